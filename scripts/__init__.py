@@ -1,0 +1,1 @@
+"""Private PostgreSQL installations and clusters, for the tests, the benchmark and the demo."""

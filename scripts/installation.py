@@ -1,0 +1,68 @@
+"""A private copy of PostgreSQL, so that the user's own installation is never written to.
+
+PostgreSQL finds its libraries and shared files relative to its executable. The copy keeps each
+directory's full path below a prefix, which is also the layout that DESTDIR gives.
+"""
+
+import os
+import shutil
+import subprocess
+from pathlib import Path
+
+from scripts.failure import Failure
+from scripts.state import CHECKOUT
+
+
+def forget_libpq_environment() -> None:
+    """Keeps PGHOST, PGOPTIONS and the like from reaching a private cluster or its clients."""
+    for name in list(os.environ):
+        if name.startswith("PG") and name != "PG_CONFIG":
+            del os.environ[name]
+
+
+def _pg_config(option: str) -> Path:
+    command = [os.environ.get("PG_CONFIG") or "pg_config", option]
+    return Path(subprocess.check_output(command, text=True).strip())
+
+
+class Installation:
+    def __init__(self, prefix: Path) -> None:
+        forget_libpq_environment()
+        self.prefix = prefix
+
+    def program(self, name: str) -> Path:
+        return self._relocated(_pg_config("--bindir")) / name
+
+    def copy_postgres(self) -> None:
+        """Makes the copy, unless it is there and the original has not been upgraded since."""
+        server = _pg_config("--bindir") / "postgres"
+        origin = f"{server} {server.stat().st_mtime_ns}"
+        stamp = self.prefix / "origin"
+        if stamp.exists() and stamp.read_text() == origin:
+            return
+        shutil.rmtree(self.prefix, ignore_errors=True)
+        for option in ("--bindir", "--pkglibdir", "--sharedir"):
+            source = _pg_config(option)
+            shutil.copytree(
+                source,
+                self._relocated(source),
+                ignore=shutil.ignore_patterns("pg_offload*", "man"),
+                ignore_dangling_symlinks=True,
+                dirs_exist_ok=True,
+            )
+        stamp.write_text(origin)
+
+    def install_extension(self) -> None:
+        """Builds the extension if it is out of date, and installs it into the copy."""
+        if subprocess.run([CHECKOUT / "scripts/build.sh"]).returncode != 0:
+            raise Failure("the extension did not build")
+        installed = subprocess.run(
+            [CHECKOUT / "scripts/install.sh"],
+            env={**os.environ, "DESTDIR": str(self.prefix)},
+            stdout=subprocess.DEVNULL,
+        )
+        if installed.returncode != 0:
+            raise Failure(f"the extension could not be installed into {self.prefix}")
+
+    def _relocated(self, path: Path) -> Path:
+        return self.prefix / path.relative_to("/")
