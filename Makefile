@@ -1,0 +1,71 @@
+# `make`, `install` and `installcheck` work on the server of PG_CONFIG (default: pg_config on PATH).
+# `demo`, `test` and `bench` install what is missing and use a private copy of PostgreSQL.
+#
+#   make demo SF=0.1              TPC-H scale factor (default 1)
+#   make bench ARGS=--help        options of the benchmark
+#   make test-cluster ARGS='-x -k freshness'
+#   make test-regress ARGS=load   only sql/load.sql
+
+SF ?= 1
+ARGS ?=
+PYTHON := scripts/python.sh
+
+export PG_CONFIG DESTDIR CARGO_TARGET_DIR
+
+.PHONY: all install uninstall installcheck setup demo demo-psql demo-stop bench \
+	test test-unit test-regress test-cluster lint lint-rust lint-python clean
+.NOTPARALLEL:
+
+all:
+	@scripts/build.sh
+
+install: all
+	@scripts/install.sh
+
+uninstall:
+	@scripts/install.sh --remove
+
+installcheck:
+	@scripts/regress.sh $(ARGS)
+
+setup:
+	@scripts/setup.sh
+
+demo: setup
+	@$(PYTHON) -m bench.demo start --scale $(SF)
+
+demo-psql:
+	@$(PYTHON) -m bench.demo psql
+
+demo-stop:
+	@$(PYTHON) -m bench.demo stop
+
+bench: setup
+	@$(PYTHON) -m bench --scale $(SF) $(ARGS)
+
+test: test-unit test-regress test-cluster
+
+test-unit: setup
+	scripts/cargo.sh test --release --locked --workspace
+
+test-regress: setup
+	$(PYTHON) -m scripts.private_regress $(ARGS)
+
+test-cluster: setup
+	$(PYTHON) -m pytest $(ARGS)
+
+lint: lint-rust lint-python
+
+lint-rust:
+	@scripts/setup.sh --lint
+	scripts/cargo.sh fmt --all --check
+	scripts/cargo.sh clippy --workspace --all-targets --locked -- -D warnings
+
+lint-python: setup
+	$(PYTHON) -m ruff check .
+	$(PYTHON) -m ruff format --check .
+	$(PYTHON) -m mypy
+
+clean:
+	@if [ -x build/venv/bin/python ]; then $(PYTHON) -m scripts.clean; fi
+	rm -rf build target
