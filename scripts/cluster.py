@@ -74,6 +74,9 @@ class Cluster:
         private = {"listen_addresses": "", "unix_socket_directories": str(self.socket)}
         options = [f"--{name}={value}" for name, value in {**settings, **private}.items()]
         self._process = self._spawn("postgres", options)
+        self.wait_until_ready()
+
+    def wait_until_ready(self) -> None:
         self._wait_until(self._accepts_connections, "the server did not start")
 
     def stop(self) -> None:

@@ -1,0 +1,87 @@
+"""A database with the extension in it, made for one test or one module."""
+
+import itertools
+import time
+from contextlib import contextmanager
+from pathlib import Path
+
+from pg_test.session import Counters, Session
+from scripts.cluster import SUPERUSER
+
+_serial = itertools.count()
+
+
+def wait_until(condition, what):
+    deadline = time.monotonic() + 60
+    while not condition():
+        assert time.monotonic() < deadline, f"gave up waiting until {what}"
+        time.sleep(0.01)
+
+
+class Database:
+    def __init__(self, cluster, options):
+        self.cluster = cluster
+        self.name = f"test_{next(_serial)}"
+        self.client_encoding = "UTF8"
+        self._connections = []
+        self._monitor = None
+        self._shared = None
+        with cluster.connect() as admin:
+            admin.execute(
+                f"CREATE DATABASE {self.name} TEMPLATE template0 STRATEGY file_copy {options}"
+            )
+        with cluster.connect(self.name) as owner:
+            owner.execute("CREATE EXTENSION pg_offload")
+            [(self.oid,)] = owner.execute(
+                "SELECT oid FROM pg_database WHERE datname = current_database()"
+            )
+
+    def session(self, user=SUPERUSER):
+        connection = self.cluster.connect(self.name, user)
+        self._connections.append(connection)
+        connection.execute(f"SET client_encoding = '{self.client_encoding}'")
+        return Session(self, connection)
+
+    def shared_session(self):
+        """One session for a module's tests, replaced if a crash has ended it."""
+        if self._shared is None or self._shared.connection.closed:
+            self.disconnect()
+            self.cluster.wait_until_ready()
+            self._shared = self.session()
+        return self._shared
+
+    def session_with(self, data):
+        """A session, after running the named script of data/."""
+        session = self.session()
+        session.run((Path(__file__).parent / "data" / f"{data}.sql").read_text(encoding="utf-8"))
+        return session
+
+    def counters(self):
+        """Read on a connection of their own, which no test's role or transaction affects."""
+        self._monitor = self._monitor or self.session()
+        [row] = self._monitor.rows("SELECT offloaded, declined, fell_back FROM offload.stats")
+        return Counters(*row)
+
+    def store_files(self, pattern="*"):
+        directory = self.cluster.data / "pg_offload" / str(self.oid)
+        return sorted(path for path in directory.rglob(pattern) if path.is_file())
+
+    def disconnect(self):
+        self._monitor = None
+        while self._connections:
+            self._connections.pop().close()
+
+    def drop(self):
+        self.disconnect()
+        self.cluster.wait_until_ready()
+        with self.cluster.connect() as admin:
+            admin.execute(f"DROP DATABASE IF EXISTS {self.name} WITH (FORCE)")
+
+
+@contextmanager
+def temporary_database(cluster, options=""):
+    database = Database(cluster, options)
+    try:
+        yield database
+    finally:
+        database.drop()

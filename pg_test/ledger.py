@@ -1,0 +1,24 @@
+"""Checks on the table of data/ledger.sql, which say where its blocks were read from."""
+
+SUMMARY = "SELECT count(*), sum(id), sum(amount), min(memo), max(memo) FROM ledger"
+
+
+def assert_all_from_store(session):
+    rows = session.assert_offloaded(SUMMARY)
+    assert session.blocks(SUMMARY) == (session.heap_blocks("ledger"), 0)
+    return rows
+
+
+def assert_all_from_heap(session):
+    rows = session.assert_offloaded(SUMMARY)
+    assert session.blocks(SUMMARY) == (0, session.heap_blocks("ledger"))
+    return rows
+
+
+def assert_few_from_heap(session, at_most=3):
+    """An update touches the old version's block and the new one's, which may be a new block."""
+    rows = session.assert_offloaded(SUMMARY)
+    blocks = session.blocks(SUMMARY)
+    assert 1 <= blocks.heap <= at_most
+    assert blocks.store + blocks.heap == session.heap_blocks("ledger")
+    return rows
