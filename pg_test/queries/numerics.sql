@@ -1,0 +1,53 @@
+-- Storage and comparison
+SELECT id, m, r, w, n, e, xn FROM t;
+SELECT id FROM t WHERE m > 990;
+SELECT id FROM t WHERE m BETWEEN -1.005 AND 10.995;
+SELECT count(*) FROM t WHERE r = 0.05;
+SELECT count(*) FROM t WHERE r = 0.05001;
+SELECT count(*) FROM t WHERE r <> 0.05001;
+SELECT count(*) FROM t WHERE r <= 0.04999999999999999999999999;
+SELECT count(*) FROM t WHERE m < 1e30 AND m > -1e30;
+SELECT count(*) FROM t WHERE m < 'NaN' AND m > '-Infinity';
+SELECT count(*) FROM t WHERE w > 1e24;
+SELECT count(*) FROM t WHERE e = 2;
+SELECT count(*) FROM t WHERE n IN (2.50, 3.1, 1e4, 7);
+SELECT id, xn FROM t WHERE xn > 5;
+SELECT id, xn FROM t WHERE xn < 0.005;
+SELECT count(*) FROM t WHERE xn = 'NaN';
+SELECT id, m < n, n = e, xn >= w, xn = xn, r > m, e = g, w < x8, xn IS DISTINCT FROM n FROM t;
+-- Arithmetic and result scales
+SELECT id, m + r, m - r, m * r, m * (1 - r) * (1 + r), -m, abs(m), m + i4, m * i8 FROM t;
+SELECT id, n + e, n - m, n * n, n * e, -n, abs(n), e * 0, e - e FROM t;
+SELECT id, w + w, w * w, w * m, w - r, w * w * w, m * m * m * m * m * m * m * m * m FROM t;
+SELECT id, x8 * 1.5, x8::numeric * x8, x8::numeric * x8 * x8, x8 + 0.000000000000000000001 FROM t;
+SELECT id, xn + 1, xn - xn, xn * 0, xn * n, xn * xn, -xn, abs(xn) FROM t;
+SELECT id, m / 3, m / 7.0, m / 0.0003, m / 10000, 1 / nullif(m, 0), m / nullif(r, 0), i4 / 3.0 FROM t;
+SELECT id, n / nullif(e, 0), e / nullif(n, 0), w / nullif(m, 0), r / nullif(w, 0), x8 / 9999.0 FROM t;
+SELECT id, xn / 3, 1 / nullif(xn, 0), xn / nullif(xn, 0) FROM t;
+SELECT id, m % 7, m % -0.3, n % nullif(e, 0), w % 1000.001, xn % 2, 5 % nullif(xn, 0) FROM t;
+SELECT id, m / 3 + r, m / 3 * n, m / 7 / 11 FROM t WHERE m / 3 > 100;
+SELECT id, round(m), round(m, 1), round(m, 5), round(m, -2), round(n, 2), round(w, 3), round(xn), round(xn, 1) FROM t;
+SELECT id, trunc(m), trunc(m, 1), trunc(m, -1), trunc(n, 3), trunc(w), trunc(xn, 1) FROM t;
+SELECT id, floor(m), ceil(m), floor(n), ceil(n), floor(w), ceil(r), floor(xn), ceil(xn) FROM t;
+SELECT id, CASE WHEN p THEN m WHEN q THEN r ELSE 0 END, coalesce(r, m, n), greatest(m, 0.001), nullif(e, 2) FROM t;
+-- Casts
+SELECT id, m::int2, m::int4, n::int4, m::int8, n::numeric(8,2), m::numeric(6,0), m::numeric(20,8), m::numeric(5,-1) FROM t;
+SELECT id, m::float8, m::float4, n::float8, w::float8, w::float4, xn::float8, (m / 7)::float8 FROM t;
+-- Aggregates and keys
+SELECT g, sum(m), avg(m), min(m), max(m), sum(r), avg(r) FROM t GROUP BY g;
+SELECT g, sum(w), avg(w), min(w), max(w), sum(w * w) FROM t GROUP BY g;
+SELECT i2, sum(n), avg(n), min(n), max(n), sum(e), avg(e) FROM t GROUP BY i2;
+SELECT i2, sum(xn), avg(xn), min(xn), max(xn) FROM t GROUP BY i2;
+SELECT i2, sum(CASE WHEN q THEN m * r ELSE 0 END), sum(m / 3), avg(m / 7) FROM t GROUP BY i2;
+SELECT g, 100.00 * sum(m * r) / sum(abs(m)), round(avg(m), 3) FROM t WHERE m <> 0 GROUP BY g;
+SELECT min(id), count(*) FROM t GROUP BY e;
+SELECT xn, count(*) FROM t GROUP BY xn;
+SELECT w, count(*) FROM t GROUP BY w;
+SELECT count(DISTINCT e), count(DISTINCT xn), sum(DISTINCT n), avg(DISTINCT r) FROM t;
+SELECT a.id, b.id, a.e, b.e FROM a JOIN b ON a.e = b.e;
+SELECT t.id, b.id FROM t JOIN b ON t.xn = b.xn;
+SELECT t.id, b.id FROM t JOIN b ON t.xn = b.r;
+SELECT a.id, b.id FROM a JOIN b ON a.e = b.g;
+SELECT id, xn FROM t ORDER BY xn DESC, id;
+SELECT id, e FROM t ORDER BY e, id DESC LIMIT 1000;
+SELECT id, m / 7 FROM t ORDER BY m / 7, id LIMIT 20;

@@ -1,0 +1,180 @@
+"""Random queries within what the engine runs whole, each with exactly one right answer."""
+
+import itertools
+from random import Random
+
+from pg_test.random_expressions import (
+    COMPARISONS,
+    KINDS,
+    Expressions,
+    canonical,
+    merged,
+    table_scope,
+)
+
+SMALL_TABLES = ["a", "b"] * 15 + ["one", "empty"]
+# Columns with few enough values that two tables have some in common.
+JOIN_KEYS = ["k", "k", "k", "g", "i2", "x8", "s", "c", "e", "r", "xd", "xf8"]
+JOINS = ["JOIN", "JOIN", "LEFT JOIN", "LEFT JOIN", "RIGHT JOIN", "FULL JOIN"]
+
+
+class QueryGenerator:
+    def __init__(self, seed):
+        self.random = Random(seed)
+        self.aliases = (f"r{number}" for number in itertools.count())
+        self.ctes = []
+
+    def query(self):
+        # PostgreSQL runs a subquery once for each row, so the large table gets shallow ones.
+        large = self.chance(0.25)
+        source, scope = self.from_clause(large)
+        body, kinds = self.select(source, scope, {}, depth=1 if large else 2)
+        if self.chance(0.4):
+            body = self.ordered(body, kinds, limited=self.chance(0.6))
+        return f"WITH {', '.join(self.ctes)} {body}" if self.ctes else body
+
+    def chance(self, probability):
+        return self.random.random() < probability
+
+    def expressions(self, *scopes):
+        return Expressions(self.random, merged(*scopes))
+
+    def table(self, name=None):
+        alias = next(self.aliases)
+        return f"{name or self.random.choice(SMALL_TABLES)} {alias}", table_scope(alias), alias
+
+    def from_clause(self, large):
+        source, scope, first = self.table("t" if large else None)
+        for _ in range(self.random.choice([0, 0, 1] if large else [0, 1, 1, 2])):
+            if self.chance(0.3):
+                joined, added = self.derived_join(scope, lateral=not large and self.chance(0.5))
+            else:
+                joined, added = self.table_join(scope, first, large)
+            source, scope = f"{source} {joined}", merged(scope, added)
+        return source, scope
+
+    def table_join(self, scope, first, large):
+        table, added, alias = self.table()
+        join = self.random.choice(JOINS)
+        key = self.random.choice(["k", "i2"] if large else JOIN_KEYS)
+        condition = f"{first}.{key} = {alias}.{key}"
+        # PostgreSQL runs a full join only on an equality.
+        if join != "FULL JOIN" and not large and self.chance(0.15):
+            condition = f"({condition} OR {first}.m > {alias}.m + 1200)"
+        if self.chance(0.4):
+            condition += f" AND {self.expressions(scope, added).predicate(0)}"
+        return f"{join} {table} ON {condition}", added
+
+    def derived_join(self, scope, lateral):
+        table, inner, _ = self.table()
+        body, kinds = self.select(table, inner, scope if lateral else {}, depth=0, first="int")
+        if self.chance(0.3):
+            body = self.ordered(body, kinds, limited=True)
+        alias = next(self.aliases)
+        source = f"LATERAL ({body})" if lateral else f"({body})"
+        if not lateral and self.chance(0.4):
+            source = f"with_{alias}"
+            self.ctes.append(f"{source} AS {self.random.choice(['', 'MATERIALIZED '])}({body})")
+        added = merged(*({kind: [f"{alias}.c{at}"]} for at, kind in enumerate(kinds)))
+        condition = f"{alias}.c0 % 7 = {self.expressions(scope).column('int')} % 7"
+        join = self.random.choice(["JOIN", "LEFT JOIN"])
+        return f"{join} {source} {alias} ON {condition}", added
+
+    def select(self, source, scope, outer, depth, first=None):
+        """Returns a SELECT of columns c0, c1 ... and their kinds. `first` is the kind of c0."""
+        where = self.where(scope, outer, depth)
+        kinds = [first or self.random.choice(KINDS)]
+        kinds += self.random.choices(KINDS, k=self.random.randint(0, 3))
+        own = self.expressions(scope)
+        distinct = tail = ""
+        if self.chance(0.45):
+            kinds = kinds[: self.random.randint(1 if first else 0, 2)]
+            outputs = [canonical(own.of(kind, 1), kind) for kind in kinds]
+            if outputs:
+                tail = f" GROUP BY {', '.join(str(at + 1) for at in range(len(outputs)))}"
+            for _ in range(self.random.randint(1, 3)):
+                call, kind = own.aggregate()
+                outputs.append(call)
+                kinds.append(kind)
+            if self.chance(0.25):
+                call, kind = own.aggregate()
+                tail += f" HAVING {call} {self.random.choice(COMPARISONS)} {own.literal(kind)}"
+        else:
+            outputs = [self.output(kind, scope, outer, depth) for kind in kinds]
+            if self.chance(0.2):
+                distinct = "DISTINCT "
+                outputs = list(map(canonical, outputs, kinds))
+        columns = ", ".join(f"{output} AS c{at}" for at, output in enumerate(outputs))
+        return f"SELECT {distinct}{columns} FROM {source}{where}{tail}", kinds
+
+    def ordered(self, body, kinds, limited):
+        """Sorts on every column, so that rows which tie are identical."""
+        alias = next(self.aliases)
+        columns = ", ".join(
+            f"{canonical(f'{alias}.c{at}', kind)} AS c{at}" for at, kind in enumerate(kinds)
+        )
+        directions = ["", " DESC", " NULLS FIRST", " DESC NULLS LAST"]
+        positions = self.random.sample(range(1, len(kinds) + 1), len(kinds))
+        keys = ", ".join(f"{at}{self.random.choice(directions)}" for at in positions)
+        sql = f"SELECT {columns} FROM ({body}) {alias} ORDER BY {keys}"
+        if limited:
+            sql += f" LIMIT {self.random.choice([1, 3, 20, 2100])}"
+            sql += self.random.choice(["", "", " OFFSET 2"])
+        return sql
+
+    def output(self, kind, scope, outer, depth):
+        if depth and self.chance(0.15):
+            visible = merged(scope, outer)
+            if kind == "bool":
+                return self.subquery_test(visible, depth - 1)
+            return self.scalar_subquery(kind, visible, depth - 1)
+        return self.expressions(scope, scope, outer).of(kind, 3 if depth else 1)
+
+    def where(self, scope, outer, depth):
+        conditions = []
+        if outer:
+            conditions.append(self.correlation(scope, outer))
+        if self.chance(0.5):
+            conditions.append(self.expressions(scope, scope, outer).of("bool", 2))
+        if depth and self.chance(0.4):
+            conditions.append(self.subquery_test(merged(scope, outer), depth - 1))
+        connective = self.random.choice([" AND ", " AND ", " AND ", " OR "])
+        return f" WHERE {connective.join(conditions)}" if conditions else ""
+
+    def correlation(self, scope, outer):
+        kind = self.random.choice(["int", "int", "int", "text", "numeric", "date"])
+        inner = self.expressions(scope).column(kind)
+        # The same column of an outer table is the likeliest to hold the same values.
+        namesakes = [name for name in outer[kind] if name.split(".")[1] == inner.split(".")[1]]
+        other = self.random.choice(namesakes or outer[kind])
+        operator = self.random.choice(["=", "=", "=", "=", "<", "<>", "IS NOT DISTINCT FROM"])
+        return f"{inner} {operator} {other}"
+
+    def subquery_source(self, outer, depth):
+        table, scope, _ = self.table(self.random.choice(["b"] * 8 + ["one", "empty"]))
+        where = self.where(scope, outer if self.chance(0.75) else {}, depth)
+        return f"FROM {table}{where}", self.expressions(scope)
+
+    def subquery_test(self, outer, depth):
+        kind = self.random.choice(["int", "int", "text", "numeric", "date"])
+        left = self.expressions(outer).column(kind)
+        operator = self.random.choice(COMPARISONS)
+        if self.chance(0.25):
+            return f"({left} {operator} {self.scalar_subquery(kind, outer, depth)})"
+        source, inner = self.subquery_source(outer, depth)
+        tests = ["EXISTS", "NOT EXISTS", f"{left} IN", f"{left} NOT IN"] * 2
+        tests += [f"{left} {operator} ANY", f"{left} {operator} ALL"]
+        return f"({self.random.choice(tests)} (SELECT {inner.of(kind, 1)} {source}))"
+
+    def scalar_subquery(self, kind, outer, depth):
+        source, inner = self.subquery_source(outer, depth)
+        value = canonical(inner.of(kind, 1), kind)
+        forms = [
+            f"SELECT {self.random.choice(['min', 'max'])}({value}) {source}",
+            f"SELECT {value} {source} ORDER BY 1{self.random.choice(['', ' DESC'])} LIMIT 1",
+        ]
+        if kind == "int":
+            forms += [f"SELECT count(*) {source}", f"SELECT count(DISTINCT {value}) {source}"]
+        if kind == "numeric":
+            forms += [f"SELECT sum({value}) {source}", f"SELECT avg({value}) {source}"]
+        return f"({self.random.choice(forms)})"

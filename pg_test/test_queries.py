@@ -1,0 +1,39 @@
+"""The statements of queries/, on the tables of data/awkward.sql."""
+
+import pytest
+
+from pg_test.database import temporary_database
+from pg_test.query_files import queries
+
+TABLES = ("t", "a", "b", "one", "empty")
+TYPES = ("integers", "floats", "numerics", "strings", "collations", "dates", "logic")
+OPERATORS = ("aggregates", "sorts", "joins", "subqueries")
+
+
+@pytest.fixture(scope="module", params=["loaded", "changed", "unloaded"])
+def awkward(cluster, request):
+    with temporary_database(cluster) as database:
+        session = database.session_with("awkward")
+        if request.param != "unloaded":
+            session.load(*TABLES)
+        if request.param == "changed":
+            database.session_with("awkward_changes")
+        yield database
+
+
+@pytest.mark.parametrize("sql", list(queries(*TYPES, *OPERATORS)))
+def test_answer(awkward, sql):
+    awkward.shared_session().assert_offloaded_at_each_simd_level(sql)
+
+
+@pytest.mark.parametrize("line", list(queries("errors")))
+def test_error(awkward, line):
+    sql, sqlstate = line.split("; -- ")
+    awkward.shared_session().assert_fails_alike(sql, sqlstate)
+
+
+@pytest.mark.parametrize("sql", list(queries("declined")))
+def test_declined(awkward, sql):
+    session = awkward.shared_session()
+    assert session.assert_same(sql, "force").declined > 0
+    session.assert_fails(sql, "0A000", "require")
