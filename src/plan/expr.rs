@@ -1,0 +1,244 @@
+//! Scalar expressions.
+
+use std::collections::BTreeSet;
+
+use serde::{Deserialize, Serialize};
+
+use crate::{Arith, Collation, Compare, Func, Type, Value};
+
+/// Names a column across a whole query. Exactly one operator produces each.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct ColumnId(pub u32);
+
+pub type ColumnSet = BTreeSet<ColumnId>;
+
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub struct Expr {
+    pub ty: Type,
+    pub kind: Kind,
+}
+
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub enum Kind {
+    Column(ColumnId),
+    Const(Value),
+    /// A value that PostgreSQL computes once for each execution.
+    Param(usize),
+    /// The result of one of the query's uncorrelated scalar subqueries.
+    Scalar(usize),
+    Call(Func, Vec<Expr>),
+}
+
+impl Expr {
+    pub fn column(id: ColumnId, ty: Type) -> Self {
+        Self { ty, kind: Kind::Column(id) }
+    }
+
+    pub fn constant(value: Value, ty: Type) -> Self {
+        Self { ty, kind: Kind::Const(value) }
+    }
+
+    pub fn boolean(value: bool) -> Self {
+        Self::constant(Value::Bool(value), Type::Bool)
+    }
+
+    pub fn bigint(value: i64) -> Self {
+        Self::constant(Value::Int(value), Type::Int8)
+    }
+
+    pub fn null(ty: Type) -> Self {
+        Self::constant(Value::Null, ty)
+    }
+
+    pub fn call(func: Func, args: Vec<Self>, ty: Type) -> Self {
+        Self { ty, kind: Kind::Call(func, args) }
+    }
+
+    pub fn test(func: Func, args: Vec<Self>) -> Self {
+        Self::call(func, args, Type::Bool)
+    }
+
+    pub fn compare(self, op: Compare, other: Self) -> Self {
+        Self::test(Func::Compare(op, Collation::BYTES), vec![self, other])
+    }
+
+    pub fn negated(self) -> Self {
+        match self.kind {
+            Kind::Call(Func::Not, mut args) => args.remove(0),
+            _ => Self::test(Func::Not, vec![self]),
+        }
+    }
+
+    pub fn cast(self, ty: Type) -> Self {
+        if self.ty == ty { self } else { Self::call(Func::Cast, vec![self], ty) }
+    }
+
+    /// The expression where `condition` holds, and null elsewhere.
+    pub fn only_if(self, condition: Self) -> Self {
+        let ty = self.ty;
+        Self::call(Func::Case, vec![condition, self, Self::null(ty)], ty)
+    }
+
+    pub fn all(terms: Vec<Self>) -> Self {
+        Self::connect(Func::And, terms)
+    }
+
+    pub fn any(terms: Vec<Self>) -> Self {
+        Self::connect(Func::Or, terms)
+    }
+
+    fn connect(func: Func, mut terms: Vec<Self>) -> Self {
+        match terms.len() {
+            0 => Self::boolean(func == Func::And),
+            1 => terms.remove(0),
+            _ => Self::test(func, terms),
+        }
+    }
+
+    /// The terms of a conjunction, in their order.
+    pub fn conjuncts(self) -> Vec<Self> {
+        match self.kind {
+            Kind::Call(Func::And, args) => args.into_iter().flat_map(Self::conjuncts).collect(),
+            Kind::Const(Value::Bool(true)) => Vec::new(),
+            _ => vec![self],
+        }
+    }
+
+    pub fn as_column(&self) -> Option<ColumnId> {
+        match self.kind {
+            Kind::Column(id) => Some(id),
+            _ => None,
+        }
+    }
+
+    pub fn as_const(&self) -> Option<&Value> {
+        match &self.kind {
+            Kind::Const(value) => Some(value),
+            _ => None,
+        }
+    }
+
+    pub fn as_call(&self) -> Option<(&Func, &[Self])> {
+        match &self.kind {
+            Kind::Call(func, args) => Some((func, args)),
+            _ => None,
+        }
+    }
+
+    /// The operands of an equality that a hash table can decide, and whether nulls match in it.
+    pub fn as_equality(&self) -> Option<(&Self, &Self, bool)> {
+        match self.as_call()? {
+            (func @ (Func::Compare(Compare::Eq, _) | Func::NotDistinct), [a, b])
+                if (a.ty == Type::Date) == (b.ty == Type::Date) =>
+            {
+                Some((a, b, *func == Func::NotDistinct))
+            }
+            _ => None,
+        }
+    }
+
+    pub fn args(&self) -> &[Self] {
+        self.as_call().map_or(&[], |(_, args)| args)
+    }
+
+    /// Whether this expression or one inside it satisfies `test`.
+    pub fn contains(&self, test: &mut impl FnMut(&Self) -> bool) -> bool {
+        test(self) || self.args().iter().any(|arg| arg.contains(test))
+    }
+
+    /// The count of nodes in the tree.
+    pub fn size(&self) -> usize {
+        1 + self.args().iter().map(Self::size).sum::<usize>()
+    }
+
+    pub fn add_columns(&self, columns: &mut ColumnSet) {
+        columns.extend(self.as_column());
+        self.args().iter().for_each(|arg| arg.add_columns(columns));
+    }
+
+    pub fn columns(&self) -> ColumnSet {
+        let mut columns = ColumnSet::new();
+        self.add_columns(&mut columns);
+        columns
+    }
+
+    pub fn uses_any(&self, columns: &ColumnSet) -> bool {
+        self.contains(&mut |expr| expr.as_column().is_some_and(|id| columns.contains(&id)))
+    }
+
+    pub fn uses_only(&self, columns: &ColumnSet) -> bool {
+        !self.contains(&mut |expr| expr.as_column().is_some_and(|id| !columns.contains(&id)))
+    }
+
+    /// Replaces each outermost subexpression for which `replacement` gives one.
+    pub fn replace(&mut self, replacement: &mut impl FnMut(&Self) -> Option<Self>) {
+        if let Some(new) = replacement(self) {
+            *self = new;
+        } else if let Kind::Call(_, args) = &mut self.kind {
+            args.iter_mut().for_each(|arg| arg.replace(replacement));
+        }
+    }
+
+    pub fn rename(&mut self, new_id: &impl Fn(ColumnId) -> Option<ColumnId>) {
+        self.replace(&mut |expr| Some(Self::column(new_id(expr.as_column()?)?, expr.ty)));
+    }
+
+    /// Whether some input makes the expression raise an error.
+    ///
+    /// Such an expression must not move ahead of a condition that guards it or hides rows from it.
+    pub fn can_fail(&self) -> bool {
+        self.contains(&mut |expr| {
+            let Some((func, args)) = expr.as_call() else { return false };
+            let last = args.last().and_then(Self::as_const);
+            match func {
+                Func::Arith(Arith::Divide | Arith::Modulo) if expr.ty.is_integral() => {
+                    !matches!(last, Some(Value::Int(1..)))
+                }
+                Func::Arith(_) | Func::Fit { .. } | Func::AddInterval(_) | Func::Truncate(_) => true,
+                Func::Round(_) => expr.ty == Type::Numeric,
+                Func::Negate | Func::Abs => expr.ty.is_integral(),
+                Func::Cast => !matches!(
+                    (args[0].ty, expr.ty),
+                    (
+                        Type::Int2 | Type::Int4 | Type::Int8,
+                        Type::Int8 | Type::Numeric | Type::Float4 | Type::Float8
+                    ) | (Type::Bool | Type::Int2, Type::Int4)
+                        | (Type::Int4, Type::Bool)
+                        | (Type::Float4, Type::Float8)
+                        | (Type::Timestamp, Type::Date)
+                ),
+                Func::Like(_) => !matches!(last, Some(Value::Text(pattern)) if !pattern.ends_with(b"\\")),
+                Func::Substring(_) => args.len() == 3 && !matches!(last, Some(Value::Int(0..))),
+                _ => false,
+            }
+        })
+    }
+
+    /// Whether only the backend's thread can evaluate the expression.
+    pub fn needs_host(&self) -> bool {
+        self.contains(&mut |expr| {
+            matches!(expr.as_call(), Some((Func::Compare(_, order) | Func::Extreme(_, order), _)) if order.host.is_some())
+        })
+    }
+
+    /// Whether the expression is null whenever all of `columns` are.
+    pub fn is_null_without(&self, columns: &ColumnSet) -> bool {
+        match &self.kind {
+            Kind::Column(id) => columns.contains(id),
+            Kind::Call(func, args) => func.is_strict() && args.iter().any(|arg| arg.is_null_without(columns)),
+            _ => false,
+        }
+    }
+
+    /// Whether the predicate cannot hold when all of `columns` are null.
+    pub fn rejects_nulls(&self, columns: &ColumnSet) -> bool {
+        match self.as_call() {
+            Some((Func::And | Func::IsTrue, args)) => args.iter().any(|arg| arg.rejects_nulls(columns)),
+            Some((Func::Or, args)) => args.iter().all(|arg| arg.rejects_nulls(columns)),
+            Some((Func::Not, [inner])) if matches!(inner.kind, Kind::Call(Func::IsNull, _)) => {
+                inner.args()[0].is_null_without(columns)
+            }
+            _ => self.is_null_without(columns),
+        }
+    }
+}

@@ -1,0 +1,131 @@
+//! The scalar functions that the engine evaluates, and what the compiler may assume about each.
+
+use std::cmp::Ordering;
+
+use serde::{Deserialize, Serialize};
+
+use crate::Value;
+use crate::calendar::{Field, Interval};
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Compare {
+    Eq,
+    Ne,
+    Lt,
+    Le,
+    Gt,
+    Ge,
+}
+
+impl Compare {
+    /// The same comparison with its operands swapped.
+    pub fn flipped(self) -> Self {
+        match self {
+            Self::Lt => Self::Gt,
+            Self::Le => Self::Ge,
+            Self::Gt => Self::Lt,
+            Self::Ge => Self::Le,
+            symmetric => symmetric,
+        }
+    }
+
+    #[inline]
+    pub fn holds(self, ordering: Ordering) -> bool {
+        match self {
+            Self::Eq => ordering.is_eq(),
+            Self::Ne => ordering.is_ne(),
+            Self::Lt => ordering.is_lt(),
+            Self::Le => ordering.is_le(),
+            Self::Gt => ordering.is_gt(),
+            Self::Ge => ordering.is_ge(),
+        }
+    }
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Arith {
+    Add,
+    Subtract,
+    Multiply,
+    Divide,
+    Modulo,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Rounding {
+    Nearest,
+    Zero,
+    Down,
+    Up,
+}
+
+/// How text is ordered. Equality is always by bytes: nondeterministic collations are declined.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Collation {
+    /// The OID of a collation, whose order only the backend's thread can ask for. Without one, bytes decide.
+    pub host: Option<u32>,
+    /// For picking an extreme of char(n) values, which keep their trailing blanks but compare without.
+    pub padded: bool,
+}
+
+impl Collation {
+    pub const BYTES: Self = Self { host: None, padded: false };
+}
+
+/// How the database's encoding splits bytes into characters.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Charset {
+    SingleByte,
+    Utf8,
+}
+
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub enum Func {
+    And,
+    Or,
+    Not,
+    IsNull,
+    IsTrue,
+    /// Condition and result in pairs, then the result when no condition holds.
+    Case,
+    Coalesce,
+    /// The greatest (`Gt`) or least (`Lt`) argument that is not null.
+    Extreme(Compare, Collation),
+    /// Operands are of one kind, except that a date may be compared with a timestamp.
+    Compare(Compare, Collation),
+    NotDistinct,
+    /// Membership in a list of constants, none of them null.
+    In(Vec<Value>),
+    /// In the result's type. With a date as the result or both operands, it counts days.
+    Arith(Arith),
+    Negate,
+    Abs,
+    /// A numeric and its count of decimals, or a float alone.
+    Round(Rounding),
+    /// To the result's type.
+    Cast,
+    /// To `numeric(precision, scale)`.
+    Fit {
+        precision: i32,
+        scale: i32,
+    },
+    /// What tells equal values apart: a numeric's scale, a float's sign.
+    Variant,
+    AddInterval(Interval),
+    Extract(Field),
+    Truncate(Field),
+    Like(Charset),
+    Substring(Charset),
+    Length(Charset),
+    Concat,
+    /// Drops trailing blanks, which char(n) ignores when compared or cast.
+    TrimBlanks,
+}
+
+impl Func {
+    /// Whether a null in any argument makes the result null.
+    pub fn is_strict(&self) -> bool {
+        use Func::*;
+        !matches!(self, And | Or | IsNull | IsTrue | Case | Coalesce | Extreme(..) | NotDistinct)
+    }
+}

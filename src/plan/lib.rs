@@ -1,0 +1,21 @@
+//! The vocabulary that the other crates share: types, values, expressions and plans.
+//!
+//! Plans are plain data. They hold no pointer into PostgreSQL and no run-time state, so a plan is
+//! serialized into the custom scan, cached with it, and run any number of times.
+
+pub mod calendar;
+mod error;
+mod expr;
+mod func;
+pub mod logical;
+mod numeric;
+pub mod physical;
+mod relational;
+mod types;
+
+pub use error::{DataError, Error, Result};
+pub use expr::{ColumnId, ColumnSet, Expr, Kind};
+pub use func::{Arith, Charset, Collation, Compare, Func, Rounding};
+pub use numeric::{Numeric, pow10};
+pub use relational::{Aggregate, AggregateFunc, ColumnInfo, JoinKind, SortKey, TableRef};
+pub use types::{Type, Value};

@@ -1,0 +1,229 @@
+//! What a query means, as the translator builds it and the compiler rewrites it.
+//!
+//! There is no projection: an operator sees every column below it, and the compiler drops the unused
+//! ones. The right side of a join may use columns of its left side, which is how subqueries and
+//! LATERAL are expressed until decorrelation removes such uses.
+
+use crate::{Aggregate, ColumnId, ColumnInfo, ColumnSet, Expr, JoinKind, SortKey, TableRef, Type};
+
+#[derive(Debug, Clone, Default)]
+pub struct Query {
+    pub tables: Vec<TableRef>,
+    pub columns: Vec<ColumnInfo>,
+    /// Plans that run once however many `Plan::Shared` read them. They use no outer column.
+    pub shared: Vec<Plan>,
+    /// The uncorrelated subqueries behind `Kind::Scalar`.
+    pub scalars: Vec<(Plan, ColumnId)>,
+    pub root: Plan,
+    pub output: Vec<ColumnId>,
+}
+
+impl Query {
+    pub fn new_column(&mut self, name: impl Into<String>, ty: Type) -> ColumnId {
+        self.columns.push(ColumnInfo { name: name.into(), ty });
+        ColumnId(self.columns.len() as u32 - 1)
+    }
+
+    /// A new column with the name and type of `id`.
+    pub fn twin(&mut self, id: ColumnId) -> ColumnId {
+        let ColumnInfo { name, ty } = self.columns[id.0 as usize].clone();
+        self.new_column(name, ty)
+    }
+
+    pub fn column(&self, id: ColumnId) -> Expr {
+        Expr::column(id, self.columns[id.0 as usize].ty)
+    }
+}
+
+#[derive(Debug, Clone, Default, PartialEq)]
+pub enum Plan {
+    /// One row of no columns.
+    #[default]
+    OneRow,
+    /// Each column comes with its attribute number.
+    Scan {
+        table: usize,
+        columns: Vec<(ColumnId, i16)>,
+    },
+    /// Each column comes with the column of the shared plan that it copies.
+    Shared {
+        plan: usize,
+        columns: Vec<(ColumnId, ColumnId)>,
+    },
+    Filter {
+        input: Box<Plan>,
+        predicates: Vec<Expr>,
+    },
+    /// Adds columns computed from those of the input.
+    Map {
+        input: Box<Plan>,
+        columns: Vec<(ColumnId, Expr)>,
+    },
+    Join {
+        kind: JoinKind,
+        left: Box<Plan>,
+        right: Box<Plan>,
+        on: Vec<Expr>,
+    },
+    /// Without keys it gives exactly one row.
+    Group {
+        input: Box<Plan>,
+        keys: Vec<(ColumnId, Expr)>,
+        aggregates: Vec<(ColumnId, Aggregate)>,
+    },
+    Sort {
+        input: Box<Plan>,
+        keys: Vec<SortKey>,
+    },
+    /// Counts rows separately for each value of `per`. A null count means no limit.
+    Limit {
+        input: Box<Plan>,
+        count: Expr,
+        offset: Expr,
+        per: Vec<Expr>,
+    },
+    /// Nothing that can fail moves from above this node to below it (row security, security barriers).
+    Barrier {
+        input: Box<Plan>,
+    },
+}
+
+impl Plan {
+    pub fn filter(self, mut predicates: Vec<Expr>) -> Self {
+        match self {
+            _ if predicates.is_empty() => self,
+            Self::Filter { input, predicates: mut earlier } => {
+                earlier.append(&mut predicates);
+                Self::Filter { input, predicates: earlier }
+            }
+            _ => Self::Filter { input: Box::new(self), predicates },
+        }
+    }
+
+    pub fn map(self, columns: Vec<(ColumnId, Expr)>) -> Self {
+        if columns.is_empty() { self } else { Self::Map { input: Box::new(self), columns } }
+    }
+
+    pub fn join(self, kind: JoinKind, right: Self, on: Vec<Expr>) -> Self {
+        Self::Join { kind, left: Box::new(self), right: Box::new(right), on }
+    }
+
+    pub fn group(self, keys: Vec<(ColumnId, Expr)>, aggregates: Vec<(ColumnId, Aggregate)>) -> Self {
+        Self::Group { input: Box::new(self), keys, aggregates }
+    }
+
+    pub fn barrier(self) -> Self {
+        Self::Barrier { input: Box::new(self) }
+    }
+
+    pub fn inputs(&self) -> Vec<&Self> {
+        match self {
+            Self::OneRow | Self::Scan { .. } | Self::Shared { .. } => Vec::new(),
+            Self::Join { left, right, .. } => vec![left, right],
+            Self::Filter { input, .. }
+            | Self::Map { input, .. }
+            | Self::Group { input, .. }
+            | Self::Sort { input, .. }
+            | Self::Limit { input, .. }
+            | Self::Barrier { input } => vec![input],
+        }
+    }
+
+    pub fn inputs_mut(&mut self) -> Vec<&mut Self> {
+        match self {
+            Self::OneRow | Self::Scan { .. } | Self::Shared { .. } => Vec::new(),
+            Self::Join { left, right, .. } => vec![left, right],
+            Self::Filter { input, .. }
+            | Self::Map { input, .. }
+            | Self::Group { input, .. }
+            | Self::Sort { input, .. }
+            | Self::Limit { input, .. }
+            | Self::Barrier { input } => vec![input],
+        }
+    }
+
+    pub fn map_inputs(mut self, mut rewrite: impl FnMut(Self) -> Self) -> Self {
+        for input in self.inputs_mut() {
+            *input = rewrite(std::mem::take(input));
+        }
+        self
+    }
+
+    /// The expressions of this node alone.
+    pub fn exprs(&self) -> Vec<&Expr> {
+        match self {
+            Self::OneRow | Self::Scan { .. } | Self::Shared { .. } | Self::Barrier { .. } => Vec::new(),
+            Self::Filter { predicates, .. } => predicates.iter().collect(),
+            Self::Map { columns, .. } => columns.iter().map(|(_, expr)| expr).collect(),
+            Self::Join { kind, on, .. } => on.iter().chain(kind.test()).collect(),
+            Self::Group { keys, aggregates, .. } => {
+                keys.iter().map(|(_, key)| key).chain(aggregates.iter().map(|(_, call)| &call.arg)).collect()
+            }
+            Self::Sort { keys, .. } => keys.iter().map(|key| &key.expr).collect(),
+            Self::Limit { count, offset, per, .. } => per.iter().chain([count, offset]).collect(),
+        }
+    }
+
+    pub fn exprs_mut(&mut self) -> Vec<&mut Expr> {
+        match self {
+            Self::OneRow | Self::Scan { .. } | Self::Shared { .. } | Self::Barrier { .. } => Vec::new(),
+            Self::Filter { predicates, .. } => predicates.iter_mut().collect(),
+            Self::Map { columns, .. } => columns.iter_mut().map(|(_, expr)| expr).collect(),
+            Self::Join { kind: JoinKind::Mark { test, .. }, on, .. } => on.iter_mut().chain([test]).collect(),
+            Self::Join { on, .. } => on.iter_mut().collect(),
+            Self::Group { keys, aggregates, .. } => {
+                let args = aggregates.iter_mut().map(|(_, call)| &mut call.arg);
+                keys.iter_mut().map(|(_, key)| key).chain(args).collect()
+            }
+            Self::Sort { keys, .. } => keys.iter_mut().map(|key| &mut key.expr).collect(),
+            Self::Limit { count, offset, per, .. } => per.iter_mut().chain([count, offset]).collect(),
+        }
+    }
+
+    /// Visits this node and all below it.
+    pub fn visit<'a>(&'a self, visitor: &mut impl FnMut(&'a Self)) {
+        visitor(self);
+        self.inputs().into_iter().for_each(|input| input.visit(visitor));
+    }
+
+    /// The columns that this node itself produces.
+    pub fn defined(&self) -> Vec<ColumnId> {
+        match self {
+            Self::Scan { columns, .. } => columns.iter().map(|(id, _)| *id).collect(),
+            Self::Shared { columns, .. } => columns.iter().map(|(id, _)| *id).collect(),
+            Self::Map { columns, .. } => columns.iter().map(|(id, _)| *id).collect(),
+            Self::Join { kind, .. } => kind.mark().into_iter().collect(),
+            Self::Group { keys, aggregates, .. } => {
+                keys.iter().map(|(id, _)| *id).chain(aggregates.iter().map(|(id, _)| *id)).collect()
+            }
+            _ => Vec::new(),
+        }
+    }
+
+    /// The columns that the node above can use.
+    pub fn output(&self) -> ColumnSet {
+        let mut columns = match self {
+            Self::Group { .. } => ColumnSet::new(),
+            Self::Join { kind, left, .. } if !kind.outputs_right() => left.output(),
+            _ => self.inputs().into_iter().flat_map(Self::output).collect(),
+        };
+        columns.extend(self.defined());
+        columns
+    }
+
+    /// The columns that the plan uses but does not produce: its correlation.
+    pub fn outer_columns(&self) -> ColumnSet {
+        let (mut used, mut defined) = (ColumnSet::new(), ColumnSet::new());
+        self.visit(&mut |node| {
+            node.exprs().into_iter().for_each(|expr| expr.add_columns(&mut used));
+            defined.extend(node.defined());
+        });
+        &used - &defined
+    }
+
+    /// Renames the columns that expressions use, here and below.
+    pub fn rename(&mut self, new_id: &impl Fn(ColumnId) -> Option<ColumnId>) {
+        self.exprs_mut().into_iter().for_each(|expr| expr.rename(new_id));
+        self.inputs_mut().into_iter().for_each(|input| input.rename(new_id));
+    }
+}

@@ -1,0 +1,109 @@
+//! How a query runs: the compiler's output and the executor's input.
+
+use serde::{Deserialize, Serialize};
+
+use crate::{Aggregate, ColumnId, ColumnInfo, Expr, JoinKind, SortKey, TableRef};
+
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct Query {
+    pub tables: Vec<TableRef>,
+    pub columns: Vec<ColumnInfo>,
+    pub shared: Vec<Node>,
+    /// Each gives one column and at most one row.
+    pub scalars: Vec<Node>,
+    pub root: Node,
+    /// The root's columns in the order of the select list.
+    pub output: Vec<ColumnId>,
+    /// Node ids are below this.
+    pub nodes: usize,
+}
+
+impl Query {
+    /// Visits every node of every plan.
+    pub fn visit<'a>(&'a self, visitor: &mut impl FnMut(&'a Node)) {
+        self.shared.iter().chain(&self.scalars).chain([&self.root]).for_each(|node| node.visit(visitor));
+    }
+}
+
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct Node {
+    pub id: usize,
+    pub op: Op,
+    /// A join has its probe side first and its build side second.
+    pub inputs: Vec<Node>,
+    pub output: Vec<ColumnId>,
+}
+
+impl Node {
+    pub fn visit<'a>(&'a self, visitor: &mut impl FnMut(&'a Self)) {
+        visitor(self);
+        self.inputs.iter().for_each(|input| input.visit(visitor));
+    }
+}
+
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub enum Op {
+    OneRow,
+    Scan(Scan),
+    Shared {
+        plan: usize,
+        columns: Vec<(ColumnId, ColumnId)>,
+    },
+    Filter(Vec<Expr>),
+    Map(Vec<(ColumnId, Expr)>),
+    Join(Join),
+    Group {
+        keys: Vec<(ColumnId, Expr)>,
+        aggregates: Vec<(ColumnId, Aggregate)>,
+    },
+    /// With a limit and no `per`, this is top-K.
+    Sort {
+        keys: Vec<SortKey>,
+        limit: Option<Limit>,
+        per: usize,
+    },
+    Limit(Limit),
+}
+
+/// Both are constant for one execution. In a sort they count rows for each value of the first `per` keys.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct Limit {
+    pub count: Expr,
+    pub offset: Expr,
+}
+
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct Scan {
+    pub table: usize,
+    pub columns: Vec<(ColumnId, i16)>,
+    /// Those that can fail run last, in this order; the executor reorders the others.
+    pub predicates: Vec<Expr>,
+    pub join_filters: Vec<JoinFilter>,
+}
+
+/// Drops rows whose `column` is not among the values of one key on a join's build side.
+#[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
+pub struct JoinFilter {
+    /// The id of the join's node.
+    pub join: usize,
+    pub key: usize,
+    pub column: ColumnId,
+}
+
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct Join {
+    pub kind: JoinKind,
+    /// Whether the hash table holds the left side, in the sense of `kind`, rather than the right.
+    pub build_left: bool,
+    pub keys: Vec<JoinKey>,
+    pub residual: Vec<Expr>,
+    /// A mark join whose test is the equality of its only key: a null on either side makes a miss unknown.
+    pub null_aware: bool,
+}
+
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct JoinKey {
+    pub probe: Expr,
+    pub build: Expr,
+    pub nulls_match: bool,
+}
