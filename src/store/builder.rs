@@ -1,0 +1,129 @@
+//! Rows on their way from the heap into a chunk.
+
+use offload_plan::{Numeric, Type, Value};
+
+use crate::PoolBuilder;
+use crate::column::MAX_DECIMAL_SCALE;
+
+/// A chunk closes at the first block boundary past either limit.
+const CHUNK_ROWS: usize = 128 * 1024;
+const CHUNK_BYTES: usize = 32 << 20;
+/// Bounds the blocks of a chunk over a stretch of heap that holds few rows.
+const CHUNK_BLOCKS: usize = 16 * 1024;
+
+/// The values of one column, not yet encoded. Only the fields that its type needs are filled.
+#[derive(Debug)]
+pub struct ColumnBuilder {
+    pub(crate) ty: Type,
+    /// Integers, booleans, the bits of floats, and the units of numerics.
+    pub(crate) ints: Vec<i64>,
+    pub(crate) scales: Vec<u8>,
+    /// Numerics that `ints` and `scales` cannot hold, by row.
+    pub(crate) exceptions: Vec<(u32, Numeric)>,
+    exception_bytes: usize,
+    pub(crate) texts: PoolBuilder,
+    pub(crate) nulls: Vec<u32>,
+}
+
+impl ColumnBuilder {
+    pub fn new(ty: Type) -> Self {
+        let (ints, scales, exceptions, texts, nulls) = Default::default();
+        Self { ty, ints, scales, exceptions, exception_bytes: 0, texts, nulls }
+    }
+
+    pub(crate) fn len(&self) -> usize {
+        self.ints.len() + self.texts.len()
+    }
+
+    #[inline]
+    pub fn push_int(&mut self, value: i64) {
+        self.ints.push(value);
+    }
+
+    #[inline]
+    pub fn push_float(&mut self, value: f64) {
+        self.ints.push(value.to_bits() as i64);
+    }
+
+    #[inline]
+    pub fn push_text(&mut self, text: &[u8]) {
+        self.texts.push(text);
+    }
+
+    #[inline]
+    pub fn push_numeric(&mut self, value: Numeric) {
+        let (units, scale) = match value {
+            Numeric::Small { units, scale: scale @ ..=MAX_DECIMAL_SCALE } if i64::try_from(units).is_ok() => {
+                (units as i64, scale as u8)
+            }
+            _ => {
+                self.exception_bytes +=
+                    if let Numeric::Big { units, .. } = &value { units.bits() as usize / 8 } else { 0 };
+                self.exceptions.push((self.ints.len() as u32, value));
+                (0, 0)
+            }
+        };
+        self.ints.push(units);
+        self.scales.push(scale);
+    }
+
+    pub fn push_null(&mut self) {
+        self.nulls.push(self.len() as u32);
+        match self.ty {
+            Type::Text => self.push_text(b""),
+            Type::Numeric => self.push_numeric(Numeric::ZERO),
+            _ => self.push_int(0),
+        }
+    }
+
+    pub fn push(&mut self, value: &Value) {
+        match value {
+            Value::Null => self.push_null(),
+            Value::Bool(value) => self.push_int((*value).into()),
+            Value::Int(value) => self.push_int(*value),
+            Value::Float(value) => self.push_float(*value),
+            Value::Numeric(value) => self.push_numeric(value.clone()),
+            Value::Text(text) => self.push_text(text),
+        }
+    }
+
+    fn bytes(&self) -> usize {
+        8 * self.len()
+            + self.texts.byte_len()
+            + size_of_val(self.exceptions.as_slice())
+            + self.exception_bytes
+    }
+}
+
+#[derive(Debug)]
+pub struct ChunkBuilder {
+    pub columns: Vec<ColumnBuilder>,
+    /// The first row of each block, and the count of rows at the end.
+    pub(crate) block_starts: Vec<u32>,
+}
+
+impl ChunkBuilder {
+    pub fn new(types: impl IntoIterator<Item = Type>) -> Self {
+        Self { columns: types.into_iter().map(ColumnBuilder::new).collect(), block_starts: vec![0] }
+    }
+
+    /// Closes a heap block, after `rows` values were pushed to every column for it.
+    pub fn end_block(&mut self, rows: usize) {
+        self.block_starts.push((self.rows() + rows) as u32);
+    }
+
+    pub fn rows(&self) -> usize {
+        self.block_starts[self.blocks()] as usize
+    }
+
+    pub fn blocks(&self) -> usize {
+        self.block_starts.len() - 1
+    }
+
+    /// Whether the builder holds a chunk's worth divided by `parts`.
+    pub fn is_full(&self, parts: usize) -> bool {
+        self.rows() >= CHUNK_ROWS / parts
+            || self.blocks() >= CHUNK_BLOCKS / parts
+            || self.columns.iter().map(ColumnBuilder::bytes).sum::<usize>() >= CHUNK_BYTES / parts
+    }
+}

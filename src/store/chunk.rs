@@ -1,0 +1,172 @@
+//! Chunks: the rows of a range of heap blocks, in one immutable buffer that is also the file's content.
+//!
+//! A vector's checksum is verified when the vector is first used, so a query pays for its own columns.
+
+use std::ops::Range;
+use std::sync::OnceLock;
+
+use arrow_buffer::{Buffer, ScalarBuffer};
+use offload_plan::{Error, Result, Type};
+use serde::{Deserialize, Serialize};
+
+use crate::frame::{Reader, Writer, damaged, seal, unseal};
+use crate::sketch::Sketch;
+use crate::{Bounds, ChunkBuilder, ColumnBuilder, TILE, Vector};
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Effort {
+    /// For rows that one query reads once: no string compression and no statistics.
+    Quick,
+    Thorough,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+struct Section {
+    start: usize,
+    len: usize,
+    checksum: u32,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) struct ColumnEntry {
+    ty: Type,
+    vector: Section,
+    sketch: Section,
+    pub encoding: String,
+    pub nulls: u64,
+    pub bounds: Option<Bounds>,
+}
+
+impl ColumnEntry {
+    pub fn bytes(&self) -> u64 {
+        self.vector.len as u64
+    }
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+struct Footer {
+    id: u64,
+    rows: usize,
+    block_starts: Section,
+    columns: Vec<ColumnEntry>,
+}
+
+#[derive(Debug)]
+pub struct Chunk {
+    bytes: Buffer,
+    footer: Footer,
+    vectors: Vec<OnceLock<Result<Vector>>>,
+}
+
+/// Appends what `write` produces to `out`, and returns it too.
+fn section(out: &mut Writer, write: impl FnOnce(&mut Writer) -> Result<()>) -> Result<(Section, Buffer)> {
+    let mut part = Writer::default();
+    write(&mut part)?;
+    out.align();
+    let section = Section { start: out.0.len(), len: part.0.len(), checksum: crc32fast::hash(&part.0) };
+    out.0.extend_from_slice(part.0.as_slice());
+    Ok((section, part.0.into()))
+}
+
+fn array_section<T: arrow_buffer::ArrowNativeType>(out: &mut Writer, values: &[T]) -> Result<Section> {
+    let write = |part: &mut Writer| {
+        part.array(values);
+        Ok(())
+    };
+    Ok(section(out, write)?.0)
+}
+
+fn write_column(column: ColumnBuilder, effort: Effort, out: &mut Writer) -> Result<ColumnEntry> {
+    let (ty, nulls, rows) = (column.ty, column.nulls.len(), column.len());
+    let registers = if effort == Effort::Thorough { Sketch::of(&column).0 } else { Vec::new() };
+    let sketch = array_section(out, &registers)?;
+    let (vector, bytes) = section(out, |part| Vector::write(column, effort, part))?;
+    let written = Vector::read(ty, &mut Reader::new(bytes))?;
+    let bounds = written.bounds().filter(|_| nulls < rows);
+    Ok(ColumnEntry { ty, vector, sketch, encoding: written.name(), nulls: nulls as u64, bounds })
+}
+
+impl Chunk {
+    pub fn encode(id: u64, rows: ChunkBuilder, effort: Effort) -> Result<Self> {
+        let mut out = Writer::default();
+        let footer = Footer {
+            id,
+            rows: rows.rows(),
+            block_starts: array_section(&mut out, &rows.block_starts)?,
+            columns: rows
+                .columns
+                .into_iter()
+                .map(|column| write_column(column, effort, &mut out))
+                .collect::<Result<_>>()?,
+        };
+        out.0.extend_from_slice(&seal(&footer));
+        Self::open(id, out.0.into())
+    }
+
+    pub(crate) fn open(id: u64, bytes: Buffer) -> Result<Self> {
+        let footer: Footer = unseal(&bytes)?;
+        if footer.id != id {
+            return Err(damaged("the file holds another chunk"));
+        }
+        Ok(Self { bytes, vectors: footer.columns.iter().map(|_| OnceLock::new()).collect(), footer })
+    }
+
+    pub fn id(&self) -> u64 {
+        self.footer.id
+    }
+
+    pub fn bytes(&self) -> &[u8] {
+        &self.bytes
+    }
+
+    pub fn rows(&self) -> usize {
+        self.footer.rows
+    }
+
+    pub fn tiles(&self) -> usize {
+        self.rows().div_ceil(TILE)
+    }
+
+    pub fn tile_rows(&self, tile: usize) -> usize {
+        TILE.min(self.rows() - tile * TILE)
+    }
+
+    fn reader(&self, section: &Section) -> Result<Reader> {
+        let bytes = self.bytes.get(section.start..).and_then(|rest| rest.get(..section.len));
+        if bytes.is_none_or(|bytes| crc32fast::hash(bytes) != section.checksum) {
+            return Err(Error::Store(format!("chunk {:016x} fails its checksum", self.id())));
+        }
+        Ok(Reader::new(self.bytes.slice_with_length(section.start, section.len)))
+    }
+
+    pub fn vector(&self, column: usize) -> Result<&Vector> {
+        let entry = &self.footer.columns[column];
+        let read = || Vector::read(entry.ty, &mut self.reader(&entry.vector)?);
+        self.vectors[column].get_or_init(read).as_ref().map_err(Error::clone)
+    }
+
+    /// The first fault that reading a vector has met.
+    pub fn known_fault(&self) -> Option<&Error> {
+        self.vectors.iter().find_map(|vector| vector.get()?.as_ref().err())
+    }
+
+    /// Checks every checksum afresh.
+    pub fn verify(&self) -> Result<()> {
+        let sections = self.footer.columns.iter().flat_map(|entry| [&entry.vector, &entry.sketch]);
+        sections.chain([&self.footer.block_starts]).try_for_each(|section| self.reader(section).map(drop))
+    }
+
+    /// The rows of the given blocks, which are ascending and counted from the chunk's first.
+    pub fn rows_of_blocks(&self, blocks: impl Iterator<Item = u32>) -> Result<Vec<Range<u32>>> {
+        let starts: ScalarBuffer<u32> = self.reader(&self.footer.block_starts)?.array()?;
+        Ok(blocks.map(|block| starts[block as usize]..starts[block as usize + 1]).collect())
+    }
+
+    pub(crate) fn entry(&self, column: usize) -> &ColumnEntry {
+        &self.footer.columns[column]
+    }
+
+    pub(crate) fn sketch(&self, column: usize) -> Result<ScalarBuffer<u8>> {
+        self.reader(&self.entry(column).sketch)?.array()
+    }
+}

@@ -1,0 +1,341 @@
+//! Decoded columns: immutable, cheap to clone, and in whichever form is fastest for their values.
+//!
+//! The slot of a null holds some harmless value: within the bounds of integers, and a valid code of
+//! text. Kernels therefore compute on every slot, and consult validity only where they could fail.
+
+use std::sync::Arc;
+
+use arrow_buffer::ScalarBuffer;
+use offload_plan::{Numeric, Type, Value, pow10};
+
+use crate::Pool;
+use crate::simd::{self, gather};
+
+/// In `Column::take_or_null`, the row that stands for a null.
+pub const NO_ROW: u32 = u32::MAX;
+
+/// The greatest scale of the 64-bit decimal form: up to it, the factor between two scales fits too.
+pub(crate) const MAX_DECIMAL_SCALE: u32 = 18;
+
+/// A byte for each row, 0 or 1.
+pub type Flags = ScalarBuffer<u8>;
+
+/// No value lies outside; the bounds need not be tight.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
+pub struct Bounds {
+    pub min: i64,
+    pub max: i64,
+}
+
+impl Bounds {
+    pub fn of(values: &[i64]) -> Self {
+        let first = values.first().copied().unwrap_or(0);
+        let (min, max) =
+            simd::reduce(values, (first, first), |(min, max), value| (min.min(value), max.max(value)));
+        Self { min, max }
+    }
+
+    pub fn union(self, other: Self) -> Self {
+        Self { min: self.min.min(other.min), max: self.max.max(other.max) }
+    }
+
+    pub fn span(self) -> u64 {
+        self.max.abs_diff(self.min)
+    }
+
+    pub fn magnitude(self) -> u64 {
+        self.min.unsigned_abs().max(self.max.unsigned_abs())
+    }
+
+    pub fn contains(self, other: Self) -> bool {
+        self.min <= other.min && other.max <= self.max
+    }
+
+    pub fn overlaps(self, other: Self) -> bool {
+        self.min.max(other.min) <= self.max.min(other.max)
+    }
+}
+
+#[derive(Debug, Clone)]
+pub struct Ints {
+    pub values: ScalarBuffer<i64>,
+    pub bounds: Bounds,
+}
+
+impl From<Vec<i64>> for Ints {
+    fn from(values: Vec<i64>) -> Self {
+        Self { bounds: Bounds::of(&values), values: values.into() }
+    }
+}
+
+impl Ints {
+    fn take(&self, rows: &[u32]) -> Self {
+        Self { values: gather(&self.values, rows).into(), bounds: self.bounds }
+    }
+
+    fn slice(&self, offset: usize, len: usize) -> Self {
+        Self { values: self.values.slice(offset, len), bounds: self.bounds }
+    }
+}
+
+/// Finite numerics as 64-bit multiples of `10^-scale`.
+#[derive(Debug, Clone)]
+pub struct Decimals {
+    pub units: Ints,
+    pub scale: u32,
+    /// The display scale of each row, where they are not all `scale`. None exceeds it.
+    pub shown: Option<ScalarBuffer<u8>>,
+}
+
+impl Decimals {
+    #[inline]
+    pub fn get(&self, row: usize) -> Numeric {
+        let units = self.units.values[row];
+        match self.shown.as_ref().map(|shown| u32::from(shown[row])) {
+            Some(shown) if shown < self.scale => {
+                Numeric::new((units / 10i64.pow(self.scale - shown)).into(), shown)
+            }
+            _ => Numeric::new(units.into(), self.scale),
+        }
+    }
+
+    /// The units at a scale no less than the column's own, if they fit.
+    pub fn units_at(&self, scale: u32) -> Option<Ints> {
+        if scale == self.scale {
+            return Some(self.units.clone());
+        }
+        let factor = i64::try_from(pow10(scale - self.scale)?).ok()?;
+        let Bounds { min, max } = self.units.bounds;
+        let bounds = Bounds { min: min.checked_mul(factor)?, max: max.checked_mul(factor)? };
+        Some(Ints {
+            values: simd::map(&self.units.values, |units| units.wrapping_mul(factor)).into(),
+            bounds,
+        })
+    }
+
+    pub fn shown_scales(&self) -> ScalarBuffer<u8> {
+        self.shown.clone().unwrap_or_else(|| vec![self.scale as u8; self.units.values.len()].into())
+    }
+}
+
+#[derive(Debug, Clone)]
+pub struct Texts {
+    pub codes: ScalarBuffer<u32>,
+    pub pool: Arc<Pool>,
+}
+
+impl Texts {
+    #[inline]
+    pub fn get(&self, row: usize) -> &[u8] {
+        self.pool.get(self.codes[row])
+    }
+}
+
+impl From<Arc<Pool>> for Texts {
+    /// Each entry once, in order.
+    fn from(pool: Arc<Pool>) -> Self {
+        Self { codes: (0..pool.len() as u32).collect(), pool }
+    }
+}
+
+#[derive(Debug, Clone)]
+pub enum Data {
+    Bool(Flags),
+    /// Every integral type.
+    Int(Ints),
+    /// Both float types; a `real` is held widened.
+    Float(ScalarBuffer<f64>),
+    Decimal(Decimals),
+    /// Numerics that do not fit `Decimal`.
+    Numeric(Arc<[Numeric]>),
+    Text(Texts),
+}
+
+impl Data {
+    /// Packs into 64 bits if every value allows it.
+    pub fn numerics(values: Vec<Numeric>) -> Self {
+        let scale = values.iter().map(Numeric::scale).max().unwrap_or(0);
+        let narrow = |value: &Numeric| i64::try_from(value.small_units_at(scale)?).ok();
+        if scale <= MAX_DECIMAL_SCALE
+            && let Some(units) = values.iter().map(narrow).collect::<Option<Vec<i64>>>()
+        {
+            let mixed = values.iter().any(|value| value.scale() != scale);
+            let shown = mixed.then(|| values.iter().map(|value| value.scale() as u8).collect());
+            return Self::Decimal(Decimals { units: units.into(), scale, shown });
+        }
+        Self::Numeric(values.into())
+    }
+
+    /// Like `Data::Decimal` with one display scale, for a scale of any size.
+    pub fn decimals(units: Ints, scale: u32) -> Self {
+        if scale > MAX_DECIMAL_SCALE {
+            return Self::Numeric(
+                units.values.iter().map(|&units| Numeric::new(units.into(), scale)).collect(),
+            );
+        }
+        Self::Decimal(Decimals { units, scale, shown: None })
+    }
+}
+
+#[derive(Debug, Clone)]
+pub struct Column {
+    pub data: Data,
+    /// Absent when no row is null.
+    pub valid: Option<Flags>,
+}
+
+impl From<Data> for Column {
+    fn from(data: Data) -> Self {
+        Self { data, valid: None }
+    }
+}
+
+/// The rows valid in both, where flags of length 1 stand for their value repeated.
+pub fn both_valid(a: Option<&Flags>, b: Option<&Flags>) -> Option<Flags> {
+    match (a, b) {
+        (Some(a), Some(b)) => Some(simd::zip(a, b, |a, b| a & b).into()),
+        _ => a.or(b).cloned(),
+    }
+}
+
+impl Column {
+    /// A column of one row.
+    pub fn single(value: &Value, ty: Type) -> Self {
+        let data = match (value, ty) {
+            (Value::Null, Type::Bool) => Data::Bool(vec![0].into()),
+            (Value::Null, Type::Float4 | Type::Float8) => Data::Float(vec![0.0].into()),
+            (Value::Null, Type::Numeric) => Data::numerics(vec![Numeric::ZERO]),
+            (Value::Null, Type::Text) => Data::Text(Arc::new(Pool::single(b"")).into()),
+            (Value::Null, _) => Data::Int(vec![0].into()),
+            (Value::Bool(value), _) => Data::Bool(vec![u8::from(*value)].into()),
+            (Value::Int(value), _) => Data::Int(vec![*value].into()),
+            (Value::Float(value), _) => Data::Float(vec![*value].into()),
+            (Value::Numeric(value), _) => Data::numerics(vec![value.clone()]),
+            (Value::Text(text), _) => Data::Text(Arc::new(Pool::single(text)).into()),
+        };
+        Self { data, valid: matches!(value, Value::Null).then(|| vec![0].into()) }
+    }
+
+    pub fn nulls(ty: Type, len: usize) -> Self {
+        Self::single(&Value::Null, ty).stretched(len)
+    }
+
+    pub fn len(&self) -> usize {
+        match &self.data {
+            Data::Bool(values) => values.len(),
+            Data::Int(ints) | Data::Decimal(Decimals { units: ints, .. }) => ints.values.len(),
+            Data::Float(values) => values.len(),
+            Data::Numeric(values) => values.len(),
+            Data::Text(texts) => texts.codes.len(),
+        }
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.len() == 0
+    }
+
+    #[inline]
+    pub fn is_valid(&self, row: usize) -> bool {
+        self.valid.as_ref().is_none_or(|valid| valid[row] != 0)
+    }
+
+    pub fn has_nulls(&self) -> bool {
+        self.valid.as_ref().is_some_and(|valid| valid.contains(&0))
+    }
+
+    pub fn value(&self, row: usize) -> Value {
+        match &self.data {
+            _ if !self.is_valid(row) => Value::Null,
+            Data::Bool(values) => Value::Bool(values[row] != 0),
+            Data::Int(ints) => Value::Int(ints.values[row]),
+            Data::Float(values) => Value::Float(values[row]),
+            Data::Decimal(_) | Data::Numeric(_) => Value::Numeric(self.numeric(row)),
+            Data::Text(texts) => Value::Text(texts.get(row).to_vec()),
+        }
+    }
+
+    #[inline]
+    pub fn numeric(&self, row: usize) -> Numeric {
+        match &self.data {
+            Data::Decimal(decimals) => decimals.get(row),
+            Data::Numeric(values) => values[row].clone(),
+            _ => panic!("the column is not numeric"),
+        }
+    }
+
+    pub fn flags(&self) -> &Flags {
+        let Data::Bool(flags) = &self.data else { panic!("the column is not boolean") };
+        flags
+    }
+
+    pub fn ints(&self) -> &Ints {
+        let Data::Int(ints) = &self.data else { panic!("the column is not integral") };
+        ints
+    }
+
+    pub fn floats(&self) -> &[f64] {
+        let Data::Float(values) = &self.data else { panic!("the column is not of floats") };
+        values
+    }
+
+    pub fn texts(&self) -> &Texts {
+        let Data::Text(texts) = &self.data else { panic!("the column is not of text") };
+        texts
+    }
+
+    pub fn take(&self, rows: &[u32]) -> Self {
+        let data = match &self.data {
+            Data::Bool(values) => Data::Bool(gather(values, rows).into()),
+            Data::Int(ints) => Data::Int(ints.take(rows)),
+            Data::Float(values) => Data::Float(gather(values, rows).into()),
+            Data::Decimal(Decimals { units, scale, shown }) => Data::Decimal(Decimals {
+                units: units.take(rows),
+                scale: *scale,
+                shown: shown.as_ref().map(|shown| gather(shown, rows).into()),
+            }),
+            Data::Numeric(values) => {
+                Data::numerics(rows.iter().map(|&row| values[row as usize].clone()).collect())
+            }
+            Data::Text(Texts { codes, pool }) => {
+                Data::Text(Texts { codes: gather(codes, rows).into(), pool: pool.clone() })
+            }
+        };
+        Self { data, valid: self.valid.as_ref().map(|valid| gather(valid, rows).into()) }
+    }
+
+    /// Like `take`, with a null for each `NO_ROW`.
+    pub fn take_or_null(&self, rows: &[u32], ty: Type) -> Self {
+        if self.is_empty() {
+            return Self::nulls(ty, rows.len());
+        }
+        if !rows.contains(&NO_ROW) {
+            return self.take(rows);
+        }
+        let taken = self.take(&simd::map(rows, |row| if row == NO_ROW { 0 } else { row }));
+        let present: Flags = simd::map(rows, |row| u8::from(row != NO_ROW)).into();
+        Self { valid: both_valid(taken.valid.as_ref(), Some(&present)), data: taken.data }
+    }
+
+    pub fn slice(&self, offset: usize, len: usize) -> Self {
+        let data = match &self.data {
+            Data::Bool(values) => Data::Bool(values.slice(offset, len)),
+            Data::Int(ints) => Data::Int(ints.slice(offset, len)),
+            Data::Float(values) => Data::Float(values.slice(offset, len)),
+            Data::Decimal(Decimals { units, scale, shown }) => Data::Decimal(Decimals {
+                units: units.slice(offset, len),
+                scale: *scale,
+                shown: shown.as_ref().map(|shown| shown.slice(offset, len)),
+            }),
+            Data::Numeric(values) => Data::numerics(values[offset..offset + len].to_vec()),
+            Data::Text(Texts { codes, pool }) => {
+                Data::Text(Texts { codes: codes.slice(offset, len), pool: pool.clone() })
+            }
+        };
+        Self { data, valid: self.valid.as_ref().map(|valid| valid.slice(offset, len)) }
+    }
+
+    /// Repeats a column of one row `len` times. A column of `len` rows stays as it is.
+    pub fn stretched(self, len: usize) -> Self {
+        if self.len() == len { self } else { self.take(&vec![0; len]) }
+    }
+}

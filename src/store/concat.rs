@@ -1,0 +1,100 @@
+//! Joining columns end to end, whatever form each is in.
+
+use std::sync::Arc;
+
+use arrow_buffer::{ArrowNativeType, ScalarBuffer};
+use offload_plan::{Result, Type};
+
+use crate::{Bounds, Column, Data, Decimals, Interner, Ints, Pool, PoolBuilder, Texts};
+
+/// Pools up to this size are taken for dictionaries, whose entries recur in other pools.
+const DICTIONARY_ENTRIES: usize = 1024;
+
+impl Column {
+    pub fn concat(parts: &[&Self], ty: Type) -> Result<Self> {
+        match parts {
+            [] => return Ok(Self::nulls(ty, 0)),
+            [only] => return Ok((*only).clone()),
+            _ => {}
+        }
+        let len = parts.iter().map(|part| part.len()).sum();
+        let data = match ty {
+            Type::Bool => Data::Bool(join(len, parts.iter().map(|part| part.flags()))),
+            Type::Float4 | Type::Float8 => Data::Float(join(len, parts.iter().map(|part| part.floats()))),
+            Type::Numeric => decimals(len, parts).map(Data::Decimal).unwrap_or_else(|| {
+                Data::Numeric(
+                    parts.iter().flat_map(|part| (0..part.len()).map(|row| part.numeric(row))).collect(),
+                )
+            }),
+            Type::Text => Data::Text(texts(len, parts)?),
+            _ => Data::Int(ints(len, parts.iter().map(|part| part.ints()))),
+        };
+        let flags = |part: &&Self| part.valid.clone().unwrap_or_else(|| vec![1; part.len()].into());
+        let valid = parts.iter().any(|part| part.has_nulls()).then(|| join(len, parts.iter().map(flags)));
+        Ok(Self { data, valid })
+    }
+}
+
+fn join<T: ArrowNativeType>(len: usize, parts: impl Iterator<Item = impl AsRef<[T]>>) -> ScalarBuffer<T> {
+    let mut values = Vec::with_capacity(len);
+    parts.for_each(|part| values.extend_from_slice(part.as_ref()));
+    values.into()
+}
+
+fn ints<'a>(len: usize, parts: impl Iterator<Item = &'a Ints> + Clone) -> Ints {
+    let bounds = parts.clone().map(|part| part.bounds).reduce(Bounds::union).expect("there are parts");
+    Ints { values: join(len, parts.map(|part| &part.values)), bounds }
+}
+
+fn decimals(len: usize, parts: &[&Column]) -> Option<Decimals> {
+    let narrow =
+        parts.iter().map(|part| if let Data::Decimal(decimals) = &part.data { Some(decimals) } else { None });
+    let parts: Vec<&Decimals> = narrow.collect::<Option<_>>()?;
+    let scale = parts.iter().map(|part| part.scale).max()?;
+    let units: Vec<Ints> = parts.iter().map(|part| part.units_at(scale)).collect::<Option<_>>()?;
+    let mixed = parts.iter().any(|part| part.scale != scale || part.shown.is_some());
+    let shown = mixed.then(|| join(len, parts.iter().map(|part| part.shown_scales())));
+    Some(Decimals { units: ints(len, units.iter()), scale, shown })
+}
+
+fn texts(len: usize, parts: &[&Column]) -> Result<Texts> {
+    let parts: Vec<&Texts> = parts.iter().map(|part| part.texts()).collect();
+    let runs: Vec<&[&Texts]> = parts.chunk_by(|a, b| Arc::ptr_eq(&a.pool, &b.pool)).collect();
+    if runs.len() == 1 {
+        return Ok(Texts {
+            codes: join(len, parts.iter().map(|part| &part.codes)),
+            pool: parts[0].pool.clone(),
+        });
+    }
+    let mut codes = Vec::with_capacity(len);
+    // Copies the entries that a run of parts uses, each once.
+    let mut copy = |run: &[&Texts], add: &mut dyn FnMut(&[u8]) -> u32| {
+        let pool: &Pool = &run[0].pool;
+        let used = run.iter().flat_map(|part| part.codes.iter().copied());
+        if pool.len() > 8 * run.iter().map(|part| part.codes.len()).sum::<usize>() {
+            return codes.extend(used.map(|code| add(pool.get(code))));
+        }
+        let mut copies = vec![u32::MAX; pool.len()];
+        codes.extend(used.map(|code| {
+            if copies[code as usize] == u32::MAX {
+                copies[code as usize] = add(pool.get(code));
+            }
+            copies[code as usize]
+        }));
+    };
+    let pool = if runs.iter().all(|run| run[0].pool.len() <= DICTIONARY_ENTRIES && repeats(run)) {
+        let mut interner = Interner::default();
+        runs.iter().for_each(|run| copy(run, &mut |text| interner.intern(text)));
+        interner.into_entries()
+    } else {
+        let mut pool = PoolBuilder::default();
+        runs.iter().for_each(|run| copy(run, &mut |text| pool.push(text)));
+        pool
+    };
+    Ok(Texts { codes: codes.into(), pool: Arc::new(pool.finish()?) })
+}
+
+/// Whether the pool is more than a list of the rows' own strings.
+fn repeats(run: &[&Texts]) -> bool {
+    run.len() > 1 || run[0].codes.len() != run[0].pool.len() || run[0].pool.len() == 1
+}

@@ -1,0 +1,137 @@
+//! The files of one partition.
+//!
+//! No file is ever changed: each is written under a temporary name and renamed. Nothing is synced,
+//! because a file that a crash loses or tears fails its checksum and costs only speed.
+
+use std::fs::{self, DirBuilder, File, OpenOptions};
+use std::io::{self, ErrorKind, Write};
+use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt};
+use std::path::{Path, PathBuf};
+use std::ptr::NonNull;
+use std::sync::Arc;
+
+use arrow_buffer::Buffer;
+use offload_plan::{Error, Result};
+use serde::de::DeserializeOwned;
+
+use crate::frame::{seal, unseal};
+use crate::{Changes, Chunk, Manifest};
+
+const MANIFEST: &str = "manifest";
+const CHANGES: &str = "changes";
+
+#[derive(Debug, Clone)]
+pub struct Directory(PathBuf);
+
+fn chunk_name(id: u64) -> String {
+    format!("{id:016x}.chunk")
+}
+
+fn failure(action: &str, path: &Path, cause: impl std::fmt::Display) -> Error {
+    Error::Store(format!("could not {action} file \"{}\": {cause}", path.display()))
+}
+
+impl Directory {
+    pub fn new(path: PathBuf) -> Self {
+        Self(path)
+    }
+
+    fn write(&self, name: &str, bytes: &[u8]) -> Result<()> {
+        let (path, temporary) =
+            (self.0.join(name), self.0.join(format!("{name}.{}.tmp", std::process::id())));
+        let write = || -> io::Result<()> {
+            OpenOptions::new()
+                .write(true)
+                .create(true)
+                .truncate(true)
+                .mode(0o600)
+                .open(&temporary)?
+                .write_all(bytes)?;
+            fs::rename(&temporary, &path)
+        };
+        write().map_err(|cause| {
+            let _ = fs::remove_file(&temporary);
+            failure("write", &path, cause)
+        })
+    }
+
+    fn read<T: DeserializeOwned>(&self, name: &str) -> Result<Option<T>> {
+        let path = self.0.join(name);
+        match fs::read(&path) {
+            Ok(bytes) => unseal(&bytes).map(Some).map_err(|cause| failure("read", &path, cause)),
+            Err(cause) if cause.kind() == ErrorKind::NotFound => Ok(None),
+            Err(cause) => Err(failure("read", &path, cause)),
+        }
+    }
+
+    pub fn exists(&self) -> bool {
+        self.0.exists()
+    }
+
+    pub fn create(&self) -> Result<()> {
+        DirBuilder::new()
+            .recursive(true)
+            .mode(0o700)
+            .create(&self.0)
+            .map_err(|cause| failure("create", &self.0, cause))
+    }
+
+    pub fn read_manifest(&self) -> Result<Option<Manifest>> {
+        self.read(MANIFEST)
+    }
+
+    pub fn write_manifest(&self, manifest: &Manifest) -> Result<()> {
+        self.write(MANIFEST, &seal(manifest))
+    }
+
+    /// What another process has learnt from the WAL about this manifest, if anything.
+    pub fn read_changes(&self, manifest: &Manifest) -> Option<Changes> {
+        let (generation, changes): (u64, Changes) = self.read(CHANGES).ok()??;
+        (generation == manifest.generation).then_some(changes)
+    }
+
+    pub fn write_changes(&self, manifest: &Manifest, changes: &Changes) -> Result<()> {
+        self.write(CHANGES, &seal(&(manifest.generation, changes)))
+    }
+
+    pub fn write_chunk(&self, chunk: &Chunk) -> Result<()> {
+        self.write(&chunk_name(chunk.id()), chunk.bytes())
+    }
+
+    pub fn open_chunk(&self, id: u64) -> Result<Chunk> {
+        let path = self.0.join(chunk_name(id));
+        // SAFETY: chunk files are never written after their rename, so the mapped bytes do not change.
+        let map = File::open(&path).and_then(|file| unsafe { memmap2::Mmap::map(&file) });
+        let map = map.map_err(|cause| failure("map", &path, cause))?;
+        let (start, len) = (NonNull::from(&map[..]).cast(), map.len());
+        // SAFETY: the buffer owns the mapping that these bytes lie in.
+        let bytes = unsafe { Buffer::from_custom_allocation(start, len, Arc::new(map)) };
+        Chunk::open(id, bytes).map_err(|cause| failure("read", &path, cause))
+    }
+
+    /// The bytes that the files take.
+    pub fn size(&self) -> u64 {
+        let files = fs::read_dir(&self.0).into_iter().flatten().flatten();
+        files.filter_map(|file| file.metadata().ok()).map(|metadata| metadata.len()).sum()
+    }
+
+    /// Removes what the manifest on disk does not name. The caller keeps other writers of chunks out.
+    ///
+    /// A process that has mapped a removed file goes on reading it.
+    pub fn sweep(&self) {
+        let Ok(Some(manifest)) = self.read_manifest() else { return self.remove() };
+        let chunks = manifest.chunks.iter().map(|chunk| chunk.id).chain(manifest.sample);
+        let named: std::collections::HashSet<String> =
+            chunks.map(chunk_name).chain([MANIFEST.into(), CHANGES.into()]).collect();
+        for file in fs::read_dir(&self.0).into_iter().flatten().flatten() {
+            if !file.file_name().to_str().is_some_and(|name| named.contains(name)) {
+                let _ = fs::remove_file(file.path());
+            }
+        }
+    }
+
+    pub fn remove(&self) {
+        // A query may add a `changes` file meanwhile, which fails the first attempt.
+        let _ = fs::remove_dir_all(&self.0).or_else(|_| fs::remove_dir_all(&self.0));
+    }
+}

@@ -1,0 +1,228 @@
+//! Vectors: one column of one chunk, encoded. Each vector picks its own encoding.
+
+mod decimals;
+mod ints;
+mod texts;
+
+use std::sync::Arc;
+
+use arrow_buffer::ScalarBuffer;
+use offload_plan::{Result, Type};
+
+use crate::frame::{Reader, Writer};
+use crate::{Bounds, Column, ColumnBuilder, Data, Effort, Mask, Pool, TILE};
+use decimals::DecimalVector;
+pub use ints::IntVector;
+use texts::TextVector;
+
+#[derive(Debug)]
+enum Values {
+    Bool(IntVector),
+    Int(IntVector),
+    /// The bits of each float.
+    Float(IntVector),
+    Decimal(DecimalVector),
+    Text(TextVector),
+}
+
+#[derive(Debug)]
+pub struct Vector {
+    values: Values,
+    /// A bit for each row, or nothing when no row is null.
+    valid: ScalarBuffer<u64>,
+}
+
+/// Gives each row in `gaps` (ascending) a neighbour's value, so that it widens no zone and breaks no run.
+fn fill_gaps<T: Copy>(values: &mut [T], gaps: &[u32]) {
+    for run in gaps.chunk_by(|a, b| a + 1 == *b) {
+        let (start, end) = (run[0] as usize, run[0] as usize + run.len());
+        let before = start.checked_sub(1).map(|row| values[row]);
+        let Some(after) = values.get(end).copied().or(before) else { return };
+        // Rows in the tile where the gap ends take the value from that tile.
+        let split = (end / TILE * TILE).max(start);
+        let split = if start / TILE == end / TILE && start % TILE != 0 { end } else { split };
+        values[start..split].fill(before.unwrap_or(after));
+        values[split..end].fill(after);
+    }
+}
+
+impl Vector {
+    pub(crate) fn write(mut column: ColumnBuilder, effort: Effort, out: &mut Writer) -> Result<()> {
+        let mut valid = vec![u64::MAX; if column.nulls.is_empty() { 0 } else { column.len().div_ceil(64) }];
+        column.nulls.iter().for_each(|&row| valid[row as usize / 64] &= !(1 << (row % 64)));
+        out.array(&valid);
+        match column.ty {
+            Type::Numeric => DecimalVector::write(column, out)?,
+            Type::Text => TextVector::write(column, effort, out)?,
+            _ => {
+                fill_gaps(&mut column.ints, &column.nulls);
+                IntVector::write(&column.ints, out);
+            }
+        }
+        Ok(())
+    }
+
+    pub(crate) fn read(ty: Type, from: &mut Reader) -> Result<Self> {
+        let valid = from.array()?;
+        let values = match ty {
+            Type::Bool => Values::Bool(IntVector::read(from)?),
+            Type::Float4 | Type::Float8 => Values::Float(IntVector::read(from)?),
+            Type::Numeric => Values::Decimal(DecimalVector::read(from)?),
+            Type::Text => Values::Text(TextVector::read(from)?),
+            _ => Values::Int(IntVector::read(from)?),
+        };
+        Ok(Self { values, valid })
+    }
+
+    pub(crate) fn name(&self) -> String {
+        match &self.values {
+            Values::Bool(ints) | Values::Int(ints) => format!("integer, {}", ints.name()),
+            Values::Float(bits) => format!("float, {}", bits.name()),
+            Values::Decimal(decimals) => decimals.name(),
+            Values::Text(texts) => texts.name(),
+        }
+    }
+
+    /// The bounds of an integral column.
+    pub(crate) fn bounds(&self) -> Option<Bounds> {
+        if let Values::Int(ints) = &self.values { Some(ints.bounds()) } else { None }
+    }
+
+    /// Integers that stand for the values of a tile and are ordered as they are, if there are such:
+    /// the values themselves, units of `10^-scale()`, or positions in `dictionary()`.
+    #[inline]
+    pub fn ordinals(&self, tile: usize) -> Option<&IntVector> {
+        match &self.values {
+            Values::Bool(ints)
+            | Values::Int(ints)
+            | Values::Text(TextVector::Dictionary { codes: ints, .. }) => Some(ints),
+            Values::Decimal(decimals) if !decimals.has_exceptions(tile) => Some(&decimals.units),
+            _ => None,
+        }
+    }
+
+    pub fn scale(&self) -> u32 {
+        if let Values::Decimal(decimals) = &self.values { decimals.scale } else { 0 }
+    }
+
+    pub fn dictionary(&self) -> Option<&Arc<Pool>> {
+        if let Values::Text(TextVector::Dictionary { pool, .. }) = &self.values { Some(pool) } else { None }
+    }
+
+    pub fn has_nulls(&self) -> bool {
+        !self.valid.is_empty()
+    }
+
+    fn valid_words(&self, tile: usize) -> &[u64] {
+        self.valid.chunks(TILE / 64).nth(tile).unwrap_or(&[])
+    }
+
+    pub fn keep_valid(&self, tile: usize, mask: &mut Mask) {
+        mask.keep_bits(self.valid_words(tile));
+    }
+
+    /// Decodes the chosen rows of a tile, counted from its start, or all of them.
+    pub fn decode(&self, tile: usize, rows: Option<&[u32]>) -> Column {
+        let mut column = Column::from(match &self.values {
+            Values::Bool(ints) => Data::Bool(ints.decode_as(tile, rows, |value| value as u8).into()),
+            Values::Int(ints) => Data::Int(ints.decode(tile, rows)),
+            Values::Float(bits) => {
+                Data::Float(bits.decode_as(tile, rows, |bits| f64::from_bits(bits as u64)).into())
+            }
+            Values::Decimal(decimals) => decimals.decode(tile, rows),
+            Values::Text(texts) => Data::Text(texts.decode(tile, rows)),
+        });
+        let words = self.valid_words(tile);
+        if words.iter().any(|&word| word != u64::MAX) {
+            let flag = |row: u32| (words[row as usize / 64] >> (row % 64) & 1) as u8;
+            column.valid = Some(match rows {
+                Some(rows) => rows.iter().copied().map(flag).collect(),
+                None => (0..column.len() as u32).map(flag).collect(),
+            });
+        }
+        column
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use fastrand::Rng;
+    use offload_plan::{Numeric, Value};
+
+    use super::*;
+
+    const ROWS: usize = 3 * TILE + 77;
+
+    /// Encodes generated values, with and without nulls, and checks every way of reading them.
+    fn round_trip(ty: Type, encoding: &str, generate: impl Fn(usize, &mut Rng) -> Value) {
+        let mut random = Rng::with_seed(3);
+        for with_nulls in [false, true] {
+            let null = |row: usize| with_nulls && (row % 97 == 0 || (TILE - 5..2 * TILE + 9).contains(&row));
+            let values: Vec<Value> = (0..ROWS)
+                .map(|row| if null(row) { Value::Null } else { generate(row, &mut random) })
+                .collect();
+            let (mut column, mut out) = (ColumnBuilder::new(ty), Writer::default());
+            values.iter().for_each(|value| column.push(value));
+            Vector::write(column, Effort::Thorough, &mut out).unwrap();
+            let vector = Vector::read(ty, &mut Reader::new(out.0.into())).unwrap();
+            assert!(with_nulls || vector.name() == encoding, "{} is not {encoding}", vector.name());
+
+            let mut tiles = Vec::new();
+            for (tile, expected) in values.chunks(TILE).enumerate() {
+                let rows: Vec<u32> = (0..expected.len() as u32).filter(|row| row % 5 == 0).collect();
+                let some = vector.decode(tile, Some(&rows));
+                rows.iter()
+                    .enumerate()
+                    .for_each(|(i, &row)| assert_eq!(some.value(i), expected[row as usize]));
+                tiles.push(vector.decode(tile, None));
+                if let Data::Int(ints) = &tiles[tile].data {
+                    let range = Bounds::of(&[ints.values[3], ints.values[70]]);
+                    let inside = |value: i64| (range.min..=range.max).contains(&value);
+                    let mut mask = Mask::first(expected.len());
+                    vector.ordinals(tile).unwrap().keep_range(tile, range, &mut mask);
+                    let wanted: Vec<u32> =
+                        (0..expected.len() as u32).filter(|&row| inside(ints.values[row as usize])).collect();
+                    assert_eq!(mask.rows(), wanted);
+                    assert_eq!(vector.ordinals(tile).unwrap().select(tile, None, inside), wanted);
+                }
+            }
+            let whole = Column::concat(&tiles.iter().collect::<Vec<_>>(), ty).unwrap();
+            assert_eq!((0..ROWS).map(|row| whole.value(row)).collect::<Vec<_>>(), values);
+        }
+    }
+
+    #[test]
+    fn integers_take_the_narrowest_form() {
+        round_trip(Type::Int8, "integer, 8-bit", |_, random| Value::Int(i64::MIN + random.i64(0..256)));
+        round_trip(Type::Int8, "integer, 16-bit", |row, _| Value::Int(row as i64 * 30));
+        round_trip(Type::Int4, "integer, 32-bit", |_, random| Value::Int(random.i32(..).into()));
+        round_trip(Type::Int8, "integer, 64-bit", |_, random| Value::Int(random.i64(..)));
+        round_trip(Type::Int8, "integer, run length", |row, _| Value::Int(row as i64 / 700 * -5));
+        round_trip(Type::Bool, "integer, 8-bit", |_, random| Value::Bool(random.bool()));
+        round_trip(Type::Float8, "float, 64-bit", |row, _| Value::Float([f64::NAN, -0.0, 1.5][row % 3]));
+    }
+
+    #[test]
+    fn numerics_keep_their_scales_and_exceptions() {
+        let decimal = |units: i64, scale| Value::Numeric(Numeric::new(units.into(), scale));
+        round_trip(Type::Numeric, "scaled decimal, 16-bit", |_, random| decimal(random.i64(-999..999), 2));
+        round_trip(Type::Numeric, "scaled decimal, 32-bit", |_, random| {
+            decimal(random.i64(0..999), random.u32(..4))
+        });
+        round_trip(Type::Numeric, "scaled decimal, 16-bit with exceptions", |row, random| match row % 1000 {
+            1 => Value::Numeric(Numeric::NaN),
+            2 => Value::Numeric(Numeric::new(i128::MAX, 30)),
+            3 => decimal(i64::MAX, 0),
+            _ => decimal(random.i64(0..999), 2),
+        });
+    }
+
+    #[test]
+    fn strings_pick_a_form_by_how_they_repeat() {
+        round_trip(Type::Text, "dictionary, 8-bit", |row, _| Value::Text("é".repeat(row % 9).into()));
+        round_trip(Type::Text, "plain", |_, random| Value::Text((0..9).map(|_| random.u8(1..)).collect()));
+        round_trip(Type::Text, "fsst", |row, _| {
+            Value::Text(format!("a long and regular line {row}").repeat(row % 3).into())
+        });
+    }
+}

@@ -1,0 +1,203 @@
+//! Text: an ordered dictionary where strings repeat, FSST where it pays, and plain otherwise.
+
+use std::sync::Arc;
+
+use arrow_buffer::{Buffer, ScalarBuffer};
+use fsst::{Compressor, Decompressor, Symbol};
+use offload_plan::Result;
+
+use super::{IntVector, fill_gaps};
+use crate::frame::{Reader, Writer, damaged};
+use crate::{ColumnBuilder, Effort, Interner, Pool, PoolBuilder, TILE, Texts};
+
+/// A dictionary needs this many rows for each entry.
+const ROWS_PER_ENTRY: usize = 4;
+/// After this many rows, a column in which nearly all strings differ is taken not to repeat.
+const DICTIONARY_TRIAL: usize = 16 * 1024;
+/// Below this size the symbol table eats the gain.
+const MIN_COMPRESSED_INPUT: usize = 16 * 1024;
+/// Compressed strings cost a decoding pass on every read, so they must shrink to this percentage.
+const MAX_COMPRESSED_PERCENT: usize = 65;
+
+const DICTIONARY: usize = 0;
+const PLAIN: usize = 1;
+const COMPRESSED: usize = 2;
+
+#[derive(Debug)]
+pub(super) enum TextVector {
+    /// Entries are distinct and in byte order.
+    Dictionary {
+        codes: IntVector,
+        pool: Arc<Pool>,
+    },
+    Plain(Arc<Pool>),
+    Compressed(Compressed),
+}
+
+#[derive(Debug)]
+pub(super) struct Compressed {
+    symbols: Vec<Symbol>,
+    symbol_lengths: ScalarBuffer<u8>,
+    /// Where each row's codes end in `codes`.
+    ends: IntVector,
+    /// The length of each row once decoded.
+    lengths: IntVector,
+    codes: ScalarBuffer<u8>,
+}
+
+pub(super) fn write_pool(pool: &Pool, out: &mut Writer) {
+    out.array(pool.offsets());
+    out.array(pool.bytes());
+}
+
+pub(super) fn read_pool(from: &mut Reader) -> Result<Pool> {
+    Ok(Pool::new(from.array()?, from.array::<u8>()?.into_inner()))
+}
+
+/// The ordered dictionary and the rows' codes, if the strings repeat enough.
+fn dictionary(rows: &Pool) -> Result<Option<(Pool, Vec<i64>)>> {
+    let mut interner = Interner::default();
+    let mut codes = Vec::with_capacity(rows.len());
+    for row in 0..rows.len() {
+        codes.push(interner.intern(rows.get(row as u32)));
+        let entries = interner.entries().len();
+        if entries * ROWS_PER_ENTRY > rows.len() || (row == DICTIONARY_TRIAL && entries > row / 10 * 9) {
+            return Ok(None);
+        }
+    }
+    let entries = interner.entries();
+    let mut order: Vec<u32> = (0..entries.len() as u32).collect();
+    order.sort_unstable_by_key(|&code| entries.get(code));
+    let (mut pool, mut ranks) = (PoolBuilder::default(), vec![0; order.len()]);
+    for code in order {
+        ranks[code as usize] = pool.push(entries.get(code)).into();
+    }
+    Ok(Some((pool.finish()?, crate::simd::gather(&ranks, &codes))))
+}
+
+/// Writes the compressed form, unless it is not worth it.
+fn write_compressed(rows: &Pool, out: &mut Writer) -> bool {
+    let texts: Vec<&[u8]> = (0..rows.len() as u32).map(|row| rows.get(row)).collect();
+    let compressor = Compressor::train(&texts);
+    let (mut codes, mut ends, mut scratch) = (Vec::new(), Vec::with_capacity(texts.len()), Vec::new());
+    for text in &texts {
+        if !text.is_empty() {
+            scratch.clear();
+            scratch.reserve(2 * text.len() + 8);
+            // SAFETY: the capacity covers the worst case, in which every byte is escaped.
+            unsafe { compressor.compress_into(text, &mut scratch) };
+            codes.extend_from_slice(&scratch);
+        }
+        ends.push(codes.len() as i64);
+    }
+    if codes.len() * 100 > rows.bytes().len() * MAX_COMPRESSED_PERCENT {
+        return false;
+    }
+    out.number(COMPRESSED);
+    out.array(&compressor.symbol_table().iter().map(|symbol| symbol.to_u64()).collect::<Vec<_>>());
+    out.array(compressor.symbol_lengths());
+    IntVector::write(&ends, out);
+    IntVector::write(&texts.iter().map(|text| text.len() as i64).collect::<Vec<_>>(), out);
+    out.array(&codes);
+    true
+}
+
+impl TextVector {
+    pub fn write(column: ColumnBuilder, effort: Effort, out: &mut Writer) -> Result<()> {
+        let rows = column.texts.finish()?;
+        if let Some((pool, mut codes)) = dictionary(&rows)? {
+            fill_gaps(&mut codes, &column.nulls);
+            out.number(DICTIONARY);
+            IntVector::write(&codes, out);
+            write_pool(&pool, out);
+        } else if effort == Effort::Quick
+            || rows.bytes().len() < MIN_COMPRESSED_INPUT
+            || !write_compressed(&rows, out)
+        {
+            out.number(PLAIN);
+            write_pool(&rows, out);
+        }
+        Ok(())
+    }
+
+    pub fn read(from: &mut Reader) -> Result<Self> {
+        Ok(match from.number()? {
+            DICTIONARY => {
+                Self::Dictionary { codes: IntVector::read(from)?, pool: Arc::new(read_pool(from)?) }
+            }
+            PLAIN => Self::Plain(Arc::new(read_pool(from)?)),
+            COMPRESSED => Self::Compressed(Compressed {
+                symbols: from
+                    .array::<u64>()?
+                    .iter()
+                    .map(|word| Symbol::from_slice(&word.to_le_bytes()))
+                    .collect(),
+                symbol_lengths: from.array()?,
+                ends: IntVector::read(from)?,
+                lengths: IntVector::read(from)?,
+                codes: from.array()?,
+            }),
+            _ => return Err(damaged("a vector has an unknown encoding")),
+        })
+    }
+
+    pub fn name(&self) -> String {
+        match self {
+            Self::Dictionary { codes, .. } => format!("dictionary, {}", codes.name()),
+            Self::Plain(_) => "plain".into(),
+            Self::Compressed(_) => "fsst".into(),
+        }
+    }
+
+    pub fn decode(&self, tile: usize, rows: Option<&[u32]>) -> Texts {
+        match self {
+            Self::Dictionary { codes, pool } => {
+                Texts { codes: codes.decode_as(tile, rows, |code| code as u32).into(), pool: pool.clone() }
+            }
+            Self::Plain(pool) => {
+                let start = (tile * TILE) as u32;
+                let codes = match rows {
+                    Some(rows) => rows.iter().map(|row| start + row).collect(),
+                    None => (start..(start + TILE as u32).min(pool.len() as u32)).collect(),
+                };
+                Texts { codes, pool: pool.clone() }
+            }
+            Self::Compressed(compressed) => Arc::new(compressed.decode(tile, rows)).into(),
+        }
+    }
+}
+
+impl Compressed {
+    fn decode(&self, tile: usize, rows: Option<&[u32]>) -> Pool {
+        let tile_start = tile.checked_sub(1).map_or(0, |previous| self.ends.zone(previous).max as usize);
+        let mut chosen = Vec::new();
+        let codes = match rows {
+            None => &self.codes[tile_start..self.ends.zone(tile).max as usize],
+            Some(rows) => {
+                let previous: Vec<u32> = rows.iter().map(|row| row.saturating_sub(1)).collect();
+                let [starts, ends] =
+                    [&previous, rows].map(|rows| self.ends.decode_as(tile, Some(rows), |end| end as usize));
+                for ((&row, start), end) in rows.iter().zip(starts).zip(ends) {
+                    chosen.extend_from_slice(&self.codes[if row == 0 { tile_start } else { start }..end]);
+                }
+                &chosen
+            }
+        };
+        let mut total = 0;
+        let lengths = std::iter::once(0).chain(self.lengths.decode_as(tile, rows, |length| length as u32));
+        let offsets: Vec<u32> = lengths
+            .map(|length| {
+                total += length;
+                total
+            })
+            .collect();
+
+        // The decoder writes whole symbols, so it gets room for some past the end.
+        let mut bytes = Vec::with_capacity(total as usize + 64);
+        let decoder = Decompressor::new(&self.symbols, &self.symbol_lengths);
+        let written = decoder.decompress_into(codes, bytes.spare_capacity_mut());
+        // SAFETY: the decoder returns the count of bytes that it wrote.
+        unsafe { bytes.set_len(written) };
+        Pool::new(offsets.into(), Buffer::from_vec(bytes))
+    }
+}

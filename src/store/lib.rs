@@ -1,0 +1,34 @@
+//! The encoded columnar copy of a table, and the decoded columns that the executor computes on.
+//!
+//! A *partition* is the copy of one heap. It consists of *chunks*, each holding the rows of a range of
+//! heap blocks. A chunk has one encoded *vector* for each column, read a *tile* at a time.
+//!
+//! The store is a cache. Whatever fails a check here is reported, never repaired or guessed at, and
+//! the caller reads the heap.
+
+mod blocks;
+mod builder;
+mod chunk;
+mod column;
+mod concat;
+mod directory;
+mod encoding;
+mod frame;
+mod manifest;
+mod mask;
+mod partition;
+mod pool;
+pub mod simd;
+mod sketch;
+
+pub use blocks::BlockSet;
+pub use builder::{ChunkBuilder, ColumnBuilder};
+pub use chunk::{Chunk, Effort};
+pub use column::{Bounds, Column, Data, Decimals, Flags, Ints, NO_ROW, Texts, both_valid};
+pub use directory::Directory;
+pub use encoding::{IntVector, Vector};
+pub use frame::FORMAT_VERSION;
+pub use manifest::{Changes, ChunkInfo, ColumnKey, ColumnStats, Horizon, Manifest, Origin};
+pub use mask::{Mask, TILE, flagged_rows, select_rows};
+pub use partition::Partition;
+pub use pool::{Interner, Pool, PoolBuilder};

@@ -1,0 +1,147 @@
+//! Run-time choice of instruction set, and the loops that most kernels are built from.
+//!
+//! `map`, `zip` and `reduce` compile their closure once for each level and leave the vectorizing to
+//! the compiler. The few kernels written with intrinsics are in `mask`.
+
+use std::sync::atomic::{AtomicU8, Ordering};
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Level {
+    Portable = 1,
+    Avx2,
+    Avx512,
+}
+
+/// Zero until first use. Never above what `Level::best` reports, which makes the dispatch sound.
+static LEVEL: AtomicU8 = AtomicU8::new(0);
+
+impl Level {
+    /// The highest level that this processor runs.
+    pub fn best() -> Self {
+        #[cfg(target_arch = "x86_64")]
+        {
+            use std::arch::is_x86_feature_detected as has;
+            if has!("avx2") && has!("bmi1") && has!("bmi2") && has!("popcnt") && has!("lzcnt") {
+                let wide = has!("avx512f") && has!("avx512bw") && has!("avx512dq") && has!("avx512vl");
+                return if wide { Self::Avx512 } else { Self::Avx2 };
+            }
+        }
+        Self::Portable
+    }
+
+    /// Every level that this processor runs.
+    pub fn available() -> impl Iterator<Item = Self> {
+        [Self::Portable, Self::Avx2, Self::Avx512].into_iter().filter(|level| *level <= Self::best())
+    }
+
+    #[inline]
+    pub fn current() -> Self {
+        match LEVEL.load(Ordering::Relaxed) {
+            1 => Self::Portable,
+            2 => Self::Avx2,
+            3 => Self::Avx512,
+            _ => Self::limit(Self::Avx512),
+        }
+    }
+
+    /// Makes the whole process use the best level up to `cap`, and returns it.
+    pub fn limit(cap: Self) -> Self {
+        let level = cap.min(Self::best());
+        LEVEL.store(level as u8, Ordering::Relaxed);
+        level
+    }
+}
+
+#[cfg(target_arch = "x86_64")]
+#[target_feature(enable = "avx2,bmi1,bmi2,popcnt,lzcnt")]
+fn with_avx2<R>(kernel: impl FnOnce() -> R) -> R {
+    kernel()
+}
+
+#[cfg(target_arch = "x86_64")]
+#[target_feature(enable = "avx512f,avx512bw,avx512dq,avx512vl,avx2,bmi1,bmi2,popcnt,lzcnt")]
+fn with_avx512<R>(kernel: impl FnOnce() -> R) -> R {
+    kernel()
+}
+
+/// Runs `kernel` compiled for the current level. Mark the closure `#[inline(always)]`.
+#[inline(always)]
+pub fn vectorized<R>(kernel: impl FnOnce() -> R) -> R {
+    match Level::current() {
+        // SAFETY: the current level is one whose features were detected.
+        #[cfg(target_arch = "x86_64")]
+        Level::Avx512 => unsafe { with_avx512(kernel) },
+        // SAFETY: as above.
+        #[cfg(target_arch = "x86_64")]
+        Level::Avx2 => unsafe { with_avx2(kernel) },
+        _ => kernel(),
+    }
+}
+
+/// Collects inside the dispatched function; `Iterator::collect` would leave it for one without its features.
+#[inline(always)]
+fn collect<T>(items: impl ExactSizeIterator<Item = T>) -> Vec<T> {
+    let mut out = Vec::with_capacity(items.len());
+    let slots = out.spare_capacity_mut();
+    let written = vectorized(
+        #[inline(always)]
+        || {
+            let mut written = 0;
+            for (slot, item) in slots.iter_mut().zip(items) {
+                slot.write(item);
+                written += 1;
+            }
+            written
+        },
+    );
+    // SAFETY: the loop wrote that many slots, all within the capacity.
+    unsafe { out.set_len(written) };
+    out
+}
+
+#[inline]
+pub fn map<A: Copy, T>(a: &[A], f: impl Fn(A) -> T) -> Vec<T> {
+    collect(a.iter().map(move |&a| f(a)))
+}
+
+/// Pairs up two slices, of which one of length 1 stands for its value repeated.
+#[inline]
+pub fn zip<A: Copy, B: Copy, T>(a: &[A], b: &[B], f: impl Fn(A, B) -> T) -> Vec<T> {
+    match (a, b) {
+        (_, &[b]) => map(a, move |a| f(a, b)),
+        (&[a], _) => map(b, move |b| f(a, b)),
+        _ => collect(a.iter().zip(b).map(move |(&a, &b)| f(a, b))),
+    }
+}
+
+/// Folds `b` into `a`, element by element.
+#[inline]
+pub fn update<A: Copy, B: Copy>(a: &mut [A], b: &[B], f: impl Fn(A, B) -> A) {
+    vectorized(
+        #[inline(always)]
+        move || {
+            for (a, &b) in a.iter_mut().zip(b) {
+                *a = f(*a, b);
+            }
+        },
+    );
+}
+
+#[inline]
+pub fn reduce<A: Copy, T>(a: &[A], first: T, f: impl Fn(T, A) -> T) -> T {
+    vectorized(
+        #[inline(always)]
+        move || {
+            let mut result = first;
+            for &a in a {
+                result = f(result, a);
+            }
+            result
+        },
+    )
+}
+
+#[inline]
+pub fn gather<T: Copy>(values: &[T], rows: &[u32]) -> Vec<T> {
+    rows.iter().map(|&row| values[row as usize]).collect()
+}
