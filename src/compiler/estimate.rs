@@ -1,0 +1,114 @@
+//! Estimates of row counts and selectivities.
+
+use std::collections::HashMap;
+
+use offload_plan::calendar::Field;
+use offload_plan::{ColumnId, Compare, Expr, Func, JoinKind, Type};
+
+/// What is known about the tables of a query, by their index in it.
+pub trait Statistics {
+    fn rows(&self, table: usize) -> f64;
+
+    fn distinct(&self, table: usize, attnum: i16) -> Option<f64>;
+
+    /// The fraction of rows that pass all of `predicates`, if it can be measured. They cannot fail.
+    fn selectivity(&self, table: usize, columns: &[(ColumnId, i16)], predicates: &[Expr]) -> Option<f64>;
+}
+
+/// Where a column's values come from, before any filter.
+#[derive(Debug, Clone, Copy)]
+pub struct Domain {
+    pub distinct: f64,
+    /// The rows of the relation that the distinct values were counted in.
+    pub rows: f64,
+}
+
+impl Domain {
+    /// For a column that nothing is known about, and so could be a key.
+    pub fn unique(rows: f64) -> Self {
+        Self { distinct: rows.max(1.0), rows: rows.max(1.0) }
+    }
+
+    /// The distinct values among `rows` rows picked at random.
+    pub fn distinct_among(self, rows: f64) -> f64 {
+        let missed = (1.0 - rows / self.rows).max(0.0).powf((self.rows / self.distinct).max(1.0));
+        (self.distinct * (1.0 - missed)).min(rows).max(1.0)
+    }
+}
+
+#[derive(Debug, Default)]
+pub struct Domains(HashMap<ColumnId, Domain>);
+
+impl Domains {
+    pub fn set(&mut self, id: ColumnId, domain: Domain) {
+        self.0.insert(id, domain);
+    }
+
+    pub fn of(&self, expr: &Expr) -> Domain {
+        if let Some(id) = expr.as_column() {
+            return self.0.get(&id).copied().unwrap_or(Domain::unique(200.0));
+        }
+        let combine =
+            |a: Domain, b: Domain| Domain { distinct: a.distinct * b.distinct, rows: a.rows.max(b.rows) };
+        let inputs = expr.args().iter().map(|arg| self.of(arg)).fold(Domain::unique(1.0), combine);
+        let most = match expr.as_call() {
+            _ if expr.ty == Type::Bool => 2.0,
+            Some((Func::Extract(Field::Year | Field::Quarter | Field::Month), _)) => 12.0,
+            Some((Func::Extract(_) | Func::Length(_) | Func::Variant, _)) => 60.0,
+            _ => inputs.rows,
+        };
+        Domain { distinct: inputs.distinct.min(most), ..inputs }
+    }
+
+    /// A guess at the fraction of rows that pass a predicate that was not measured.
+    pub fn selectivity(&self, predicate: &Expr) -> f64 {
+        let Some((func, args)) = predicate.as_call() else { return 0.5 };
+        let equal = || 1.0 / args.iter().map(|arg| self.of(arg).distinct).fold(1.0, f64::max);
+        match func {
+            Func::And => self.joint_selectivity(args),
+            Func::Or => 1.0 - args.iter().map(|arm| 1.0 - self.selectivity(arm)).product::<f64>(),
+            Func::Not => (1.0 - self.selectivity(&args[0])).max(0.05),
+            Func::Compare(Compare::Eq, _) | Func::NotDistinct => equal(),
+            Func::Compare(Compare::Ne, _) => (1.0 - equal()).max(0.5),
+            Func::In(values) => (values.len() as f64 * equal()).min(1.0),
+            Func::IsNull | Func::Like(_) => 0.1,
+            _ => 1.0 / 3.0,
+        }
+    }
+
+    pub fn joint_selectivity(&self, predicates: &[Expr]) -> f64 {
+        predicates.iter().map(|predicate| self.selectivity(predicate)).product()
+    }
+
+    /// By what to divide the cross product of two relations that are joined on all of `keys`.
+    ///
+    /// Columns of a composite key are not independent: together they have no more values than the
+    /// smaller table has rows.
+    pub fn key_values(&self, keys: &[(&Expr, &Expr)]) -> f64 {
+        let domains = || keys.iter().map(|(a, b)| (self.of(a), self.of(b)));
+        let each = || domains().map(|(a, b)| a.distinct.max(b.distinct));
+        let smaller_table = domains().map(|(a, b)| a.rows.min(b.rows)).fold(1.0, f64::max);
+        each().product::<f64>().min(smaller_table.max(each().fold(1.0, f64::max)))
+    }
+
+    /// For a join that is not inner, the output rows for each left row. `keys` have the right side second.
+    pub fn fan_out(
+        &self,
+        kind: &JoinKind,
+        keys: &[(&Expr, &Expr)],
+        residual: &[Expr],
+        right_rows: f64,
+    ) -> f64 {
+        let values = self.key_values(keys);
+        let present =
+            keys.iter().map(|(_, right)| self.of(right).distinct_among(right_rows)).product::<f64>();
+        let matched =
+            (present.min(right_rows) / values).min(1.0) * if residual.is_empty() { 1.0 } else { 0.75 };
+        match kind {
+            JoinKind::Semi => matched,
+            JoinKind::Anti => (1.0 - matched).max(0.1),
+            JoinKind::Single | JoinKind::Mark { .. } => 1.0,
+            _ => (right_rows / values * self.joint_selectivity(residual)).max(1.0),
+        }
+    }
+}

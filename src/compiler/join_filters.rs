@@ -1,0 +1,60 @@
+//! Passes the keys of each build side down to the scans that feed its probe side.
+//!
+//! A join is built before anything under its probe side runs, so the filter also reaches the build
+//! sides of lower joins and the inputs of groupings. It only ever drops rows whose every descendant
+//! the join itself would drop.
+
+use offload_plan::physical::{JoinFilter, Node, Op, Query};
+use offload_plan::{ColumnId, JoinKind};
+
+use crate::cost::drops_unmatched_probe;
+
+pub fn run(query: &mut Query) {
+    query.shared.iter_mut().chain(&mut query.scalars).chain([&mut query.root]).for_each(place_all);
+}
+
+fn place_all(node: &mut Node) {
+    node.inputs.iter_mut().for_each(place_all);
+    let Op::Join(join) = &node.op else { return };
+    if !drops_unmatched_probe(&join.kind, join.build_left) {
+        return;
+    }
+    for (key, pair) in join.keys.iter().enumerate() {
+        if let Some(column) =
+            pair.probe.as_column().filter(|_| pair.probe.ty.is_integral() && !pair.nulls_match)
+        {
+            place(&mut node.inputs[0], JoinFilter { join: node.id, key, column });
+        }
+    }
+}
+
+/// Places a filter on a column of `node`'s output.
+fn place(node: &mut Node, filter: JoinFilter) {
+    let mut descend = |input: usize, column: Option<ColumnId>| {
+        if let Some(column) = column.filter(|column| node.inputs[input].output.contains(column)) {
+            place(&mut node.inputs[input], JoinFilter { column, ..filter });
+        }
+    };
+    match &mut node.op {
+        Op::Scan(scan) if !scan.join_filters.contains(&filter) => scan.join_filters.push(filter),
+        Op::Filter(_) | Op::Sort { limit: None, .. } => descend(0, Some(filter.column)),
+        Op::Map(columns) | Op::Group { keys: columns, .. } => {
+            let definition = columns.iter().find(|(id, _)| *id == filter.column);
+            descend(0, definition.map_or(Some(filter.column), |(_, expr)| expr.as_column()));
+        }
+        Op::Join(join) if join.kind != JoinKind::Full => {
+            let left = usize::from(join.build_left);
+            for side in (0..2).filter(|&side| side == left || join.kind == JoinKind::Inner) {
+                descend(side, Some(filter.column));
+                // A row of the other side matters only if it can match a row that passes.
+                let pairs = join.keys.iter().map(|key| [key.probe.as_column(), key.build.as_column()]);
+                if let Some(pair) =
+                    pairs.into_iter().find(|pair| pair[side] == Some(filter.column) && !join.null_aware)
+                {
+                    descend(1 - side, pair[1 - side]);
+                }
+            }
+        }
+        _ => {}
+    }
+}

@@ -1,0 +1,260 @@
+//! Picks the physical operators of a plan, estimating rows and work from the bottom up.
+
+use offload_plan::logical::{self, Plan};
+use offload_plan::physical::{self, Join, JoinKey, Limit, Node, Op, Scan};
+use offload_plan::{Collation, ColumnId, ColumnSet, Expr, JoinKind, Result, SortKey, Value};
+
+use crate::estimate::{Domain, Domains, Statistics};
+use crate::graph::{Graph, is_reorderable};
+use crate::order::{self, Relation};
+use crate::{Compiled, cost};
+
+pub struct Planned {
+    pub node: Node,
+    pub rows: f64,
+    pub work: f64,
+}
+
+/// A join condition taken apart. In the keys, `probe` is the left side and `build` the right.
+pub struct Condition {
+    keys: Vec<JoinKey>,
+    pub residual: Vec<Expr>,
+    null_aware: bool,
+}
+
+impl Condition {
+    pub fn pairs(&self) -> Vec<(&Expr, &Expr)> {
+        self.keys.iter().map(|key| (&key.probe, &key.build)).collect()
+    }
+}
+
+pub fn split_condition(kind: &JoinKind, on: Vec<Expr>, right: &ColumnSet) -> Condition {
+    let key = |predicate: &Expr| {
+        let (a, b, nulls_match) = predicate.as_equality()?;
+        let separate = |(left, other): &(&Expr, &Expr)| !left.uses_any(right) && other.uses_only(right);
+        let (probe, build) = [(a, b), (b, a)].into_iter().find(separate)?;
+        Some(JoinKey { probe: probe.clone(), build: build.clone(), nulls_match })
+    };
+    if let Some(key) = kind.test().and_then(key).filter(|key| on.is_empty() && !key.nulls_match) {
+        return Condition { keys: vec![key], residual: on, null_aware: true };
+    }
+    let (mut keys, mut residual) = (Vec::new(), Vec::new());
+    for predicate in on {
+        match key(&predicate) {
+            Some(key) => keys.push(key),
+            None => residual.push(predicate),
+        }
+    }
+    Condition { keys, residual, null_aware: false }
+}
+
+impl Planned {
+    fn leaf(op: Op, rows: f64, work: f64) -> Self {
+        Self { node: Node { id: 0, op, inputs: Vec::new(), output: Vec::new() }, rows: rows.max(1.0), work }
+    }
+
+    fn then(self, op: Op, rows: f64, work: f64) -> Self {
+        let mut planned = Self::leaf(op, rows, self.work + work);
+        planned.node.inputs.push(self.node);
+        planned
+    }
+
+    pub fn filter(self, predicates: Vec<Expr>, domains: &Domains) -> Self {
+        if predicates.is_empty() {
+            return self;
+        }
+        let (rows, work) =
+            (self.rows * domains.joint_selectivity(&predicates), cost::expressions(self.rows, &predicates));
+        self.then(Op::Filter(predicates), rows, work)
+    }
+
+    pub fn join(self, kind: JoinKind, right: Self, condition: Condition, domains: &Domains) -> Self {
+        let pairs = self.rows * right.rows / domains.key_values(&condition.pairs());
+        let rows = self.rows * domains.fan_out(&kind, &condition.pairs(), &condition.residual, right.rows);
+        let rows = if kind == JoinKind::Full { rows.max(right.rows) } else { rows };
+        let (work, cheaper_left) = cost::join(&kind, self.rows, right.rows, pairs);
+        let Condition { mut keys, residual, null_aware } = condition;
+        let work = work + cost::expressions(pairs, residual.iter().chain(kind.test()));
+
+        // These stream their left side: the executor has no other form of them.
+        let build_left = cheaper_left && !null_aware && kind != JoinKind::Single;
+        let (probe, build) = if build_left { (right, self) } else { (self, right) };
+        if build_left {
+            keys.iter_mut().for_each(|key| std::mem::swap(&mut key.probe, &mut key.build));
+        }
+        let mut joined = probe.then(
+            Op::Join(Join { kind, build_left, keys, residual, null_aware }),
+            rows,
+            work + build.work,
+        );
+        joined.node.inputs.push(build.node);
+        joined
+    }
+}
+
+struct Lowering<'a> {
+    statistics: &'a dyn Statistics,
+    query: logical::Query,
+    domains: Domains,
+    shared: Vec<Option<Planned>>,
+}
+
+pub fn run(mut query: logical::Query, statistics: &dyn Statistics) -> Result<Compiled> {
+    let (root, scalars) = (std::mem::take(&mut query.root), std::mem::take(&mut query.scalars));
+    let shared = query.shared.iter().map(|_| None).collect();
+    let mut lowering = Lowering { statistics, query, domains: Domains::default(), shared };
+    let root = lowering.lower(root)?;
+    let mut work = root.work;
+    let mut finish = |planned: Planned, output: Vec<ColumnId>| {
+        work += planned.work;
+        Node { output, ..planned.node }
+    };
+    let scalars = scalars.into_iter().map(|(plan, column)| Ok(finish(lowering.lower(plan)?, vec![column])));
+    let scalars = scalars.collect::<Result<_>>()?;
+    let unused = || Planned::leaf(Op::OneRow, 1.0, 0.0);
+    let shared = lowering
+        .shared
+        .into_iter()
+        .map(|planned| finish(planned.unwrap_or_else(unused), Vec::new()))
+        .collect();
+
+    let logical::Query { tables, columns, output, .. } = lowering.query;
+    let query = physical::Query { tables, columns, shared, scalars, root: root.node, output, nodes: 0 };
+    Ok(Compiled { query, rows: root.rows, work })
+}
+
+/// The rows that a limit keeps, if it is known now.
+fn known_count(count: &Expr) -> f64 {
+    if let Some(Value::Int(count)) = count.as_const() { *count as f64 } else { f64::INFINITY }
+}
+
+impl Lowering<'_> {
+    fn lower(&mut self, plan: Plan) -> Result<Planned> {
+        Ok(match plan {
+            Plan::OneRow => Planned::leaf(Op::OneRow, 1.0, 0.0),
+            Plan::Scan { table, columns } => self.scan(table, columns, Vec::new()),
+            Plan::Shared { plan, columns } => self.shared(plan, columns)?,
+            Plan::Barrier { input } => self.lower(*input)?,
+            Plan::Map { input, columns } => {
+                let input = self.lower(*input)?;
+                self.map(input, columns)
+            }
+            _ if is_reorderable(&plan)
+                && !matches!(&plan, Plan::Filter { input, .. } if matches!(**input, Plan::Map { .. })) =>
+            {
+                self.joins(Graph::of(plan))?
+            }
+            Plan::Filter { input, predicates } => match *input {
+                Plan::Scan { table, columns } => self.scan(table, columns, predicates),
+                input => self.lower(input)?.filter(predicates, &self.domains),
+            },
+            Plan::Join { kind, left, right, on } => {
+                let condition = split_condition(&kind, on, &right.output());
+                let (left, right) = (self.lower(*left)?, self.lower(*right)?);
+                left.join(kind, right, condition, &self.domains)
+            }
+            Plan::Group { input, keys, aggregates } => {
+                let input = self.lower(*input)?;
+                let combinations =
+                    keys.iter().map(|(_, key)| self.domains.of(key).distinct_among(input.rows));
+                let groups = combinations.product::<f64>().min(input.rows);
+                for (id, key) in &keys {
+                    let distinct = self.domains.of(key).distinct;
+                    self.domains.set(*id, Domain { distinct, rows: distinct.max(groups) });
+                }
+                aggregates.iter().for_each(|(id, _)| self.domains.set(*id, Domain::unique(groups)));
+                let exprs =
+                    keys.iter().map(|(_, key)| key).chain(aggregates.iter().map(|(_, call)| &call.arg));
+                let per_row = cost::GROUP_ROW * keys.len().min(1) as f64
+                    + cost::GROUP * aggregates.iter().filter(|(_, call)| call.distinct).count() as f64;
+                let work = cost::expressions(input.rows, exprs) + input.rows * per_row + groups * cost::GROUP;
+                input.then(Op::Group { keys, aggregates }, groups, work)
+            }
+            Plan::Sort { input, keys } => self.sort(*input, keys, None, Vec::new())?,
+            Plan::Limit { input, count, offset, per } => match (*input, Limit { count, offset }) {
+                (Plan::Sort { input, keys }, limit) => self.sort(*input, keys, Some(limit), per)?,
+                (input, limit) if !per.is_empty() => self.sort(input, Vec::new(), Some(limit), per)?,
+                (input, limit) => {
+                    let input = self.lower(input)?;
+                    let rows = input.rows.min(known_count(&limit.count));
+                    input.then(Op::Limit(limit), rows, 0.0)
+                }
+            },
+        })
+    }
+
+    fn scan(&mut self, table: usize, columns: Vec<(ColumnId, i16)>, predicates: Vec<Expr>) -> Planned {
+        let stored = self.statistics.rows(table).max(1.0);
+        for (id, attnum) in &columns {
+            let distinct = self.statistics.distinct(table, *attnum).unwrap_or(stored).clamp(1.0, stored);
+            self.domains.set(*id, Domain { distinct, rows: stored });
+        }
+        let open =
+            |expr: &Expr| matches!(expr.kind, offload_plan::Kind::Param(_) | offload_plan::Kind::Scalar(_));
+        let (guessed, measured): (Vec<Expr>, Vec<Expr>) = predicates
+            .iter()
+            .cloned()
+            .partition(|predicate| predicate.can_fail() || predicate.contains(&mut |expr| open(expr)));
+        let passing = if measured.is_empty() {
+            Some(1.0)
+        } else {
+            self.statistics.selectivity(table, &columns, &measured)
+        };
+        let passing = passing.unwrap_or_else(|| self.domains.joint_selectivity(&measured));
+        let rows = stored * passing * self.domains.joint_selectivity(&guessed);
+        let work = (stored * predicates.len() as f64 + rows * columns.len() as f64) * cost::COPY;
+        Planned::leaf(Op::Scan(Scan { table, columns, predicates, join_filters: Vec::new() }), rows, work)
+    }
+
+    fn shared(&mut self, plan: usize, columns: Vec<(ColumnId, ColumnId)>) -> Result<Planned> {
+        if self.shared[plan].is_none() {
+            let logical = std::mem::take(&mut self.query.shared[plan]);
+            self.shared[plan] = Some(self.lower(logical)?);
+        }
+        for (id, source) in &columns {
+            self.domains.set(*id, self.domains.of(&self.query.column(*source)));
+        }
+        let rows = self.shared[plan].as_ref().map_or(1.0, |planned| planned.rows);
+        Ok(Planned::leaf(Op::Shared { plan, columns }, rows, rows * cost::COPY))
+    }
+
+    fn map(&mut self, input: Planned, columns: Vec<(ColumnId, Expr)>) -> Planned {
+        columns.iter().for_each(|(id, expr)| self.domains.set(*id, self.domains.of(expr)));
+        let (rows, work) = (input.rows, cost::expressions(input.rows, columns.iter().map(|(_, expr)| expr)));
+        input.then(Op::Map(columns), rows, work)
+    }
+
+    fn joins(&mut self, graph: Graph) -> Result<Planned> {
+        let relation = |(plan, attachment): (Plan, _)| {
+            let columns = plan.output();
+            Ok(Relation { planned: self.lower(plan)?, columns, attachment })
+        };
+        let relations = graph.relations.into_iter().map(relation).collect::<Result<_>>()?;
+        let joined = order::join_all(relations, graph.predicates, &self.domains)?;
+        Ok(graph.maps.into_iter().rev().fold(joined, |input, columns| self.map(input, columns)))
+    }
+
+    fn sort(
+        &mut self,
+        input: Plan,
+        keys: Vec<SortKey>,
+        limit: Option<Limit>,
+        per: Vec<Expr>,
+    ) -> Result<Planned> {
+        let input = self.lower(input)?;
+        let parts: f64 = per.iter().map(|expr| self.domains.of(expr).distinct).product();
+        let rows =
+            limit.as_ref().map_or(input.rows, |limit| input.rows.min(known_count(&limit.count) * parts));
+        let work = input.rows
+            * cost::SORT_COMPARISON
+            * if per.is_empty() { rows } else { input.rows }.max(2.0).log2();
+        let ascending = |expr: &Expr| SortKey {
+            expr: expr.clone(),
+            descending: false,
+            nulls_first: false,
+            collation: Collation::BYTES,
+        };
+        let keys = per.iter().map(ascending).chain(keys).collect();
+        Ok(input.then(Op::Sort { keys, limit, per: per.len() }, rows, work))
+    }
+}

@@ -1,0 +1,149 @@
+//! Moves each predicate as far down as it can go, and weakens joins by what the predicates above imply.
+//!
+//! Predicates that end up together keep their order, so one that guards another still runs first.
+
+use offload_plan::logical::{Plan, Query};
+use offload_plan::{ColumnId, ColumnSet, Expr, Func, JoinKind};
+
+/// Inlining definitions into a predicate stops at this many nodes, since nested views can double it each time.
+const MAX_INLINED_SIZE: usize = 512;
+
+pub fn run(query: &mut Query) {
+    let scalars = query.scalars.iter_mut().map(|(plan, _)| plan);
+    for plan in query.shared.iter_mut().chain(scalars).chain([&mut query.root]) {
+        *plan = push(std::mem::take(plan), Vec::new());
+    }
+}
+
+/// `expr` in terms of the columns that `definitions` are computed from, unless that is too large.
+pub fn inline(expr: &Expr, definitions: &[(ColumnId, Expr)]) -> Option<Expr> {
+    let mut inlined = expr.clone();
+    inlined.replace(&mut |expr| {
+        let id = expr.as_column()?;
+        definitions.iter().find(|(defined, _)| *defined == id).map(|(_, definition)| definition.clone())
+    });
+    (inlined.size() <= MAX_INLINED_SIZE.max(expr.size())).then_some(inlined)
+}
+
+fn push(plan: Plan, mut predicates: Vec<Expr>) -> Plan {
+    // Sends down what `lowered` gives a form for, and keeps the rest above the node.
+    let through = |plan: Plan, predicates: Vec<Expr>, lowered: &dyn Fn(&Expr) -> Option<Expr>| {
+        let (mut below, mut above) = (Vec::new(), Vec::new());
+        for predicate in predicates {
+            match lowered(&predicate) {
+                Some(lowered) => below.extend(split(lowered)),
+                None => above.push(predicate),
+            }
+        }
+        plan.map_inputs(|input| push(input, std::mem::take(&mut below))).filter(above)
+    };
+    match plan {
+        Plan::Filter { input, predicates: own } => {
+            push(*input, own.into_iter().flat_map(split).chain(predicates).collect())
+        }
+        Plan::Map { ref columns, .. } => {
+            let columns = columns.clone();
+            through(plan, predicates, &|predicate| inline(predicate, &columns))
+        }
+        Plan::Group { ref keys, .. } if !keys.is_empty() => {
+            let keys = keys.clone();
+            let ids: ColumnSet = keys.iter().map(|(id, _)| *id).collect();
+            through(plan, predicates, &|predicate| {
+                inline(predicate, &keys).filter(|_| predicate.uses_only(&ids))
+            })
+        }
+        Plan::Sort { .. } => through(plan, predicates, &|predicate| Some(predicate.clone())),
+        Plan::Barrier { .. } => {
+            through(plan, predicates, &|predicate| (!predicate.can_fail()).then(|| predicate.clone()))
+        }
+        Plan::Join { kind: JoinKind::Mark { mark, test }, left, right, mut on } => {
+            let marked = Expr::column(mark, test.ty);
+            let certain = test == Expr::boolean(true);
+            let (kind, value) = if predicates.contains(&marked) {
+                (JoinKind::Semi, true)
+            } else if certain && predicates.contains(&marked.clone().negated()) {
+                (JoinKind::Anti, false)
+            } else {
+                return push_into_join(JoinKind::Mark { mark, test }, *left, *right, on, predicates);
+            };
+            on.push(test);
+            predicates.retain(|predicate| {
+                *predicate != if value { marked.clone() } else { marked.clone().negated() }
+            });
+            push(left.join(kind, *right, on).map(vec![(mark, Expr::boolean(value))]), predicates)
+        }
+        Plan::Join { kind, left, right, on } => push_into_join(kind, *left, *right, on, predicates),
+        _ => through(plan, predicates, &|_| None),
+    }
+}
+
+fn push_into_join(kind: JoinKind, left: Plan, right: Plan, on: Vec<Expr>, mut above: Vec<Expr>) -> Plan {
+    let (left_columns, right_columns) = (left.output(), right.output());
+    let needs = |columns| above.iter().any(|predicate| predicate.rejects_nulls(columns));
+    match kind {
+        JoinKind::Left if needs(&right_columns) => {
+            return push_into_join(JoinKind::Inner, left, right, on, above);
+        }
+        JoinKind::Full if needs(&left_columns) => {
+            return push_into_join(JoinKind::Left, left, right, on, above);
+        }
+        JoinKind::Full if needs(&right_columns) => {
+            return push_into_join(JoinKind::Left, right, left, on, above);
+        }
+        _ => {}
+    }
+    let mut on: Vec<Expr> = on.into_iter().flat_map(split).collect();
+    if kind == JoinKind::Inner {
+        on.append(&mut above);
+    }
+    let (mut to_left, mut to_right) = (Vec::new(), Vec::new());
+    if kind != JoinKind::Full {
+        if !kind.keeps_unmatched_left() {
+            to_left = restrict(&mut on, &left_columns);
+        }
+        to_left.append(&mut restrict(&mut above, &left_columns));
+        to_right = restrict(&mut on, &right_columns);
+    }
+    push(left, to_left).join(kind, push(right, to_right), on).filter(above)
+}
+
+/// Takes out the predicates on `columns` alone, and adds what the remaining ones imply about them.
+fn restrict(predicates: &mut Vec<Expr>, columns: &ColumnSet) -> Vec<Expr> {
+    let mut taken: Vec<Expr> = predicates.extract_if(.., |predicate| predicate.uses_only(columns)).collect();
+    taken.extend(predicates.iter().filter_map(|predicate| implied(predicate, columns)).flat_map(split));
+    taken
+}
+
+/// A condition on `columns` alone that holds wherever `predicate` does.
+fn implied(predicate: &Expr, columns: &ColumnSet) -> Option<Expr> {
+    match predicate.as_call() {
+        Some((Func::Or, arms)) => {
+            arms.iter().map(|arm| implied(arm, columns)).collect::<Option<_>>().map(Expr::any)
+        }
+        Some((Func::And, terms)) => {
+            let kept: Vec<Expr> = terms.iter().filter_map(|term| implied(term, columns)).collect();
+            (!kept.is_empty()).then(|| Expr::all(kept))
+        }
+        _ => (predicate.uses_only(columns) && !predicate.can_fail()).then(|| predicate.clone()),
+    }
+}
+
+/// The conjuncts of a predicate, with the terms common to every arm of an OR taken out of it.
+fn split(predicate: Expr) -> Vec<Expr> {
+    let mut conjuncts = Vec::new();
+    for conjunct in predicate.conjuncts() {
+        let Some((Func::Or, arms)) = conjunct.as_call() else {
+            conjuncts.push(conjunct);
+            continue;
+        };
+        let mut arms: Vec<Vec<Expr>> = arms.iter().cloned().map(Expr::conjuncts).collect();
+        let everywhere = |term: &&Expr| !term.can_fail() && arms.iter().all(|arm| arm.contains(term));
+        let common: Vec<Expr> = arms[0].iter().filter(everywhere).cloned().collect();
+        arms.iter_mut().for_each(|arm| arm.retain(|term| !common.contains(term)));
+        conjuncts.extend(common);
+        if arms.iter().all(|arm| !arm.is_empty()) {
+            conjuncts.push(Expr::any(arms.into_iter().map(Expr::all).collect()));
+        }
+    }
+    conjuncts
+}
