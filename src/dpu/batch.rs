@@ -1,0 +1,40 @@
+//! Rows in columnar form, as operators pass them on.
+
+use offload_plan::{Error, Result, Type};
+use offload_store::{Column, Data};
+
+use crate::scheduler::{Worker, threads_for};
+
+#[derive(Debug, Clone, Default)]
+pub struct Batch {
+    pub rows: usize,
+    pub columns: Vec<Column>,
+}
+
+impl Batch {
+    pub(crate) fn take(&self, rows: &[u32]) -> Self {
+        Self { rows: rows.len(), columns: self.columns.iter().map(|column| column.take(rows)).collect() }
+    }
+
+    pub(crate) fn slice(&self, offset: usize, rows: usize) -> Self {
+        Self { rows, columns: self.columns.iter().map(|column| column.slice(offset, rows)).collect() }
+    }
+
+    pub(crate) fn pick(&self, columns: &[usize]) -> Self {
+        Self { rows: self.rows, columns: columns.iter().map(|&i| self.columns[i].clone()).collect() }
+    }
+
+    pub(crate) fn concat(parts: &[Self], types: &[Type], worker: &Worker) -> Result<Self> {
+        let rows: usize = parts.iter().map(|part| part.rows).sum();
+        if rows >= u32::MAX as usize {
+            return Err(Error::Unsupported("an operator holds more than 2^32 rows".into()));
+        }
+        let join = |worker: &Worker, (i, ty): (usize, &Type)| {
+            let parts: Vec<&Column> = parts.iter().map(|part| &part.columns[i]).collect();
+            let wide = parts.iter().any(|part| matches!(part.data, Data::Numeric(_)));
+            worker.reserve(if parts.len() > 1 { rows * if wide { 32 } else { 8 } } else { 0 })?;
+            Column::concat(&parts, *ty)
+        };
+        Ok(Self { rows, columns: worker.map(threads_for(rows), types.iter().enumerate().collect(), join)? })
+    }
+}

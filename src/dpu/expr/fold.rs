@@ -1,0 +1,40 @@
+//! Constant folding, once parameters and scalar subqueries have their values.
+
+use offload_plan::calendar::{self, DAY};
+use offload_plan::{Compare, Expr, Func, Kind, Type, Value};
+
+use super::Evaluator;
+use crate::Batch;
+use crate::scheduler::Worker;
+
+/// A call that fails is left as it is, to fail only if a row reaches it.
+pub fn fold_constants(expr: Expr, worker: &Worker) -> Expr {
+    let Kind::Call(func, args) = expr.kind else { return expr };
+    let expr = Expr::call(func, args.into_iter().map(|arg| fold_constants(arg, worker)).collect(), expr.ty);
+    if expr.args().iter().all(|arg| arg.as_const().is_some())
+        && let Ok(column) =
+            Evaluator::new(&expr).evaluate(worker, &Batch { rows: 1, columns: Vec::new() }, None)
+    {
+        return Expr::constant(column.value(0), expr.ty);
+    }
+    compare_as_dates(&expr).unwrap_or(expr)
+}
+
+/// Turns the comparison of a date with a constant timestamp into one of dates, which a scan can decide.
+fn compare_as_dates(expr: &Expr) -> Option<Expr> {
+    let (Func::Compare(op, _), [a, b]) = expr.as_call()? else { return None };
+    let (date, op, instant) = if a.ty == Type::Date { (a, *op, b) } else { (b, op.flipped(), a) };
+    let (Type::Date, Type::Timestamp, &Value::Int(micros)) = (date.ty, instant.ty, instant.as_const()?)
+    else {
+        return None;
+    };
+    let op = match op {
+        _ if micros % DAY == 0 || calendar::infinity(micros, Type::Timestamp) != 0 => op,
+        Compare::Lt | Compare::Le => Compare::Le,
+        Compare::Gt | Compare::Ge => Compare::Gt,
+        Compare::Eq | Compare::Ne => return None,
+    };
+    Some(
+        date.clone().compare(op, Expr::constant(Value::Int(calendar::timestamp_to_date(micros)), Type::Date)),
+    )
+}

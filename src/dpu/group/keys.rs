@@ -1,0 +1,81 @@
+//! Turns a grouping key of any type into integers, equal exactly where the values are.
+
+use std::sync::Arc;
+
+use offload_plan::Result;
+use offload_store::{Bounds, Column, Data, Interner, Ints, Pool, Texts, simd};
+
+use crate::hash::ordinals;
+
+const UNSEEN: u32 = u32::MAX;
+/// A pool is worth a table of its own once the rows from it reach this fraction of its entries.
+const ENTRIES_PER_ROW: usize = 16;
+
+#[derive(Default)]
+pub struct KeyEncoder {
+    numbers: Interner,
+    /// The pool of the last batch, the rows seen from it, and the number of each of its entries.
+    pool: Option<(Arc<Pool>, usize, Vec<u32>)>,
+    /// The scale in whose units numerics are counted, until one does not fit.
+    scale: Option<u32>,
+    /// Whether numerics are numbered like strings.
+    numbered: bool,
+}
+
+impl KeyEncoder {
+    /// Gives nothing if the encoding had to change, which voids all earlier results. It changes at most once.
+    pub fn encode(&mut self, column: &Column) -> Result<Option<Ints>> {
+        let numbers = match &column.data {
+            Data::Text(texts) => self.number_texts(texts),
+            Data::Decimal(decimals) if !self.numbered => {
+                let scale = *self.scale.get_or_insert(decimals.scale);
+                let units = (decimals.scale <= scale).then(|| decimals.units_at(scale)).flatten();
+                self.numbered = units.is_none();
+                return Ok(units);
+            }
+            Data::Numeric(_) if !self.numbered => {
+                self.numbered = true;
+                return Ok(None);
+            }
+            Data::Decimal(_) | Data::Numeric(_) => {
+                let mut key = Vec::new();
+                let number = |row| {
+                    key.clear();
+                    column.numeric(row).write_key(&mut key);
+                    i64::from(self.numbers.intern(&key))
+                };
+                (0..column.len()).map(number).collect()
+            }
+            _ => return Ok(ordinals(column)),
+        };
+        self.numbers.entries().check()?;
+        Ok(Some(Ints {
+            values: numbers.into(),
+            bounds: Bounds { min: 0, max: self.numbers.entries().len() as i64 - 1 },
+        }))
+    }
+
+    fn number_texts(&mut self, Texts { codes, pool }: &Texts) -> Vec<i64> {
+        let (_, rows, known) = match &mut self.pool {
+            Some(cached) if Arc::ptr_eq(&cached.0, pool) => cached,
+            other => other.insert((pool.clone(), 0, Vec::new())),
+        };
+        *rows += codes.len();
+        if *rows * ENTRIES_PER_ROW < pool.len() {
+            return codes.iter().map(|&code| self.numbers.intern(pool.get(code)).into()).collect();
+        }
+        known.resize(pool.len(), UNSEEN);
+        if let Some(numbers) =
+            (pool.len() < codes.len() && !known.contains(&UNSEEN)).then_some(known.as_slice())
+        {
+            return simd::map(codes, |code| numbers[code as usize].into());
+        }
+        let number = |&code: &u32| {
+            if known[code as usize] == UNSEEN {
+                known[code as usize] = self.numbers.intern(pool.get(code));
+            }
+            i64::from(known[code as usize])
+        };
+        codes.iter().map(number).collect()
+    }
+}

@@ -1,0 +1,202 @@
+//! GROUP BY and aggregates.
+//!
+//! Each thread aggregates into its own table, and turns it into a *run* of partial results when it grows
+//! large. Partial results are ordinary columns, so merging runs is grouping once more: sums are summed,
+//! counts are summed, and extremes compared. Large merges are partitioned by key.
+
+mod accumulator;
+mod index;
+mod keys;
+mod sum;
+mod table;
+
+use offload_plan::{Aggregate, AggregateFunc, Expr, Result, Type, Value};
+use offload_store::{Bounds, Column, Data, simd};
+
+use crate::Batch;
+use crate::expr::Evaluators;
+use crate::hash::hash_rows;
+use crate::scheduler::{Worker, threads_for};
+use crate::task::Sink;
+use table::{Layout, Table};
+
+/// A merge is split so that each partition has about this many rows, and its table stays in cache.
+const PARTITION_ROWS: usize = 16 * 1024;
+const MAX_PARTITIONS: usize = 256;
+/// Integer keys with at most this much range for each row are partitioned by range, which keeps them dense.
+const RANGE_PER_ROW: u64 = 64;
+
+pub struct Group {
+    /// The keys, then the argument of each aggregate.
+    inputs: Evaluators,
+    keys: usize,
+    aggregates: Vec<Aggregate>,
+    /// For each table of a thread: the aggregates that it serves, its columns among `inputs`, its layout.
+    /// A DISTINCT aggregate has a table of its own, with the argument as one more key.
+    tables: Vec<(Vec<usize>, Vec<usize>, Layout)>,
+    merged: Layout,
+}
+
+impl Group {
+    pub fn new(keys: Vec<Expr>, aggregates: Vec<Aggregate>, width: usize) -> Self {
+        let key_types: Vec<Type> = keys.iter().map(|key| key.ty).collect();
+        // A constant that is only counted need not be stretched over the batch.
+        let counts_rows = |call: &Aggregate| *call == Aggregate::count_rows();
+        let mut exprs = keys;
+        let mut position = |call: &Aggregate| {
+            if counts_rows(call) && !exprs.is_empty() {
+                return 0;
+            }
+            exprs.push(call.arg.clone());
+            exprs.len() - 1
+        };
+        let arguments: Vec<usize> = aggregates.iter().map(&mut position).collect();
+        let columns =
+            |served: &[usize]| (0..key_types.len()).chain(served.iter().map(|&i| arguments[i])).collect();
+
+        let (distinct, plain): (Vec<usize>, Vec<usize>) =
+            (0..aggregates.len()).partition(|&i| aggregates[i].distinct);
+        let mut tables = Vec::new();
+        if !plain.is_empty() || distinct.is_empty() {
+            let layout = Layout {
+                keys: key_types.clone(),
+                aggregates: plain.iter().map(|&i| aggregates[i].clone()).collect(),
+            };
+            tables.push((plain.clone(), columns(&plain), layout));
+        }
+        for i in distinct {
+            let keys = key_types.iter().copied().chain([aggregates[i].arg.ty]).collect();
+            tables.push((vec![i], columns(&[i]), Layout { keys, aggregates: Vec::new() }));
+        }
+        let merged = Layout { keys: key_types.clone(), aggregates: aggregates.clone() };
+        Self { inputs: Evaluators::new(&exprs, width), keys: key_types.len(), aggregates, tables, merged }
+    }
+
+    pub fn needs_host(&self) -> bool {
+        self.merged.needs_host()
+    }
+
+    pub fn finish(&self, locals: Vec<Local>, worker: &Worker) -> Result<Vec<Batch>> {
+        let rows = locals.iter().flat_map(|local| &local.tables).map(Table::groups).sum();
+        let mut runs = worker.map(threads_for(rows), locals, |worker, local| {
+            local.tables.into_iter().map(|table| table.finish(worker)).collect::<Result<Vec<_>>>()
+        })?;
+        let mut partial = Vec::new();
+        for (i, (served, _, layout)) in self.tables.iter().enumerate() {
+            let mut own: Vec<Batch> = runs.iter_mut().flat_map(|runs| std::mem::take(&mut runs[i])).collect();
+            if layout.keys.len() > self.keys {
+                let counted = Layout {
+                    keys: self.merged.keys.clone(),
+                    aggregates: vec![self.aggregates[served[0]].clone()],
+                };
+                let values = merge(layout, own, worker)?;
+                own = worker.map(threads_for(rows), values, |worker, values| {
+                    Table::group(&counted, values, worker)
+                })?;
+            }
+            partial.extend(own.into_iter().map(|run| self.widen(run, served)));
+        }
+        if partial.is_empty() && self.keys == 0 {
+            let empty = |call: &Aggregate| {
+                if call.func == AggregateFunc::Count { Value::Int(0) } else { Value::Null }
+            };
+            let columns = self.aggregates.iter().map(|call| Column::single(&empty(call), call.ty)).collect();
+            return Ok(vec![Batch { rows: 1, columns }]);
+        }
+        merge(&self.merged, partial, worker)
+    }
+
+    /// Gives a run a column for every aggregate: nulls for those that it does not serve.
+    fn widen(&self, mut run: Batch, served: &[usize]) -> Batch {
+        let own = run.columns.split_off(self.keys);
+        run.columns.extend(self.aggregates.iter().enumerate().map(
+            |(i, call)| match served.binary_search(&i) {
+                Ok(position) => own[position].clone(),
+                Err(_) => Column::nulls(call.ty, run.rows),
+            },
+        ));
+        run
+    }
+}
+
+pub struct Local {
+    inputs: Evaluators,
+    tables: Vec<Table>,
+}
+
+impl Sink for Group {
+    type Local = Local;
+
+    fn start(&self) -> Local {
+        Local {
+            inputs: self.inputs.clone(),
+            tables: self.tables.iter().map(|(.., layout)| Table::new(layout.clone())).collect(),
+        }
+    }
+
+    fn push(&self, local: &mut Local, worker: &Worker, batch: Batch) -> Result<()> {
+        let inputs = Batch { rows: batch.rows, columns: local.inputs.evaluate(worker, batch)? };
+        local
+            .tables
+            .iter_mut()
+            .zip(&self.tables)
+            .try_for_each(|(table, (_, columns, _))| table.push(inputs.pick(columns), worker))
+    }
+}
+
+/// Combines runs into batches in which each key appears once.
+fn merge(layout: &Layout, runs: Vec<Batch>, worker: &Worker) -> Result<Vec<Batch>> {
+    if runs.len() <= 1 {
+        return Ok(runs);
+    }
+    let (merging, types) = (layout.merging(), layout.output_types());
+    let combine = |worker: &Worker, parts: &[Batch]| {
+        Table::group(&merging, Batch::concat(parts, &types, worker)?, worker)
+    };
+    let rows: usize = runs.iter().map(|run| run.rows).sum();
+    let partitions = rows.div_ceil(PARTITION_ROWS).next_power_of_two().min(MAX_PARTITIONS);
+    if partitions == 1 || layout.keys.is_empty() || layout.needs_host() {
+        return Ok(vec![combine(worker, &runs)?]);
+    }
+
+    let first_key = |run: &Batch| match &run.columns[0] {
+        Column { data: Data::Int(ints), valid: None } => Some(ints.bounds),
+        _ => None,
+    };
+    let range = runs.iter().map(first_key).reduce(|a, b| Some(a?.union(b?))).flatten();
+    let range =
+        range.filter(|range| (64 * partitions as u64..RANGE_PER_ROW * rows as u64).contains(&range.span()));
+    let threads = threads_for(rows);
+    let pieces =
+        worker.map(threads, runs, |_, run| Ok(partition(run, layout.keys.len(), partitions, range)))?;
+    let merged = worker.map(threads, (0..partitions).collect(), |worker, partition| {
+        let parts: Vec<Batch> = pieces.iter().filter_map(|pieces| pieces[partition].clone()).collect();
+        if parts.len() <= 1 { Ok(parts.into_iter().next()) } else { combine(worker, &parts).map(Some) }
+    })?;
+    Ok(merged.into_iter().flatten().collect())
+}
+
+/// Splits a run by the range of its first key if that is given, and by the hash of its keys if not.
+fn partition(run: Batch, keys: usize, partitions: usize, range: Option<Bounds>) -> Vec<Option<Batch>> {
+    let targets: Vec<u8> = match range {
+        Some(range) => {
+            let shift = (u64::BITS - range.span().leading_zeros()).saturating_sub(partitions.ilog2());
+            simd::map(&run.columns[0].ints().values, |key| (key.wrapping_sub(range.min) >> shift) as u8)
+        }
+        None => simd::map(&hash_rows(&run.columns[..keys], run.rows), |hash| {
+            (hash >> (64 - partitions.ilog2())) as u8
+        }),
+    };
+    // Clustered input leaves a run in order, and then its pieces are slices.
+    if targets.is_sorted() {
+        let start = |partition: usize| targets.partition_point(|&target| usize::from(target) < partition);
+        let piece = |partition| (start(partition), start(partition + 1) - start(partition));
+        return (0..partitions)
+            .map(piece)
+            .map(|(first, rows)| (rows > 0).then(|| run.slice(first, rows)))
+            .collect();
+    }
+    let mut rows = vec![Vec::with_capacity(run.rows / partitions * 9 / 8); partitions];
+    targets.iter().zip(0..).for_each(|(&target, row)| rows[usize::from(target)].push(row));
+    rows.iter().map(|rows| (!rows.is_empty()).then(|| run.take(rows))).collect()
+}

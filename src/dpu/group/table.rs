@@ -1,0 +1,119 @@
+//! One thread's groups and their aggregates.
+
+use offload_plan::{Aggregate, AggregateFunc, Expr, Result, Type};
+use offload_store::{Column, Data};
+
+use super::accumulator::Accumulator;
+use super::index::Index;
+use super::sum::add_by_group;
+use crate::Batch;
+use crate::scheduler::Worker;
+
+/// A table with this many groups becomes a run rather than be indexed anew for keys outside its range.
+const GROUPS_BEFORE_MOVING_ON: usize = 16 * 1024;
+/// A hashed table becomes a run at this many groups. The limit then doubles, so that runs of keys
+/// which do repeat take memory in proportion to the groups, not the rows.
+const FIRST_HASHED_LIMIT: usize = 128 * 1024;
+
+/// A table's input has a column for each key, then one for each aggregate, and so has its output.
+#[derive(Clone)]
+pub struct Layout {
+    pub keys: Vec<Type>,
+    pub aggregates: Vec<Aggregate>,
+}
+
+impl Layout {
+    pub fn output_types(&self) -> Vec<Type> {
+        self.keys.iter().copied().chain(self.aggregates.iter().map(|call| call.ty)).collect()
+    }
+
+    /// The layout that combines this one's partial results.
+    pub fn merging(&self) -> Self {
+        let merge = |call: &Aggregate| {
+            let func =
+                if matches!(call.func, AggregateFunc::Extreme(..)) { call.func } else { AggregateFunc::Sum };
+            Aggregate { func, arg: Expr::null(call.ty), distinct: false, ty: call.ty }
+        };
+        Self { keys: self.keys.clone(), aggregates: self.aggregates.iter().map(merge).collect() }
+    }
+
+    pub fn needs_host(&self) -> bool {
+        self.aggregates
+            .iter()
+            .any(|call| matches!(call.func, AggregateFunc::Extreme(_, order) if order.host.is_some()))
+    }
+}
+
+pub struct Table {
+    layout: Layout,
+    index: Index,
+    /// The rows of each group, kept if an aggregate counts.
+    sizes: Vec<i64>,
+    accumulators: Vec<Accumulator>,
+    runs: Vec<Batch>,
+    hashed_limit: usize,
+}
+
+impl Table {
+    pub fn new(layout: Layout) -> Self {
+        Self {
+            index: Index::new(layout.keys.clone()),
+            sizes: Vec::new(),
+            accumulators: layout.aggregates.iter().map(Accumulator::new).collect(),
+            runs: Vec::new(),
+            hashed_limit: FIRST_HASHED_LIMIT,
+            layout,
+        }
+    }
+
+    /// Groups one batch, of any size but not empty, on its own.
+    pub fn group(layout: &Layout, batch: Batch, worker: &Worker) -> Result<Batch> {
+        let mut table = Self::new(layout.clone());
+        table.push(batch, worker)?;
+        Ok(table.finish(worker)?.remove(0))
+    }
+
+    pub fn groups(&self) -> usize {
+        self.index.groups()
+    }
+
+    pub fn push(&mut self, batch: Batch, worker: &Worker) -> Result<()> {
+        let (keys, arguments) = batch.columns.split_at(self.layout.keys.len());
+        if !self.index.is_dense() && self.groups() >= self.hashed_limit {
+            self.hashed_limit *= 2;
+            self.flush(worker)?;
+        }
+        let ids = loop {
+            match self.index.assign(keys, batch.rows, self.groups() < GROUPS_BEFORE_MOVING_ON, worker)? {
+                Some(ids) => break ids,
+                None => self.flush(worker)?,
+            }
+        };
+        let groups = self.groups();
+        if self.layout.aggregates.iter().any(|call| call.func == AggregateFunc::Count) {
+            self.sizes.resize(groups, 0);
+            add_by_group(&mut self.sizes, &ids, std::iter::repeat_n(1, batch.rows));
+        }
+        self.accumulators
+            .iter_mut()
+            .zip(arguments)
+            .try_for_each(|(accumulator, values)| accumulator.add(values, &ids, groups, worker))
+    }
+
+    fn flush(&mut self, worker: &Worker) -> Result<()> {
+        let mut run = self.index.take_keys(worker)?;
+        let sizes: Column = Data::Int(std::mem::take(&mut self.sizes).into()).into();
+        for (accumulator, call) in self.accumulators.iter_mut().zip(&self.layout.aggregates) {
+            run.columns.push(std::mem::replace(accumulator, Accumulator::new(call)).finish(&sizes, call.ty)?);
+        }
+        self.runs.push(run);
+        Ok(())
+    }
+
+    pub fn finish(mut self, worker: &Worker) -> Result<Vec<Batch>> {
+        if self.groups() > 0 {
+            self.flush(worker)?;
+        }
+        Ok(self.runs)
+    }
+}

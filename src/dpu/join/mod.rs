@@ -1,0 +1,9 @@
+//! The hash join: one side is collected and indexed, and the other streams past it.
+
+mod filter;
+mod probe;
+mod table;
+
+pub use filter::KeyFilter;
+pub use probe::{Pick, Probe};
+pub use table::JoinTable;

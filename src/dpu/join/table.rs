@@ -1,0 +1,234 @@
+//! The build side of a join, indexed by key.
+//!
+//! Keys become one word each: exactly where they can, or else a hash that the probe must verify. A word
+//! leads to a *slot*, one for each distinct word, and a slot to its rows.
+
+use std::sync::Arc;
+
+use offload_plan::Result;
+use offload_store::{Bounds, Column, Flags, Ints, NO_ROW, TILE, both_valid, flagged_rows, simd};
+
+use super::KeyFilter;
+use crate::Batch;
+use crate::hash::{Packing, WordTable, hash_rows, ordinals};
+use crate::scheduler::Worker;
+
+enum Words {
+    Single,
+    Packed(Packing),
+    Hashed,
+}
+
+enum Slots {
+    /// Every integer within the bounds is a key.
+    Dense(Bounds),
+    /// A key's slot is the count of keys below it, taken from a bitmap and the count before each word.
+    Ranked(Arc<KeyFilter>, Vec<u32>),
+    Hashed(WordTable),
+}
+
+enum SlotRows {
+    /// Slot `i` is row `i`.
+    Same,
+    One(Vec<u32>),
+    /// The rows of slot `i` are `rows[starts[i]..starts[i + 1]]`.
+    Many {
+        starts: Vec<u32>,
+        rows: Vec<u32>,
+    },
+}
+
+pub struct JoinTable {
+    pub batch: Batch,
+    pub keys: Vec<Column>,
+    nulls_match: Vec<bool>,
+    words: Words,
+    slots: Slots,
+    rows: SlotRows,
+}
+
+/// The bounds of the values that are not null.
+fn tight_bounds(ints: &Ints, column: &Column) -> Bounds {
+    match &column.valid {
+        Some(valid) => Bounds::of(&simd::gather(&ints.values, &flagged_rows(valid, true))),
+        None => Bounds::of(&ints.values),
+    }
+}
+
+impl Words {
+    /// The word of each row, and which rows can match at all.
+    fn encode(&self, keys: &[Column], nulls_match: &[bool], rows: usize) -> (Ints, Option<Flags>) {
+        let strict = keys.iter().zip(nulls_match).filter(|(_, nulls_match)| !**nulls_match);
+        let mut usable =
+            strict.fold(None, |usable, (key, _)| both_valid(usable.as_ref(), key.valid.as_ref()));
+        let words = match self {
+            Self::Single => return (ordinals(&keys[0]).expect("the build side had ordinals"), usable),
+            Self::Hashed => hash_rows(keys, rows),
+            Self::Packed(packing) => {
+                let parts: Vec<_> = keys
+                    .iter()
+                    .map(|key| (ordinals(key).expect("the build side had ordinals"), key.valid.as_deref()))
+                    .collect();
+                for ((ints, valid), &(Bounds { min, max }, _)) in parts.iter().zip(&packing.keys) {
+                    if !(Bounds { min, max }).contains(ints.bounds) {
+                        let inside =
+                            |value, valid: u8| u8::from((min <= value) & (value <= max)) | (valid ^ 1);
+                        let inside = simd::zip(&ints.values, valid.unwrap_or(&[1]), inside).into();
+                        usable = both_valid(usable.as_ref(), Some(&inside));
+                    }
+                }
+                packing.pack(&parts, rows)
+            }
+        };
+        let values = arrow_buffer::Buffer::from_vec(words).into();
+        (Ints { values, bounds: Bounds { min: i64::MIN, max: i64::MAX } }, usable)
+    }
+}
+
+impl Slots {
+    /// The slot of each word, or `NO_ROW`.
+    fn find(&self, words: &arrow_buffer::ScalarBuffer<i64>) -> Vec<u32> {
+        match self {
+            &Self::Dense(bounds) => simd::map(words, |word| {
+                let offset = word.wrapping_sub(bounds.min) as u64;
+                if offset <= bounds.span() { offset as u32 } else { NO_ROW }
+            }),
+            Self::Ranked(bitmap, ranks) => {
+                let (bitmap, bits, ranks): (&KeyFilter, &[u64], &[u32]) = (bitmap, &bitmap.words, ranks);
+                simd::map(words, |word| {
+                    let bit = bitmap.bit_of(word);
+                    let from_top = bits[bit / 64] << (63 - bit % 64);
+                    let absent = ((from_top >> 63) as u32).wrapping_sub(1);
+                    (ranks[bit / 64] + from_top.count_ones()).wrapping_sub(1) | absent
+                })
+            }
+            Self::Hashed(table) => table.find_all(words.inner().typed_data()),
+        }
+    }
+}
+
+impl JoinTable {
+    pub fn build(batch: Batch, keys: Vec<Column>, nulls_match: Vec<bool>, worker: &Worker) -> Result<Self> {
+        let packing = || {
+            let bounds = keys
+                .iter()
+                .zip(&nulls_match)
+                .map(|(key, nulls_match)| Some((tight_bounds(&ordinals(key)?, key), *nulls_match)));
+            Some(Packing { keys: bounds.collect::<Option<_>>()? }).filter(|packing| packing.size().is_some())
+        };
+        let words = match keys.as_slice() {
+            [key] if !nulls_match[0] && ordinals(key).is_some() => Words::Single,
+            _ => packing().map_or(Words::Hashed, Words::Packed),
+        };
+        let (all, usable) = words.encode(&keys, &nulls_match, batch.rows);
+        let kept = usable.filter(|usable| usable.contains(&0)).map(|usable| flagged_rows(&usable, true));
+        let values = kept.as_ref().map_or(all.values.clone(), |kept| simd::gather(&all.values, kept).into());
+        worker.reserve(values.len() * 3 * WordTable::ENTRY_BYTES)?;
+
+        let bounds = Bounds::of(&values);
+        let (slots, count, row_slots) = if KeyFilter::fits_bitmap(bounds, values.len()) {
+            let bitmap = KeyFilter::new(&values, bounds);
+            let (mut ranks, mut count) = (simd::map(&bitmap.words, u64::count_ones), 0);
+            ranks.iter_mut().for_each(|rank| count += std::mem::replace(rank, count));
+            let slots = if u64::from(count) > bounds.span() {
+                Slots::Dense(bounds)
+            } else {
+                Slots::Ranked(Arc::new(bitmap), ranks)
+            };
+            let row_slots = slots.find(&values);
+            (slots, count as usize, row_slots)
+        } else {
+            let (mut table, mut row_slots) =
+                (WordTable::with_capacity(values.len()), Vec::with_capacity(values.len()));
+            for words in values.inner().typed_data().chunks(32 * TILE) {
+                worker.check()?;
+                row_slots.extend(table.insert_all(words));
+            }
+            let count = table.len();
+            (Slots::Hashed(table), count, row_slots)
+        };
+        worker.check()?;
+        Ok(Self {
+            batch,
+            keys,
+            nulls_match,
+            words,
+            slots,
+            rows: SlotRows::new(&row_slots, count, kept.as_deref()),
+        })
+    }
+
+    /// The filter for one key, which is integral.
+    pub fn filter(&self, key: usize) -> Arc<KeyFilter> {
+        if let (Words::Single, Slots::Ranked(bitmap, _)) = (&self.words, &self.slots) {
+            return bitmap.clone();
+        }
+        let column = &self.keys[key];
+        let present = column
+            .valid
+            .as_ref()
+            .map(|valid| simd::gather(&column.ints().values, &flagged_rows(valid, true)));
+        let values = present.as_deref().unwrap_or(&column.ints().values);
+        Arc::new(KeyFilter::new(values, Bounds::of(values)))
+    }
+
+    /// The slot of each row's keys, or `NO_ROW`.
+    pub fn find(&self, keys: &[Column], rows: usize) -> Vec<u32> {
+        let (words, usable) = self.words.encode(keys, &self.nulls_match, rows);
+        let mut slots = self.slots.find(&words.values);
+        if let Some(usable) = usable {
+            simd::update(&mut slots, &usable, |slot, usable| if usable != 0 { slot } else { NO_ROW });
+        }
+        slots
+    }
+
+    /// Whether rows in one slot may still differ in their keys.
+    pub fn needs_verifying(&self) -> bool {
+        matches!(self.words, Words::Hashed)
+    }
+
+    pub fn is_unique(&self) -> bool {
+        !matches!(self.rows, SlotRows::Many { .. })
+    }
+
+    /// For unique keys, turns each slot into its row, and leaves `NO_ROW` as it is.
+    pub fn rows_of_unique(&self, mut slots: Vec<u32>) -> Vec<u32> {
+        if let SlotRows::One(rows) = &self.rows {
+            slots.iter_mut().for_each(|slot| *slot = rows.get(*slot as usize).copied().unwrap_or(NO_ROW));
+        }
+        slots
+    }
+
+    /// For keys that are not unique, the rows of a slot.
+    #[inline]
+    pub fn rows_of(&self, slot: u32) -> &[u32] {
+        let SlotRows::Many { starts, rows } = &self.rows else { unreachable!("the keys are unique") };
+        &rows[starts[slot as usize] as usize..starts[slot as usize + 1] as usize]
+    }
+}
+
+impl SlotRows {
+    /// `row_slots` has the slot of each of the `kept` rows, or of all rows.
+    fn new(row_slots: &[u32], slots: usize, kept: Option<&[u32]>) -> Self {
+        let row = |i: usize| kept.map_or(i as u32, |kept| kept[i]);
+        let mut rows = vec![0; row_slots.len()];
+        if slots == row_slots.len() {
+            if kept.is_none() && row_slots.is_sorted() {
+                return Self::Same;
+            }
+            row_slots.iter().enumerate().for_each(|(i, &slot)| rows[slot as usize] = row(i));
+            return Self::One(rows);
+        }
+        let (mut starts, mut end) = (vec![0u32; slots + 1], 0);
+        row_slots.iter().for_each(|&slot| starts[slot as usize] += 1);
+        for start in &mut starts {
+            end += *start;
+            *start = end;
+        }
+        for (i, &slot) in row_slots.iter().enumerate().rev() {
+            starts[slot as usize] -= 1;
+            rows[starts[slot as usize] as usize] = row(i);
+        }
+        Self::Many { starts, rows }
+    }
+}

@@ -1,0 +1,27 @@
+//! The executor: push-based and vectorized.
+//!
+//! A plan runs as a series of *tasks*. Each takes batches from a source, through operators, into a
+//! sink, on several threads at once. The thread that calls in is one of them, and the only one that
+//! holds the `Host`. No other thread is at work once a call has returned or unwound.
+
+mod batch;
+mod execution;
+mod expr;
+mod feed;
+mod group;
+mod hash;
+mod host;
+mod join;
+mod limit;
+pub mod memory;
+mod project;
+mod scan;
+mod scheduler;
+mod sort;
+mod task;
+
+pub use batch::Batch;
+pub use execution::{Execution, count_matches};
+pub use feed::consume_heap;
+pub use host::{Host, StoredChunk, TableRead, Tables};
+pub use scheduler::{NodeMetrics, Settings, stop_all};

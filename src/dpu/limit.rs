@@ -1,0 +1,38 @@
+//! LIMIT and OFFSET over a stream, which stops reading its input as soon as it can.
+
+use offload_plan::{DataError, Result, Value};
+
+use crate::Batch;
+
+/// The rows still to skip, and then to keep.
+#[derive(Debug, Clone, Copy)]
+pub struct Window {
+    pub offset: usize,
+    pub count: usize,
+}
+
+impl Window {
+    pub const ALL: Self = Self { offset: 0, count: usize::MAX };
+
+    pub fn new(count: &Value, offset: &Value) -> Result<Self> {
+        let number = |value: &Value, absent: usize, negative: DataError| match value {
+            Value::Int(number) => usize::try_from(*number).map_err(|_| negative),
+            _ => Ok(absent),
+        };
+        let offset = number(offset, 0, DataError::NegativeOffset)?;
+        Ok(Self { offset, count: number(count, usize::MAX, DataError::NegativeLimit)? })
+    }
+
+    /// How many input rows are needed.
+    pub fn end(self) -> usize {
+        if self.count == 0 { 0 } else { self.offset.saturating_add(self.count) }
+    }
+
+    /// The part of the next batch that is inside the window.
+    pub fn advance(&mut self, batch: &Batch) -> Option<Batch> {
+        let skipped = self.offset.min(batch.rows);
+        let kept = self.count.min(batch.rows - skipped);
+        *self = Self { offset: self.offset - skipped, count: self.count - kept };
+        (kept > 0).then(|| batch.slice(skipped, kept))
+    }
+}

@@ -1,0 +1,69 @@
+//! The allocator, which counts what the engine holds so that no operator can forget to.
+//!
+//! It is mimalloc underneath, because that reuses freed memory: page faults on fresh memory cost as
+//! much as a short query.
+
+use std::alloc::{GlobalAlloc, Layout};
+use std::cell::Cell;
+use std::sync::atomic::{AtomicIsize, Ordering};
+
+use mimalloc::MiMalloc;
+
+/// A thread reports its balance once it reaches this many bytes, which keeps the shared counter cold.
+const REPORT_BYTES: isize = 128 << 10;
+
+static USED: AtomicIsize = AtomicIsize::new(0);
+
+thread_local! {
+    static UNREPORTED: Cell<isize> = const { Cell::new(0) };
+}
+
+/// The bytes that this process has allocated from Rust.
+pub fn used() -> usize {
+    USED.load(Ordering::Relaxed).max(0) as usize
+}
+
+#[inline]
+fn count(bytes: isize) {
+    let mut balance = UNREPORTED.get() + bytes;
+    if balance.abs() >= REPORT_BYTES {
+        USED.fetch_add(std::mem::take(&mut balance), Ordering::Relaxed);
+    }
+    UNREPORTED.set(balance);
+}
+
+struct Counting;
+
+#[global_allocator]
+static ALLOCATOR: Counting = Counting;
+
+// SAFETY: every method passes its arguments and result through to `MiMalloc` unchanged.
+unsafe impl GlobalAlloc for Counting {
+    #[inline]
+    unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
+        count(layout.size() as isize);
+        // SAFETY: the caller's contract is the same.
+        unsafe { MiMalloc.alloc(layout) }
+    }
+
+    #[inline]
+    unsafe fn alloc_zeroed(&self, layout: Layout) -> *mut u8 {
+        count(layout.size() as isize);
+        // SAFETY: the caller's contract is the same.
+        unsafe { MiMalloc.alloc_zeroed(layout) }
+    }
+
+    #[inline]
+    unsafe fn dealloc(&self, pointer: *mut u8, layout: Layout) {
+        count(-(layout.size() as isize));
+        // SAFETY: the caller's contract is the same.
+        unsafe { MiMalloc.dealloc(pointer, layout) }
+    }
+
+    #[inline]
+    unsafe fn realloc(&self, pointer: *mut u8, layout: Layout, size: usize) -> *mut u8 {
+        count(size as isize - layout.size() as isize);
+        // SAFETY: the caller's contract is the same.
+        unsafe { MiMalloc.realloc(pointer, layout, size) }
+    }
+}

@@ -1,0 +1,34 @@
+//! The filter and map operators.
+
+use crate::Batch;
+use crate::expr::{Evaluator, Evaluators};
+use crate::task::{Operator, Step};
+
+pub struct Filter {
+    pub predicate: Evaluator,
+    /// The input columns that are passed on.
+    pub output: Vec<usize>,
+}
+
+impl Operator for Filter {
+    fn start(&self) -> Step<'_> {
+        let mut predicate = self.predicate.clone();
+        Box::new(move |worker, batch, emit| {
+            let rows = predicate.select(worker, &batch, None)?;
+            let output = batch.pick(&self.output);
+            emit(if rows.len() == batch.rows { output } else { output.take(&rows) })
+        })
+    }
+}
+
+/// Computes every output column.
+pub struct Map(pub Evaluators);
+
+impl Operator for Map {
+    fn start(&self) -> Step<'_> {
+        let mut columns = self.0.clone();
+        Box::new(move |worker, batch, emit| {
+            emit(Batch { rows: batch.rows, columns: columns.evaluate(worker, batch)? })
+        })
+    }
+}

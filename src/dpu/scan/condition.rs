@@ -1,0 +1,270 @@
+//! The conditions of a scan, each in the fastest form that a chunk's encoding allows.
+//!
+//! They run in the order that has paid best so far, except that those which can fail run last, as written.
+
+use std::sync::Arc;
+
+use offload_plan::{Arith, ColumnId, Compare, Expr, Func, Numeric, Result, Rounding, Type, Value};
+use offload_store::{Bounds, Chunk, Data, Flags, Mask, TILE, Vector, simd};
+
+use crate::Batch;
+use crate::expr::{Evaluator, is_true, only_text_column};
+use crate::join::KeyFilter;
+use crate::scheduler::Worker;
+
+/// Conditions are reordered after this many tiles.
+const REORDER_TILES: usize = 16;
+/// A join filter that passes more than this is not worth its time, and rests between trials.
+const USELESS_FILTER: f32 = 0.75;
+/// With fewer than one row in 32 left, a list of rows beats a mask.
+const SPARSE_ROWS: usize = TILE / 32;
+
+#[derive(Clone)]
+enum Shape {
+    /// Comparisons of the one column with constants.
+    Range(Vec<(Compare, Numeric)>),
+    /// A predicate of one text column, which no null passes.
+    Text,
+    Join(Arc<KeyFilter>),
+    General,
+}
+
+/// How a condition is decided on the ordinals of the current chunk's vector.
+#[derive(Clone)]
+enum Encoded {
+    Within(Bounds),
+    /// A flag for each entry of the dictionary.
+    Entries(Flags),
+    Join(Arc<KeyFilter>),
+    No,
+}
+
+#[derive(Clone)]
+struct Condition {
+    /// The scan's columns that it uses; `evaluator` sees just these.
+    columns: Vec<usize>,
+    evaluator: Evaluator,
+    shape: Shape,
+    encoded: Encoded,
+    can_fail: bool,
+    /// The relative time for a row that is decoded and evaluated.
+    weight: f32,
+    rows_in: f32,
+    rows_out: f32,
+}
+
+#[derive(Clone)]
+pub struct Conditions {
+    list: Vec<Condition>,
+    prepared_for: Option<Arc<Chunk>>,
+    tiles: usize,
+}
+
+/// `predicate` as a comparison of a column with a constant, if ordinals can decide it.
+fn as_bound(predicate: &Expr) -> Option<(ColumnId, Compare, Numeric)> {
+    let (Func::Compare(op, _), [a, b]) = predicate.as_call()? else { return None };
+    let (column, op, constant) = if a.as_column().is_some() { (a, *op, b) } else { (b, op.flipped(), a) };
+    let value = match constant.as_const()? {
+        Value::Int(value) if (column.ty == Type::Date) == (constant.ty == Type::Date) => {
+            Numeric::from(*value)
+        }
+        Value::Numeric(value) if value.is_finite() => value.clone(),
+        _ => return None,
+    };
+    Some((column.as_column()?, op, value)).filter(|_| op != Compare::Ne)
+}
+
+/// The multiples of `10^-scale` that pass every comparison.
+fn units_within(comparisons: &[(Compare, Numeric)], scale: u32) -> Option<Bounds> {
+    let (mut min, mut max) = (i128::from(i64::MIN), i128::from(i64::MAX));
+    for (op, value) in comparisons {
+        let scaled = value.apply(Arith::Multiply, &Numeric::from(10i64.pow(scale))).ok()?;
+        let whole = |rounding| scaled.round(0, rounding).ok()?.small_units_at(0);
+        let (floor, ceiling) = (whole(Rounding::Down)?, whole(Rounding::Up)?);
+        match op {
+            Compare::Lt => max = max.min(ceiling.saturating_sub(1)),
+            Compare::Le => max = max.min(floor),
+            Compare::Gt => min = min.max(floor.saturating_add(1)),
+            Compare::Ge => min = min.max(ceiling),
+            _ => (min, max) = (min.max(ceiling), max.min(floor)),
+        }
+    }
+    Some(if min <= max { Bounds { min: min as i64, max: max as i64 } } else { Bounds { min: 1, max: 0 } })
+}
+
+impl Condition {
+    fn new(predicate: &Expr, shape: Shape) -> Self {
+        let used: Vec<ColumnId> = predicate.columns().into_iter().collect();
+        let mut local = predicate.clone();
+        local.rename(&|id| Some(ColumnId(used.binary_search(&id).ok()? as u32)));
+        let text = predicate.contains(&mut |expr| expr.ty == Type::Text);
+        Self {
+            columns: used.iter().map(|id| id.0 as usize).collect(),
+            evaluator: Evaluator::new(&local),
+            shape,
+            encoded: Encoded::No,
+            can_fail: predicate.can_fail(),
+            weight: predicate.size() as f32 * if text { 5.0 } else { 0.4 },
+            rows_in: 2.0,
+            rows_out: 1.0,
+        }
+    }
+
+    /// The time spent for each row dropped.
+    fn price(&self) -> f32 {
+        let time = match self.encoded {
+            Encoded::Within(_) => 0.05,
+            Encoded::Entries(_) | Encoded::Join(_) => 1.0,
+            Encoded::No => self.weight,
+        };
+        if self.can_fail { f32::INFINITY } else { time / (1.001 - self.rows_out / self.rows_in) }
+    }
+
+    fn encode(&mut self, worker: &Worker, vectors: &[&Vector]) -> Result<Encoded> {
+        Ok(match &self.shape {
+            Shape::Range(comparisons) => units_within(comparisons, vectors[self.columns[0]].scale())
+                .map_or(Encoded::No, Encoded::Within),
+            Shape::Join(filter) => Encoded::Join(filter.clone()),
+            Shape::Text if let Some(pool) = vectors[self.columns[0]].dictionary() => {
+                let entries =
+                    Batch { rows: pool.len(), columns: vec![Data::Text(pool.clone().into()).into()] };
+                let passes = is_true(&self.evaluator.evaluate(worker, &entries, None)?.stretched(pool.len()));
+                let first = passes.iter().position(|&flag| flag != 0).unwrap_or(passes.len());
+                let count = passes[first..].iter().take_while(|&&flag| flag != 0).count();
+                match passes[first + count..].contains(&1) {
+                    true => Encoded::Entries(passes),
+                    false => Encoded::Within(Bounds { min: first as i64, max: (first + count) as i64 - 1 }),
+                }
+            }
+            Shape::Text | Shape::General => Encoded::No,
+        })
+    }
+
+    /// Those of `rows` that pass. The caller has dropped the nulls of an encoded condition.
+    fn select(
+        &mut self,
+        worker: &Worker,
+        vectors: &[&Vector],
+        tile: usize,
+        len: usize,
+        rows: Option<&[u32]>,
+    ) -> Result<Vec<u32>> {
+        let ordinals = self.columns.first().and_then(|&column| vectors[column].ordinals(tile));
+        Ok(match (&self.encoded, ordinals) {
+            (&Encoded::Within(Bounds { min, max }), Some(ints)) => {
+                ints.select(tile, rows, move |value| (min <= value) & (value <= max))
+            }
+            (Encoded::Entries(passes), Some(ints)) => {
+                let passes: &[u8] = passes;
+                ints.select(tile, rows, move |code| passes[code as usize] != 0)
+            }
+            (Encoded::Join(filter), Some(ints)) => filter.select(ints, tile, rows),
+            _ => {
+                let columns = self.columns.iter().map(|&column| vectors[column].decode(tile, rows)).collect();
+                let passed = self.evaluator.select(
+                    worker,
+                    &Batch { rows: rows.map_or(len, <[u32]>::len), columns },
+                    None,
+                )?;
+                rows.map(|rows| simd::gather(rows, &passed)).unwrap_or(passed)
+            }
+        })
+    }
+}
+
+impl Conditions {
+    /// Columns in `predicates` and `filters` are positions among the columns that the scan reads.
+    pub fn new(predicates: &[Expr], filters: Vec<(usize, Arc<KeyFilter>)>) -> Self {
+        let (mut list, mut ranged) = (Vec::new(), Vec::new());
+        for predicate in predicates {
+            let Some((column, ..)) = as_bound(predicate) else {
+                let text = only_text_column(predicate).is_some()
+                    && !predicate.can_fail()
+                    && predicate.rejects_nulls(&predicate.columns());
+                list.push(Condition::new(predicate, if text { Shape::Text } else { Shape::General }));
+                continue;
+            };
+            if !ranged.contains(&column) {
+                ranged.push(column);
+                let same = predicates.iter().filter_map(|other| {
+                    Some((other.clone(), as_bound(other).filter(|bound| bound.0 == column)?))
+                });
+                let (terms, bounds) = same.map(|(term, (_, op, value))| (term, (op, value))).unzip();
+                list.push(Condition::new(&Expr::all(terms), Shape::Range(bounds)));
+            }
+        }
+        for (column, filter) in filters {
+            list.push(Condition {
+                columns: vec![column],
+                ..Condition::new(&Expr::boolean(true), Shape::Join(filter))
+            });
+        }
+        Self { list, prepared_for: None, tiles: 0 }
+    }
+
+    pub(super) fn prepare(&mut self, worker: &Worker, chunk: &Arc<Chunk>, vectors: &[&Vector]) -> Result<()> {
+        if !self.prepared_for.as_ref().is_some_and(|prepared| Arc::ptr_eq(prepared, chunk)) {
+            for condition in &mut self.list {
+                condition.encoded = condition.encode(worker, vectors)?;
+            }
+            self.prepared_for = Some(chunk.clone());
+        }
+        Ok(())
+    }
+
+    /// The rows of `mask` that pass, or nothing if that is all `len` rows of the tile.
+    pub(super) fn select(
+        &mut self,
+        worker: &Worker,
+        vectors: &[&Vector],
+        tile: usize,
+        len: usize,
+        mut mask: Mask,
+    ) -> Result<Option<Vec<u32>>> {
+        let trial = self.tiles < 2 || self.tiles % REORDER_TILES == 0;
+        if trial {
+            self.list.sort_by(|a, b| a.price().total_cmp(&b.price()));
+        }
+        self.tiles += 1;
+        // The zone maps and null masks come first, since they cost next to nothing.
+        for condition in self.list.iter().filter(|condition| !matches!(condition.encoded, Encoded::No)) {
+            let vector = vectors[condition.columns[0]];
+            vector.keep_valid(tile, &mut mask);
+            let excluded = match (&condition.encoded, vector.ordinals(tile)) {
+                (Encoded::Within(range), Some(ints)) => !range.overlaps(ints.zone(tile)),
+                (Encoded::Join(filter), Some(ints)) => !filter.may_meet(ints.zone(tile)),
+                _ => false,
+            };
+            if excluded {
+                return Ok(Some(Vec::new()));
+            }
+        }
+
+        let (mut count, mut listed): (usize, Option<Vec<u32>>) = (mask.count(), None);
+        for condition in &mut self.list {
+            let before = count;
+            let ordinals = condition.columns.first().and_then(|&column| vectors[column].ordinals(tile));
+            match (&condition.encoded, ordinals) {
+                _ if count == 0 => break,
+                (Encoded::Join(_), _)
+                    if !trial && condition.rows_out > USELESS_FILTER * condition.rows_in =>
+                {
+                    continue;
+                }
+                (Encoded::Within(range), Some(ints)) if listed.is_none() && count >= SPARSE_ROWS => {
+                    ints.keep_range(tile, *range, &mut mask);
+                    count = mask.count();
+                }
+                _ => {
+                    let rows = (count < len).then(|| listed.take().unwrap_or_else(|| mask.rows()));
+                    count =
+                        listed.insert(condition.select(worker, vectors, tile, len, rows.as_deref())?).len();
+                }
+            }
+            // Recent tiles count most, because data is often clustered.
+            condition.rows_in = 0.9 * condition.rows_in + before as f32;
+            condition.rows_out = 0.9 * condition.rows_out + count as f32;
+        }
+        Ok((count < len).then(|| listed.unwrap_or_else(|| mask.rows())))
+    }
+}

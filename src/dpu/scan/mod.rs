@@ -1,0 +1,126 @@
+//! The table scan: filters each tile on its encoded values, then decodes only the rows that survive.
+//!
+//! Rows from the heap are encoded on the spot and take the same path.
+
+mod condition;
+
+use std::sync::Arc;
+use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::Ordering::Relaxed;
+
+use offload_plan::Result;
+use offload_store::{Chunk, Effort, Mask, TILE, Vector};
+
+use crate::feed::Feed;
+use crate::scheduler::{Worker, threads_for};
+use crate::task::{Emit, Reader, Source};
+use crate::{Batch, StoredChunk, TableRead};
+pub use condition::Conditions;
+
+/// A morsel has at most this many tiles, and fewer where that would leave threads idle.
+const MORSEL_TILES: usize = 16;
+/// A guess, for choosing the count of threads.
+const ROWS_PER_BLOCK: usize = 50;
+
+pub struct Scan {
+    stored: Vec<StoredChunk>,
+    /// A chunk and some of its tiles.
+    morsels: Vec<(usize, std::ops::Range<usize>)>,
+    next: AtomicUsize,
+    heap: Option<Feed>,
+    rows: usize,
+    conditions: Conditions,
+    /// Which of the columns read are passed on.
+    output: Vec<usize>,
+}
+
+impl Scan {
+    pub fn new(read: TableRead, conditions: Conditions, output: Vec<usize>, threads: usize) -> Self {
+        let stored_rows: usize = read.stored.iter().map(|stored| stored.chunk.rows()).sum();
+        let step = (stored_rows / TILE / (8 * threads)).clamp(1, MORSEL_TILES);
+        let tiles = read.stored.iter().map(|stored| stored.chunk.tiles()).enumerate();
+        let morsels = tiles.flat_map(|(i, tiles)| {
+            (0..tiles).step_by(step).map(move |first| (i, first..tiles.min(first + step)))
+        });
+        Self {
+            morsels: morsels.collect(),
+            next: AtomicUsize::new(0),
+            heap: read.heap.map(|(scan, _)| Feed::new(scan)),
+            rows: stored_rows + read.heap.map_or(0, |(_, blocks)| blocks as usize * ROWS_PER_BLOCK),
+            stored: read.stored,
+            conditions,
+            output,
+        }
+    }
+
+    fn read(
+        &self,
+        worker: &Worker,
+        conditions: &mut Conditions,
+        stored: &StoredChunk,
+        tiles: std::ops::Range<usize>,
+        emit: Emit,
+    ) -> Result<()> {
+        let vectors: Vec<&Vector> =
+            stored.columns.iter().map(|&column| stored.chunk.vector(column)).collect::<Result<_>>()?;
+        conditions.prepare(worker, &stored.chunk, &vectors)?;
+        for tile in tiles {
+            let (start, len) = (tile * TILE, stored.chunk.tile_rows(tile));
+            let mut mask = Mask::first(len);
+            let first = stored.skipped.partition_point(|rows| rows.end as usize <= start);
+            for rows in stored.skipped[first..].iter().take_while(|rows| (rows.start as usize) < start + len)
+            {
+                mask.clear((rows.start as usize).saturating_sub(start)..len.min(rows.end as usize - start));
+            }
+            let selected = conditions.select(worker, &vectors, tile, len, mask)?;
+            let rows = selected.as_ref().map_or(len, Vec::len);
+            if rows > 0 {
+                let columns =
+                    self.output.iter().map(|&column| vectors[column].decode(tile, selected.as_deref()));
+                emit(Batch { rows, columns: columns.collect() })?;
+                worker.check()?;
+            }
+        }
+        Ok(())
+    }
+}
+
+impl Source for Scan {
+    fn parallelism(&self) -> usize {
+        threads_for(self.rows)
+    }
+
+    fn start(&self, threads: usize) -> Reader<'_> {
+        let mut conditions = self.conditions.clone();
+        Box::new(move |worker, emit| {
+            // The heap is the slow part, so it goes first unless there is nobody to overlap it with.
+            let stored_first = threads == 1 && self.next.load(Relaxed) < self.morsels.len();
+            if let Some(heap) = self.heap.as_ref().filter(|_| !stored_first) {
+                if let Some((number, rows)) = heap.take(worker, threads - 1)? {
+                    worker.position.set((self.morsels.len() + number) as u64);
+                    let columns = (0..rows.columns.len()).collect();
+                    let chunk = Arc::new(Chunk::encode(0, rows, Effort::Quick)?);
+                    let tiles = 0..chunk.tiles();
+                    self.read(
+                        worker,
+                        &mut conditions,
+                        &StoredChunk { chunk, columns, skipped: Vec::new() },
+                        tiles,
+                        emit,
+                    )?;
+                    return Ok(true);
+                }
+                if worker.host.is_some() && heap.wait(worker) {
+                    return Ok(true);
+                }
+            }
+            let position = self.next.fetch_add(1, Relaxed);
+            let Some((chunk, tiles)) = self.morsels.get(position) else {
+                return Ok(self.heap.as_ref().is_some_and(|heap| heap.wait(worker)));
+            };
+            worker.position.set(position as u64);
+            self.read(worker, &mut conditions, &self.stored[*chunk], tiles.clone(), emit)?;
+            Ok(true)
+        })
+    }
+}

@@ -1,0 +1,274 @@
+//! Threads: the backend's own, and helpers from a rayon pool that starts on first use.
+//!
+//! Helpers have every signal blocked and no way to reach PostgreSQL. An error or a panic on any thread
+//! stops the others at their next `check`, and the backend waits for them before it goes on.
+
+use std::cell::{Cell, RefCell};
+use std::cmp::Ordering;
+use std::rc::Rc;
+use std::sync::atomic::Ordering::{Relaxed, SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize};
+use std::sync::{Mutex, OnceLock};
+use std::time::{Duration, Instant};
+
+use offload_plan::{Collation, Error, Result};
+use rayon::{ThreadPool, ThreadPoolBuilder};
+
+use crate::expr::trim_blanks;
+use crate::{Host, memory};
+
+/// How long the backend sleeps between polls while it waits for helpers.
+const POLL_INTERVAL: Duration = Duration::from_millis(2);
+/// Helpers usually finish within a morsel of the backend, which is less than a wake-up costs.
+const SPIN: Duration = Duration::from_micros(200);
+const HELPER_STACK: usize = 8 << 20;
+
+/// In place of a node id, for an operator that no node of the plan stands for.
+pub const UNCOUNTED: usize = usize::MAX;
+
+static BUSY_HELPERS: AtomicUsize = AtomicUsize::new(0);
+static EXITING: AtomicBool = AtomicBool::new(false);
+
+thread_local! {
+    static POOL: RefCell<Option<Rc<ThreadPool>>> = const { RefCell::new(None) };
+}
+
+#[derive(Debug, Clone, Copy)]
+pub struct Settings {
+    /// The backend's own thread is one of these.
+    pub threads: usize,
+    pub memory: usize,
+    /// Whether to time each operator.
+    pub timed: bool,
+    /// Makes the first task panic, for tests.
+    pub panic: bool,
+}
+
+impl Settings {
+    pub fn unlimited(threads: usize) -> Self {
+        Self { threads, memory: usize::MAX, timed: false, panic: false }
+    }
+}
+
+#[derive(Debug, Default)]
+pub struct NodeMetrics {
+    pub started: AtomicBool,
+    pub rows: AtomicU64,
+    /// In this node alone, summed over threads.
+    pub nanoseconds: AtomicU64,
+}
+
+/// What the threads of one execution share.
+pub struct Control {
+    pub settings: Settings,
+    pub metrics: Vec<NodeMetrics>,
+    memory_before: usize,
+    stopped: AtomicBool,
+    error: OnceLock<Error>,
+}
+
+impl Control {
+    pub fn new(settings: Settings, nodes: usize) -> Self {
+        let metrics = (0..nodes).map(|_| NodeMetrics::default()).collect();
+        Self {
+            settings,
+            metrics,
+            memory_before: memory::used(),
+            stopped: AtomicBool::new(false),
+            error: OnceLock::new(),
+        }
+    }
+
+    fn settle(&self, result: Result<()>) {
+        if let Err(error) = result {
+            self.error.get_or_init(|| error);
+            self.stopped.store(true, SeqCst);
+        }
+    }
+}
+
+/// Stops every helper for good. A process that exits from inside `Host` calls this before it frees anything.
+pub fn stop_all() {
+    EXITING.store(true, SeqCst);
+    while BUSY_HELPERS.load(SeqCst) > 0 {
+        std::thread::sleep(Duration::from_millis(1));
+    }
+}
+
+fn pool(helpers: usize) -> Option<Rc<ThreadPool>> {
+    POOL.with_borrow_mut(|pool| {
+        if pool.as_ref().is_none_or(|pool| pool.current_num_threads() < helpers) {
+            let builder = ThreadPoolBuilder::new().num_threads(helpers).stack_size(HELPER_STACK);
+            *pool = with_signals_blocked(|| builder.thread_name(|_| "pg_offload".into()).build())
+                .ok()
+                .map(Rc::new);
+        }
+        pool.clone()
+    })
+}
+
+/// Threads inherit the signal mask, so those started by `start` never take one of PostgreSQL's signals.
+pub(crate) fn with_signals_blocked<T>(start: impl FnOnce() -> T) -> T {
+    // SAFETY: an all-zero `sigset_t` is valid, and the calls only fill and read these two.
+    let previous = unsafe {
+        let (mut all, mut previous) = (std::mem::zeroed(), std::mem::zeroed());
+        libc::sigfillset(&mut all);
+        libc::pthread_sigmask(libc::SIG_SETMASK, &all, &mut previous);
+        previous
+    };
+    let started = start();
+    // SAFETY: `previous` was filled above.
+    unsafe { libc::pthread_sigmask(libc::SIG_SETMASK, &previous, std::ptr::null_mut()) };
+    started
+}
+
+/// Runs its closure when dropped, which includes unwinding.
+struct Finally<F: FnMut()>(F);
+
+impl<F: FnMut()> Drop for Finally<F> {
+    fn drop(&mut self) {
+        (self.0)();
+    }
+}
+
+/// One thread's view of an execution.
+pub struct Worker<'a> {
+    pub control: &'a Control,
+    /// Present on the backend's thread only.
+    pub host: Option<&'a dyn Host>,
+    /// Where the morsel being processed stands in its source.
+    pub position: Cell<u64>,
+    /// The node that time is being charged to, and since when.
+    clock: Cell<Option<(usize, Instant)>>,
+}
+
+impl<'a> Worker<'a> {
+    pub fn new(control: &'a Control, host: Option<&'a dyn Host>) -> Self {
+        Self { control, host, position: Cell::new(0), clock: Cell::new(None) }
+    }
+
+    /// Fails if the query must stop. No loop runs for more than a few milliseconds without it.
+    #[inline]
+    pub fn check(&self) -> Result<()> {
+        self.host.map_or(Ok(()), |host| host.poll())?;
+        if self.control.stopped.load(Relaxed) || EXITING.load(Relaxed) {
+            return Err(Error::Stopped);
+        }
+        self.reserve(0)
+    }
+
+    /// Fails unless the query may allocate `bytes` more.
+    #[inline]
+    pub fn reserve(&self, bytes: usize) -> Result<()> {
+        let held = memory::used().saturating_sub(self.control.memory_before);
+        if held.saturating_add(bytes) > self.control.settings.memory {
+            return Err(Error::Memory("offload.work_mem"));
+        }
+        Ok(())
+    }
+
+    pub fn collate(&self, collation: Collation, a: &[u8], b: &[u8]) -> Ordering {
+        let (a, b) = if collation.padded { (trim_blanks(a), trim_blanks(b)) } else { (a, b) };
+        match collation.host {
+            Some(oid) if a != b => {
+                self.host.expect("collations run on the backend's thread").collate(oid, a, b)
+            }
+            _ => a.cmp(b),
+        }
+    }
+
+    /// Charges the time of `work` to a node, less what `work` charges to others.
+    #[inline]
+    pub fn timed<T>(&self, node: usize, work: impl FnOnce() -> T) -> T {
+        let outer = (self.control.settings.timed && node != UNCOUNTED).then(|| self.switch_clock(Some(node)));
+        let result = work();
+        if let Some(outer) = outer {
+            self.switch_clock(outer);
+        }
+        result
+    }
+
+    fn switch_clock(&self, node: Option<usize>) -> Option<usize> {
+        let now = Instant::now();
+        let (previous, since) = self.clock.replace(node.map(|node| (node, now)))?;
+        self.control.metrics[previous].nanoseconds.fetch_add((now - since).as_nanos() as u64, Relaxed);
+        Some(previous)
+    }
+
+    /// How many threads to use for work that could occupy `wanted`.
+    pub fn threads(&self, wanted: usize) -> usize {
+        if self.host.is_some() { wanted.clamp(1, self.control.settings.threads) } else { 1 }
+    }
+
+    /// Runs `work` once on each of up to `threads` threads, this one included.
+    pub fn parallel(&self, threads: usize, work: &(dyn Fn(&Worker) -> Result<()> + Sync)) -> Result<()> {
+        let helpers = self.threads(threads) - 1;
+        let Some(pool) = (helpers > 0).then(|| pool(self.control.settings.threads - 1)).flatten() else {
+            return work(self);
+        };
+        let (control, backend, node) =
+            (self.control, std::thread::current(), self.clock.get().map(|(node, _)| node));
+        let stop_on_panic = || Finally(|| _ = control.stopped.fetch_or(std::thread::panicking(), SeqCst));
+        pool.in_place_scope(|scope| {
+            let _stop = stop_on_panic();
+            for _ in 0..helpers {
+                BUSY_HELPERS.fetch_add(1, SeqCst);
+                scope.spawn(|_| {
+                    let _done = Finally(|| {
+                        BUSY_HELPERS.fetch_sub(1, SeqCst);
+                        backend.unpark();
+                    });
+                    let _stop = stop_on_panic();
+                    let helper = Worker::new(control, None);
+                    control.settle(
+                        node.map_or_else(|| work(&helper), |node| helper.timed(node, || work(&helper))),
+                    );
+                });
+            }
+            control.settle(work(self));
+            let waiting = Instant::now();
+            while BUSY_HELPERS.load(SeqCst) > 0 {
+                if waiting.elapsed() < SPIN {
+                    std::thread::yield_now();
+                } else {
+                    std::thread::park_timeout(POLL_INTERVAL);
+                    control.settle(self.check());
+                }
+            }
+        });
+        control.error.get().cloned().map_or(Ok(()), Err)
+    }
+
+    /// Maps `items` on up to `threads` threads, keeping their order.
+    pub fn map<T: Send, U: Send>(
+        &self,
+        threads: usize,
+        items: Vec<T>,
+        work: impl Fn(&Worker, T) -> Result<U> + Sync,
+    ) -> Result<Vec<U>> {
+        let threads = threads.min(items.len());
+        let (pending, done) = (Mutex::new(items.into_iter().enumerate()), Mutex::new(Vec::new()));
+        let next = || lock(&pending).next();
+        self.parallel(threads, &|worker| {
+            while let Some((index, item)) = next() {
+                worker.check()?;
+                let result = work(worker, item)?;
+                lock(&done).push((index, result));
+            }
+            Ok(())
+        })?;
+        let mut done = std::mem::take(&mut *lock(&done));
+        done.sort_unstable_by_key(|(index, _)| *index);
+        Ok(done.into_iter().map(|(_, result)| result).collect())
+    }
+}
+
+/// The threads that work on `rows` rows can use, given that a helper takes tens of microseconds to wake.
+pub(crate) fn threads_for(rows: usize) -> usize {
+    1 + rows / 10_000
+}
+
+/// A panic stops the whole execution, so what a poisoned lock guards is only ever dropped.
+pub(crate) fn lock<T>(mutex: &Mutex<T>) -> std::sync::MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(std::sync::PoisonError::into_inner)
+}

@@ -1,0 +1,206 @@
+//! Tasks: a source, the operators that its batches stream through, and a sink.
+//!
+//! Sources, operators and sinks are shared by the threads and read-only. Each thread starts its own
+//! state from them. No empty batch is ever passed on.
+
+use std::sync::Mutex;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicUsize};
+
+use offload_plan::Result;
+use offload_store::TILE;
+
+use crate::Batch;
+use crate::scheduler::{Worker, lock, threads_for};
+
+pub type Emit<'a> = &'a mut dyn FnMut(Batch) -> Result<()>;
+
+/// One thread's reader of a source. Each call emits a morsel, and tells whether there may be another.
+pub type Reader<'a> = Box<dyn FnMut(&Worker, Emit) -> Result<bool> + 'a>;
+
+/// One thread's instance of an operator.
+pub type Step<'a> = Box<dyn FnMut(&Worker, Batch, Emit) -> Result<()> + 'a>;
+
+pub trait Source: Sync {
+    /// How many threads it can keep busy.
+    fn parallelism(&self) -> usize;
+
+    fn start(&self, threads: usize) -> Reader<'_>;
+}
+
+pub trait Operator: Sync {
+    fn start(&self) -> Step<'_>;
+
+    /// Rows that follow once the input has ended.
+    fn finish(&self) -> Option<Batch> {
+        None
+    }
+}
+
+pub trait Sink: Sync {
+    type Local: Send;
+
+    fn start(&self) -> Self::Local;
+
+    fn push(&self, local: &mut Self::Local, worker: &Worker, batch: Batch) -> Result<()>;
+
+    /// Whether the task should pause after the morsels in progress.
+    fn is_full(&self) -> bool {
+        false
+    }
+}
+
+pub struct Task {
+    /// With the id of the node that it belongs to. Absent once everything has been read.
+    source: Option<(usize, Box<dyn Source>)>,
+    operators: Vec<(usize, Box<dyn Operator>)>,
+    /// The operator that the source feeds. Those before it have finished.
+    first: usize,
+    /// Whether the task must stay on the backend's thread.
+    pub serial: bool,
+}
+
+impl Task {
+    pub fn new(node: usize, source: impl Source + 'static) -> Self {
+        Self { source: Some((node, Box::new(source))), operators: Vec::new(), first: 0, serial: false }
+    }
+
+    pub fn add(&mut self, node: usize, operator: impl Operator + 'static) {
+        self.operators.push((node, Box::new(operator)));
+    }
+
+    pub fn is_done(&self) -> bool {
+        self.source.is_none()
+    }
+
+    /// Runs on up to `threads` threads until the input ends or the sink is full, and returns the sink's
+    /// local states. Time in the sink is charged to `node`.
+    pub fn run<S: Sink>(
+        &mut self,
+        worker: &Worker,
+        threads: usize,
+        node: usize,
+        sink: &S,
+    ) -> Result<Vec<S::Local>> {
+        let locals = Mutex::new(Vec::new());
+        while let Some((source_node, source)) = &self.source {
+            let threads = if self.serial { 1 } else { worker.threads(source.parallelism().min(threads)) };
+            let paused = AtomicBool::new(false);
+            worker.parallel(threads, &|worker| {
+                assert!(
+                    !worker.control.settings.panic || (worker.host.is_some() && threads > 1),
+                    "offload.debug_panic is on"
+                );
+                let mut steps: Vec<_> = self.operators[self.first..]
+                    .iter()
+                    .map(|(id, operator)| (*id, operator.start()))
+                    .collect();
+                let (mut read, mut local) = (source.start(threads), sink.start());
+                let mut end = |batch| worker.timed(node, || sink.push(&mut local, worker, batch));
+                let mut emit = |batch| forward(worker, *source_node, batch, &mut steps, &mut end);
+                while worker.timed(*source_node, || read(worker, &mut emit))? {
+                    worker.check()?;
+                    if sink.is_full() {
+                        paused.store(true, Relaxed);
+                        break;
+                    }
+                }
+                lock(&locals).push(local);
+                Ok(())
+            })?;
+            if paused.into_inner() {
+                break;
+            }
+            self.source = None;
+            while let (None, Some((id, operator))) = (&self.source, self.operators.get(self.first)) {
+                self.first += 1;
+                let rest = worker.timed(*id, || operator.finish());
+                self.source = rest.map(|rows| (*id, Box::new(Batches::new(vec![rows])) as Box<dyn Source>));
+            }
+        }
+        Ok(std::mem::take(&mut *lock(&locals)))
+    }
+
+    /// Runs until it has `wanted` rows or the input ends, and returns them in the source's order.
+    pub fn collect(&mut self, worker: &Worker, node: usize, wanted: usize) -> Result<Vec<Batch>> {
+        let sink = Collect { wanted, rows: AtomicUsize::new(0) };
+        let mut batches: Vec<_> =
+            self.run(worker, threads_for(wanted), node, &sink)?.into_iter().flatten().collect();
+        batches.sort_by_key(|(position, _)| *position);
+        Ok(batches.into_iter().map(|(_, batch)| batch).collect())
+    }
+}
+
+/// Takes a batch that `node` produced through the remaining steps.
+fn forward(worker: &Worker, node: usize, batch: Batch, steps: &mut [(usize, Step)], end: Emit) -> Result<()> {
+    if batch.rows == 0 {
+        return Ok(());
+    }
+    if let Some(metrics) = worker.control.metrics.get(node).filter(|_| worker.control.settings.timed) {
+        metrics.rows.fetch_add(batch.rows as u64, Relaxed);
+    }
+    match steps {
+        [] => end(batch),
+        [(id, step), rest @ ..] => {
+            worker.timed(*id, || step(worker, batch, &mut |batch| forward(worker, *id, batch, rest, end)))
+        }
+    }
+}
+
+struct Collect {
+    wanted: usize,
+    rows: AtomicUsize,
+}
+
+impl Sink for Collect {
+    type Local = Vec<(u64, Batch)>;
+
+    fn start(&self) -> Self::Local {
+        Vec::new()
+    }
+
+    fn push(&self, local: &mut Self::Local, worker: &Worker, batch: Batch) -> Result<()> {
+        self.rows.fetch_add(batch.rows, Relaxed);
+        local.push((worker.position.get(), batch));
+        Ok(())
+    }
+
+    fn is_full(&self) -> bool {
+        self.rows.load(Relaxed) >= self.wanted
+    }
+}
+
+/// The source for rows that are already in memory.
+pub struct Batches {
+    batches: Vec<Batch>,
+    /// A batch and the first row of a tile in it.
+    tiles: Vec<(usize, usize)>,
+    next: AtomicUsize,
+}
+
+impl Batches {
+    pub fn new(batches: Vec<Batch>) -> Self {
+        let tiles = batches
+            .iter()
+            .enumerate()
+            .flat_map(|(i, batch)| (0..batch.rows).step_by(TILE).map(move |row| (i, row)));
+        Self { tiles: tiles.collect(), batches, next: AtomicUsize::new(0) }
+    }
+}
+
+impl Source for Batches {
+    fn parallelism(&self) -> usize {
+        threads_for(self.batches.iter().map(|batch| batch.rows).sum())
+    }
+
+    fn start(&self, _: usize) -> Reader<'_> {
+        Box::new(|worker, emit| {
+            let position = self.next.fetch_add(1, Relaxed);
+            let Some(&(batch, row)) = self.tiles.get(position) else { return Ok(false) };
+            worker.position.set(position as u64);
+            let batch = &self.batches[batch];
+            emit(batch.slice(row, TILE.min(batch.rows - row)))?;
+            Ok(true)
+        })
+    }
+}
