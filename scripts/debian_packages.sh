@@ -54,17 +54,18 @@ ask_administrator() {
 
 # Unpacks the packages, and those of their dependencies that the system lacks, into SYSROOT.
 unpack_packages() {
-    local package apt=$ROOT/build/apt wanted=() archive
+    local package apt=$ROOT/build/apt wanted=() immovable=() archive
     for package in "$@"; do
         case $package in
         # These find their own parts by absolute path.
-        build-essential | python3 | curl | ca-certificates) ask_administrator "$@" ;;
+        build-essential | python3 | curl | ca-certificates) immovable+=("$package") ;;
         python3-venv) wanted+=(python3-pip-whl) ;;
         # The server finds its parts relative to itself, so all of them must be in one tree.
         "$SERVER_PACKAGE") wanted+=("$package" "postgresql-client-$POSTGRES_MAJOR") ;;
         *) wanted+=("$package") ;;
         esac
     done
+    [ ${#immovable[@]} -eq 0 ] || ask_administrator "${immovable[@]}"
 
     echo "Without root, the packages are unpacked into $SYSROOT instead."
     mkdir -p "$apt"/{lists,cache/archives}/partial
