@@ -6,10 +6,10 @@ use crate::PoolBuilder;
 use crate::column::MAX_DECIMAL_SCALE;
 
 /// A chunk closes at the first block boundary past either limit.
-const CHUNK_ROWS: usize = 128 * 1024;
-const CHUNK_BYTES: usize = 32 << 20;
+pub(crate) const CHUNK_ROWS: usize = 128 * 1024;
+pub(crate) const CHUNK_BYTES: usize = 32 << 20;
 /// Bounds the blocks of a chunk over a stretch of heap that holds few rows.
-const CHUNK_BLOCKS: usize = 16 * 1024;
+pub(crate) const CHUNK_BLOCKS: usize = 16 * 1024;
 
 /// The values of one column, not yet encoded. Only the fields that its type needs are filled.
 #[derive(Debug)]

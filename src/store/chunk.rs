@@ -9,9 +9,10 @@ use arrow_buffer::{Buffer, ScalarBuffer};
 use offload_plan::{Error, Result, Type};
 use serde::{Deserialize, Serialize};
 
+use crate::directory::Stamp;
 use crate::frame::{Reader, Writer, damaged, seal, unseal};
 use crate::sketch::Sketch;
-use crate::{Bounds, ChunkBuilder, ColumnBuilder, TILE, Vector};
+use crate::{BlockSet, Bounds, ChunkBuilder, ColumnBuilder, TILE, Vector};
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Effort {
@@ -56,6 +57,11 @@ pub struct Chunk {
     bytes: Buffer,
     footer: Footer,
     vectors: Vec<OnceLock<Result<Vector>>>,
+    block_starts: OnceLock<Result<ScalarBuffer<u32>>>,
+    /// What its file looked like when it was mapped.
+    pub(crate) stamp: Option<Stamp>,
+    /// Set once the file is found to differ from that.
+    pub(crate) altered: OnceLock<Error>,
 }
 
 /// Appends what `write` produces to `out`, and returns it too.
@@ -108,7 +114,8 @@ impl Chunk {
         if footer.id != id {
             return Err(damaged("the file holds another chunk"));
         }
-        Ok(Self { bytes, vectors: footer.columns.iter().map(|_| OnceLock::new()).collect(), footer })
+        let vectors = footer.columns.iter().map(|_| OnceLock::new()).collect();
+        Ok(Self { bytes, footer, vectors, block_starts: OnceLock::new(), stamp: None, altered: OnceLock::new() })
     }
 
     pub fn id(&self) -> u64 {
@@ -145,21 +152,32 @@ impl Chunk {
         self.vectors[column].get_or_init(read).as_ref().map_err(Error::clone)
     }
 
-    /// The first fault that reading a vector has met.
+    /// The first fault that has been met.
     pub fn known_fault(&self) -> Option<&Error> {
-        self.vectors.iter().find_map(|vector| vector.get()?.as_ref().err())
+        let in_vector = || self.vectors.iter().find_map(|vector| vector.get()?.as_ref().err());
+        self.altered.get().or_else(|| self.block_starts.get()?.as_ref().err()).or_else(in_vector)
     }
 
-    /// Checks every checksum afresh.
+    /// Checks every checksum afresh, and remembers a fault.
     pub fn verify(&self) -> Result<()> {
         let sections = self.footer.columns.iter().flat_map(|entry| [&entry.vector, &entry.sketch]);
-        sections.chain([&self.footer.block_starts]).try_for_each(|section| self.reader(section).map(drop))
+        let checked = sections.chain([&self.footer.block_starts]).try_for_each(|part| self.reader(part).map(drop));
+        checked.inspect_err(|fault| self.condemn(fault.clone()))
     }
 
-    /// The rows of the given blocks, which are ascending and counted from the chunk's first.
-    pub fn rows_of_blocks(&self, blocks: impl Iterator<Item = u32>) -> Result<Vec<Range<u32>>> {
-        let starts: ScalarBuffer<u32> = self.reader(&self.footer.block_starts)?.array()?;
-        Ok(blocks.map(|block| starts[block as usize]..starts[block as usize + 1]).collect())
+    /// Keeps this process from using the chunk again.
+    pub fn condemn(&self, fault: Error) {
+        self.altered.get_or_init(|| fault);
+    }
+
+    /// The rows of the blocks in the given slots.
+    pub fn rows_of_slots(&self, slots: &BlockSet) -> Result<Vec<Range<u32>>> {
+        if slots.is_empty() {
+            return Ok(Vec::new());
+        }
+        let read = || self.reader(&self.footer.block_starts)?.array();
+        let starts = self.block_starts.get_or_init(read).as_ref().map_err(Error::clone)?;
+        Ok(slots.iter().map(|slot| starts[slot as usize]..starts[slot as usize + 1]).collect())
     }
 
     pub(crate) fn entry(&self, column: usize) -> &ColumnEntry {

@@ -1,11 +1,11 @@
-//! The files of one partition.
+//! A directory of the store: a partition's, with its manifest and chunks, or a database's, with its journal.
 //!
 //! No file is ever changed: each is written under a temporary name and renamed. Nothing is synced,
 //! because a file that a crash loses or tears fails its checksum and costs only speed.
 
 use std::fs::{self, DirBuilder, File, OpenOptions};
 use std::io::{self, ErrorKind, Write};
-use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt};
+use std::os::unix::fs::{DirBuilderExt, MetadataExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 use std::ptr::NonNull;
 use std::sync::Arc;
@@ -15,10 +15,29 @@ use offload_plan::{Error, Result};
 use serde::de::DeserializeOwned;
 
 use crate::frame::{seal, unseal};
-use crate::{Changes, Chunk, Manifest};
+use crate::{Chunk, Journal, Manifest};
 
 const MANIFEST: &str = "manifest";
-const CHANGES: &str = "changes";
+const JOURNAL: &str = "journal";
+
+/// A file's length and the time of its last change.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) struct Stamp(u64, i64, i64);
+
+impl From<fs::Metadata> for Stamp {
+    fn from(file: fs::Metadata) -> Self {
+        Self(file.len(), file.mtime(), file.mtime_nsec())
+    }
+}
+
+/// The bytes that the files below `path` take.
+pub fn size_of_tree(path: &Path) -> u64 {
+    let size = |entry: fs::DirEntry| match entry.metadata().ok()? {
+        metadata if metadata.is_dir() => Some(size_of_tree(&entry.path())),
+        metadata => Some(metadata.len()),
+    };
+    fs::read_dir(path).into_iter().flatten().flatten().filter_map(size).sum()
+}
 
 #[derive(Debug, Clone)]
 pub struct Directory(PathBuf);
@@ -84,14 +103,12 @@ impl Directory {
         self.write(MANIFEST, &seal(manifest))
     }
 
-    /// What another process has learnt from the WAL about this manifest, if anything.
-    pub fn read_changes(&self, manifest: &Manifest) -> Option<Changes> {
-        let (generation, changes): (u64, Changes) = self.read(CHANGES).ok()??;
-        (generation == manifest.generation).then_some(changes)
+    pub fn read_journal(&self) -> Result<Option<Journal>> {
+        self.read(JOURNAL)
     }
 
-    pub fn write_changes(&self, manifest: &Manifest, changes: &Changes) -> Result<()> {
-        self.write(CHANGES, &seal(&(manifest.generation, changes)))
+    pub fn write_journal(&self, journal: &Journal) -> Result<()> {
+        self.write(JOURNAL, &seal(journal))
     }
 
     pub fn write_chunk(&self, chunk: &Chunk) -> Result<()> {
@@ -100,19 +117,43 @@ impl Directory {
 
     pub fn open_chunk(&self, id: u64) -> Result<Chunk> {
         let path = self.0.join(chunk_name(id));
-        // SAFETY: chunk files are never written after their rename, so the mapped bytes do not change.
-        let map = File::open(&path).and_then(|file| unsafe { memmap2::Mmap::map(&file) });
-        let map = map.map_err(|cause| failure("map", &path, cause))?;
+        let mapped = File::open(&path).and_then(|file| {
+            // SAFETY: chunk files are never written after their rename, so the mapped bytes do not change.
+            Ok((file.metadata()?.into(), unsafe { memmap2::Mmap::map(&file) }?))
+        });
+        let (stamp, map) = mapped.map_err(|cause| failure("map", &path, cause))?;
         let (start, len) = (NonNull::from(&map[..]).cast(), map.len());
         // SAFETY: the buffer owns the mapping that these bytes lie in.
         let bytes = unsafe { Buffer::from_custom_allocation(start, len, Arc::new(map)) };
-        Chunk::open(id, bytes).map_err(|cause| failure("read", &path, cause))
+        let mut chunk = Chunk::open(id, bytes).map_err(|cause| failure("read", &path, cause))?;
+        chunk.stamp = Some(stamp);
+        Ok(chunk)
     }
 
-    /// The bytes that the files take.
-    pub fn size(&self) -> u64 {
-        let files = fs::read_dir(&self.0).into_iter().flatten().flatten();
-        files.filter_map(|file| file.metadata().ok()).map(|metadata| metadata.len()).sum()
+    /// Whether a mapped chunk's file is as it was. Checksums are verified once, so a later change, and
+    /// above all a truncation, has to be caught before the mapping is touched again.
+    pub fn check_chunk(&self, chunk: &Chunk) -> bool {
+        let path = self.0.join(chunk_name(chunk.id()));
+        match fs::metadata(&path).map(Stamp::from) {
+            Ok(stamp) if Some(stamp) == chunk.stamp => return true,
+            Ok(_) => chunk.condemn(failure("trust", &path, "it changed after it was written")),
+            Err(cause) => chunk.condemn(failure("read", &path, cause)),
+        }
+        false
+    }
+
+    pub fn path(&self) -> &Path {
+        &self.0
+    }
+
+    pub fn child(&self, number: u32) -> Self {
+        Self(self.0.join(number.to_string()))
+    }
+
+    /// The numbers of its subdirectories.
+    pub fn children(&self) -> Vec<u32> {
+        let entries = fs::read_dir(&self.0).into_iter().flatten().flatten();
+        entries.filter_map(|entry| entry.file_name().to_str()?.parse().ok()).collect()
     }
 
     /// Removes what the manifest on disk does not name. The caller keeps other writers of chunks out.
@@ -122,7 +163,7 @@ impl Directory {
         let Ok(Some(manifest)) = self.read_manifest() else { return self.remove() };
         let chunks = manifest.chunks.iter().map(|chunk| chunk.id).chain(manifest.sample);
         let named: std::collections::HashSet<String> =
-            chunks.map(chunk_name).chain([MANIFEST.into(), CHANGES.into()]).collect();
+            chunks.map(chunk_name).chain([MANIFEST.into()]).collect();
         for file in fs::read_dir(&self.0).into_iter().flatten().flatten() {
             if !file.file_name().to_str().is_some_and(|name| named.contains(name)) {
                 let _ = fs::remove_file(file.path());
@@ -131,7 +172,7 @@ impl Directory {
     }
 
     pub fn remove(&self) {
-        // A query may add a `changes` file meanwhile, which fails the first attempt.
+        // A worker may add its journal meanwhile, which fails the first attempt.
         let _ = fs::remove_dir_all(&self.0).or_else(|_| fs::remove_dir_all(&self.0));
     }
 }

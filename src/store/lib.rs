@@ -1,7 +1,7 @@
 //! The encoded columnar copy of a table, and the decoded columns that the executor computes on.
 //!
 //! A *partition* is the copy of one heap. It consists of *chunks*, each holding the rows of a range of
-//! heap blocks. A chunk has one encoded *vector* for each column, read a *tile* at a time.
+//! heap blocks, and *update units*, small chunks that supersede scattered blocks. A chunk has one encoded *vector* for each column, read a *tile* at a time.
 //!
 //! The store is a cache. Whatever fails a check here is reported, never repaired or guessed at, and
 //! the caller reads the heap.
@@ -20,15 +20,18 @@ mod partition;
 mod pool;
 pub mod simd;
 mod sketch;
+mod statistics;
+mod upkeep;
 
 pub use blocks::BlockSet;
 pub use builder::{ChunkBuilder, ColumnBuilder};
 pub use chunk::{Chunk, Effort};
 pub use column::{Bounds, Column, Data, Decimals, Flags, Ints, NO_ROW, Texts, both_valid};
-pub use directory::Directory;
+pub use directory::{Directory, size_of_tree};
 pub use encoding::{IntVector, Vector};
 pub use frame::FORMAT_VERSION;
-pub use manifest::{Changes, ChunkInfo, ColumnKey, ColumnStats, Horizon, Manifest, Origin};
+pub use manifest::{Changes, ChunkInfo, ColumnKey, ColumnStats, Horizon, Journal, Manifest, Origin, Position};
 pub use mask::{Mask, TILE, flagged_rows, select_rows};
-pub use partition::Partition;
+pub use partition::{Admission, Partition};
+pub use upkeep::Rereads;
 pub use pool::{Interner, Pool, PoolBuilder};

@@ -1,5 +1,6 @@
 //! What a partition consists of, and the facts that say when its rows may be served.
 
+use std::collections::BTreeMap;
 use std::ops::Range;
 
 use offload_plan::Type;
@@ -7,13 +8,21 @@ use serde::{Deserialize, Serialize};
 
 use crate::{BlockSet, Bounds};
 
-/// The heap that a partition copies, and the WAL history that its positions belong to.
+/// The heap that a partition copies.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Origin {
     pub system: u64,
-    pub timeline: u32,
     pub database: u32,
     pub file_node: u32,
+}
+
+/// A place in the WAL, with enough to tell whether a server's history passes through it.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Position {
+    pub lsn: u64,
+    pub timeline: u32,
+    /// Of the WAL just before `lsn`, if that could be read.
+    pub digest: Option<u32>,
 }
 
 /// All that, beside the heap itself, decides what a column's vectors hold.
@@ -53,10 +62,41 @@ impl Horizon {
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct ChunkInfo {
     pub id: u64,
-    pub blocks: Range<u32>,
+    /// The heap blocks that it was read from, ascending. A block's *slot* is its place among them.
+    pub runs: Vec<Range<u32>>,
+    /// An update unit holds scattered blocks. Any other chunk has one run.
+    pub is_unit: bool,
+    /// The slots of the blocks that a newer chunk holds, or that the heap no longer has.
+    pub retired: BlockSet,
+    /// In the blocks that are not retired.
     pub rows: u64,
     pub bytes: u64,
     pub horizon: Horizon,
+}
+
+impl ChunkInfo {
+    /// The blocks that are not retired.
+    pub fn live_blocks(&self) -> impl Iterator<Item = u32> + '_ {
+        let blocks = self.runs.iter().cloned().flatten();
+        blocks.zip(0..).filter(|(_, slot)| !self.retired.contains(*slot)).map(|(block, _)| block)
+    }
+
+    pub fn slots(&self) -> usize {
+        self.runs.iter().map(Range::len).sum()
+    }
+
+    /// The slots, not yet retired, of those of `blocks` that the chunk holds.
+    pub(crate) fn live_slots_of(&self, blocks: &BlockSet) -> BlockSet {
+        let (mut slots, mut first) = (BlockSet::default(), 0);
+        for run in &self.runs {
+            if run.len() > 1 || blocks.contains(run.start) {
+                slots.extend(blocks.within(run.clone()).map(|block| first + block - run.start));
+            }
+            first += run.len() as u32;
+        }
+        slots.subtract(&self.retired);
+        slots
+    }
 }
 
 /// The blocks whose rows in the store cannot be trusted, according to the WAL before `lsn`.
@@ -66,28 +106,63 @@ pub struct Changes {
     pub blocks: BlockSet,
 }
 
+/// What a database's worker has learnt from the WAL: the changed blocks of each manifest, by generation.
+#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Journal {
+    pub until: Position,
+    pub changed: BTreeMap<u64, BlockSet>,
+}
+
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub struct Manifest {
     /// Random, and new for each manifest.
     pub generation: u64,
     pub origin: Origin,
+    /// No chunk holds the effect of a later WAL record.
+    pub read_until: Position,
     pub columns: Vec<ColumnKey>,
     pub stats: Vec<ColumnStats>,
-    /// In block order, from block 0 without a gap.
+    /// The rows written to chunks since `stats` and `sample` were made.
+    pub drift: u64,
+    /// Chunks in block order, then update units. No block is live in two of them.
     pub chunks: Vec<ChunkInfo>,
+    /// The blocks that are live in some chunk.
+    pub covered: BlockSet,
+    /// Whether the first pass over the heap has reached its end.
+    pub is_built: bool,
     /// The id of a chunk of random rows, for estimates. A small partition is its own sample.
     pub sample: Option<u64>,
     pub changes: Changes,
 }
 
 impl Manifest {
+    /// Of a partition that holds no block yet.
+    pub fn new(origin: Origin, columns: Vec<ColumnKey>) -> Self {
+        let (read_until, stats, chunks, covered, changes) = Default::default();
+        let (generation, drift, is_built, sample) = (0, 0, false, None);
+        Self { generation, origin, read_until, columns, stats, drift, chunks, covered, is_built, sample, changes }
+    }
+
     pub fn rows(&self) -> u64 {
         self.chunks.iter().map(|chunk| chunk.rows).sum()
     }
 
-    /// The count of heap blocks covered.
-    pub fn blocks(&self) -> u32 {
-        self.chunks.last().map_or(0, |chunk| chunk.blocks.end)
+    pub fn bytes(&self) -> u64 {
+        self.chunks.iter().map(|chunk| chunk.bytes).sum()
+    }
+
+    /// Which of the heap's `blocks` have no rows in the store that can be trusted.
+    pub fn pending(&self, changed: &BlockSet, blocks: u32) -> BlockSet {
+        let mut pending = BlockSet::from(0..blocks);
+        pending.subtract(&self.covered);
+        pending.add(changed);
+        pending.truncate(blocks);
+        pending
+    }
+
+    /// One past the last block that is covered.
+    pub fn end(&self) -> u32 {
+        self.chunks.iter().filter_map(|chunk| chunk.runs.last()).map(|run| run.end).max().unwrap_or(0)
     }
 
     pub fn position(&self, column: &ColumnKey) -> Option<usize> {

@@ -1,122 +1,89 @@
-//! A partition with its chunks mapped, and the statistics drawn from them.
+//! A partition with its chunks mapped, and the choice of which blocks it may serve.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::HashMap;
+use std::ops::Range;
 use std::sync::Arc;
 
 use offload_plan::{Error, Result};
 
-use crate::sketch::Sketch;
-use crate::{Bounds, Chunk, ChunkBuilder, ColumnStats, Directory, Effort, Manifest, TILE};
-
-/// Enough to tell a predicate that keeps one row in a thousand from one that keeps one in a hundred.
-const SAMPLE_ROWS: usize = 2 * TILE;
+use crate::{BlockSet, Chunk, Directory, Horizon, Manifest};
 
 #[derive(Debug)]
 pub struct Partition {
     pub manifest: Manifest,
     /// One for each chunk of the manifest.
     chunks: Vec<Result<Arc<Chunk>>>,
-    sample: Option<Arc<Chunk>>,
+    sample: Option<Result<Arc<Chunk>>>,
+}
+
+/// Where one snapshot finds each block of a heap.
+#[derive(Debug, Default)]
+pub struct Admission {
+    /// By its place in the manifest, each chunk to read, and the rows of it to skip.
+    pub chunks: Vec<(usize, Arc<Chunk>, Vec<Range<u32>>)>,
+    pub heap: BlockSet,
+}
+
+fn sound(chunk: &Result<Arc<Chunk>>) -> Result<&Arc<Chunk>, &Error> {
+    let chunk = chunk.as_ref()?;
+    chunk.known_fault().map_or(Ok(chunk), Err)
 }
 
 impl Partition {
-    /// Maps the chunks of `manifest`, taking over the sound ones that `previous` has mapped.
-    pub fn open(directory: &Directory, manifest: Manifest, previous: Option<&Self>) -> Self {
-        let sound =
-            previous.into_iter().flat_map(|old| (0..old.chunks.len()).filter_map(|i| old.chunk(i).ok()));
-        let mapped: HashMap<u64, &Arc<Chunk>> = sound.map(|chunk| (chunk.id(), chunk)).collect();
-        let open = |id| {
-            mapped.get(&id).map_or_else(|| directory.open_chunk(id).map(Arc::new), |&chunk| Ok(chunk.clone()))
-        };
+    /// Maps the chunks of `manifest`, except those that are among `mapped` already.
+    pub fn open(directory: &Directory, manifest: Manifest, mapped: Vec<Arc<Chunk>>) -> Self {
+        let mut mapped: HashMap<u64, Arc<Chunk>> = mapped.into_iter().map(|chunk| (chunk.id(), chunk)).collect();
+        let mut open = |id| mapped.remove(&id).map_or_else(|| directory.open_chunk(id).map(Arc::new), Ok);
         Self {
             chunks: manifest.chunks.iter().map(|info| open(info.id)).collect(),
-            sample: manifest.sample.and_then(|id| open(id).ok()),
+            sample: manifest.sample.map(open),
             manifest,
         }
     }
 
     /// A chunk, or why it is known to be unusable.
-    pub fn chunk(&self, index: usize) -> std::result::Result<&Arc<Chunk>, &Error> {
-        let chunk = self.chunks[index].as_ref()?;
-        chunk.known_fault().map_or(Ok(chunk), Err)
+    pub fn chunk(&self, index: usize) -> Result<&Arc<Chunk>, &Error> {
+        sound(&self.chunks[index])
+    }
+
+    /// The mapped chunks with no known fault, the sample included.
+    pub fn mapped(&self) -> impl Iterator<Item = &Arc<Chunk>> {
+        self.chunks.iter().chain(&self.sample).filter_map(|chunk| sound(chunk).ok())
     }
 
     pub fn fault(&self) -> Option<&Error> {
-        (0..self.chunks.len()).find_map(|index| self.chunk(index).err())
+        self.chunks.iter().chain(&self.sample).find_map(|chunk| sound(chunk).err())
+    }
+
+    pub fn check_files(&self, directory: &Directory) {
+        self.mapped().for_each(|chunk| _ = directory.check_chunk(chunk));
     }
 
     /// Chunks that together are a fair sample of the rows.
     pub fn sample(&self) -> Vec<Arc<Chunk>> {
-        match self.manifest.sample {
-            Some(_) => self.sample.iter().cloned().collect(),
-            None => self.chunks.iter().flatten().cloned().collect(),
+        let chunks = if self.sample.is_some() { self.sample.as_slice() } else { &self.chunks };
+        chunks.iter().filter_map(|chunk| sound(chunk).ok()).cloned().collect()
+    }
+
+    /// Splits a heap of `blocks` blocks between the store and the heap, for a snapshot that `sees` horizons.
+    pub fn admit(&self, changed: &BlockSet, blocks: u32, sees: impl Fn(&Horizon) -> bool) -> Admission {
+        let mut admission = Admission { chunks: Vec::new(), heap: self.manifest.pending(changed, blocks) };
+        let mut unwanted = changed.clone();
+        unwanted.insert_range(blocks..self.manifest.end());
+        let unchanged = unwanted.is_empty();
+        for (index, info) in self.manifest.chunks.iter().enumerate() {
+            let admit = |chunk: &Arc<Chunk>| {
+                let mut skipped = if unchanged { BlockSet::default() } else { info.live_slots_of(&unwanted) };
+                skipped.add(&info.retired);
+                Some((index, chunk.clone(), chunk.rows_of_slots(&skipped).ok()?))
+            };
+            match self.chunk(index).ok().filter(|_| sees(&info.horizon)).and_then(admit) {
+                Some(admitted) => admission.chunks.push(admitted),
+                None => admission.heap.extend(info.live_blocks().filter(|block| *block < blocks)),
+            }
         }
+        admission
     }
-
-    /// Completes `manifest` with statistics and a sample of its chunks, and makes it the current one.
-    pub fn publish(directory: &Directory, mut manifest: Manifest, check: &dyn Fn()) -> Result<()> {
-        let chunks: Vec<Chunk> =
-            manifest.chunks.iter().map(|info| directory.open_chunk(info.id)).collect::<Result<_>>()?;
-        manifest.stats =
-            (0..manifest.columns.len()).map(|column| stats(&chunks, column)).collect::<Result<_>>()?;
-        manifest.sample = None;
-        if manifest.rows() > SAMPLE_ROWS as u64 {
-            let sample =
-                Chunk::encode(manifest.generation, sample(&manifest, &chunks, check)?, Effort::Quick)?;
-            directory.write_chunk(&sample)?;
-            manifest.sample = Some(sample.id());
-        }
-        directory.write_manifest(&manifest)
-    }
-}
-
-fn stats(chunks: &[Chunk], column: usize) -> Result<ColumnStats> {
-    let (mut sketch, mut encodings) = (Sketch::default(), BTreeMap::new());
-    for chunk in chunks {
-        sketch.merge(&chunk.sketch(column)?);
-        *encodings.entry(&chunk.entry(column).encoding).or_insert(0) += chunk.rows();
-    }
-    let entries = || chunks.iter().map(|chunk| chunk.entry(column));
-    let nulls: u64 = entries().map(|entry| entry.nulls).sum();
-    let bounds = entries().filter_map(|entry| entry.bounds).reduce(Bounds::union);
-    let values = chunks.iter().map(Chunk::rows).sum::<usize>() as u64 - nulls;
-    let most = bounds.map_or(values, |bounds| values.min(bounds.span().saturating_add(1)));
-    Ok(ColumnStats {
-        encoding: encodings
-            .into_iter()
-            .max_by_key(|(_, rows)| *rows)
-            .map_or("empty".into(), |(name, _)| name.clone()),
-        bytes: entries().map(|entry| entry.bytes()).sum(),
-        nulls,
-        distinct: sketch.estimate().round().min(most as f64),
-        bounds,
-    })
-}
-
-/// One row from each of equal stretches of the partition, at an irregular place within it.
-fn sample(manifest: &Manifest, chunks: &[Chunk], check: &dyn Fn()) -> Result<ChunkBuilder> {
-    let mut random = fastrand::Rng::with_seed(0);
-    // Very long values would make the sample as large as a chunk.
-    let bytes: u64 = manifest.chunks.iter().map(|chunk| chunk.bytes).sum();
-    let (total, wanted) = (manifest.rows(), SAMPLE_ROWS as u64);
-    let wanted = wanted.min((1 << 22) * total / bytes.max(1)).max(1);
-    let mut picks = (0..wanted).map(|i| random.u64(i * total / wanted..(i + 1) * total / wanted)).peekable();
-
-    let mut builder = ChunkBuilder::new(manifest.columns.iter().map(|column| column.ty));
-    let mut start = 0;
-    for (chunk, tile) in chunks.iter().flat_map(|chunk| (0..chunk.tiles()).map(move |tile| (chunk, tile))) {
-        check();
-        let end = start + chunk.tile_rows(tile) as u64;
-        let rows: Vec<u32> =
-            std::iter::from_fn(|| picks.next_if(|&row| row < end)).map(|row| (row - start) as u32).collect();
-        for (index, column) in builder.columns.iter_mut().enumerate().filter(|_| !rows.is_empty()) {
-            let values = chunk.vector(index)?.decode(tile, Some(&rows));
-            (0..rows.len()).for_each(|row| column.push(&values.value(row)));
-        }
-        start = end;
-    }
-    builder.end_block(wanted as usize);
-    Ok(builder)
 }
 
 #[cfg(test)]
@@ -124,7 +91,8 @@ mod tests {
     use offload_plan::Type;
 
     use super::*;
-    use crate::{ChunkInfo, ColumnKey, Origin};
+    use crate::statistics::SAMPLE_ROWS;
+    use crate::{ChunkBuilder, ChunkInfo, ColumnKey, Effort, Origin};
 
     fn publish(path: &std::path::Path) -> (Directory, std::path::PathBuf) {
         let directory = Directory::new(path.join("table"));
@@ -134,27 +102,25 @@ mod tests {
         rows.end_block(50_000);
         let chunk = Chunk::encode(7, rows, Effort::Thorough).unwrap();
         directory.write_chunk(&chunk).unwrap();
-        let manifest = Manifest {
-            generation: 1,
-            origin: Origin { system: 1, timeline: 1, database: 1, file_node: 1 },
-            columns: vec![ColumnKey { attnum: 1, ty: Type::Int8, missing: 0 }],
-            stats: Vec::new(),
-            chunks: vec![ChunkInfo {
-                id: 7,
-                blocks: 0..1,
-                rows: 50_000,
-                bytes: 1,
-                horizon: Default::default(),
-            }],
-            sample: None,
-            changes: Default::default(),
+        let origin = Origin { system: 1, database: 1, file_node: 1 };
+        let mut manifest = Manifest::new(origin, vec![ColumnKey { attnum: 1, ty: Type::Int8, missing: 0 }]);
+        let info = ChunkInfo {
+            id: 7,
+            runs: std::iter::once(0..1).collect(),
+            is_unit: false,
+            retired: BlockSet::default(),
+            rows: 50_000,
+            bytes: 1,
+            horizon: Horizon::default(),
         };
-        Partition::publish(&directory, manifest, &|| ()).unwrap();
+        manifest.replace(vec![info], 1, |_, _| 0);
+        manifest.renew_statistics(&directory, &|| ()).unwrap();
+        directory.write_manifest(&manifest).unwrap();
         (directory, path.join("table/0000000000000007.chunk"))
     }
 
     fn open(directory: &Directory) -> Partition {
-        Partition::open(directory, directory.read_manifest().unwrap().unwrap(), None)
+        Partition::open(directory, directory.read_manifest().unwrap().unwrap(), Vec::new())
     }
 
     #[test]
@@ -170,7 +136,8 @@ mod tests {
 
     #[test]
     fn damage_of_each_kind_is_found() {
-        let damages: [(fn(&mut Vec<u8>), &str); 4] = [
+        type Damage = fn(&mut Vec<u8>);
+        let damages: [(Damage, &str); 4] = [
             (|bytes| bytes[50_000] ^= 1, "checksum"),
             (|bytes| bytes.truncate(1000), "truncated"),
             (|bytes| bytes.clear(), "truncated"),
@@ -186,5 +153,16 @@ mod tests {
             let _ = partition.chunk(0).map(|chunk| chunk.vector(0));
             assert!(partition.fault().unwrap().to_string().contains(message));
         }
+    }
+
+    #[test]
+    fn a_file_that_changes_under_its_mapping_is_not_admitted() {
+        let temporary = tempfile::tempdir().unwrap();
+        let (directory, file) = publish(temporary.path());
+        let partition = open(&directory);
+        assert_eq!(partition.admit(&BlockSet::default(), 1, |_| true).heap.len(), 0);
+        std::fs::write(&file, b"").unwrap();
+        partition.check_files(&directory);
+        assert_eq!(partition.admit(&BlockSet::default(), 1, |_| true).heap.len(), 1);
     }
 }
