@@ -11,6 +11,7 @@ SETTINGS = {
     "shared_buffers": "256MB",
     # Nothing but a test itself may change a block or recycle the journal: tests count blocks.
     "autovacuum": "off",
+    "offload.max_workers": "0",
     "wal_keep_size": "2GB",
     # Both would cost the oracle more than they save on tables this small.
     "jit": "off",

@@ -70,18 +70,17 @@ def test_chosen_columns(database):
     assert_all_from_store(session)
 
 
-def test_a_column_of_an_unsupported_type_is_skipped(session):
+def test_a_column_of_a_type_that_the_engine_lacks_is_carried(session):
     session.run("""
         CREATE TABLE shapes (id int, corner point, name text);
         INSERT INTO shapes SELECT g, point(g, g), 'n' || g % 5 FROM generate_series(1, 500) g
     """)
     session.load("shapes")
-    assert any(level == "NOTICE" and "corner" in text for level, text in session.notices)
-    assert session.rows(LOADED_COLUMNS) == [("id",), ("name",)]
+    assert session.rows(LOADED_COLUMNS) == [("corner",), ("id",), ("name",)]
     by_name = "SELECT name, sum(id) FROM shapes GROUP BY name"
     session.assert_offloaded(by_name)
     assert session.blocks(by_name).heap == 0
-    session.assert_same("SELECT id, corner FROM shapes")
+    session.assert_offloaded("SELECT id, corner FROM shapes")
 
 
 def test_empty_table(session):

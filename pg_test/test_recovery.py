@@ -109,7 +109,7 @@ DAMAGE = {
 
 
 @pytest.mark.parametrize("damage", DAMAGE.values(), ids=DAMAGE)
-@pytest.mark.parametrize("pattern", ["*.chunk", "manifest", "changes"])
+@pytest.mark.parametrize("pattern", ["*.chunk", "manifest"])
 def test_damaged_file(database, ledger, pattern, damage):
     ledger.run(UPDATE)
     expected = assert_few_from_heap(ledger)

@@ -66,6 +66,11 @@ impl Execution {
         Ok(rows)
     }
 
+    /// Whether `next` has returned every row.
+    pub fn is_done(&self) -> bool {
+        self.root.as_ref().is_some_and(|(task, window)| task.is_done() || window.count == 0)
+    }
+
     /// By node id. Rows and time are counted only if `Settings::timed` is set.
     pub fn metrics(&self) -> &[NodeMetrics] {
         &self.control.metrics

@@ -22,6 +22,7 @@ mod task;
 
 pub use batch::Batch;
 pub use execution::{Execution, count_matches};
+pub use expr::trim_blanks;
 pub use feed::consume_heap;
 pub use host::{Host, StoredChunk, TableRead, Tables};
-pub use scheduler::{NodeMetrics, Settings, stop_all};
+pub use scheduler::{NodeMetrics, Settings, run_periodically, stop_all};

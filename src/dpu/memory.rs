@@ -5,7 +5,7 @@
 
 use std::alloc::{GlobalAlloc, Layout};
 use std::cell::Cell;
-use std::sync::atomic::{AtomicIsize, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicIsize, Ordering};
 
 use mimalloc::MiMalloc;
 
@@ -13,6 +13,7 @@ use mimalloc::MiMalloc;
 const REPORT_BYTES: isize = 128 << 10;
 
 static USED: AtomicIsize = AtomicIsize::new(0);
+static IS_BUSY: AtomicBool = AtomicBool::new(false);
 
 thread_local! {
     static UNREPORTED: Cell<isize> = const { Cell::new(0) };
@@ -23,11 +24,20 @@ pub fn used() -> usize {
     USED.load(Ordering::Relaxed).max(0) as usize
 }
 
+/// Returns freed memory to the system, if there was no sizeable allocation since the last call.
+pub(crate) fn release_idle() {
+    if !IS_BUSY.swap(false, Ordering::Relaxed) {
+        // SAFETY: may be called on any thread at any time.
+        unsafe { libmimalloc_sys::mi_collect(true) };
+    }
+}
+
 #[inline]
 fn count(bytes: isize) {
     let mut balance = UNREPORTED.get() + bytes;
     if balance.abs() >= REPORT_BYTES {
         USED.fetch_add(std::mem::take(&mut balance), Ordering::Relaxed);
+        IS_BUSY.store(true, Ordering::Relaxed);
     }
     UNREPORTED.set(balance);
 }

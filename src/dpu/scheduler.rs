@@ -107,8 +107,19 @@ fn pool(helpers: usize) -> Option<Rc<ThreadPool>> {
     })
 }
 
+/// Has a thread of its own run `chore` for the rest of the process's life, and give idle memory back.
+pub fn run_periodically(interval: Duration, chore: impl Fn() + Send + 'static) {
+    let repeat = move || loop {
+        std::thread::sleep(interval);
+        chore();
+        memory::release_idle();
+    };
+    // Without the thread, the process only holds on to more.
+    drop(with_signals_blocked(|| std::thread::Builder::new().name("pg_offload".into()).spawn(repeat)));
+}
+
 /// Threads inherit the signal mask, so those started by `start` never take one of PostgreSQL's signals.
-pub(crate) fn with_signals_blocked<T>(start: impl FnOnce() -> T) -> T {
+fn with_signals_blocked<T>(start: impl FnOnce() -> T) -> T {
     // SAFETY: an all-zero `sigset_t` is valid, and the calls only fill and read these two.
     let previous = unsafe {
         let (mut all, mut previous) = (std::mem::zeroed(), std::mem::zeroed());

@@ -1,1 +1,48 @@
+//! The PostgreSQL extension: the only crate that links the server.
+//!
+//! `planner` offers each statement to `translate` and the compiler, and `scan` runs the result. `copies`
+//! keeps the columnar copies right, and `workers` keeps them current. All of them reach PostgreSQL
+//! through `pg`.
+
+mod commands;
+mod copies;
+mod pg;
+mod planner;
+mod scan;
+mod settings;
+mod shared;
+mod translate;
+mod views;
+mod workers;
+
 pgrx::pg_module_magic!();
+
+pg::function::sql_functions! {
+    offload_load, pg_finfo_offload_load => commands::load;
+    offload_unload, pg_finfo_offload_unload => commands::unload;
+    offload_refresh, pg_finfo_offload_refresh => commands::refresh;
+    offload_verify, pg_finfo_offload_verify => commands::verify;
+    offload_table_rows, pg_finfo_offload_table_rows => views::tables;
+    offload_column_rows, pg_finfo_offload_column_rows => views::columns;
+    offload_stat_rows, pg_finfo_offload_stat_rows => views::stats;
+}
+
+#[unsafe(no_mangle)]
+extern "C-unwind" fn _PG_init() {
+    pg::error::boundary(|| {
+        // Loaded later, the library stays inert, and each of its functions says what to do.
+        if !pg::process::is_preloading() {
+            return;
+        }
+        settings::define();
+        pg::custom_scan::register(scan::begin);
+        pg::hooks::install(pg::hooks::Hooks {
+            request_memory: || shared::SEGMENT.request(),
+            create_memory: || shared::SEGMENT.create(),
+            plan: planner::plan,
+            catalog_changed: copies::removal::catalog_changed,
+            transaction_ended: copies::removal::transaction_ended,
+        });
+        workers::register();
+    });
+}

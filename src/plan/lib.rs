@@ -4,6 +4,7 @@
 //! serialized into the custom scan, cached with it, and run any number of times.
 
 pub mod calendar;
+pub mod describe;
 mod error;
 mod expr;
 mod func;

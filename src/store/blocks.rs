@@ -34,7 +34,9 @@ impl BlockSet {
 
     pub fn remove_range(&mut self, range: Range<u32>) {
         let words = self.words.len();
-        words_of(range).take_while(|(word, _)| *word < words).for_each(|(word, bits)| self.words[word] &= !bits);
+        words_of(range)
+            .take_while(|(word, _)| *word < words)
+            .for_each(|(word, bits)| self.words[word] &= !bits);
     }
 
     #[inline]

@@ -115,7 +115,14 @@ impl Chunk {
             return Err(damaged("the file holds another chunk"));
         }
         let vectors = footer.columns.iter().map(|_| OnceLock::new()).collect();
-        Ok(Self { bytes, footer, vectors, block_starts: OnceLock::new(), stamp: None, altered: OnceLock::new() })
+        Ok(Self {
+            bytes,
+            footer,
+            vectors,
+            block_starts: OnceLock::new(),
+            stamp: None,
+            altered: OnceLock::new(),
+        })
     }
 
     pub fn id(&self) -> u64 {
@@ -161,7 +168,8 @@ impl Chunk {
     /// Checks every checksum afresh, and remembers a fault.
     pub fn verify(&self) -> Result<()> {
         let sections = self.footer.columns.iter().flat_map(|entry| [&entry.vector, &entry.sketch]);
-        let checked = sections.chain([&self.footer.block_starts]).try_for_each(|part| self.reader(part).map(drop));
+        let checked =
+            sections.chain([&self.footer.block_starts]).try_for_each(|part| self.reader(part).map(drop));
         checked.inspect_err(|fault| self.condemn(fault.clone()))
     }
 

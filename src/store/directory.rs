@@ -88,11 +88,9 @@ impl Directory {
     }
 
     pub fn create(&self) -> Result<()> {
-        DirBuilder::new()
-            .recursive(true)
-            .mode(0o700)
-            .create(&self.0)
-            .map_err(|cause| failure("create", &self.0, cause))
+        let create = || DirBuilder::new().recursive(true).mode(0o700).create(&self.0);
+        // `remove_if_childless` may take the parent away at the wrong moment.
+        create().or_else(|_| create()).map_err(|cause| failure("create", &self.0, cause))
     }
 
     pub fn read_manifest(&self) -> Result<Option<Manifest>> {
@@ -140,6 +138,31 @@ impl Directory {
             Err(cause) => chunk.condemn(failure("read", &path, cause)),
         }
         false
+    }
+
+    pub fn has_chunk(&self, chunk: &Chunk) -> bool {
+        self.0.join(chunk_name(chunk.id())).exists()
+    }
+
+    pub fn has_manifest(&self) -> bool {
+        self.0.join(MANIFEST).exists()
+    }
+
+    pub fn remove_manifest(&self) {
+        let _ = fs::remove_file(self.0.join(MANIFEST));
+    }
+
+    /// Removes a database's directory and its journal, unless a partition is in it, even one just created.
+    pub fn remove_if_childless(&self) {
+        if self.children().is_empty() {
+            // This leaves any subdirectory alone.
+            fs::read_dir(&self.0)
+                .into_iter()
+                .flatten()
+                .flatten()
+                .for_each(|file| _ = fs::remove_file(file.path()));
+            let _ = fs::remove_dir(&self.0);
+        }
     }
 
     pub fn path(&self) -> &Path {

@@ -30,8 +30,10 @@ pub use column::{Bounds, Column, Data, Decimals, Flags, Ints, NO_ROW, Texts, bot
 pub use directory::{Directory, size_of_tree};
 pub use encoding::{IntVector, Vector};
 pub use frame::FORMAT_VERSION;
-pub use manifest::{Changes, ChunkInfo, ColumnKey, ColumnStats, Horizon, Journal, Manifest, Origin, Position};
+pub use manifest::{
+    Changes, ChunkInfo, ColumnKey, ColumnStats, Horizon, Journal, Manifest, Origin, Position,
+};
 pub use mask::{Mask, TILE, flagged_rows, select_rows};
 pub use partition::{Admission, Partition};
-pub use upkeep::Rereads;
 pub use pool::{Interner, Pool, PoolBuilder};
+pub use upkeep::Rereads;

@@ -136,11 +136,24 @@ pub struct Manifest {
 }
 
 impl Manifest {
-    /// Of a partition that holds no block yet.
-    pub fn new(origin: Origin, columns: Vec<ColumnKey>) -> Self {
-        let (read_until, stats, chunks, covered, changes) = Default::default();
+    /// Of a partition that holds no block yet, and will be read after the WAL has reached `lsn`.
+    pub fn new(origin: Origin, columns: Vec<ColumnKey>, lsn: u64) -> Self {
+        let (read_until, stats, chunks, covered) = Default::default();
+        let changes = Changes { lsn, blocks: BlockSet::default() };
         let (generation, drift, is_built, sample) = (0, 0, false, None);
-        Self { generation, origin, read_until, columns, stats, drift, chunks, covered, is_built, sample, changes }
+        Self {
+            generation,
+            origin,
+            read_until,
+            columns,
+            stats,
+            drift,
+            chunks,
+            covered,
+            is_built,
+            sample,
+            changes,
+        }
     }
 
     pub fn rows(&self) -> u64 {

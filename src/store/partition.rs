@@ -32,7 +32,8 @@ fn sound(chunk: &Result<Arc<Chunk>>) -> Result<&Arc<Chunk>, &Error> {
 impl Partition {
     /// Maps the chunks of `manifest`, except those that are among `mapped` already.
     pub fn open(directory: &Directory, manifest: Manifest, mapped: Vec<Arc<Chunk>>) -> Self {
-        let mut mapped: HashMap<u64, Arc<Chunk>> = mapped.into_iter().map(|chunk| (chunk.id(), chunk)).collect();
+        let mut mapped: HashMap<u64, Arc<Chunk>> =
+            mapped.into_iter().map(|chunk| (chunk.id(), chunk)).collect();
         let mut open = |id| mapped.remove(&id).map_or_else(|| directory.open_chunk(id).map(Arc::new), Ok);
         Self {
             chunks: manifest.chunks.iter().map(|info| open(info.id)).collect(),
@@ -103,7 +104,8 @@ mod tests {
         let chunk = Chunk::encode(7, rows, Effort::Thorough).unwrap();
         directory.write_chunk(&chunk).unwrap();
         let origin = Origin { system: 1, database: 1, file_node: 1 };
-        let mut manifest = Manifest::new(origin, vec![ColumnKey { attnum: 1, ty: Type::Int8, missing: 0 }]);
+        let mut manifest =
+            Manifest::new(origin, vec![ColumnKey { attnum: 1, ty: Type::Int8, missing: 0 }], 0);
         let info = ChunkInfo {
             id: 7,
             runs: std::iter::once(0..1).collect(),

@@ -79,4 +79,3 @@ fn sample(manifest: &Manifest, chunks: &[Chunk], check: &dyn Fn()) -> Result<Chu
     builder.end_block(wanted as usize);
     Ok(builder)
 }
-

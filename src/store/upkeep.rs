@@ -32,7 +32,9 @@ impl Rereads {
 
 /// Whether a chunk is far from every limit at which one closes.
 fn is_small(chunk: &ChunkInfo) -> bool {
-    chunk.rows < CHUNK_ROWS as u64 / 2 && chunk.bytes < CHUNK_BYTES as u64 / 8 && chunk.slots() < CHUNK_BLOCKS / 2
+    chunk.rows < CHUNK_ROWS as u64 / 2
+        && chunk.bytes < CHUNK_BYTES as u64 / 8
+        && chunk.slots() < CHUNK_BLOCKS / 2
 }
 
 /// The stretch of the heap that one chunk answers for.
@@ -58,7 +60,12 @@ impl Manifest {
             segments.push(Segment { range, stale: size - good, due_at, is_small: is_small(chunk) });
         }
         let due_at = segments.last().map_or(1, |last| last.due_at);
-        segments.push(Segment { range: start..blocks, stale: (blocks - start) as usize, due_at, is_small: false });
+        segments.push(Segment {
+            range: start..blocks,
+            stale: (blocks - start) as usize,
+            due_at,
+            is_small: false,
+        });
         segments
     }
 
@@ -76,7 +83,8 @@ impl Manifest {
     /// What to read so that the store covers the `pending` ones of the heap's `blocks`, or about `budget`.
     pub fn plan_rereads(&self, pending: &BlockSet, blocks: u32, budget: usize) -> Rereads {
         let segments = self.segments(pending, blocks);
-        let mut due: Vec<usize> = (0..segments.len()).filter(|&i| segments[i].stale >= segments[i].due_at).collect();
+        let mut due: Vec<usize> =
+            (0..segments.len()).filter(|&i| segments[i].stale >= segments[i].due_at).collect();
         due.sort_by_key(|&i| std::cmp::Reverse(8 * segments[i].stale / segments[i].range.len().max(1)));
 
         let (mut rereads, mut left) = (Rereads { units: pending.clone(), ..Rereads::default() }, budget);
@@ -179,7 +187,7 @@ mod tests {
     }
 
     fn empty() -> Manifest {
-        Manifest::new(Origin { system: 0, database: 0, file_node: 0 }, Vec::new())
+        Manifest::new(Origin { system: 0, database: 0, file_node: 0 }, Vec::new(), 0)
     }
 
     #[test]

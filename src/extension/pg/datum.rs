@@ -1,0 +1,301 @@
+//! SQL types, and their values in PostgreSQL's form and in the engine's.
+//!
+//! Every type has a form in the engine. One that it knows nothing about travels as its bytes.
+
+use offload_plan::{Numeric, Type, Value};
+use offload_store::{Column, ColumnBuilder, Data};
+use pgrx::pg_sys::{self, Datum, Oid};
+use serde::{Deserialize, Serialize};
+
+use super::node::Ptr;
+
+/// What the translator may assume about a type's values.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Class {
+    Bool,
+    Integer,
+    Float,
+    Numeric,
+    Text,
+    /// char(n), whose trailing blanks do not count.
+    Padded,
+    Date,
+    Timestamp,
+    /// timestamptz, a count of microseconds like `Timestamp`.
+    Instant,
+    /// Ordered as its integer form is: time and oid.
+    Ordinal,
+    /// Ordered as its bytes are: bytea and uuid.
+    Bytes,
+    /// Equal where its integer form is, but ordered otherwise.
+    Enum,
+    Interval,
+    Other,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+pub struct SqlType {
+    /// Never a domain: that is replaced by its base type.
+    pub oid: u32,
+    pub class: Class,
+    pub ty: Type,
+    /// As in `pg_type`: -1 for a varlena and -2 for a C string.
+    pub(super) len: i16,
+    pub(super) by_value: bool,
+}
+
+const NUMERIC_NEGATIVE: u16 = 0x4000;
+const NUMERIC_SHORT: u16 = 0x8000;
+const NUMERIC_NAN: u16 = 0xc000;
+const NUMERIC_INFINITY: u16 = 0xd000;
+const NUMERIC_MINUS_INFINITY: u16 = 0xf000;
+
+#[inline]
+fn read_numeric(bytes: &[u8]) -> Numeric {
+    let words = bytes.as_chunks::<2>().0;
+    let header = u16::from_ne_bytes(words[0]);
+    let (negative, weight, scale, digits) = match header {
+        NUMERIC_INFINITY | NUMERIC_MINUS_INFINITY => {
+            return Numeric::Infinity { negative: header == NUMERIC_MINUS_INFINITY };
+        }
+        NUMERIC_NAN.. => return Numeric::NaN,
+        // A sign, six bits of scale, and a signed weight of seven bits.
+        NUMERIC_SHORT.. => (header & 0x2000 != 0, (header << 9) as i16 >> 9, header >> 7 & 0x3f, &words[1..]),
+        _ => (header & NUMERIC_NEGATIVE != 0, i16::from_ne_bytes(words[1]), header & 0x3fff, &words[2..]),
+    };
+    Numeric::from_digits(
+        negative,
+        weight.into(),
+        scale.into(),
+        digits.iter().map(|word| u16::from_ne_bytes(*word)),
+    )
+}
+
+/// Writes the form that PostgreSQL's own arithmetic gives, so that sizes and binary comparisons agree.
+fn write_numeric(value: &Numeric, words: &mut Vec<u16>) {
+    words.clear();
+    match value {
+        Numeric::NaN => return words.push(NUMERIC_NAN),
+        Numeric::Infinity { negative: true } => return words.push(NUMERIC_MINUS_INFINITY),
+        Numeric::Infinity { .. } => return words.push(NUMERIC_INFINITY),
+        _ => {}
+    }
+    let (weight, scale, negative) =
+        (value.to_digits(words), value.scale() as u16, u16::from(value.sign() < 0));
+    if scale < 64 && (-64..64).contains(&weight) {
+        words.insert(0, NUMERIC_SHORT | negative << 13 | scale << 7 | weight as u16 & 0x7f);
+    } else {
+        words.splice(0..0, [(negative * NUMERIC_NEGATIVE) | scale, weight as u16]);
+    }
+}
+
+/// The bytes that a varlena takes where it lies, header included.
+///
+/// # Safety
+/// `start` is the start of a varlena.
+#[inline]
+pub(super) unsafe fn varlena_size(start: *const u8) -> usize {
+    const { assert!(cfg!(target_endian = "little")) };
+    // SAFETY: the first byte says which header there is.
+    unsafe {
+        match *start {
+            1 => pgrx::varsize_any(start.cast()),
+            short if short & 1 == 1 => usize::from(short >> 1),
+            _ => start.cast::<u32>().read_unaligned() as usize >> 2,
+        }
+    }
+}
+
+/// The payload of a varlena. A compressed or external one is fetched into the current memory context.
+///
+/// # Safety
+/// `start` is the start of a varlena, which outlives `'a`, as the memory context does.
+#[inline]
+unsafe fn payload<'a>(mut start: *const u8) -> &'a [u8] {
+    // SAFETY: the caller's contract.
+    unsafe {
+        if *start == 1 || *start & 3 == 2 {
+            start = pg_sys::detoast_attr(start.cast_mut().cast()).cast();
+        }
+        let header = if *start & 1 == 1 { 1 } else { 4 };
+        std::slice::from_raw_parts(start.add(header), varlena_size(start) - header)
+    }
+}
+
+impl SqlType {
+    pub fn of(oid: Oid) -> Self {
+        let (class, ty, len) = match oid {
+            pg_sys::BOOLOID => (Class::Bool, Type::Bool, 1),
+            pg_sys::INT2OID => (Class::Integer, Type::Int2, 2),
+            pg_sys::INT4OID => (Class::Integer, Type::Int4, 4),
+            pg_sys::INT8OID => (Class::Integer, Type::Int8, 8),
+            pg_sys::FLOAT4OID => (Class::Float, Type::Float4, 4),
+            pg_sys::FLOAT8OID => (Class::Float, Type::Float8, 8),
+            pg_sys::NUMERICOID => (Class::Numeric, Type::Numeric, -1),
+            pg_sys::TEXTOID | pg_sys::VARCHAROID => (Class::Text, Type::Text, -1),
+            pg_sys::BPCHAROID => (Class::Padded, Type::Text, -1),
+            pg_sys::DATEOID => (Class::Date, Type::Date, 4),
+            pg_sys::TIMESTAMPOID => (Class::Timestamp, Type::Timestamp, 8),
+            pg_sys::TIMESTAMPTZOID => (Class::Instant, Type::Timestamp, 8),
+            pg_sys::TIMEOID => (Class::Ordinal, Type::Int8, 8),
+            pg_sys::OIDOID => (Class::Ordinal, Type::Int8, 4),
+            pg_sys::BYTEAOID => (Class::Bytes, Type::Text, -1),
+            pg_sys::UUIDOID => (Class::Bytes, Type::Text, 16),
+            pg_sys::INTERVALOID => (Class::Interval, Type::Text, 16),
+            _ => return Self::look_up(oid),
+        };
+        Self { oid: oid.to_u32(), class, ty, len, by_value: (1..=8).contains(&len) }
+    }
+
+    fn look_up(oid: Oid) -> Self {
+        // SAFETY: the type cache raises an error for an unknown OID, and never frees an entry.
+        let entry = unsafe { &*pg_sys::lookup_type_cache(oid, 0) };
+        let class = match entry.typtype as u8 {
+            // SAFETY: as above.
+            pg_sys::TYPTYPE_DOMAIN => return Self::of(unsafe { pg_sys::getBaseType(oid) }),
+            pg_sys::TYPTYPE_ENUM => Class::Enum,
+            _ => Class::Other,
+        };
+        let ty = if entry.typbyval { Type::Int8 } else { Type::Text };
+        Self { oid: oid.to_u32(), class, ty, len: entry.typlen, by_value: entry.typbyval }
+    }
+
+    /// The engine's form of a value that is passed by value, whatever the datum's unused bits hold.
+    #[inline]
+    fn integer(self, datum: Datum) -> i64 {
+        let unused = 64 - 8 * self.len as u32;
+        let shifted = (datum.value() as u64) << unused;
+        match self.class {
+            Class::Integer | Class::Date => shifted as i64 >> unused,
+            _ => (shifted >> unused) as i64,
+        }
+    }
+
+    #[inline]
+    fn float(self, datum: Datum) -> f64 {
+        let bits = datum.value() as u64;
+        if self.ty == Type::Float4 { f32::from_bits(bits as u32).into() } else { f64::from_bits(bits) }
+    }
+
+    /// # Safety
+    /// `datum` is a value of this type, which is passed by reference, and outlives `'a`.
+    #[inline]
+    unsafe fn bytes<'a>(self, datum: Datum) -> &'a [u8] {
+        let start = datum.cast_mut_ptr::<u8>();
+        // SAFETY: the caller's contract.
+        unsafe {
+            match self.len {
+                -1 => payload(start),
+                -2 => std::ffi::CStr::from_ptr(start.cast()).to_bytes_with_nul(),
+                len => std::slice::from_raw_parts(start, len as usize),
+            }
+        }
+    }
+
+    /// # Safety
+    /// `datum` is a value of this type.
+    #[inline]
+    pub(super) unsafe fn push(self, datum: Datum, column: &mut ColumnBuilder) {
+        // SAFETY: the caller's contract.
+        unsafe {
+            match self.ty {
+                Type::Text => column.push_text(self.bytes(datum)),
+                Type::Numeric => column.push_numeric(read_numeric(payload(datum.cast_mut_ptr()))),
+                Type::Float4 | Type::Float8 => column.push_float(self.float(datum)),
+                _ => column.push_int(self.integer(datum)),
+            }
+        }
+    }
+
+    /// # Safety
+    /// `datum` is a value of this type, unless it `is_null`.
+    pub(super) unsafe fn value(self, datum: Datum, is_null: bool) -> Value {
+        // SAFETY: the caller's contract.
+        unsafe {
+            match self.ty {
+                _ if is_null => Value::Null,
+                Type::Text => Value::Text(self.bytes(datum).to_vec()),
+                Type::Numeric => Value::Numeric(read_numeric(self.bytes(datum))),
+                Type::Float4 | Type::Float8 => Value::Float(self.float(datum)),
+                Type::Bool => Value::Bool(self.integer(datum) != 0),
+                _ => Value::Int(self.integer(datum)),
+            }
+        }
+    }
+}
+
+/// Makes datums of one type. Each is valid until the next is made.
+pub(super) struct DatumWriter {
+    sql: SqlType,
+    /// Of words, for their alignment.
+    buffer: Vec<u64>,
+    digits: Vec<u16>,
+}
+
+impl DatumWriter {
+    pub fn new(sql: SqlType) -> Self {
+        Self { sql, buffer: Vec::new(), digits: Vec::new() }
+    }
+
+    /// Nothing for a null.
+    #[inline]
+    pub fn write(&mut self, column: &Column, row: usize) -> Option<Datum> {
+        let bytes: &[u8] = match &column.data {
+            _ if !column.is_valid(row) => return None,
+            Data::Bool(flags) => return Some(Datum::from(flags[row] != 0)),
+            Data::Int(ints) => return Some(Datum::from(ints.values[row])),
+            Data::Float(values) if self.sql.ty == Type::Float4 => {
+                return Some(Datum::from((values[row] as f32).to_bits() as i32));
+            }
+            Data::Float(values) => return Some(Datum::from(values[row].to_bits())),
+            Data::Text(texts) => texts.get(row),
+            Data::Decimal(_) | Data::Numeric(_) => {
+                write_numeric(&column.numeric(row), &mut self.digits);
+                // SAFETY: any initialized memory can be read as bytes.
+                unsafe { self.digits.align_to().1 }
+            }
+        };
+        let header = if self.sql.len == -1 { 4 } else { 0 };
+        let size = header + bytes.len();
+        if self.buffer.len() * 8 < size {
+            self.buffer.resize(size.div_ceil(8), 0);
+        }
+        // SAFETY: any bytes make valid words.
+        let out = unsafe { self.buffer.align_to_mut::<u8>().1 };
+        out[..header].copy_from_slice(&((size as u32) << 2).to_ne_bytes()[..header]);
+        out[header..size].copy_from_slice(bytes);
+        Some(Datum::from(out.as_mut_ptr()))
+    }
+}
+
+impl Ptr<pg_sys::Const> {
+    pub fn value(self) -> Value {
+        // SAFETY: a constant holds a value of its type.
+        unsafe { SqlType::of(self.consttype).value(self.constvalue, self.constisnull) }
+    }
+
+    /// The type and the values of its elements, if it is an array and not null.
+    pub fn elements(self) -> Option<(SqlType, Vec<Value>)> {
+        // SAFETY: the constant is first checked to be an array, which is then taken apart by its own type.
+        unsafe {
+            let element = pg_sys::get_base_element_type(self.consttype);
+            if self.constisnull || element == Oid::INVALID {
+                return None;
+            }
+            let (sql, align) = (SqlType::of(element), (*pg_sys::lookup_type_cache(element, 0)).typalign);
+            let array = pg_sys::pg_detoast_datum(self.constvalue.cast_mut_ptr()).cast();
+            let (mut datums, mut nulls, mut count) = (std::ptr::null_mut(), std::ptr::null_mut(), 0);
+            pg_sys::deconstruct_array(
+                array,
+                element,
+                sql.len.into(),
+                sql.by_value,
+                align,
+                &mut datums,
+                &mut nulls,
+                &mut count,
+            );
+            Some((sql, (0..count as usize).map(|i| sql.value(*datums.add(i), *nulls.add(i))).collect()))
+        }
+    }
+}

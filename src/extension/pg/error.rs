@@ -1,0 +1,158 @@
+//! Errors across the border between C and Rust.
+//!
+//! pgrx turns an error into a panic and builds a new error from that, which loses its context, its position
+//! and any SQLSTATE that a user made up. Calls that can run a user's code go through `catching` instead: the
+//! error stays where PostgreSQL left it while Rust unwinds, and `boundary` throws it on, as `PG_RE_THROW` does.
+
+use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
+
+pub use pgrx::pg_sys::errcodes::PgSqlErrorCode as Code;
+use pgrx::pg_sys::panic::{ErrorReport, pgrx_extern_c_guard};
+use pgrx::pg_sys::{self, elog::PgLogLevel};
+
+use super::{c_string, string};
+
+/// The payload of an unwinding that stands for PostgreSQL's current error.
+struct Thrown;
+
+/// Calls into C, and unwinds if that raises an error.
+///
+/// # Safety
+/// `call` holds nothing with a destructor at the point where it may raise.
+pub(super) unsafe fn catching<T>(call: impl FnOnce() -> T) -> T {
+    // SAFETY: this is `PG_TRY`: it restores what it changes, and only `call`'s frames are jumped over.
+    unsafe {
+        let outer = (pg_sys::PG_exception_stack, pg_sys::error_context_stack);
+        let (memory, mut result) = (pg_sys::CurrentMemoryContext, None);
+        let jumped = cee_scape::call_with_sigsetjmp(false, |target| {
+            pg_sys::PG_exception_stack = std::ptr::from_ref(target).cast_mut().cast();
+            result = Some(call());
+            0
+        });
+        (pg_sys::PG_exception_stack, pg_sys::error_context_stack) = outer;
+        if jumped != 0 {
+            pg_sys::CurrentMemoryContext = memory;
+            resume_unwind(Box::new(Thrown));
+        }
+        result.expect("the call returned")
+    }
+}
+
+/// Declares functions of the server that pgrx lacks or whose errors must survive whole.
+macro_rules! server_functions {
+    ($(fn $name:ident($($arg:ident: $ty:ty),*) $(-> $result:ty)?;)*) => {$(
+        #[allow(non_snake_case, clippy::too_many_arguments)]
+        pub(in crate::pg) unsafe fn $name($($arg: $ty),*) $(-> $result)? {
+            unsafe extern "C-unwind" {
+                fn $name($($arg: $ty),*) $(-> $result)?;
+            }
+            // SAFETY: the caller keeps the function's own contract, and the arguments are plain C values.
+            unsafe { $crate::pg::error::catching(|| $name($($arg),*)) }
+        }
+    )*};
+}
+pub(super) use server_functions;
+
+/// Wraps the body of every function that PostgreSQL calls. A panic becomes an error with SQLSTATE XX000.
+pub fn boundary<T>(body: impl FnOnce() -> T) -> T {
+    unsafe extern "C-unwind" {
+        fn pg_re_throw() -> !;
+    }
+    match catch_unwind(AssertUnwindSafe(body)) {
+        Ok(result) => return result,
+        // SAFETY: the caller is a function that PostgreSQL called, with nothing left to drop.
+        Err(payload) if !payload.is::<Thrown>() => unsafe { pgrx_extern_c_guard(|| resume_unwind(payload)) },
+        Err(payload) => drop(payload),
+    }
+    // SAFETY: as above, and `catching` has left the error in place.
+    unsafe { pg_re_throw() }
+}
+
+/// Runs `work` in a transaction of its own, and returns the message of an error that aborts it.
+pub fn in_transaction<T>(work: impl FnOnce() -> T) -> Result<T, String> {
+    // SAFETY: only a background worker calls this, between transactions. The handler does what the main
+    // loop of a backend does after an error.
+    unsafe {
+        let memory = pg_sys::CurrentMemoryContext;
+        let transaction = || {
+            pg_sys::SetCurrentStatementStartTimestamp();
+            pg_sys::StartTransactionCommand();
+            let result = work();
+            pg_sys::CommitTransactionCommand();
+            result
+        };
+        let outcome = catch_unwind(AssertUnwindSafe(|| catching(|| boundary(transaction)))).map_err(|_| {
+            let error = pg_sys::CopyErrorData();
+            let message = string((*error).message);
+            pg_sys::FreeErrorData(error);
+            pg_sys::AbortOutOfAnyTransaction();
+            pg_sys::FlushErrorState();
+            message
+        });
+        pg_sys::CurrentMemoryContext = memory;
+        outcome
+    }
+}
+
+/// Serves a cancel, a timeout or a request to exit, if one is pending.
+#[inline]
+pub fn check_interrupts() {
+    server_functions! { fn ProcessInterrupts(); }
+    // SAFETY: this is `CHECK_FOR_INTERRUPTS`.
+    unsafe {
+        if (&raw const pg_sys::InterruptPending).read_volatile() != 0 {
+            ProcessInterrupts();
+        }
+    }
+}
+
+/// A message in PostgreSQL's form.
+#[must_use]
+pub struct Report(ErrorReport);
+
+fn shown(text: impl ToString) -> String {
+    c_string(&text.to_string()).to_string_lossy().into_owned()
+}
+
+impl Report {
+    #[track_caller]
+    pub fn new(code: Code, message: impl ToString) -> Self {
+        Self(ErrorReport::new(code, shown(message), "pg_offload"))
+    }
+
+    /// For a SQLSTATE in its five-character form.
+    #[track_caller]
+    pub fn with_sqlstate(sqlstate: &str, message: impl ToString) -> Self {
+        let code = sqlstate.bytes().rev().fold(0, |code, byte| code << 6 | i32::from(byte - b'0'));
+        Self::new(code.into(), message)
+    }
+
+    #[track_caller]
+    pub fn plain(message: impl ToString) -> Self {
+        Self::new(Code::ERRCODE_SUCCESSFUL_COMPLETION, message)
+    }
+
+    pub fn detail(self, detail: impl ToString) -> Self {
+        Self(self.0.set_detail(shown(detail)))
+    }
+
+    pub fn hint(self, hint: impl ToString) -> Self {
+        Self(self.0.set_hint(shown(hint)))
+    }
+
+    pub fn raise(self) -> ! {
+        resume_unwind(Box::new(self.0))
+    }
+
+    pub fn warn(self) {
+        self.0.report(PgLogLevel::WARNING);
+    }
+
+    pub fn notice(self) {
+        self.0.report(PgLogLevel::NOTICE);
+    }
+
+    pub fn log(self) {
+        self.0.report(PgLogLevel::LOG_SERVER_ONLY);
+    }
+}

@@ -1,0 +1,223 @@
+//! What a scan borrows from PostgreSQL's executor: its slot, its expressions, and a second, nested plan.
+
+use offload_plan::Value;
+use offload_store::Column;
+use pgrx::pg_sys::{self, Datum, DestReceiver, Oid, PlannedStmt, QueryDesc, TupleTableSlot, Tuplestorestate};
+
+use super::datum::{DatumWriter, SqlType};
+use super::error::{catching, server_functions};
+use super::node::{Node, Ptr};
+use super::relation::{Opened, Relation};
+use super::snapshot::Snapshot;
+use super::{in_memory, version};
+
+server_functions! {
+    fn ExecInitExpr(expr: *mut pg_sys::Expr, parent: *mut pg_sys::PlanState) -> *mut pg_sys::ExprState;
+    fn standard_ExecutorStart(query: *mut QueryDesc, flags: i32);
+    fn standard_ExecutorFinish(query: *mut QueryDesc);
+    fn standard_ExecutorEnd(query: *mut QueryDesc);
+    fn SetTuplestoreDestReceiverParams(
+        receiver: *mut DestReceiver, store: *mut Tuplestorestate, memory: pg_sys::MemoryContext, detoast: bool,
+        descriptor: pg_sys::TupleDesc, complaint: *const std::ffi::c_char
+    );
+}
+
+/// The executor's state of one custom scan node, between its start and its end.
+#[derive(Clone, Copy)]
+pub struct Executor(*mut pg_sys::ScanState);
+
+impl Executor {
+    /// # Safety
+    /// `state` is initialized, and outlives the result.
+    pub(super) unsafe fn new(state: *mut pg_sys::ScanState) -> Self {
+        Self(state)
+    }
+
+    fn estate(&self) -> &pg_sys::EState {
+        // SAFETY: the type's invariant.
+        unsafe { &*(*self.0).ps.state }
+    }
+
+    pub fn snapshot(self) -> Snapshot {
+        // SAFETY: the executor keeps its snapshot registered.
+        unsafe { Snapshot::new(self.estate().es_snapshot) }
+    }
+
+    pub fn is_instrumented(self) -> bool {
+        self.estate().es_instrument != 0
+    }
+
+    /// Runs `work` in memory that lasts as long as the query.
+    pub fn in_query_memory<T>(self, work: impl FnOnce() -> T) -> T {
+        // SAFETY: the context is live while the executor is.
+        unsafe { in_memory(self.estate().es_query_cxt, work) }
+    }
+
+    /// Keeps a table open until `close`, which stops the session's own DDL on it meanwhile.
+    pub fn hold(self, table: Opened) -> Held {
+        Held(table.leak())
+    }
+
+    /// Evaluates an expression that uses no column.
+    pub fn evaluate(self, expr: Ptr<Node>) -> Value {
+        let (sql, mut is_null) = (SqlType::of(expr.ty()), false);
+        // SAFETY: the expression needs only parameters, which the node's context has.
+        unsafe {
+            let (state, context) = (ExecInitExpr(expr.raw(), self.0.cast()), (*self.0).ps.ps_ExprContext);
+            let run = (*state).evalfunc.expect("an initialized expression can run");
+            let datum = catching(|| run(state, context, &mut is_null));
+            sql.value(datum, is_null)
+        }
+    }
+
+    /// Starts another statement under this one's snapshot and parameters.
+    pub fn start(self, statement: Ptr<PlannedStmt>) -> Nested {
+        let estate = self.estate();
+        // SAFETY: the nested executor's memory is a child of this one's, and an abort releases the rest.
+        self.in_query_memory(|| unsafe {
+            let query = pg_sys::CreateQueryDesc(
+                statement.raw(),
+                estate.es_sourceText,
+                estate.es_snapshot,
+                std::ptr::null_mut(),
+                pg_sys::CreateDestReceiver(pg_sys::CommandDest::DestNone),
+                estate.es_param_list_info,
+                estate.es_queryEnv,
+                0,
+            );
+            standard_ExecutorStart(query, pg_sys::EXEC_FLAG_SKIP_TRIGGERS as i32);
+            // Parallel workers are used only by a plan that runs to its end in one go.
+            Nested { query, stored: statement.parallelModeNeeded.then(|| store_result(query)) }
+        })
+    }
+}
+
+/// # Safety
+/// `query` has been started and not yet run.
+unsafe fn store_result(query: *mut QueryDesc) -> (*mut Tuplestorestate, *mut TupleTableSlot) {
+    // SAFETY: the caller's contract; the store is ended with the query.
+    unsafe {
+        let store = pg_sys::tuplestore_begin_heap(false, false, pg_sys::work_mem);
+        (*query).dest = pg_sys::CreateDestReceiver(pg_sys::CommandDest::DestTuplestore);
+        let (memory, same) = (pg_sys::CurrentMemoryContext, std::ptr::null_mut());
+        SetTuplestoreDestReceiverParams((*query).dest, store, memory, false, same, std::ptr::null());
+        version::standard_ExecutorRun(query, pg_sys::ScanDirection::ForwardScanDirection, 0, true);
+        (
+            store,
+            pg_sys::ExecInitExtraTupleSlot(
+                (*query).estate,
+                (*query).tupDesc,
+                &raw const pg_sys::TTSOpsMinimalTuple,
+            ),
+        )
+    }
+}
+
+/// A table that a scan holds open. Dropping this leaves the closing to the transaction's abort.
+pub struct Held(Relation);
+
+impl Held {
+    pub fn relation(&self) -> Relation {
+        self.0
+    }
+
+    pub fn close(self) {
+        // SAFETY: this is the one close of the open.
+        unsafe { pg_sys::relation_close(self.0.raw(), pg_sys::NoLock as i32) };
+    }
+}
+
+/// A statement that runs inside a scan. Dropping it leaves the clean-up to the transaction's abort.
+pub struct Nested {
+    query: *mut QueryDesc,
+    stored: Option<(*mut Tuplestorestate, *mut TupleTableSlot)>,
+}
+
+impl Nested {
+    /// The next row, with its values extracted. It may have surplus columns at its end.
+    fn next(&mut self) -> Option<&TupleTableSlot> {
+        // SAFETY: the query is started, and runs in its own memory as under `ExecutorRun`.
+        unsafe {
+            let slot = in_memory((*(*self.query).estate).es_query_cxt, || match self.stored {
+                Some((store, slot)) => {
+                    pg_sys::tuplestore_gettupleslot(store, true, false, slot);
+                    slot
+                }
+                None => {
+                    let plan = (*self.query).planstate;
+                    let run = (*plan).ExecProcNode.expect("a started plan can run");
+                    catching(|| run(plan))
+                }
+            });
+            (!slot.is_null() && u32::from((*slot).tts_flags) & pg_sys::TTS_FLAG_EMPTY == 0).then_some(())?;
+            let columns = (*(*slot).tts_tupleDescriptor).natts;
+            if i32::from((*slot).tts_nvalid) < columns {
+                pg_sys::slot_getsomeattrs_int(slot, columns);
+            }
+            Some(&*slot)
+        }
+    }
+
+    pub fn end(self) {
+        // SAFETY: this is the one end of the start.
+        unsafe {
+            self.stored.inspect(|(store, _)| pg_sys::tuplestore_end(*store));
+            standard_ExecutorFinish(self.query);
+            standard_ExecutorEnd(self.query);
+            pg_sys::FreeQueryDesc(self.query);
+        }
+    }
+}
+
+/// The scan's slot. A row in it is valid until the next is put there.
+pub struct Output {
+    slot: *mut TupleTableSlot,
+    writers: Vec<DatumWriter>,
+}
+
+impl Output {
+    pub fn new(executor: Executor) -> Self {
+        // SAFETY: a custom scan's slot is virtual, and has its descriptor.
+        unsafe {
+            let slot = (*executor.0).ss_ScanTupleSlot;
+            let descriptor = &*(*slot).tts_tupleDescriptor;
+            let types: Vec<Oid> =
+                descriptor.attrs.as_slice(descriptor.natts as usize).iter().map(|it| it.atttypid).collect();
+            Self { slot, writers: types.into_iter().map(|oid| DatumWriter::new(SqlType::of(oid))).collect() }
+        }
+    }
+
+    #[inline]
+    fn fill(&mut self, mut value: impl FnMut(usize, &mut DatumWriter) -> Option<Datum>) {
+        // SAFETY: the slot has a place for each writer. This is `ExecClearTuple` and `ExecStoreVirtualTuple`.
+        unsafe {
+            let slot = self.slot;
+            if u32::from((*slot).tts_flags) & pg_sys::TTS_FLAG_SHOULDFREE != 0 {
+                let clear = (*(*slot).tts_ops).clear.expect("a slot can be cleared");
+                catching(|| clear(slot));
+            }
+            for (column, writer) in self.writers.iter_mut().enumerate() {
+                let datum = value(column, writer);
+                *(*slot).tts_isnull.add(column) = datum.is_none();
+                *(*slot).tts_values.add(column) = datum.unwrap_or(Datum::null());
+            }
+            (*slot).tts_flags &= !(pg_sys::TTS_FLAG_EMPTY as u16);
+            (*slot).tts_nvalid = self.writers.len() as i16;
+        }
+    }
+
+    /// `columns` have the engine's forms of the slot's types.
+    #[inline]
+    pub fn put(&mut self, columns: &[Column], row: usize) {
+        self.fill(|column, writer| writer.write(&columns[column], row));
+    }
+
+    /// Takes the next row of a statement with the same columns, if there is one.
+    pub fn put_next(&mut self, nested: &mut Nested) -> bool {
+        let Some(row) = nested.next() else { return false };
+        assert!(row.tts_nvalid as usize >= self.writers.len());
+        // SAFETY: the row has that many values.
+        self.fill(|column, _| unsafe { (!*row.tts_isnull.add(column)).then(|| *row.tts_values.add(column)) });
+        true
+    }
+}

@@ -1,0 +1,132 @@
+//! Functions that SQL calls.
+
+use std::ffi::{CStr, CString};
+
+use pgrx::pg_sys::{self, Datum, Oid};
+
+use super::c_string;
+use super::catalog::strings;
+use super::error::{Code, Report};
+
+/// Exports Rust functions of a `Call` under the names that the extension's script uses.
+macro_rules! sql_functions {
+    ($($name:ident, $info:ident => $function:path;)*) => {$(
+        #[unsafe(no_mangle)]
+        extern "C" fn $info() -> &'static pgrx::pg_sys::Pg_finfo_record {
+            &pgrx::pg_sys::Pg_finfo_record { api_version: 1 }
+        }
+
+        #[unsafe(no_mangle)]
+        unsafe extern "C-unwind" fn $name(info: pgrx::pg_sys::FunctionCallInfo) -> pgrx::pg_sys::Datum {
+            // SAFETY: PostgreSQL passes a valid call.
+            $crate::pg::error::boundary(|| $function(&unsafe { $crate::pg::function::Call::new(info) }).into())
+        }
+    )*};
+}
+pub(crate) use sql_functions;
+
+/// The arguments of a call. Each is read as the type that the extension's script declares.
+pub struct Call(pg_sys::FunctionCallInfo);
+
+/// What a function returns that gives nothing, or gives its rows through `Call::return_rows`.
+pub struct Void;
+
+impl From<Void> for Datum {
+    fn from(_: Void) -> Self {
+        Self::null()
+    }
+}
+
+/// A value in a returned row.
+pub enum Cell {
+    Null,
+    Table(Oid),
+    Bigint(i64),
+    Float(f64),
+    Text(String),
+    Name(CString),
+}
+
+impl Cell {
+    fn datum(&self) -> Datum {
+        // SAFETY: copies a C string.
+        let text = |text: &CStr| Datum::from(unsafe { pg_sys::cstring_to_text(text.as_ptr()) });
+        match self {
+            Self::Null => Datum::null(),
+            Self::Table(oid) => (*oid).into(),
+            Self::Bigint(value) => (*value).into(),
+            Self::Float(value) => value.to_bits().into(),
+            Self::Text(value) => text(&c_string(value)),
+            Self::Name(name) => text(name),
+        }
+    }
+}
+
+impl From<u64> for Cell {
+    fn from(value: u64) -> Self {
+        Self::Bigint(value as i64)
+    }
+}
+
+impl From<Option<String>> for Cell {
+    fn from(text: Option<String>) -> Self {
+        text.map_or(Self::Null, Self::Text)
+    }
+}
+
+impl Call {
+    /// # Safety
+    /// `info` is the current call's.
+    pub unsafe fn new(info: pg_sys::FunctionCallInfo) -> Self {
+        Self(info)
+    }
+
+    fn argument(&self, index: usize) -> Option<Datum> {
+        // SAFETY: the call has `nargs` arguments.
+        let argument = unsafe { (*self.0).args.as_slice((*self.0).nargs as usize)[index] };
+        (!argument.isnull).then_some(argument.value)
+    }
+
+    pub fn table(&self, index: usize) -> Oid {
+        let missing =
+            || Report::new(Code::ERRCODE_NULL_VALUE_NOT_ALLOWED, "the table must not be null").raise();
+        self.argument(index).map_or_else(missing, |datum| (datum.value() as u32).into())
+    }
+
+    pub fn names(&self, index: usize) -> Option<Vec<CString>> {
+        let null =
+            || Report::new(Code::ERRCODE_NULL_VALUE_NOT_ALLOWED, "a column name must not be null").raise();
+        // SAFETY: the argument is a `text[]`.
+        self.argument(index).map(|array| unsafe { strings(array) }.unwrap_or_else(null))
+    }
+
+    /// Each row has the function's output columns, in order.
+    pub fn return_rows<const N: usize>(&self, rows: impl IntoIterator<Item = [Cell; N]>) -> Void {
+        // SAFETY: the set-up checks that the caller takes a set, and the count of columns is checked here.
+        unsafe {
+            pg_sys::InitMaterializedSRF(self.0, 0);
+            let result = &*(*self.0).resultinfo.cast::<pg_sys::ReturnSetInfo>();
+            assert_eq!((*result.setDesc).natts as usize, N, "the library and the extension's script differ");
+            for row in rows {
+                let mut values = row.each_ref().map(Cell::datum);
+                let mut nulls = row.each_ref().map(|cell| matches!(cell, Cell::Null));
+                pg_sys::tuplestore_putvalues(
+                    result.setResult,
+                    result.setDesc,
+                    values.as_mut_ptr(),
+                    nulls.as_mut_ptr(),
+                );
+            }
+        }
+        Void
+    }
+}
+
+/// Raises PostgreSQL's error if the transaction is read-only, or part of a parallel operation.
+pub fn prevent_if_read_only(command: &CStr) {
+    // SAFETY: both take any name.
+    unsafe {
+        pg_sys::PreventCommandIfReadOnly(command.as_ptr());
+        pg_sys::PreventCommandIfParallelMode(command.as_ptr());
+    }
+}

@@ -1,0 +1,277 @@
+//! Reads heap blocks into columns.
+
+use offload_plan::Value;
+use offload_store::ChunkBuilder;
+use pgrx::pg_sys::{self, Datum, HeapTupleHeaderData, TransactionId};
+
+use super::datum::{SqlType, varlena_size};
+use super::error::check_interrupts;
+use super::relation::{Attribute, Relation};
+use super::snapshot::{Epoch, Snapshot};
+use super::with_scratch_memory;
+
+/// Fetched TOAST values are freed after this many blocks.
+const BLOCKS_PER_SCRATCH: usize = 16;
+
+/// A small ring of buffers, which keeps a long scan from evicting other pages.
+#[derive(Clone, Copy)]
+pub struct Ring(pg_sys::BufferAccessStrategy);
+
+impl Ring {
+    /// For reading `blocks` blocks. It lives in the current memory context.
+    pub fn for_blocks(blocks: usize) -> Self {
+        // SAFETY: reads a setting and allocates; a null strategy is the ordinary one.
+        unsafe {
+            match blocks > pg_sys::NBuffers as usize / 4 {
+                true => Self::bulk(),
+                false => Self(std::ptr::null_mut()),
+            }
+        }
+    }
+
+    pub fn bulk() -> Self {
+        // SAFETY: only allocates.
+        Self(unsafe { pg_sys::GetAccessStrategy(pg_sys::BufferAccessStrategyType::BAS_BULKREAD) })
+    }
+
+    /// Pins a block and locks it for reading.
+    fn open(self, relation: Relation, block: u32) -> (pg_sys::Buffer, pg_sys::Page) {
+        check_interrupts();
+        let (fork, mode) = (pg_sys::ForkNumber::MAIN_FORKNUM, pg_sys::ReadBufferMode::RBM_NORMAL);
+        // SAFETY: a block beyond the end raises an error.
+        unsafe {
+            let buffer = pg_sys::ReadBufferExtended(relation.raw(), fork, block, mode, self.0);
+            pg_sys::LockBuffer(buffer, pg_sys::BUFFER_LOCK_SHARE as i32);
+            (buffer, pg_sys::BufferGetPage(buffer))
+        }
+    }
+
+    /// The end of the last WAL record that touched a block, or nothing for a page that was never written.
+    pub fn page_lsn(self, relation: Relation, block: u32) -> Option<u64> {
+        let (buffer, page) = self.open(relation, block);
+        // SAFETY: the page is pinned and locked until it is released here.
+        unsafe {
+            let lsn = (!pg_sys::PageIsNew(page)).then(|| pg_sys::BufferGetLSNAtomic(buffer));
+            pg_sys::UnlockReleaseBuffer(buffer);
+            lsn
+        }
+    }
+}
+
+/// What the visibility of the rows that were read depends on.
+#[derive(Debug, Default)]
+pub struct Dependencies {
+    /// The newest transaction that had ended.
+    pub newest: u64,
+    /// Each block with an inserter or deleter that had not, and one such transaction.
+    pub unsettled: Vec<(u32, u64)>,
+}
+
+/// How to step over one attribute of a tuple, and where its value goes.
+struct Field {
+    len: i16,
+    by_value: bool,
+    alignment: usize,
+    target: Option<(usize, SqlType, Value)>,
+}
+
+pub struct HeapReader {
+    relation: Relation,
+    snapshot: Snapshot,
+    ring: Ring,
+    detects_conflicts: bool,
+    columns: Vec<SqlType>,
+    fields: Vec<Field>,
+    visible: Vec<*const HeapTupleHeaderData>,
+    /// Present if the rows are read for the store.
+    tracked: Option<(Epoch, Dependencies)>,
+}
+
+impl HeapReader {
+    /// `columns` are distinct.
+    pub fn new(relation: Relation, columns: &[Attribute], snapshot: Snapshot, ring: Ring) -> Self {
+        let last = columns.iter().map(|column| column.attnum).max().unwrap_or(0) as usize;
+        let field = |attribute: &pg_sys::FormData_pg_attribute| Field {
+            len: attribute.attlen,
+            by_value: attribute.attbyval,
+            alignment: match attribute.attalign as u8 {
+                b'd' => 8,
+                b'i' => 4,
+                b's' => 2,
+                _ => 1,
+            },
+            target: None,
+        };
+        let mut fields: Vec<Field> = relation.descriptors()[..last].iter().map(field).collect();
+        for (index, column) in columns.iter().enumerate() {
+            fields[column.attnum as usize - 1].target =
+                Some((index, column.sql, relation.missing_value(column)));
+        }
+        let (columns, visible) = (columns.iter().map(|column| column.sql).collect(), Vec::new());
+        let detects_conflicts = snapshot.detects_conflicts(relation);
+        Self { relation, snapshot, ring, detects_conflicts, columns, fields, visible, tracked: None }
+    }
+
+    /// Reads on behalf of the store, not of the transaction, and keeps track of `Dependencies`.
+    pub fn for_store(self) -> Self {
+        Self { detects_conflicts: false, tracked: Some((Epoch::now(), Dependencies::default())), ..self }
+    }
+
+    /// Those of the blocks that were read since the last call.
+    pub fn take_dependencies(&mut self) -> Dependencies {
+        self.tracked.as_mut().map(|(_, found)| std::mem::take(found)).unwrap_or_default()
+    }
+
+    /// Reads the visible rows of the blocks that `next` gives, until it ends or there are a chunk's worth
+    /// divided by `parts`.
+    pub fn read(&mut self, parts: usize, mut next: impl FnMut() -> Option<u32>) -> ChunkBuilder {
+        let mut rows = ChunkBuilder::new(self.columns.iter().map(|sql| sql.ty));
+        let mut more =
+            || !rows.is_full(parts) && next().map(|block| self.read_block(block, &mut rows)).is_some();
+        while with_scratch_memory(|| (0..BLOCKS_PER_SCRATCH).all(|_| more())) {}
+        rows
+    }
+
+    fn read_block(&mut self, block: u32, rows: &mut ChunkBuilder) {
+        let (buffer, page) = self.ring.open(self.relation, block);
+        // SAFETY: visibility is decided under the buffer's lock. The pin alone then keeps tuples in place
+        // and their data unchanged, as in a sequential scan.
+        unsafe {
+            self.find_visible(block, buffer, page);
+            pg_sys::LockBuffer(buffer, pg_sys::BUFFER_LOCK_UNLOCK as i32);
+            self.visible.iter().for_each(|tuple| self.deform(*tuple, rows));
+            pg_sys::ReleaseBuffer(buffer);
+        }
+        rows.end_block(self.visible.len());
+    }
+
+    /// # Safety
+    /// `page` is in `buffer`, which is locked.
+    unsafe fn find_visible(&mut self, block: u32, buffer: pg_sys::Buffer, page: pg_sys::Page) {
+        self.visible.clear();
+        let (snapshot, relation) = (self.snapshot, self.relation);
+        // SAFETY: the caller's contract, and only line pointers in use are followed.
+        unsafe {
+            // On a standby the flag can be ahead of a snapshot.
+            let all_visible =
+                u32::from((*page.cast::<pg_sys::PageHeaderData>()).pd_flags) & pg_sys::PD_ALL_VISIBLE != 0
+                    && !snapshot.data().takenDuringRecovery;
+            let oldest_running = snapshot.data().xmin.into_inner();
+            for offset in 1..=pg_sys::PageGetMaxOffsetNumber(page) {
+                let item = pg_sys::PageGetItemId(page, offset);
+                if (*item).lp_flags() != pg_sys::LP_NORMAL {
+                    continue;
+                }
+                let header: *mut HeapTupleHeaderData = page.add((*item).lp_off() as usize).cast();
+                let mut tuple = pg_sys::HeapTupleData {
+                    t_len: (*item).lp_len(),
+                    t_tableOid: relation.oid(),
+                    t_data: header,
+                    ..Default::default()
+                };
+                pgrx::itemptr::item_pointer_set_all(&mut tuple.t_self, block, offset);
+                let (flags, inserter) = (u32::from((*header).t_infomask), (*header).t_choice.t_heap.t_xmin);
+                let hinted = pg_sys::HEAP_XMIN_COMMITTED | pg_sys::HEAP_XMAX_INVALID;
+                let visible = all_visible
+                    || (flags & hinted == hinted
+                        && (inserter.into_inner().wrapping_sub(oldest_running) as i32) < 0
+                        && snapshot.is_mvcc())
+                    || pg_sys::HeapTupleSatisfiesVisibility(&mut tuple, snapshot.raw(), buffer);
+                if self.detects_conflicts {
+                    pg_sys::HeapCheckForSerializableConflictOut(
+                        visible,
+                        relation.raw(),
+                        &mut tuple,
+                        buffer,
+                        snapshot.raw(),
+                    );
+                }
+                if self.tracked.is_some() && !all_visible {
+                    writers(header).into_iter().flatten().for_each(|xid| self.depend_on(xid, block));
+                }
+                if visible {
+                    self.visible.push(header);
+                }
+            }
+        }
+    }
+
+    #[inline]
+    fn depend_on(&mut self, xid: TransactionId, block: u32) {
+        let Some((epoch, found)) = &mut self.tracked else { return };
+        let wide = epoch.widen(xid);
+        if wide == found.newest || found.unsettled.last().is_some_and(|(last, _)| *last == block) {
+            return;
+        }
+        // SAFETY: both take any id.
+        let is_running = wide >= epoch.widen(self.snapshot.data().xmin)
+            && unsafe {
+                pg_sys::TransactionIdIsCurrentTransactionId(xid)
+                    || pg_sys::XidInMVCCSnapshot(xid, self.snapshot.raw())
+            };
+        if is_running { found.unsettled.push((block, wide)) } else { found.newest = found.newest.max(wide) }
+    }
+
+    /// # Safety
+    /// `tuple` is one of the relation's, in a pinned page.
+    #[inline]
+    unsafe fn deform(&self, tuple: *const HeapTupleHeaderData, rows: &mut ChunkBuilder) {
+        // SAFETY: this follows the layout that `heap_fill_tuple` writes.
+        unsafe {
+            let stored =
+                (usize::from((*tuple).t_infomask2) & pg_sys::HEAP_NATTS_MASK as usize).min(self.fields.len());
+            let has_nulls = u32::from((*tuple).t_infomask) & pg_sys::HEAP_HASNULL != 0;
+            let present = (&raw const (*tuple).t_bits).cast::<u8>();
+            let (data, mut offset) = (tuple.cast::<u8>().add((*tuple).t_hoff.into()), 0usize);
+            for (number, field) in self.fields[..stored].iter().enumerate() {
+                if has_nulls && *present.add(number / 8) >> (number % 8) & 1 == 0 {
+                    field.target.iter().for_each(|(column, ..)| rows.columns[*column].push_null());
+                    continue;
+                }
+                // Padding is zero, and a varlena with a short header has none before it.
+                if field.len != -1 || *data.add(offset) == 0 {
+                    offset = (offset + field.alignment - 1) & !(field.alignment - 1);
+                }
+                let start = data.add(offset);
+                offset += if field.len > 0 { field.len as usize } else { varlena_size(start) };
+                if let Some((column, sql, _)) = &field.target {
+                    let datum = match field.len {
+                        _ if !field.by_value => Datum::from(start),
+                        8 => Datum::from(*start.cast::<u64>()),
+                        4 => Datum::from(*start.cast::<u32>()),
+                        2 => Datum::from(*start.cast::<u16>()),
+                        _ => Datum::from(*start),
+                    };
+                    sql.push(datum, &mut rows.columns[*column]);
+                }
+            }
+            for (column, _, missing) in self.fields[stored..].iter().filter_map(|field| field.target.as_ref())
+            {
+                rows.columns[*column].push(missing);
+            }
+        }
+    }
+}
+
+/// The inserter and the deleter of a tuple, where their outcome can still matter to a snapshot.
+///
+/// # Safety
+/// `tuple` is in a locked page.
+#[inline]
+unsafe fn writers(tuple: *mut HeapTupleHeaderData) -> [Option<TransactionId>; 2] {
+    // SAFETY: the caller's contract.
+    unsafe {
+        let (flags, ids) = (u32::from((*tuple).t_infomask), (*tuple).t_choice.t_heap);
+        // The bit is set for an aborted inserter and for a frozen one.
+        let inserter = (flags & pg_sys::HEAP_XMIN_INVALID == 0).then_some(ids.t_xmin);
+        let only_locked = flags & pg_sys::HEAP_XMAX_LOCK_ONLY != 0
+            || flags & (pg_sys::HEAP_XMAX_IS_MULTI | pg_sys::HEAP_LOCK_MASK as u32)
+                == pg_sys::HEAP_XMAX_EXCL_LOCK;
+        let deleter = match flags & pg_sys::HEAP_XMAX_IS_MULTI {
+            _ if only_locked || flags & pg_sys::HEAP_XMAX_INVALID != 0 => None,
+            0 => Some(ids.t_xmax),
+            _ => Some(pg_sys::HeapTupleGetUpdateXid(tuple)),
+        };
+        [inserter, deleter].map(|xid| xid.filter(|xid| pg_sys::TransactionIdIsNormal(*xid)))
+    }
+}

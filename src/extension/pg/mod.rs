@@ -1,0 +1,74 @@
+//! The thin layer over PostgreSQL. Raw pointers and `unsafe` stop here.
+//!
+//! Everything in it runs on the backend's thread, inside `error::boundary`, and may unwind with an error
+//! of PostgreSQL's. What it takes from the server (locks, pins, memory) belongs to the transaction, which
+//! releases it after an error; so no destructor calls PostgreSQL while unwinding.
+
+pub mod catalog;
+pub mod custom_scan;
+pub mod datum;
+pub mod error;
+pub mod executor;
+pub mod explain;
+pub mod function;
+pub mod heap;
+pub mod hooks;
+pub mod lock;
+pub mod node;
+pub mod planning;
+pub mod process;
+pub mod relation;
+pub mod snapshot;
+mod version;
+pub mod wal;
+
+use std::ffi::{CStr, CString, c_char};
+
+use pgrx::pg_sys;
+pub use pgrx::pg_sys::Oid;
+
+/// A name or message of PostgreSQL's, for display.
+///
+/// # Safety
+/// `text` is null or a C string.
+unsafe fn string(text: *const c_char) -> String {
+    // SAFETY: the caller's contract.
+    if text.is_null() {
+        String::new()
+    } else {
+        unsafe { CStr::from_ptr(text) }.to_string_lossy().into_owned()
+    }
+}
+
+/// Text for display, made valid in the database's encoding.
+fn c_string(text: &str) -> CString {
+    // SAFETY: reads a global.
+    let utf8 = unsafe { pg_sys::GetDatabaseEncoding() } == pg_sys::pg_enc::PG_UTF8 as i32;
+    let shown = |c: char| if c != '\0' && (utf8 || c.is_ascii()) { c } else { '?' };
+    CString::new(text.chars().map(shown).collect::<String>()).expect("no NUL is left")
+}
+
+/// Runs `work` in a memory context of its own, which is then freed.
+pub fn with_scratch_memory<T>(work: impl FnOnce() -> T) -> T {
+    // SAFETY: the context is a child of the current one, which frees it if `work` unwinds; PostgreSQL's
+    // error handling resets the current context.
+    unsafe {
+        let (parent, name) = (pg_sys::CurrentMemoryContext, c"pg_offload".as_ptr());
+        let scratch = pg_sys::AllocSetContextCreateInternal(parent, name, 0, 8 << 10, 8 << 20);
+        let result = in_memory(scratch, work);
+        pg_sys::MemoryContextDelete(scratch);
+        result
+    }
+}
+
+/// # Safety
+/// `context` is a live memory context.
+unsafe fn in_memory<T>(context: pg_sys::MemoryContext, work: impl FnOnce() -> T) -> T {
+    // SAFETY: the caller's contract.
+    unsafe {
+        let outer = pg_sys::MemoryContextSwitchTo(context);
+        let result = work();
+        pg_sys::MemoryContextSwitchTo(outer);
+        result
+    }
+}

@@ -1,0 +1,100 @@
+//! A call of the planner, and what the translator borrows from PostgreSQL's own.
+
+use std::ffi::{CStr, c_char, c_int};
+
+use pgrx::pg_sys::{self, ParamListInfo, PlannedStmt};
+
+use super::error::{catching, server_functions};
+use super::hooks::next_planner;
+use super::node::{Node, Ptr, Query};
+use super::version;
+
+#[derive(Clone, Copy)]
+pub struct Request {
+    pub query: Ptr<Query>,
+    text: *const c_char,
+    options: c_int,
+    params: ParamListInfo,
+}
+
+impl Request {
+    /// # Safety
+    /// These are the arguments of a call of the planner, which outlasts the result.
+    pub(super) unsafe fn new(
+        query: *mut Query,
+        text: *const c_char,
+        options: c_int,
+        params: ParamListInfo,
+    ) -> Self {
+        // SAFETY: the caller's contract.
+        Self { query: unsafe { Ptr::of(query) }, text, options, params }
+    }
+
+    /// The source text, which may hold other statements too.
+    pub fn text(&self) -> &[u8] {
+        // SAFETY: it is a C string or null.
+        if self.text.is_null() { b"" } else { unsafe { CStr::from_ptr(self.text) }.to_bytes() }
+    }
+
+    pub fn wants_scrolling(&self) -> bool {
+        self.options & pg_sys::CURSOR_OPT_SCROLL as c_int != 0
+    }
+
+    /// Plans the query as PostgreSQL would without this extension. That alters the query.
+    pub fn plan_ordinarily(&self) -> Ptr<PlannedStmt> {
+        unsafe extern "C-unwind" {
+            fn standard_planner(
+                query: *mut Query,
+                text: *const c_char,
+                options: c_int,
+                params: ParamListInfo,
+            ) -> *mut PlannedStmt;
+        }
+        let planner = next_planner().unwrap_or(standard_planner);
+        // SAFETY: the arguments are those that the hook was given.
+        unsafe { Ptr::of(catching(|| planner(self.query.raw(), self.text, self.options, self.params))) }
+    }
+
+    /// A copy of an expression of `query` as the planner would run it: with the columns of joins spelled
+    /// out, constants and known parameters folded, and simple SQL functions inlined.
+    pub fn simplify(&self, query: Ptr<Query>, expr: Ptr<Node>) -> Ptr<Node> {
+        server_functions! { fn eval_const_expressions(root: *mut pg_sys::PlannerInfo, node: *mut Node) -> *mut Node; }
+        // The dependencies that folding records are those of the ordinary plan, which has them too.
+        let mut glob = pg_sys::PlannerGlobal {
+            type_: pg_sys::NodeTag::T_PlannerGlobal,
+            boundParams: self.params,
+            ..Default::default()
+        };
+        let mut root = pg_sys::PlannerInfo {
+            type_: pg_sys::NodeTag::T_PlannerInfo,
+            glob: &mut glob,
+            parse: query.raw(),
+            ..Default::default()
+        };
+        // SAFETY: folding uses no other part of the planner's state, and keeps no pointer to it.
+        unsafe { Ptr::of(eval_const_expressions(&mut root, without_join_columns(query, expr).raw())) }
+    }
+}
+
+/// A copy of an expression or a lateral subquery of `query`, in which the columns of joins are spelled out.
+pub fn without_join_columns<T>(query: Ptr<Query>, node: Ptr<T>) -> Ptr<T> {
+    // SAFETY: the result is a tree of the same kind. It has a `sublevels_up` of 1 if `node` is a query.
+    unsafe { Ptr::of(version::flatten_join_alias_vars(query.raw(), node.raw())) }
+}
+
+/// Whether the statement is one of a foreign key's checks, which use special snapshots.
+pub fn is_checking_foreign_key() -> bool {
+    // SAFETY: reads this process's state.
+    unsafe { pg_sys::InNoForceRLSOperation() }
+}
+
+/// Whether the statement runs for a maintenance command, such as the refresh of a materialized view.
+pub fn is_maintenance() -> bool {
+    // SAFETY: reads this process's state.
+    unsafe { pg_sys::InSecurityRestrictedOperation() }
+}
+
+pub fn backslash_escapes_in_strings() -> bool {
+    // SAFETY: reads a setting.
+    !unsafe { pg_sys::standard_conforming_strings }
+}

@@ -1,0 +1,101 @@
+//! The engine's operator tree in EXPLAIN.
+
+use std::sync::atomic::Ordering::Relaxed;
+
+use offload_dpu::Execution;
+use offload_plan::describe::describe;
+use offload_plan::physical::{Node, Query};
+
+use super::tables::{Admitted, Blocks};
+use crate::pg::explain::Explain;
+
+/// What the executions of a scan have done so far.
+#[derive(Clone)]
+pub struct Figures {
+    /// By node id, the rows and nanoseconds of a node that has run.
+    nodes: Vec<Option<(u64, u64)>>,
+    blocks: Blocks,
+    /// Why PostgreSQL's plan ran, if it did.
+    pub fallback: Option<String>,
+}
+
+impl Figures {
+    pub fn new(query: &Query) -> Self {
+        Self { nodes: vec![None; query.nodes], blocks: Blocks::default(), fallback: None }
+    }
+
+    pub fn add(&mut self, execution: &Execution, tables: &Admitted) {
+        for (total, metrics) in
+            self.nodes.iter_mut().zip(execution.metrics()).filter(|(_, it)| it.started.load(Relaxed))
+        {
+            let (rows, time) = total.unwrap_or_default();
+            *total = Some((rows + metrics.rows.load(Relaxed), time + metrics.nanoseconds.load(Relaxed)));
+        }
+        self.blocks.store += tables.blocks.get().store;
+        self.blocks.heap += tables.blocks.get().heap;
+    }
+}
+
+pub fn explain(query: &Query, figures: &Figures, out: &mut Explain) {
+    if out.options().analyze {
+        out.count(c"Blocks From Store", figures.blocks.store);
+        out.count(c"Blocks From Heap", figures.blocks.heap);
+        out.flag(c"Fallback", figures.fallback.is_some());
+        figures.fallback.iter().for_each(|reason| out.text(c"Fallback Reason", reason));
+    }
+    out.list(c"Operators", |out| {
+        for (label, plans) in [("Shared", &query.shared), ("Scalar", &query.scalars)] {
+            for (plan, number) in plans.iter().zip(1..) {
+                operator(query, plan, Some(&format!("{label} {number}")), figures, out);
+            }
+        }
+        operator(query, &query.root, None, figures, out);
+    });
+}
+
+fn operator(query: &Query, node: &Node, plan_name: Option<&str>, figures: &Figures, out: &mut Explain) {
+    let (described, (analyze, timing)) =
+        (describe(query, node), (out.options().analyze, out.options().timing));
+    let measured = figures.nodes[node.id].map(|(rows, nanoseconds)| (rows, nanoseconds as f64 / 1e6));
+    let actual = match measured {
+        _ if !analyze => String::new(),
+        None => " (never executed)".into(),
+        Some((rows, time)) if timing => format!(" (own time={time:.3} rows={rows})"),
+        Some((rows, _)) => format!(" (rows={rows})"),
+    };
+    let name = plan_name.map(|name| format!("{name}: ")).unwrap_or_default();
+    let on = described.table.map(|table| match table.name == table.alias {
+        true => format!(" on {}", table.name),
+        false => format!(" on {} {}", table.name, table.alias),
+    });
+    out.item(
+        c"Operator",
+        &format!("->  {name}{}{}{actual}", described.name, on.unwrap_or_default()),
+        |out| {
+            if !out.is_text() {
+                out.text(c"Name", &described.name);
+                plan_name.iter().for_each(|name| out.text(c"Plan Name", name));
+                if let Some(table) = described.table {
+                    out.text(c"Table", &table.name);
+                    out.text(c"Table Alias", &table.alias);
+                }
+                let (rows, time) = measured.unwrap_or_default();
+                if analyze {
+                    out.count(c"Rows", rows);
+                }
+                if timing {
+                    out.milliseconds(c"Own Time", time);
+                }
+            }
+            described.details.iter().for_each(|(label, text)| out.text(label, text));
+            if out.options().verbose {
+                out.text(c"Columns", &described.output);
+            }
+            if !node.inputs.is_empty() {
+                out.list(c"Inputs", |out| {
+                    node.inputs.iter().for_each(|input| operator(query, input, None, figures, out))
+                });
+            }
+        },
+    );
+}

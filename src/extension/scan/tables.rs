@@ -1,0 +1,202 @@
+//! Admission: where a query's snapshot finds the rows of each of its tables, in the store or in the heap.
+
+use std::cell::{Cell, RefCell};
+use std::cmp::Ordering;
+use std::collections::{HashMap, VecDeque};
+
+use offload_dpu::{Host, StoredChunk, TableRead, Tables};
+use offload_plan::{Error, Result, TableRef};
+use offload_store::{Admission, BlockSet, ChunkBuilder};
+
+use super::share::Share;
+use crate::copies::{Copy, journal, signal};
+use crate::pg::error::check_interrupts;
+use crate::pg::executor::{Executor, Held};
+use crate::pg::heap::{HeapReader, Ring};
+use crate::pg::relation::{Attribute, Opened, Relation, family};
+use crate::pg::{Oid, catalog};
+
+/// Rows from the heap travel in pieces of this fraction of a chunk, so that helpers can start early.
+const HEAP_PIECES: usize = 8;
+
+/// The relations of a fragment, held open from its start to its end.
+pub struct Relations {
+    held: HashMap<Oid, Held>,
+    /// For each table of the fragment: itself, then its partitions or children.
+    members: Vec<Vec<Relation>>,
+}
+
+impl Relations {
+    pub fn open(executor: Executor, tables: &[TableRef]) -> Self {
+        let mut held = HashMap::new();
+        let mut hold = |oid: Oid| {
+            let opened = Opened::locked(oid).filter(|table| !table.is_temporary_elsewhere())?;
+            Some(held.entry(oid).or_insert_with(|| executor.hold(opened)).relation())
+        };
+        let members = |table: &TableRef| {
+            if table.inherit { family(table.oid.into(), true) } else { vec![table.oid.into()] }
+        };
+        let members =
+            tables.iter().map(|table| members(table).into_iter().filter_map(&mut hold).collect()).collect();
+        Self { held, members }
+    }
+
+    pub fn close(self) {
+        self.held.into_values().for_each(Held::close);
+    }
+}
+
+/// The columns of `member` that stand for `attnums` of its ancestor `table`.
+pub fn columns_of(member: Relation, table: Relation, attnums: &[i16]) -> Option<Vec<Attribute>> {
+    let own = |column: Attribute| {
+        if member.oid() == table.oid() { Some(column) } else { member.attribute_named(&column.name) }
+    };
+    attnums.iter().map(|attnum| own(table.attribute(*attnum)?)).collect()
+}
+
+/// Counts of heap blocks, for EXPLAIN.
+#[derive(Debug, Clone, Copy, Default)]
+pub struct Blocks {
+    pub store: u64,
+    pub heap: u64,
+}
+
+/// What is left to read of one heap.
+struct HeapScan {
+    reader: HeapReader,
+    blocks: BlockSet,
+    next: u32,
+}
+
+/// The tables of one execution.
+pub struct Admitted {
+    executor: Executor,
+    members: Vec<Vec<Relation>>,
+    copies: HashMap<Oid, Copy>,
+    /// The snapshot's first unseen transaction, and the older ones that it does not see either.
+    bounds: (u64, Vec<u64>),
+    heap_scans: RefCell<Vec<VecDeque<HeapScan>>>,
+    opened: RefCell<Vec<StoredChunk>>,
+    pub blocks: Cell<Blocks>,
+    pub share: Share,
+}
+
+impl Admitted {
+    /// The snapshot is older than the WAL position that this reads up to, so no change that it sees is missed.
+    pub fn new(executor: Executor, relations: &Relations) -> Self {
+        let (snapshot, mut copies) = (executor.snapshot(), Vec::new());
+        for relation in relations.held.values().map(Held::relation).filter(|relation| relation.is_heap()) {
+            // A writer checks for predicate locks before it writes WAL. One that has checked already
+            // would escape both, unless its tuples are met in the heap.
+            let may_miss_conflict = snapshot.detects_conflicts(relation) && {
+                snapshot.lock_predicate(relation);
+                relation.has_other_writers()
+            };
+            if snapshot.is_mvcc() && !may_miss_conflict {
+                copies.extend(Copy::checked(relation).map(|copy| (relation, copy)));
+            }
+        }
+        journal::catch_up(&mut copies);
+        copies.iter().for_each(|(relation, _)| signal(relation.oid()).mark_read());
+        Self {
+            executor,
+            members: relations.members.clone(),
+            copies: copies.into_iter().map(|(relation, copy)| (relation.oid(), copy)).collect(),
+            bounds: snapshot.bounds(),
+            heap_scans: RefCell::default(),
+            opened: RefCell::default(),
+            blocks: Cell::default(),
+            share: Share::default(),
+        }
+    }
+
+    /// Verifies the checksums of every vector that the open scans may read, and reports any damage.
+    pub fn verify_opened(&self) -> Result<()> {
+        let mut result = Ok(());
+        for stored in self.opened.borrow().iter() {
+            check_interrupts();
+            result = result
+                .and(stored.columns.iter().try_for_each(|column| stored.chunk.vector(*column).map(drop)));
+        }
+        self.copies.values().for_each(Copy::report_fault);
+        result
+    }
+
+    /// Adds the chunks that serve one heap to `stored`, and returns the blocks that they do not serve.
+    fn admit(&self, heap: Relation, columns: &[Attribute], stored: &mut Vec<StoredChunk>) -> BlockSet {
+        let (blocks, (xmax, running)) = (heap.blocks(), &self.bounds);
+        let usable =
+            self.copies.get(&heap.oid()).and_then(|copy| Some((copy, copy.positions(heap, columns)?)));
+        let Some((copy, positions)) = usable else { return (0..blocks).into() };
+        let Admission { chunks, heap: rest } =
+            copy.partition.admit(&copy.changes.blocks, blocks, |horizon| horizon.is_seen_by(*xmax, running));
+        stored.extend(chunks.into_iter().map(|(_, chunk, skipped)| StoredChunk {
+            chunk,
+            columns: positions.clone(),
+            skipped,
+        }));
+        self.blocks.update(|counts| Blocks {
+            store: counts.store + u64::from(blocks) - rest.len() as u64,
+            ..counts
+        });
+        rest
+    }
+}
+
+impl Host for Admitted {
+    fn poll(&self) -> Result<()> {
+        check_interrupts();
+        self.share.account_memory()
+    }
+
+    fn read_heap(&self, scan: usize) -> Result<Option<ChunkBuilder>> {
+        let heaps = &mut self.heap_scans.borrow_mut()[scan];
+        while let Some(HeapScan { reader, blocks, next }) = heaps.front_mut() {
+            let mut left = blocks.within(*next..u32::MAX).inspect(|block| *next = block + 1);
+            let rows = reader.read(HEAP_PIECES, || left.next());
+            if rows.blocks() > 0 {
+                return Ok(Some(rows));
+            }
+            drop(left);
+            heaps.pop_front();
+        }
+        Ok(None)
+    }
+
+    fn collate(&self, collation: u32, a: &[u8], b: &[u8]) -> Ordering {
+        check_interrupts();
+        catalog::collate(collation.into(), a, b)
+    }
+}
+
+impl Tables for Admitted {
+    fn open(&self, table: usize, attnums: &[i16]) -> Result<TableRead> {
+        let (members, mut stored, mut unread) = (&self.members[table], Vec::new(), Vec::new());
+        for &member in members.iter().filter(|member| !member.is_partitioned()) {
+            let columns =
+                columns_of(member, members[0], attnums).filter(|_| member.is_heap() && member.is_populated());
+            let columns = columns.ok_or_else(|| {
+                Error::Unsupported(format!("\"{}\" cannot be read as a heap", member.name()))
+            })?;
+            let blocks = self.admit(member, &columns, &mut stored);
+            unread.extend((!blocks.is_empty()).then_some((member, columns, blocks)));
+        }
+        self.opened.borrow_mut().extend(stored.iter().map(|stored| StoredChunk {
+            skipped: Vec::new(),
+            chunk: stored.chunk.clone(),
+            columns: stored.columns.clone(),
+        }));
+
+        let count: usize = unread.iter().map(|(.., blocks)| blocks.len()).sum();
+        self.blocks.update(|counts| Blocks { heap: counts.heap + count as u64, ..counts });
+        let ring = self.executor.in_query_memory(|| Ring::for_blocks(count));
+        let scan = |(heap, columns, blocks): (Relation, Vec<Attribute>, BlockSet)| HeapScan {
+            reader: HeapReader::new(heap, &columns, self.executor.snapshot(), ring),
+            blocks,
+            next: 0,
+        };
+        let mut scans = self.heap_scans.borrow_mut();
+        scans.push(unread.into_iter().map(scan).collect());
+        Ok(TableRead { stored, heap: (count > 0).then(|| (scans.len() - 1, count as u64)) })
+    }
+}

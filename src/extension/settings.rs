@@ -1,0 +1,195 @@
+//! The settings. Defaults are derived from the machine when the server starts.
+
+use std::ffi::{c_int, c_void};
+
+use offload_store::simd::Level;
+use pgrx::guc::{GucContext, GucEnum, GucFlags, GucRegistry, GucSetting};
+use pgrx::{PostgresGucEnum, pg_sys};
+
+use crate::pg::error::boundary;
+use crate::pg::process::max_worker_processes;
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PostgresGucEnum)]
+pub enum Mode {
+    #[name = c"off"]
+    Off,
+    #[name = c"auto"]
+    Auto,
+    #[name = c"force"]
+    Force,
+    #[name = c"require"]
+    Require,
+}
+
+#[derive(Debug, Clone, Copy, PostgresGucEnum)]
+enum Simd {
+    #[name = c"auto"]
+    Auto,
+    #[name = c"avx512"]
+    Avx512,
+    #[name = c"avx2"]
+    Avx2,
+    #[name = c"portable"]
+    Portable,
+}
+
+pub static MODE: GucSetting<Mode> = GucSetting::<Mode>::new(Mode::Auto);
+pub static THREADS: GucSetting<i32> = GucSetting::<i32>::new(1);
+pub static MAX_THREADS: GucSetting<i32> = GucSetting::<i32>::new(1);
+pub static MAX_WORKERS: GucSetting<i32> = GucSetting::<i32>::new(0);
+pub static WORK_MEM: GucSetting<i32> = GucSetting::<i32>::new(0);
+pub static MAX_WORK_MEM: GucSetting<i32> = GucSetting::<i32>::new(0);
+pub static STORE_LIMIT: GucSetting<i32> = GucSetting::<i32>::new(-1);
+pub static DEBUG_PANIC: GucSetting<bool> = GucSetting::<bool>::new(false);
+static SIMD: GucSetting<Simd> = GucSetting::<Simd>::new(Simd::Auto);
+
+/// A size setting in bytes. A negative one means no limit.
+pub fn bytes(setting: &GucSetting<i32>) -> u64 {
+    u64::try_from(setting.get()).map_or(u64::MAX, |kilobytes| kilobytes << 10)
+}
+
+/// The machine's memory, or the limit of the server's control group if that is less.
+fn memory() -> u64 {
+    // SAFETY: takes any name.
+    let physical = unsafe { libc::sysconf(libc::_SC_PHYS_PAGES) * libc::sysconf(libc::_SC_PAGESIZE) } as u64;
+    let own = std::fs::read_to_string("/proc/self/cgroup").unwrap_or_default();
+    let own = own.lines().find_map(|line| line.strip_prefix("0::/")).unwrap_or_default();
+    let groups = std::path::Path::new(own).ancestors().map(|group| group.join("memory.max"));
+    let files = groups.chain(["memory/memory.limit_in_bytes".into()]);
+    let limit = |file| {
+        std::fs::read_to_string(std::path::Path::new("/sys/fs/cgroup").join(file)).ok()?.trim().parse().ok()
+    };
+    files.filter_map(limit).fold(physical, u64::min)
+}
+
+/// The size of the file system that holds the data directory, which is the current one.
+fn disk() -> Option<u64> {
+    // SAFETY: all zeros are a valid `statvfs`, which the call fills.
+    unsafe {
+        let mut disk = std::mem::zeroed();
+        (libc::statvfs(c".".as_ptr(), &mut disk) == 0)
+            .then_some(disk.f_blocks * disk.f_frsize)
+            .filter(|&size| size > 0)
+    }
+}
+
+unsafe extern "C-unwind" fn assign_mode(mode: c_int, _: *mut c_void) {
+    if mode != MODE.get().to_ordinal() {
+        // SAFETY: only marks the session's cached plans, which were chosen under the old mode.
+        boundary(|| unsafe { pg_sys::ResetPlanCache() });
+    }
+}
+
+unsafe extern "C-unwind" fn assign_simd(simd: c_int, _: *mut c_void) {
+    Level::limit(match Simd::from_ordinal(simd) {
+        Simd::Auto | Simd::Avx512 => Level::Avx512,
+        Simd::Avx2 => Level::Avx2,
+        Simd::Portable => Level::Portable,
+    });
+}
+
+pub fn define() {
+    use GucContext::{Sighup, Suset, Userset};
+    let (plain, size) = (GucFlags::default(), GucFlags::UNIT_KB);
+    let cores = std::thread::available_parallelism().map_or(1, |cores| cores.get().min(1024) as i32);
+    let kilobytes = |bytes: u64| (bytes >> 10).min(i32::MAX as u64) as i32;
+    let (memory, most) = (memory(), i32::MAX);
+    let numbers = [
+        (c"offload.threads", c"Threads for one query or load.", &THREADS, cores, 1..=1024, Userset, plain),
+        (
+            c"offload.max_threads",
+            c"Threads for all queries together.",
+            &MAX_THREADS,
+            cores,
+            1..=65536,
+            Suset,
+            plain,
+        ),
+        (
+            c"offload.work_mem",
+            c"Memory for one query.",
+            &WORK_MEM,
+            kilobytes(memory / 4),
+            64..=most,
+            Userset,
+            size,
+        ),
+        (
+            c"offload.max_work_mem",
+            c"Memory for all queries together.",
+            &MAX_WORK_MEM,
+            kilobytes(memory / 2),
+            64..=most,
+            Suset,
+            size,
+        ),
+        (
+            c"offload.store_limit",
+            c"Disk space for all columnar copies, or -1 for no limit.",
+            &STORE_LIMIT,
+            disk().map_or(-1, |disk| kilobytes(disk / 4)),
+            -1..=most,
+            Suset,
+            size,
+        ),
+        (
+            c"offload.max_workers",
+            c"Background workers that keep copies current, one for each database.",
+            &MAX_WORKERS,
+            (max_worker_processes() / 2).clamp(1, 1024),
+            0..=1024,
+            Sighup,
+            plain,
+        ),
+    ];
+    for (name, purpose, setting, default, range, context, flags) in numbers {
+        // SAFETY: no other thread exists yet. pgrx takes the variable's value as the default.
+        unsafe { setting.as_ptr().write(default) };
+        GucRegistry::define_int_guc(
+            name,
+            purpose,
+            c"",
+            setting,
+            *range.start(),
+            *range.end(),
+            context,
+            flags,
+        );
+    }
+    let hidden = GucFlags::NO_SHOW_ALL;
+    GucRegistry::define_bool_guc(
+        c"offload.debug_panic",
+        c"Makes the engine panic, for tests.",
+        c"",
+        &DEBUG_PANIC,
+        Suset,
+        hidden,
+    );
+    // SAFETY: the hooks take any of the settings' values, and raise no error.
+    unsafe {
+        let (mode, simd) = (c"Which queries run in the engine.", c"The widest vector instructions to use.");
+        GucRegistry::define_enum_guc_with_hooks(
+            c"offload.mode",
+            mode,
+            c"",
+            &MODE,
+            Userset,
+            plain,
+            None,
+            Some(assign_mode),
+            None,
+        );
+        GucRegistry::define_enum_guc_with_hooks(
+            c"offload.simd",
+            simd,
+            c"",
+            &SIMD,
+            Userset,
+            plain,
+            None,
+            Some(assign_simd),
+            None,
+        );
+        pg_sys::MarkGUCPrefixReserved(c"offload".as_ptr());
+    }
+}

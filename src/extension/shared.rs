@@ -1,0 +1,175 @@
+//! What the server's processes tell each other. None of it is needed for a right answer.
+
+use std::hash::{DefaultHasher, Hash, Hasher};
+use std::sync::atomic::Ordering::SeqCst;
+use std::sync::atomic::{AtomicI32, AtomicI64, AtomicU64};
+use std::time::{Duration, SystemTime};
+
+use crate::pg::error::{Code, Report};
+use crate::pg::process::{self, Guarded, Plain, Segment};
+
+const SIGNALS: usize = 4096;
+const MESSAGE_BYTES: usize = 300;
+
+pub static SEGMENT: Segment<Shared> = Segment::new();
+
+pub struct Shared {
+    pub offloaded: AtomicU64,
+    pub declined: AtomicU64,
+    pub fell_back: AtomicU64,
+    pub memory: AtomicI64,
+    pub threads: AtomicI64,
+    pub launcher: AtomicI32,
+    signals: [Signal; SIGNALS],
+    pub databases: Guarded<[DatabaseSlot; 1024]>,
+    pub notes: Guarded<[Note; 256]>,
+    /// Digests of recent log lines.
+    logged: [AtomicU64; 256],
+}
+
+// SAFETY: it consists of numbers and flags.
+unsafe impl Plain for Shared {}
+
+pub fn shared() -> &'static Shared {
+    SEGMENT.get().unwrap_or_else(|| {
+        Report::new(Code::ERRCODE_OBJECT_NOT_IN_PREREQUISITE_STATE, "pg_offload is not preloaded")
+            .hint("Add pg_offload to shared_preload_libraries in postgresql.conf, and restart the server.")
+            .raise()
+    })
+}
+
+/// News of one table. Tables that happen to share a signal cause each other some needless work.
+pub struct Signal {
+    /// Moves after the table's manifest, or for table 0 the database's journal, was replaced or removed.
+    version: AtomicU64,
+    /// When a query last read the copy, in seconds.
+    read_at: AtomicU64,
+}
+
+fn now() -> u64 {
+    SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_secs()
+}
+
+impl Signal {
+    pub fn of(database: u32, table: u32) -> &'static Self {
+        &shared().signals[database.wrapping_mul(0x9e37_79b9).wrapping_add(table) as usize % SIGNALS]
+    }
+
+    pub fn version(&self) -> u64 {
+        self.version.load(SeqCst)
+    }
+
+    pub fn advance(&self) {
+        self.version.fetch_add(1, SeqCst);
+    }
+
+    pub fn mark_read(&self) {
+        self.read_at.store(now(), SeqCst);
+    }
+
+    pub fn was_read_within(&self, span: Duration) -> bool {
+        now().abs_diff(self.read_at.load(SeqCst)) <= span.as_secs()
+    }
+}
+
+/// The state of one database's worker. The slot is free while `database` is 0.
+#[derive(Clone, Copy, Default)]
+pub struct DatabaseSlot {
+    pub database: u32,
+    /// Of the running worker, or 0.
+    pub pid: i32,
+    /// How far the WAL has been read.
+    pub lsn: u64,
+    /// A backend has news for the worker.
+    pub is_called: bool,
+    /// Another database is waiting for the worker's place.
+    pub must_yield: bool,
+    /// The server had no slot for another background worker.
+    pub was_refused: bool,
+}
+
+/// Changes the slot of a database, taking a free one if need be.
+pub fn with_database<T>(database: u32, change: impl FnOnce(&mut DatabaseSlot) -> T) -> Option<T> {
+    shared().databases.with(|slots| {
+        let find = |wanted: u32| slots.iter().position(|slot| slot.database == wanted);
+        let slot = &mut slots[find(database).or_else(|| find(0))?];
+        slot.database = database;
+        Some(change(slot))
+    })
+}
+
+/// A load in progress, or something that went wrong with a table's copy.
+#[derive(Clone, Copy)]
+pub struct Note {
+    pub database: u32,
+    pub table: u32,
+    /// The process that is building the copy, or 0.
+    pub loader: i32,
+    pub progress: f64,
+    /// Whether a file was found damaged and awaits repair.
+    pub is_damaged: bool,
+    /// Whether the last attempt to update the copy has failed.
+    pub has_failed: bool,
+    error: [u8; MESSAGE_BYTES],
+    error_len: usize,
+}
+
+impl Note {
+    const EMPTY: Self = Self {
+        database: 0,
+        table: 0,
+        loader: 0,
+        progress: 0.0,
+        is_damaged: false,
+        has_failed: false,
+        error: [0; MESSAGE_BYTES],
+        error_len: 0,
+    };
+
+    pub fn is_blank(&self) -> bool {
+        self.loader == 0 && self.error_len == 0 && !self.is_damaged
+    }
+
+    pub fn error(&self) -> Option<String> {
+        (self.error_len > 0).then(|| String::from_utf8_lossy(&self.error[..self.error_len]).into_owned())
+    }
+
+    pub fn set_error(&mut self, message: &str) {
+        self.error_len = message.floor_char_boundary(MESSAGE_BYTES);
+        self.error[..self.error_len].copy_from_slice(&message.as_bytes()[..self.error_len]);
+    }
+
+    pub fn clear_error(&mut self) {
+        (self.error_len, self.is_damaged, self.has_failed) = (0, false, false);
+    }
+}
+
+/// Changes the note on a table of this database. When all are in use, the change is lost.
+pub fn with_note<T>(table: u32, change: impl FnOnce(&mut Note) -> T) -> T {
+    let database = process::database();
+    shared().notes.with(|notes| {
+        let mut fresh = Note { database, table, ..Note::EMPTY };
+        if let Some(note) = notes.iter_mut().find(|note| (note.database, note.table) == (database, table)) {
+            return change(note);
+        }
+        let result = change(&mut fresh);
+        notes.iter_mut().find(|note| note.is_blank()).into_iter().for_each(|free| *free = fresh);
+        result
+    })
+}
+
+/// The notes on this database's tables.
+pub fn notes() -> Vec<Note> {
+    let database = process::database();
+    shared().notes.with(|notes| {
+        notes.iter().filter(|note| note.database == database && !note.is_blank()).copied().collect()
+    })
+}
+
+/// Whether no process has recently asked about the same `event`. It keeps one fault to one log line.
+pub fn is_news(event: impl Hash) -> bool {
+    let mut hasher = DefaultHasher::new();
+    (process::database(), event).hash(&mut hasher);
+    let (digest, logged) = (hasher.finish(), &shared().logged);
+    logged[digest as usize % logged.len()].swap(digest, SeqCst) != digest
+}

@@ -1,0 +1,49 @@
+\echo Use "CREATE EXTENSION pg_offload" to load this file. \quit
+
+CREATE SCHEMA offload;
+GRANT USAGE ON SCHEMA offload TO PUBLIC;
+
+CREATE FUNCTION offload.stat_rows(
+    OUT offloaded bigint, OUT declined bigint, OUT fell_back bigint,
+    OUT journal_lag_bytes bigint, OUT memory_bytes bigint, OUT threads bigint)
+RETURNS SETOF record ROWS 1 LANGUAGE c AS 'MODULE_PATHNAME', 'offload_stat_rows';
+
+-- Fails, with a hint, unless the library is preloaded.
+SELECT FROM offload.stat_rows();
+
+CREATE TABLE offload.loaded (relation regclass PRIMARY KEY, columns text[]);
+COMMENT ON TABLE offload.loaded IS 'The tables that offload.load was called on. Change it through the functions.';
+GRANT SELECT ON offload.loaded TO PUBLIC;
+SELECT pg_extension_config_dump('offload.loaded',
+    'WHERE EXISTS (SELECT FROM pg_catalog.pg_class WHERE oid OPERATOR(pg_catalog.=) relation)');
+
+CREATE FUNCTION offload.load(relation regclass, columns text[] DEFAULT NULL)
+RETURNS void LANGUAGE c AS 'MODULE_PATHNAME', 'offload_load';
+COMMENT ON FUNCTION offload.load IS 'Builds the columnar copy of a table, and keeps it current.';
+
+CREATE FUNCTION offload.unload(relation regclass)
+RETURNS void LANGUAGE c AS 'MODULE_PATHNAME', 'offload_unload';
+COMMENT ON FUNCTION offload.unload IS 'Drops the columnar copy of a table.';
+
+CREATE FUNCTION offload.refresh(relation regclass)
+RETURNS void LANGUAGE c AS 'MODULE_PATHNAME', 'offload_refresh';
+COMMENT ON FUNCTION offload.refresh IS 'Folds the pending changes of a table into its copy now.';
+
+CREATE FUNCTION offload.verify(relation regclass)
+RETURNS boolean LANGUAGE c AS 'MODULE_PATHNAME', 'offload_verify';
+COMMENT ON FUNCTION offload.verify IS 'Checks the checksums of a copy, and compares it with the heap.';
+
+CREATE FUNCTION offload.table_rows(
+    OUT relation regclass, OUT state text, OUT rows bigint, OUT bytes bigint, OUT heap_bytes bigint,
+    OUT changed_blocks bigint, OUT progress double precision, OUT last_error text)
+RETURNS SETOF record ROWS 10 LANGUAGE c AS 'MODULE_PATHNAME', 'offload_table_rows';
+
+CREATE FUNCTION offload.column_rows(
+    OUT relation regclass, OUT column_name text, OUT encoding text, OUT bytes bigint,
+    OUT distinct_values bigint)
+RETURNS SETOF record ROWS 100 LANGUAGE c AS 'MODULE_PATHNAME', 'offload_column_rows';
+
+CREATE VIEW offload.tables AS SELECT * FROM offload.table_rows();
+CREATE VIEW offload.columns AS SELECT * FROM offload.column_rows();
+CREATE VIEW offload.stats AS SELECT * FROM offload.stat_rows();
+GRANT SELECT ON offload.tables, offload.columns, offload.stats TO PUBLIC;

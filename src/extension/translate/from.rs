@@ -1,0 +1,189 @@
+//! The FROM clause: tables, subqueries, WITH queries and joins.
+
+use std::collections::BTreeSet;
+
+use offload_plan::logical::Plan;
+use offload_plan::{ColumnId, ColumnSet, Expr, JoinKind, TableRef};
+use pgrx::pg_sys::{FromExpr, JoinExpr, JoinType, RTEKind, RangeTblEntry, RangeTblRef};
+
+use super::Translator;
+use super::select::Selected;
+use super::sublink::Condition;
+use super::usage::{Usage, Wanted};
+use crate::pg::catalog;
+use crate::pg::node::{Node, Ptr};
+use crate::pg::planning::without_join_columns;
+use crate::pg::relation::{Opened, family};
+
+fn name_of(entry: Ptr<RangeTblEntry>, attnum: i16) -> String {
+    let (alias, names) = (entry.eref(), entry.eref().colnames());
+    let column = names.get(attnum as usize - 1).map(|name| name.sval().to_string_lossy().into_owned());
+    format!("{}.{}", alias.aliasname().to_string_lossy(), column.unwrap_or_default())
+}
+
+impl Translator<'_> {
+    pub(super) fn join_tree(&mut self, node: Ptr<Node>, usage: &Usage) -> Plan {
+        if let Some(from) = node.cast::<FromExpr>() {
+            let items: Vec<Plan> =
+                from.fromlist().into_iter().map(|item| self.join_tree(item, usage)).collect();
+            let product =
+                items.into_iter().reduce(|left, right| left.join(JoinKind::Inner, right, Vec::new()));
+            return self.filter(product.unwrap_or_default(), from.quals());
+        }
+        match node.cast::<JoinExpr>() {
+            Some(join) => self.deeper(1, |this| this.join(join, usage)).unwrap_or_default(),
+            None => {
+                let index = node.cast::<RangeTblRef>().expect("a FROM item is a join or a reference").rtindex;
+                self.item(index, usage.get(&index).cloned().unwrap_or_default())
+            }
+        }
+    }
+
+    fn filter(&mut self, plan: Plan, condition: Option<Ptr<Node>>) -> Plan {
+        condition.into_iter().fold(plan, |plan, condition| self.condition(condition).apply(plan))
+    }
+
+    fn join(&mut self, join: Ptr<JoinExpr>, usage: &Usage) -> Plan {
+        let (left, right) = (self.join_tree(join.larg(), usage), self.join_tree(join.rarg(), usage));
+        let (kind, mut left, mut right) = match join.jointype {
+            JoinType::JOIN_LEFT => (JoinKind::Left, left, right),
+            JoinType::JOIN_RIGHT => (JoinKind::Left, right, left),
+            JoinType::JOIN_FULL => (JoinKind::Full, left, right),
+            _ => return self.filter(left.join(JoinKind::Inner, right, Vec::new()), join.quals()),
+        };
+        let Condition { mut plain, subqueries, mut dependent } =
+            join.quals().map(|condition| self.condition(condition)).unwrap_or_default();
+        // A subquery is joined to the side that it depends on. With both, the right side comes to depend on the left.
+        let mut is_lateral = false;
+        for (subquery_kind, subquery) in subqueries {
+            let mut used: ColumnSet = subquery.outer_columns();
+            subquery_kind.test().into_iter().for_each(|test| test.add_columns(&mut used));
+            let [on_left, on_right] = [&left, &right].map(|side| !used.is_disjoint(&side.output()));
+            let side = if on_right { &mut right } else { &mut left };
+            *side = std::mem::take(side).join(subquery_kind, subquery, Vec::new());
+            is_lateral |= on_left && on_right;
+        }
+        if is_lateral && kind == JoinKind::Full {
+            self.decline("a subquery in the condition of a full join depends on both sides");
+        }
+        plain.append(&mut dependent);
+        if is_lateral {
+            left.join(kind, right.filter(plain), Vec::new())
+        } else {
+            left.join(kind, right, plain)
+        }
+    }
+
+    fn item(&mut self, index: i32, mut used: BTreeSet<i16>) -> Plan {
+        let query = self.level().query;
+        let entry = query.rtable()[index as usize - 1];
+        let name = entry.eref().aliasname().to_string_lossy().into_owned();
+        if let Some(&first) = used.first().filter(|&&first| first <= 0) {
+            self.decline(format!(
+                "it uses {} of \"{name}\"",
+                if first == 0 { "the whole row" } else { "a system column" }
+            ));
+            used.retain(|&attnum| attnum > 0);
+        }
+        let (plan, output) = match entry.rtekind {
+            RTEKind::RTE_RELATION => return self.table(index, entry, &used),
+            RTEKind::RTE_SUBQUERY => {
+                let subquery = if entry.lateral {
+                    without_join_columns(query, entry.subquery())
+                } else {
+                    entry.subquery()
+                };
+                let (plan, output) = self.select(subquery, &Wanted::Only(used));
+                (if entry.security_barrier { plan.barrier() } else { plan }, output)
+            }
+            RTEKind::RTE_CTE if !entry.self_reference => self.with_query(entry, used),
+            kind => {
+                self.decline(match kind {
+                    RTEKind::RTE_FUNCTION | RTEKind::RTE_TABLEFUNC => {
+                        format!("\"{name}\" is a function in FROM")
+                    }
+                    RTEKind::RTE_VALUES => "it has a VALUES list".into(),
+                    _ => format!("\"{name}\" is not a table or a subquery"),
+                });
+                return Plan::OneRow;
+            }
+        };
+        for (id, attnum) in output.into_iter().zip(1..) {
+            let column = id.map(|id| ((index, attnum), self.column(id)));
+            self.level().columns.extend(column);
+        }
+        plan
+    }
+
+    fn table(&mut self, index: i32, entry: Ptr<RangeTblEntry>, used: &BTreeSet<i16>) -> Plan {
+        let Some(table) = Opened::locked(entry.relid).filter(|_| self.admits_relation()) else {
+            return Plan::OneRow;
+        };
+        let (name, alias) = (table.name(), entry.eref().aliasname().to_string_lossy().into_owned());
+        let members = if entry.inh { family(entry.relid, true) } else { vec![entry.relid] };
+        for member in members.into_iter().filter_map(Opened::locked) {
+            let obstacles = [
+                (!member.is_heap() && !member.is_partitioned(), "is not an ordinary table"),
+                (!member.is_populated(), "has not been populated"),
+                (
+                    member.oid() == entry.relid && member.is_temporary_elsewhere(),
+                    "belongs to another session",
+                ),
+                (
+                    self.excluded.contains(&member.name()) || self.excluded.contains(&alias),
+                    "is named in a NO_OFFLOAD hint",
+                ),
+                (entry.tablesample().is_some(), "is read with TABLESAMPLE"),
+                (catalog::snapshots_expire(), "is subject to old_snapshot_threshold"),
+            ];
+            for (_, obstacle) in obstacles.into_iter().filter(|(applies, _)| *applies) {
+                self.decline(format!("\"{}\" {obstacle}", member.name()));
+            }
+        }
+        let mut columns = Vec::new();
+        for attribute in used.iter().filter_map(|attnum| table.attribute(*attnum)) {
+            let id = self.new_column(name_of(entry, attribute.attnum), attribute.sql.ty);
+            self.level().columns.insert((index, attribute.attnum), Expr::column(id, attribute.sql.ty));
+            columns.push((id, attribute.attnum));
+        }
+        self.out.query.tables.push(TableRef { oid: entry.relid.to_u32(), name, alias, inherit: entry.inh });
+        let scan = Plan::Scan { table: self.out.query.tables.len() - 1, columns };
+        entry.securityQuals().into_iter().fold(scan, |plan, policy| self.filter(plan, Some(policy)).barrier())
+    }
+
+    /// A WITH query that is read more than once runs once, unless it depends on an outer query.
+    fn with_query(&mut self, entry: Ptr<RangeTblEntry>, used: BTreeSet<i16>) -> Selected {
+        let Some(owner) = self.levels.len().checked_sub(1 + entry.ctelevelsup as usize) else {
+            self.decline("it reads a WITH query of an outer query");
+            return (Plan::OneRow, Vec::new());
+        };
+        let name = entry.ctename();
+        if !self.levels[owner].shared.contains_key(name) {
+            let definitions = self.levels[owner].query.cteList();
+            let definition =
+                definitions.into_iter().find(|cte| cte.ctename() == name).expect("the query is defined");
+            let is_shared = definition.cterefcount > 1;
+            let wanted = if is_shared { Wanted::All } else { Wanted::Only(used.clone()) };
+            // It is written as a subquery of the query that defines it.
+            let inner = self.levels.split_off(owner + 1);
+            let (plan, output) = self.select(definition.ctequery(), &wanted);
+            self.levels.extend(inner);
+            if !is_shared || !plan.outer_columns().is_empty() {
+                let is_fenced =
+                    definition.ctematerialized == pgrx::pg_sys::CTEMaterialize::CTEMaterializeAlways;
+                return (if is_fenced || is_shared { plan.barrier() } else { plan }, output);
+            }
+            self.out.query.shared.push(plan);
+            self.levels[owner].shared.insert(name.into(), (self.out.query.shared.len() - 1, output));
+        }
+        let (plan, source) = self.levels[owner].shared[name].clone();
+        let mut columns: Vec<(ColumnId, ColumnId)> = Vec::new();
+        let read = |(source, attnum): (Option<ColumnId>, i16)| {
+            let source = source.filter(|_| used.contains(&attnum))?;
+            columns.push((self.new_column(name_of(entry, attnum), self.column(source).ty), source));
+            columns.last().map(|(own, _)| *own)
+        };
+        let output = source.into_iter().zip(1..).map(read).collect();
+        (Plan::Shared { plan, columns }, output)
+    }
+}

@@ -1,0 +1,275 @@
+//! One database's worker: tails the WAL, folds changed blocks into the copies, and rebuilds and removes them.
+//!
+//! It stays out of everyone's way. It waits for no lock, works in short transactions, leaves when a command
+//! wants the database to itself, and rests for a multiple of the time that each step took.
+
+use std::collections::BTreeMap;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::{Duration, Instant};
+
+use offload_store::{BlockSet, Journal};
+
+use crate::copies::listing::{self, Columns};
+use crate::copies::propagate::{Outcome, Pace, propagate};
+use crate::copies::{Copy, cache, database_directory, directory, journal, obstacle, removal, signal};
+use crate::pg::error::{Report, in_transaction};
+use crate::pg::relation::Opened;
+use crate::pg::{Oid, hooks, lock, process, snapshot, wal, with_scratch_memory};
+use crate::shared::{self, DatabaseSlot};
+
+/// Also how long DROP DATABASE may wait for the worker to notice.
+const NAP: Duration = Duration::from_millis(100);
+/// The WAL is tailed after every nap while queries read the copies, and this often otherwise.
+const IDLE_TAIL_INTERVAL: Duration = Duration::from_secs(1);
+/// A copy counts as in use for this long after a query.
+const IN_USE: Duration = Duration::from_secs(30);
+/// Rows can reach `offload.loaded` without any invalidation, as from a dump.
+const SURVEY_INTERVAL: Duration = Duration::from_secs(5);
+const RETRY_INTERVAL: Duration = Duration::from_secs(2);
+
+/// The rest after a step, in multiples of its time: for a table that has stopped changing, for one that
+/// changes and is queried, and for one that only changes.
+const REST_WHEN_QUIET: u32 = 1;
+const REST_WHEN_QUERIED: u32 = 3;
+const REST_WHEN_ONLY_WRITTEN: u32 = 30;
+
+static CATALOGS_CHANGED: AtomicBool = AtomicBool::new(true);
+
+struct Table {
+    columns: Columns,
+    /// Whether it needs a step even if no block has changed.
+    is_due: bool,
+    has_changes: bool,
+    /// Whether the last look at the WAL found more of them.
+    is_changing: bool,
+    /// The end of the last step, and how long it took.
+    last_step: (Instant, Duration),
+    has_failed: bool,
+    /// Blocks that it is no use reading until one of `blockers` has ended.
+    parked: BlockSet,
+    blockers: Vec<u64>,
+}
+
+struct Worker {
+    database: u32,
+    tables: BTreeMap<u32, Table>,
+    /// Whether the last survey found files that it could not judge yet.
+    has_strays: bool,
+    surveyed: (Instant, Duration),
+    tailed: Instant,
+    journal: Journal,
+}
+
+impl Table {
+    fn new() -> Self {
+        let (columns, parked, blockers) = Default::default();
+        let last_step = (Instant::now(), Duration::ZERO);
+        Self {
+            columns,
+            is_due: true,
+            has_changes: false,
+            is_changing: false,
+            last_step,
+            has_failed: false,
+            parked,
+            blockers,
+        }
+    }
+
+    fn is_ready(&self, oid: Oid) -> bool {
+        let rest = match (self.is_changing, signal(oid).was_read_within(IN_USE)) {
+            _ if self.has_failed => (self.last_step.1 * REST_WHEN_ONLY_WRITTEN).max(RETRY_INTERVAL),
+            (false, _) => self.last_step.1 * REST_WHEN_QUIET,
+            (true, true) => self.last_step.1 * REST_WHEN_QUERIED,
+            (true, false) => self.last_step.1 * REST_WHEN_ONLY_WRITTEN,
+        };
+        (self.is_due || self.has_changes) && self.last_step.0.elapsed() >= rest
+    }
+
+    /// Nothing if the table is busy.
+    fn try_step(&self, oid: Oid) -> Option<Outcome> {
+        let relation = Opened::if_free(oid)?;
+        lock::lock_copy(oid, false).then_some(())?;
+        if !relation.is_heap() || obstacle(*relation).is_some() {
+            if directory(oid).exists() {
+                removal::remove_now(oid);
+            }
+            return Some(Outcome::default());
+        }
+        // A load or an unload that has just committed changes what is wanted.
+        if CATALOGS_CHANGED.load(Relaxed) && listing::wanted().get(&oid.to_u32()) != Some(&self.columns) {
+            return None;
+        }
+        Some(propagate(
+            *relation,
+            &listing::attributes(*relation, &self.columns),
+            Pace::Background(&self.parked),
+            false,
+        ))
+    }
+
+    fn step(&mut self, oid: Oid) {
+        let started = Instant::now();
+        let result = in_transaction(|| self.try_step(oid));
+        self.has_failed = result.is_err();
+        match result {
+            Ok(Some(outcome)) => {
+                (self.is_due, self.has_changes) = (outcome.is_partial, false);
+                self.parked.extend(outcome.unsettled.iter().map(|(block, _)| *block));
+                self.blockers.extend(outcome.unsettled.iter().map(|(_, xid)| *xid));
+                self.blockers.sort_unstable();
+                self.blockers.dedup();
+            }
+            Ok(None) => {}
+            Err(message) => {
+                self.is_due = true;
+                let is_repeated = shared::with_note(oid.to_u32(), |note| {
+                    let is_repeated = note.has_failed;
+                    note.set_error(&message);
+                    note.has_failed = true;
+                    is_repeated
+                });
+                if !is_repeated {
+                    Report::plain(format!(
+                        "pg_offload could not update its copy of table {}: {message}",
+                        oid.to_u32()
+                    ))
+                    .detail("Queries read the affected rows from the heap, and the update is tried again.")
+                    .log();
+                }
+            }
+        }
+        self.last_step = (Instant::now(), started.elapsed());
+    }
+}
+
+impl Worker {
+    /// Finds out which tables should have a copy, and removes the files of the others.
+    fn survey(&mut self, thorough: bool) {
+        let started = Instant::now();
+        let found = in_transaction(|| {
+            let wanted = listing::wanted();
+            let mut strays = database_directory().children();
+            strays.retain(|table| !wanted.contains_key(table));
+            // A first load holds the lock until its row in the list is visible.
+            let locked: Vec<u32> =
+                strays.extract_if(.., |table| lock::lock_copy((*table).into(), false)).collect();
+            let wanted = if locked.is_empty() { wanted } else { listing::wanted() };
+            locked
+                .into_iter()
+                .filter(|table| !wanted.contains_key(table))
+                .for_each(|table| removal::remove_now(table.into()));
+            (wanted, !strays.is_empty())
+        });
+        self.surveyed = (Instant::now(), started.elapsed());
+        let Ok((wanted, has_strays)) = found else { return CATALOGS_CHANGED.store(true, Relaxed) };
+        self.has_strays = has_strays;
+        self.tables.retain(|oid, _| wanted.contains_key(oid));
+        for (oid, columns) in wanted {
+            let table = self.tables.entry(oid).or_insert_with(Table::new);
+            // The periodic survey notices a manifest that has vanished; a step notices any other file.
+            if !directory(oid.into()).has_manifest() {
+                cache::forget(oid.into());
+                table.is_due = true;
+            }
+            table.is_due |= thorough || table.columns != columns;
+            table.columns = columns;
+        }
+    }
+
+    /// Reads the WAL that is new, and writes down for the backends what it changed.
+    fn tail(&mut self) {
+        let end = wal::end();
+        let mut copies: Vec<Copy> =
+            self.tables.keys().filter_map(|oid| cache::look_up((*oid).into())).collect();
+        let before: Vec<usize> = copies.iter().map(|copy| copy.changes.blocks.len()).collect();
+        journal::read_wal(&mut copies, end);
+        let mut changed = BTreeMap::new();
+        for (Copy { table: oid, partition, changes }, before) in copies.into_iter().zip(before) {
+            let table = self.tables.get_mut(&oid.to_u32()).expect("the copy is of one of the tables");
+            if !table.blockers.iter().all(|xid| snapshot::is_in_progress(*xid)) {
+                (table.parked, table.blockers) = Default::default();
+            }
+            table.is_changing = changes.blocks.len() > before
+                || (table.is_changing && end > self.journal.until.lsn && before > 0);
+            table.has_changes = changes.blocks.iter().any(|block| !table.parked.contains(block));
+            table.is_due |= changes.lsn < end;
+            if changes.lsn >= end {
+                changed.insert(partition.manifest.generation, changes.blocks);
+            }
+        }
+        if end > self.journal.until.lsn && !changed.is_empty() {
+            wal::flush(end);
+            self.journal = Journal { until: wal::position(end), changed };
+            // Without the file, backends read the same WAL for themselves.
+            _ = database_directory().write_journal(&self.journal);
+            signal(Oid::INVALID).advance();
+        }
+        shared::with_database(self.database, |slot| slot.lsn = end);
+    }
+
+    /// Returns whether the worker should go on.
+    fn round(&mut self) -> bool {
+        process::accept_invalidations();
+        let news = shared::with_database(self.database, |slot| {
+            (std::mem::take(&mut slot.is_called), slot.must_yield)
+        });
+        let (is_called, must_yield) = news.unwrap_or_default();
+        CATALOGS_CHANGED.fetch_or(is_called, Relaxed);
+        let since = self.surveyed.0.elapsed();
+        let is_rested = since >= self.surveyed.1 * REST_WHEN_ONLY_WRITTEN;
+        if is_rested && (CATALOGS_CHANGED.load(Relaxed) || self.has_strays || since > SURVEY_INTERVAL) {
+            self.survey(CATALOGS_CHANGED.swap(false, Relaxed));
+            if self.tables.is_empty() && !self.has_strays && !CATALOGS_CHANGED.load(Relaxed) {
+                database_directory().remove_if_childless();
+                shared::with_database(self.database, |slot| slot.lsn = 0);
+                return false;
+            }
+        }
+        let in_use = self.tables.keys().any(|oid| signal((*oid).into()).was_read_within(IN_USE));
+        if in_use || is_called || must_yield || self.tailed.elapsed() >= IDLE_TAIL_INTERVAL {
+            _ = in_transaction(|| self.tail());
+            self.tailed = Instant::now();
+        }
+        for (oid, table) in &mut self.tables {
+            if table.is_ready((*oid).into()) && !lock::is_database_claimed(self.database) {
+                table.step((*oid).into());
+            }
+        }
+        if must_yield && self.tables.values().any(|table| table.is_due || table.has_changes) {
+            shared::with_database(self.database, |slot| slot.is_called = true);
+        }
+        !must_yield
+    }
+}
+
+pub fn run(database: u32) {
+    // A launcher that was restarted does not know the workers of its predecessor.
+    let pid = process::pid();
+    let take = |slot: &mut DatabaseSlot| slot.pid == 0 && std::mem::replace(&mut slot.pid, pid) == 0;
+    if shared::with_database(database, take) != Some(true) {
+        return;
+    }
+    process::before_exit(|| {
+        let pid = process::pid();
+        shared::shared()
+            .databases
+            .with(|slots| slots.iter_mut().filter(|slot| slot.pid == pid).for_each(|slot| slot.pid = 0));
+    });
+    process::connect(database);
+    hooks::watch_relations(|| CATALOGS_CHANGED.store(true, Relaxed));
+    let long_ago = Instant::now().checked_sub(IDLE_TAIL_INTERVAL).unwrap_or_else(Instant::now);
+    let (tables, journal) = Default::default();
+    let mut worker = Worker {
+        database,
+        tables,
+        has_strays: false,
+        surveyed: (long_ago, Duration::ZERO),
+        tailed: long_ago,
+        journal,
+    };
+    while !lock::is_database_claimed(database) && with_scratch_memory(|| worker.round()) {
+        process::nap(NAP);
+    }
+}
