@@ -12,8 +12,8 @@ PYTHON := scripts/python.sh
 
 export PG_CONFIG DESTDIR CARGO_TARGET_DIR
 
-.PHONY: all install uninstall installcheck setup demo demo-psql demo-stop bench \
-	test test-unit test-regress test-cluster lint lint-rust lint-python clean
+.PHONY: all install uninstall installcheck setup demo demo-psql demo-stop bench bench-live \
+	test test-unit test-regress test-cluster stress lint lint-rust lint-python clean
 .NOTPARALLEL:
 
 all:
@@ -43,6 +43,9 @@ demo-stop:
 bench: setup
 	@$(PYTHON) -m bench --scale $(SF) $(ARGS)
 
+bench-live: setup
+	@$(PYTHON) -m bench.live --scale $(SF) $(ARGS)
+
 test: test-unit test-regress test-cluster
 
 test-unit: setup
@@ -53,6 +56,9 @@ test-regress: setup
 
 test-cluster: setup
 	$(PYTHON) -m pytest $(ARGS)
+
+stress: setup
+	STRESS_COMPARISONS=10000 $(PYTHON) -m pytest -s pg_test/test_stress.py
 
 lint: lint-rust lint-python
 

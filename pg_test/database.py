@@ -1,5 +1,6 @@
 """A database with the extension in it, made for one test or one module."""
 
+import copy
 import itertools
 import time
 from contextlib import contextmanager
@@ -12,7 +13,7 @@ _serial = itertools.count()
 
 
 def wait_until(condition, what):
-    deadline = time.monotonic() + 60
+    deadline = time.monotonic() + 40
     while not condition():
         assert time.monotonic() < deadline, f"gave up waiting until {what}"
         time.sleep(0.01)
@@ -35,6 +36,20 @@ class Database:
             [(self.oid,)] = owner.execute(
                 "SELECT oid FROM pg_database WHERE datname = current_database()"
             )
+
+    def on(self, cluster):
+        """The same database in a standby or a backup."""
+        twin = copy.copy(self)
+        twin.cluster, twin._connections, twin._monitor, twin._shared = cluster, [], None, None
+        return twin
+
+    def reconnect(self, crash=False):
+        """Restarts the server, and returns a new session."""
+        if crash:
+            self.cluster.kill()
+        self.cluster.restart()
+        self.disconnect()
+        return self.session()
 
     def session(self, user=SUPERUSER):
         connection = self.cluster.connect(self.name, user)

@@ -1,5 +1,7 @@
 """Checks on the table of data/ledger.sql, which say where its blocks were read from."""
 
+from pg_test.database import wait_until
+
 SUMMARY = "SELECT count(*), sum(id), sum(amount), min(memo), max(memo) FROM ledger"
 
 
@@ -21,4 +23,21 @@ def assert_few_from_heap(session, at_most=3):
     blocks = session.blocks(SUMMARY)
     assert 1 <= blocks.heap <= at_most
     assert blocks.store + blocks.heap == session.heap_blocks("ledger")
+    return rows
+
+
+def wait_until_current(session, table="ledger"):
+    """Waits for the worker, without a query that could do its work."""
+    current = f"""
+        SELECT count(*) = 1 FROM offload.tables
+        WHERE relation = '{table}'::regclass AND state = 'ready' AND changed_blocks = 0
+    """
+    wait_until(lambda: session.value(current), f"the copy of {table} is current")
+
+
+def assert_catches_up(session):
+    """The answer is right at once, and soon comes from the store alone."""
+    rows = session.assert_offloaded(SUMMARY)
+    wait_until_current(session)
+    assert assert_all_from_store(session) == rows
     return rows

@@ -18,7 +18,9 @@ SETTINGS = {
     "max_parallel_workers_per_gather": "1",
     "max_prepared_transactions": "2",
     "dynamic_shared_memory_type": "sysv",
+    "log_checkpoints": "off",
 }
+WITH_WORKERS = {"offload.max_workers": "4"}
 
 
 @contextmanager
@@ -27,6 +29,17 @@ def running_cluster(installation, name, **overrides):
     try:
         cluster.create(locale="C.UTF-8")
         cluster.start(SETTINGS | overrides)
+        yield cluster
+    finally:
+        cluster.destroy()
+
+
+@contextmanager
+def backup_of(source, name, *options):
+    """A base backup, not yet started."""
+    cluster = Cluster(source.installation, source.directory.parent / name)
+    try:
+        cluster.back_up(source, *options)
         yield cluster
     finally:
         cluster.destroy()

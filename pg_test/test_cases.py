@@ -13,6 +13,7 @@ MAY_ALL_DECLINE = {
     "arrays_json_and_other_types",
     "enums_and_domains",
     "grouping_sets_totals",
+    "prepared_generic_plan_parameters",
     "prepared_plan_sees_later_changes",
     "session_time_zone_and_dst",
 }

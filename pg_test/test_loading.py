@@ -15,7 +15,8 @@ def test_tables_view_describes_the_copy(database, ledger):
     [(relation, state, rows, size, heap_size, changed, error)] = ledger.rows(
         "SELECT relation::text, state, rows, bytes, heap_bytes, changed_blocks, last_error FROM offload.tables"
     )
-    assert (relation, state, rows, changed, error) == ("ledger", "ready", 20000, 0, None)
+    assert (relation, state, rows, changed) == ("ledger", "ready", 20000, 0)
+    assert error == "no worker keeps the copy current: offload.max_workers is 0"
     assert heap_size >= ledger.value("SELECT pg_relation_size('ledger')")
     assert 0 < size <= sum(path.stat().st_size for path in database.store_files())
     assert size < heap_size / 2

@@ -17,22 +17,13 @@ def cluster(installation):
         yield running
 
 
-def reconnect(database, crash=False):
-    """Restarts the server, and returns a new session."""
-    if crash:
-        database.cluster.kill()
-    database.cluster.restart()
-    database.disconnect()
-    return database.session()
-
-
 each_restart = pytest.mark.parametrize("crash", [False, True], ids=["restart", "kill"])
 
 
 @each_restart
 def test_the_copy_survives(database, ledger, crash):
     before = assert_all_from_store(ledger)
-    session = reconnect(database, crash)
+    session = database.reconnect(crash)
     assert session.state("ledger") == "ready"
     assert assert_all_from_store(session) == before
 
@@ -41,7 +32,7 @@ def test_the_copy_survives(database, ledger, crash):
 def test_a_write_that_no_query_has_seen_survives(database, ledger, crash):
     before = assert_all_from_store(ledger)
     ledger.run(UPDATE)
-    assert assert_few_from_heap(reconnect(database, crash)) != before
+    assert assert_few_from_heap(database.reconnect(crash)) != before
 
 
 def test_writes_that_a_crash_undid_are_not_served(database, ledger):
@@ -50,7 +41,7 @@ def test_writes_that_a_crash_undid_are_not_served(database, ledger):
     writer.run(f"BEGIN; {UPDATE}; INSERT INTO ledger SELECT * FROM ledger")
     assert writer.assert_offloaded(SUMMARY) != before
     ledger.run("SELECT offload.refresh('ledger')")
-    session = reconnect(database, crash=True)
+    session = database.reconnect(crash=True)
     assert session.assert_offloaded(SUMMARY) == before
     session.run("DELETE FROM ledger WHERE id = 15000")
     assert session.assert_offloaded(SUMMARY) != before
@@ -60,14 +51,14 @@ def test_the_store_is_never_ahead_of_the_durable_wal(database, ledger):
     ledger.run("SET synchronous_commit = off")
     ledger.run(UPDATE)
     ledger.run("SELECT offload.refresh('ledger')")
-    reconnect(database, crash=True).assert_offloaded(EVERYTHING)
+    database.reconnect(crash=True).assert_offloaded(EVERYTHING)
 
 
 def test_a_crash_before_a_load_commits(database):
     loader = database.session_with("ledger")
     loader.run("BEGIN")
     loader.load("ledger")
-    session = reconnect(database, crash=True)
+    session = database.reconnect(crash=True)
     assert session.state("ledger") is None
     session.run(UPDATE)
     session.assert_offloaded(SUMMARY)
@@ -85,7 +76,7 @@ def test_a_write_whose_wal_was_recycled_shows(database, ledger, restart):
         ledger.run("SELECT pg_switch_wal()")
         ledger.run("CHECKPOINT")
     assert not (database.cluster.data / "pg_wal" / segment).exists()
-    session = reconnect(database) if restart else ledger
+    session = database.reconnect() if restart else ledger
     assert session.assert_offloaded(SUMMARY) != before
     session.run("SELECT offload.refresh('ledger')")
     assert_all_from_store(session)
@@ -123,7 +114,7 @@ def test_damaged_file(database, ledger, pattern, damage):
             else:
                 path.write_bytes(content)
     finally:
-        session = reconnect(database)
+        session = database.reconnect()
     assert files
     session.assert_same(EVERYTHING)
     session.assert_same(SUMMARY)
@@ -152,4 +143,4 @@ def test_files_put_back_from_an_earlier_time(database, ledger):
     for path, content in earlier.items():
         path.write_bytes(content)
         shutil.chown(path, owner.st_uid, owner.st_gid)
-    assert reconnect(database).assert_offloaded(SUMMARY, "force") != before
+    assert database.reconnect().assert_offloaded(SUMMARY, "force") != before

@@ -30,6 +30,11 @@ def _server_account() -> pwd.struct_passwd | None:
     return pwd.getpwnam("nobody") if os.geteuid() == 0 else None
 
 
+def _hand_over(path: Path) -> None:
+    if account := _server_account():
+        os.chown(path, account.pw_uid, account.pw_gid)
+
+
 def _command_line(pid: int) -> list[bytes]:
     """Empty once the process has ended, whether or not it has been reaped."""
     try:
@@ -59,15 +64,27 @@ class Cluster:
 
     def create(self, locale: str = "C") -> None:
         """Makes an empty cluster, in place of any that was here."""
-        self.destroy()
-        self.directory.mkdir(parents=True)
-        for path in (self.data, self.socket):
-            path.mkdir(mode=0o700)
-            if account := _server_account():
-                os.chown(path, account.pw_uid, account.pw_gid)
+        self._clear()
         options = ["--auth=trust", "--no-sync", "--encoding=UTF8", f"--locale={locale}"]
-        if self._spawn("initdb", [*options, f"--username={SUPERUSER}"]).wait() != 0:
-            raise self._failure("initdb failed")
+        self.run_tool("initdb", *options, f"--username={SUPERUSER}")
+
+    def back_up(self, source: "Cluster", *options: str) -> None:
+        """Makes this cluster a base backup of a running one."""
+        self._clear()
+        self.run_tool("pg_basebackup", "-d", source.address(), "-c", "fast", "--no-sync", *options)
+
+    def run_tool(self, program: str, *options: str) -> None:
+        """Runs one of PostgreSQL's programs on the data directory."""
+        if self._spawn(program, options).wait() != 0:
+            raise self._failure(f"{program} failed")
+
+    def write(self, name: str, content: bytes = b"") -> None:
+        """Makes a file in the data directory."""
+        (self.data / name).write_bytes(content)
+        _hand_over(self.data / name)
+
+    def address(self, database: str = "postgres") -> str:
+        return f"host={self.socket} user={SUPERUSER} dbname={database}"
 
     def start(self, settings: Mapping[str, str]) -> None:
         self._settings = settings
@@ -90,7 +107,8 @@ class Cluster:
             os.kill(pid, signal.SIGSTOP)
             family = [*_children(pid), pid]
             for member in family:
-                os.kill(member, signal.SIGKILL)
+                with suppress(ProcessLookupError):
+                    os.kill(member, signal.SIGKILL)
             self._wait_for_exit(family)
 
     def restart(self) -> None:
@@ -130,6 +148,13 @@ class Cluster:
 
     def psql_command(self) -> str:
         return shlex.join(self.psql_arguments())
+
+    def _clear(self) -> None:
+        self.destroy()
+        self.directory.mkdir(parents=True)
+        for path in (self.data, self.socket):
+            path.mkdir(mode=0o700)
+            _hand_over(path)
 
     def _spawn(self, program: str, options: Sequence[str]) -> subprocess.Popen[bytes]:
         account = _server_account()

@@ -74,14 +74,14 @@ fn journal() -> Rc<Journal> {
 }
 
 /// Reads a table's manifest. The flag says that the answer may change without a signal.
-fn read(table: Oid, mapped: Vec<Arc<Chunk>>) -> (Option<Copy>, bool) {
+fn read(table: Oid, version: u64, mapped: Vec<Arc<Chunk>>) -> (Option<Copy>, bool) {
     let fault = match directory(table).read_manifest() {
         Ok(None) => return (None, false),
         Ok(Some(manifest)) if wal::has_passed(manifest.read_until) => {
             start_releasing();
             let changes = manifest.changes.clone();
             let partition = Arc::new(Partition::open(&directory(table), manifest, mapped));
-            return (Some(Copy { table, partition, changes }), false);
+            return (Some(Copy { table, partition, changes, version }), false);
         }
         // A standby that has restarted replays its way back to where it was.
         Ok(Some(manifest)) if process::is_standby() && manifest.read_until.lsn > wal::end() => {
@@ -101,7 +101,7 @@ pub fn look_up(table: Oid) -> Option<Copy> {
     let mut copy = cached.unwrap_or_else(|| {
         let mapped = entries().remove(&table.to_u32()).map(|mut old| old.take_chunks());
         let (signal, version) = (signal(table), signal(table).version());
-        let (copy, is_provisional) = read(table, mapped.unwrap_or_default());
+        let (copy, is_provisional) = read(table, version, mapped.unwrap_or_default());
         if !is_provisional {
             entries()
                 .insert(table.to_u32(), Entry { signal, version, copy: copy.clone(), spare: Vec::new() });

@@ -27,6 +27,8 @@ pub struct Copy {
     pub table: Oid,
     pub partition: Arc<Partition>,
     pub changes: Changes,
+    /// That of the table's signal before the manifest was read.
+    version: u64,
 }
 
 /// Backends and workers run in the data directory.
@@ -81,19 +83,16 @@ impl Copy {
 
     /// Like `of`, for a reader of the chunks: those whose files have changed are marked unusable.
     pub fn checked(relation: Relation) -> Option<Self> {
-        let (table, mut attempts) = (relation.oid(), 0);
-        loop {
-            let (version, copy) = (signal(table).version(), Self::of(relation)?);
-            copy.partition.check_files(&directory(table));
-            attempts += 1;
-            // Files also go when a newer manifest no longer needs them.
-            if signal(table).version() == version {
-                copy.report_fault();
-            } else if copy.partition.fault().is_some() && attempts < 3 {
-                continue;
-            }
-            return Some(copy);
-        }
+        let check = || Self::of(relation).inspect(|copy| copy.partition.check_files(&directory(copy.table)));
+        let copy = check()?;
+        // Files also go when a newer manifest no longer needs them.
+        let copy = if copy.partition.fault().is_some() && !copy.is_latest() { check()? } else { copy };
+        copy.report_fault();
+        Some(copy)
+    }
+
+    fn is_latest(&self) -> bool {
+        self.version == signal(self.table).version()
     }
 
     /// Where the chunks hold `columns`, if they hold them all.
@@ -102,7 +101,9 @@ impl Copy {
     }
 
     pub fn report_fault(&self) {
-        self.partition.fault().into_iter().for_each(|fault| report_damage(self.table, &fault.to_string()));
+        if let Some(fault) = self.partition.fault().filter(|_| self.is_latest()) {
+            report_damage(self.table, &fault.to_string());
+        }
     }
 }
 

@@ -186,7 +186,7 @@ impl Worker {
         let before: Vec<usize> = copies.iter().map(|copy| copy.changes.blocks.len()).collect();
         journal::read_wal(&mut copies, end);
         let mut changed = BTreeMap::new();
-        for (Copy { table: oid, partition, changes }, before) in copies.into_iter().zip(before) {
+        for (Copy { table: oid, partition, changes, .. }, before) in copies.into_iter().zip(before) {
             let table = self.tables.get_mut(&oid.to_u32()).expect("the copy is of one of the tables");
             if !table.blockers.iter().all(|xid| snapshot::is_in_progress(*xid)) {
                 (table.parked, table.blockers) = Default::default();

@@ -1,0 +1,190 @@
+"""Measures what live tables cost: to writers, to queries under updates, and after a restart."""
+
+import argparse
+import statistics
+import time
+from collections.abc import Iterator
+from contextlib import closing
+from pathlib import Path
+
+from bench import arguments, pgbench
+from bench.answers import text_answer
+from bench.database import Database, available_threads, tuned_settings
+from bench.engines.offload import Offload
+from bench.workload import Query
+from bench.workloads.tpch import Tpch
+from scripts.cluster import PRELOAD, Cluster, Connection
+from scripts.failure import Failure, run_command
+from scripts.installation import Installation
+from scripts.state import scratch_directory
+
+PARTS = ("writers", "updates", "restart")
+PGBENCH_SCALE = 10
+UPDATES_PER_SECOND = 500
+# The generator uses the first 8 of every 32 order keys, and each order has a line 1.
+UPDATE_SCRIPT = """
+\\set n random(1, {orders})
+UPDATE lineitem SET l_quantity = l_quantity % 50 + 1
+WHERE l_orderkey = :n / 8 * 32 + :n % 8 AND l_linenumber = 1;
+"""
+
+
+def writers(directory: Path, seconds: int, rounds: int) -> None:
+    """Two servers that differ in the extension alone take turns, so that drift hits both."""
+    installation = Installation(directory / "postgres")
+    installation.copy_postgres()
+    installation.install_extension()
+    plain, loaded = (Cluster(installation, directory / name) for name in ("plain", "loaded"))
+    settings = {"shared_buffers": "1GB", "max_wal_size": "8GB"}
+    try:
+        for cluster, extra in ((plain, {}), (loaded, PRELOAD)):
+            cluster.create()
+            cluster.start(settings | extra)
+            pgbench.finish(pgbench.start(cluster, "-i", "-q", f"-s{PGBENCH_SCALE}"))
+        with loaded.connect() as connection:
+            connection.execute("CREATE EXTENSION pg_offload")
+            connection.execute("SELECT offload.load('pgbench_accounts')")
+        print(f"pgbench, scale {PGBENCH_SCALE}, 4 clients, {rounds} rounds of {seconds} s each")
+        for script in ("-S", "-N"):
+            rates: dict[Cluster, list[float]] = {plain: [], loaded: []}
+            for turn in range(rounds):
+                for cluster in (plain, loaded)[:: 1 if turn % 2 else -1]:
+                    run = pgbench.start(cluster, script, "-n", "-c4", "-j2", f"-T{seconds}")
+                    rates[cluster].append(pgbench.finish(run))
+                    if cluster is loaded:
+                        _settle(loaded)
+            without, with_it = (statistics.median(rates[cluster]) for cluster in (plain, loaded))
+            print(
+                f"  {script}  {without:9,.0f} tps without the extension, {with_it:9,.0f} with the"
+                f" table loaded: {with_it / without:.1%}"
+            )
+    finally:
+        plain.destroy()
+        loaded.destroy()
+
+
+def _settle(cluster: Cluster) -> None:
+    """Keeps the worker's leftover work out of the other server's turn."""
+    with cluster.connect() as connection:
+        connection.execute("SELECT offload.refresh('pgbench_accounts')")
+
+
+def _store_megabytes(cluster: Cluster) -> float:
+    def sizes() -> Iterator[int]:
+        for path in (cluster.data / "pg_offload").rglob("*.chunk"):
+            try:
+                yield path.stat().st_size
+            except FileNotFoundError:
+                continue
+
+    return sum(sizes()) / 1e6
+
+
+def _times(engine: Offload, queries: list[Query], seconds: float) -> list[list[float]]:
+    """Runs the queries in turn, with a pause between them, as a dashboard would."""
+    times: list[list[float]] = [[] for _ in queries]
+    end = time.monotonic() + seconds
+    while time.monotonic() < end:
+        for query, own in zip(queries, times, strict=True):
+            execution = engine.execute(query.sql)
+            if execution.problem:
+                raise Failure(f"{query.name} {execution.problem}")
+            own.append(execution.seconds)
+            time.sleep(0.043)
+    return times
+
+
+def _check_answers(connection: Connection, queries: list[Query]) -> None:
+    with connection.transaction():
+        connection.execute("SET TRANSACTION ISOLATION LEVEL REPEATABLE READ")
+        for query in queries:
+            ours, theirs = (
+                text_answer(connection.execute(f"/*+ {hint} */ {query.sql}"))
+                for hint in ("OFFLOAD(REQUIRE)", "NO_OFFLOAD")
+            )
+            if ours != theirs:
+                raise Failure(f"{query.name} differs from PostgreSQL's answer")
+
+
+def updates(database: Database, engine: Offload, scale: float, minutes: int) -> None:
+    cluster = database.cluster
+    queries = [query for query in database.workload.queries() if query.number in (1, 6)]
+    quiet = [statistics.median(own) for own in _times(engine, queries, 10)]
+
+    def line(label: str, times: list[float]) -> None:
+        cells = [
+            f"{query.name} {took * 1000:6.1f} ms ({took / base:.2f}x)"
+            for query, took, base in zip(queries, times, quiet, strict=True)
+        ]
+        print(
+            f"  {label:<10}{'   '.join(cells)}   store {_store_megabytes(cluster):.0f} MB",
+            flush=True,
+        )
+
+    print(f"{UPDATES_PER_SECOND} random single-row updates a second on lineitem; median times")
+    line("quiet", quiet)
+    script = cluster.directory / "update.sql"
+    script.write_text(UPDATE_SCRIPT.format(orders=int(1_500_000 * scale)))
+    options = ["-n", "-c4", f"-R{UPDATES_PER_SECOND}", f"-T{minutes * 60 + 1}", f"-f{script}"]
+    writer, everything = pgbench.start(cluster, *options), [list[float]() for _ in queries]
+    try:
+        for minute in range(1, minutes + 1):
+            times = _times(engine, queries, 60)
+            line(f"minute {minute}", [statistics.median(own) for own in times])
+            everything = [a + b for a, b in zip(everything, times, strict=True)]
+        rate = pgbench.finish(writer)
+    finally:
+        writer.kill()
+    line("all", [statistics.median(own) for own in everything])
+    line("mean", [statistics.mean(own) for own in everything])
+    with cluster.connect() as connection:
+        _check_answers(connection, queries)
+    print(f"  The updates ran at {rate:.0f} a second, and the answers agree with PostgreSQL's.")
+
+
+def restart(cluster: Cluster, load_seconds: float) -> None:
+    """Times until every table is ready, from the moment that the server takes connections."""
+    ready = "SELECT bool_and(state = 'ready') FROM offload.tables"
+    print(f"Restart, against {load_seconds:.2f} s for the load")
+    for name, stop in (("clean stop", cluster.stop), ("kill -9", cluster.kill)):
+        stop()
+        cluster.restart()
+        start = time.perf_counter()
+        with cluster.connect() as connection:
+            while connection.execute(ready).fetchall() != [(True,)]:
+                time.sleep(0.005)
+        seconds = time.perf_counter() - start
+        print(f"  after a {name}, ready in {seconds * 1000:.0f} ms: {seconds / load_seconds:.1%}")
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(prog="make bench-live ARGS=", description=__doc__)
+    add = parser.add_argument
+    add("--only", choices=PARTS, action="append", help="run this part (default all)")
+    add("--scale", type=arguments.scale_factor, default=1, help="of TPC-H (default 1)")
+    add("--minutes", type=arguments.positive_integer, default=10, help="of updates (default 10)")
+    add("--seconds", type=arguments.positive_integer, default=5, help="of a round (default 5)")
+    add("--rounds", type=arguments.positive_integer, default=7, help="of pgbench (default 7)")
+    options = parser.parse_args()
+    parts = options.only or PARTS
+    with scratch_directory() as directory:
+        if "writers" in parts:
+            writers(directory, options.seconds, options.rounds)
+        if set(parts) == {"writers"}:
+            return 0
+        database = Database(Tpch(options.scale), directory, "cluster")
+        try:
+            database.start(tuned_settings(available_threads()), with_extension=True)
+            with closing(Offload(database.cluster)) as engine:
+                store = engine.load(database.workload.tables(), reuse=False)
+                if "updates" in parts:
+                    updates(database, engine, options.scale, options.minutes)
+            if "restart" in parts:
+                restart(database.cluster, sum(table.load_seconds or 0 for table in store))
+        finally:
+            database.cluster.destroy()
+    return 0
+
+
+if __name__ == "__main__":
+    run_command(main)
