@@ -8,16 +8,6 @@ from pg_test.session import difference
 
 CASES = sorted((Path(__file__).parent / "cases").glob("*.sql"))
 
-# Every query of these has a type, a function or a clause that the engine may decline.
-MAY_ALL_DECLINE = {
-    "arrays_json_and_other_types",
-    "enums_and_domains",
-    "grouping_sets_totals",
-    "prepared_generic_plan_parameters",
-    "prepared_plan_sees_later_changes",
-    "session_time_zone_and_dst",
-}
-
 ROOT_TABLES = """
     SELECT oid::regclass::text FROM pg_class
     WHERE relnamespace = 'public'::regnamespace AND relkind IN ('r', 'p') AND NOT relispartition
@@ -52,4 +42,4 @@ def test_case(database, session, case):
         if (problem := difference(statement, want, got))
     ]
     assert not problems, "\n\n".join(problems)
-    assert after.offloaded > before.offloaded or case.stem in MAY_ALL_DECLINE
+    assert after.offloaded > before.offloaded

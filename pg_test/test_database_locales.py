@@ -9,6 +9,7 @@ OPTIONS = {
     "icu": "LOCALE_PROVIDER icu ICU_LOCALE 'en-US'",
     "c": "LOCALE 'C'",
     "sql_ascii": "ENCODING 'SQL_ASCII' LOCALE 'C'",
+    "turkish": "LOCALE_PROVIDER icu ICU_LOCALE 'tr-TR'",
 }
 
 
@@ -25,7 +26,7 @@ def localized(cluster, request):
         yield database
 
 
-@pytest.mark.parametrize("sql", list(queries("strings")))
+@pytest.mark.parametrize("sql", list(queries("strings", "hosted")))
 def test_answer(localized, sql):
     localized.shared_session().assert_offloaded(sql)
 
@@ -37,8 +38,31 @@ def test_nondeterministic_collation_keeps_its_equality(session):
         INSERT INTO names SELECT g, (ARRAY['ann', 'ANN', 'Bob'])[g % 3 + 1] FROM generate_series(1, 300) g
     """)
     session.load("names")
-    session.assert_same("SELECT count(*) FROM names WHERE name = 'Ann'")
-    session.assert_same("SELECT min(id), count(*) FROM names GROUP BY name")
-    session.assert_same("SELECT count(DISTINCT name) FROM names")
-    session.assert_same("SELECT count(*) FROM names x JOIN names y USING (name)")
-    session.assert_same("SELECT id FROM names ORDER BY name, id")
+    session.assert_offloaded("SELECT count(*) FROM names WHERE name = 'Ann'")
+    session.assert_offloaded("SELECT min(id), count(*) FROM names GROUP BY name")
+    session.assert_offloaded("SELECT count(DISTINCT name) FROM names")
+    session.assert_offloaded("SELECT count(*) FROM names x JOIN names y USING (name)")
+    session.assert_offloaded("SELECT id FROM names ORDER BY name, id")
+
+
+@pytest.mark.parametrize(
+    ("encoding", "words"),
+    [
+        ("LATIN1", "Öl,öl,ßa,Iris,ÿ"),
+        ("EUC_JP", "日本語,本,ニホン,Iris,語a"),
+        ("WIN1251", "Мир,мир,Iris,я"),
+    ],
+)
+def test_other_encodings(cluster, encoding, words):
+    with temporary_database(cluster, f"ENCODING '{encoding}' LOCALE 'C'") as database:
+        session, word = database.session(), words.split(",")[1]
+        session.run(
+            f"CREATE TABLE words AS SELECT w FROM unnest('{{{words}}}'::text[]) w, generate_series(1, 9)"
+        )
+        session.load("words")
+        sql = f"""
+            SELECT w, length(w), substring(w, 2, 1), left(w, 1), upper(w), strpos(w, '{word}'), w LIKE '_{word}%',
+                w ILIKE '{word}', w ~ '^.{{2}}$', w ~ '[{word}]', count(*) FROM words GROUP BY w ORDER BY w
+        """
+        session.assert_offloaded(sql)
+        assert session.outcome(f"EXPLAIN {sql}", "require").sqlstate is None

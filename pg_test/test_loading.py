@@ -36,7 +36,7 @@ def test_stats_view_is_one_row_that_counts_at_once(ledger):
     [gauges] = ledger.rows("SELECT journal_lag_bytes, memory_bytes, threads FROM offload.stats")
     assert min(gauges) >= 0
     assert ledger.counted(SUMMARY, "force")[1] == (1, 0, 0)
-    assert ledger.counted("SELECT rank() OVER (ORDER BY id) FROM ledger", "force")[1] == (0, 1, 0)
+    assert ledger.counted("SELECT ctid FROM ledger", "force")[1] == (0, 1, 0)
     assert ledger.counted(SUMMARY, "off")[1] == (0, 0, 0)
 
 

@@ -4,7 +4,7 @@ import pytest
 
 from pg_test.ledger import SUMMARY
 
-WINDOW = "SELECT id, rank() OVER (ORDER BY amount) FROM ledger WHERE id < 50"
+DECLINED = "SELECT ctid, id FROM ledger WHERE id < 50"
 
 
 def test_the_default_is_auto(database):
@@ -24,7 +24,7 @@ def test_only_force_offloads_an_unloaded_table(database):
 
 
 def test_require_gives_the_reason(ledger):
-    assert "window" in ledger.assert_fails(WINDOW, "0A000", "require").lower()
+    assert "system column" in ledger.assert_fails(DECLINED, "0A000", "require").lower()
 
 
 @pytest.mark.parametrize(
@@ -108,8 +108,8 @@ def test_hint_overrides_the_setting(ledger, hint, mode, offloaded):
 
 
 def test_require_hint_raises(ledger):
-    ledger.assert_fails(f"/*+ OFFLOAD(REQUIRE) */ {WINDOW}", "0A000", "auto")
-    assert ledger.outcome(f"/*+ OFFLOAD */ {WINDOW}", "require").sqlstate is None
+    ledger.assert_fails(f"/*+ OFFLOAD(REQUIRE) */ {DECLINED}", "0A000", "auto")
+    assert ledger.outcome(f"/*+ OFFLOAD */ {DECLINED}", "require").sqlstate is None
 
 
 def test_a_hint_in_a_string_is_data(ledger):

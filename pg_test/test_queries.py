@@ -6,8 +6,8 @@ from pg_test.database import temporary_database
 from pg_test.query_files import queries
 
 TABLES = ("t", "a", "b", "one", "empty")
-TYPES = ("integers", "floats", "numerics", "strings", "collations", "dates", "logic")
-OPERATORS = ("aggregates", "sorts", "joins", "subqueries")
+TYPES = ("integers", "floats", "numerics", "strings", "collations", "dates", "logic", "hosted")
+OPERATORS = ("aggregates", "sorts", "joins", "subqueries", "windows", "sets", "ordered")
 
 
 @pytest.fixture(scope="module", params=["loaded", "changed", "unloaded"])
@@ -35,5 +35,7 @@ def test_error(awkward, line):
 @pytest.mark.parametrize("sql", list(queries("declined")))
 def test_declined(awkward, sql):
     session = awkward.shared_session()
-    assert session.assert_same(sql, "force").declined > 0
+    rise = session.assert_same(sql, "force")
+    assert (rise.declined, rise.offloaded == 0, rise.fell_back) == (1, sql.endswith("none"), 0)
     session.assert_fails(sql, "0A000", "require")
+    assert session.outcome(f"EXPLAIN (ANALYZE, VERBOSE) {sql}", "force").sqlstate is None

@@ -1,13 +1,15 @@
 -- Five tables with the same columns: t has three tiles, a and b are small, one and empty are as named.
 -- Every column but id has NULLs. Arithmetic on a plain column cannot overflow, and the floats sum
--- exactly in any order; a column that begins with x holds its type's extremes. Only e, xf4 and xf8
--- have equal values that print differently.
+-- exactly in any order; a column that begins with x holds its type's extremes. Only e, xf4, xf8,
+-- j and iv have equal values that print differently.
 CREATE FUNCTION draw(id int, salt int, n int) RETURNS int IMMUTABLE
     RETURN (hashint4(id * 101 + salt) & 2147483647) % n;
 CREATE FUNCTION sparse(id int, salt int, n int) RETURNS int IMMUTABLE
     RETURN CASE WHEN draw(id, salt + 50, 11) > 0 THEN draw(id, salt, n) END;
 CREATE FUNCTION pick(id int, salt int, choices text[]) RETURNS text IMMUTABLE
     RETURN choices[1 + sparse(id, salt, cardinality(choices))];
+CREATE TYPE mood AS ENUM ('sad', 'calm', 'glad');
+CREATE DOMAIN cents AS numeric(9,2) CHECK (VALUE >= 0);
 
 CREATE TABLE t AS SELECT
     id,
@@ -41,7 +43,17 @@ CREATE TABLE t AS SELECT
     date '1999-11-25' + sparse(id, 30, 500) AS d,
     timestamp '1999-12-25' + sparse(id, 31, 3000) * interval '3 hours' + draw(id, 32, 2) * interval '1.000001 seconds' AS ts,
     pick(id, 33, '{infinity,-infinity,4700-01-01 BC,0001-12-31 BC,0001-01-01,1900-02-28,1969-12-31,2000-01-01,2000-02-29,2024-01-31,200000-06-15}')::date AS xd,
-    pick(id, 34, '{infinity,-infinity,4000-01-01 BC,0001-12-31 23:59:59.999999 BC,1969-12-31 23:59:59.999999,1999-12-31 23:59:59.5,2000-01-01,2024-02-29 12:00,290000-01-31 01:02:03}')::timestamp AS xts
+    pick(id, 34, '{infinity,-infinity,4000-01-01 BC,0001-12-31 23:59:59.999999 BC,1969-12-31 23:59:59.999999,1999-12-31 23:59:59.5,2000-01-01,2024-02-29 12:00,290000-01-31 01:02:03}')::timestamp AS xts,
+    timestamptz '2000-03-20 00:00+00' + sparse(id, 35, 900) * interval '7 hours' AS tz,
+    pick(id, 36, '{0,1 day,24 hours,-1 day,1 month,30 days,1 year 2 mons 00:00:01.5,-90 minutes}')::interval AS iv,
+    time '00:00' + sparse(id, 37, 48) * interval '30 minutes' AS tm,
+    pick(id, 38, '{glad,sad,calm}')::mood AS mood,
+    (sparse(id, 39, 900) / 8.0)::cents AS cents,
+    md5(sparse(id, 40, 6)::text)::uuid AS uid,
+    decode(left(md5(sparse(id, 41, 9)::text), 2 * draw(id, 42, 3)), 'hex') AS raw,
+    pick(id, 43, ARRAY['1', '1.0', '"1"', 'null', '[]', '{"k": 1}', '{"k": 1.00}', '{"k": [2]}'])::jsonb AS j,
+    pick(id, 44, ARRAY['{}', '{1,2}', '[0:1]={1,2}', '{3}', '{NULL,2}'])::int[] AS arr,
+    pick(id, 45, '{10.0.0.9,10.0.0.10,10.0.0.9/8,::1}')::inet AS ip
 FROM generate_series(1, 5000) id;
 
 CREATE TABLE a AS SELECT * FROM t WHERE id % 55 = 0;
@@ -49,3 +61,16 @@ CREATE TABLE b AS SELECT * FROM t WHERE id % 125 = 0;
 CREATE TABLE one AS SELECT * FROM t WHERE id = 275;
 CREATE TABLE empty AS SELECT * FROM t WHERE false;
 ANALYZE t, a, b, one, empty;
+
+CREATE FUNCTION twice(int) RETURNS int IMMUTABLE STRICT LANGUAGE plpgsql AS 'BEGIN RETURN 2 * $1; END';
+CREATE FUNCTION described(text, numeric) RETURNS text STABLE LANGUAGE plpgsql
+    AS $$BEGIN RETURN coalesce($1, 'nothing') || coalesce(sign($2), 9); END$$;
+CREATE FUNCTION in_b(key int) RETURNS bigint STABLE LANGUAGE plpgsql
+    AS 'BEGIN RETURN (SELECT count(*) FROM b WHERE k = key); END';
+CREATE FUNCTION refuse(int) RETURNS bool IMMUTABLE LANGUAGE plpgsql
+    AS $$BEGIN RAISE 'refused' USING ERRCODE = 'ZZ001'; END$$;
+CREATE FUNCTION longer(a text, b text) RETURNS text IMMUTABLE STRICT
+    RETURN CASE WHEN length(b) > length(a) THEN b ELSE a END;
+CREATE AGGREGATE longest(text) (SFUNC = longer, STYPE = text);
+CREATE AGGREGATE product(numeric) (SFUNC = numeric_mul, STYPE = numeric, INITCOND = '1');
+CREATE AGGREGATE gathered(anycompatible) (SFUNC = array_append, STYPE = anycompatiblearray, INITCOND = '{}');

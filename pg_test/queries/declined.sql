@@ -1,14 +1,23 @@
--- Beyond the engine. A statement moves to another file when the engine learns it.
-SELECT id, rank() OVER (ORDER BY k) FROM a;
-SELECT k FROM a UNION SELECT k FROM b;
-SELECT k FROM a EXCEPT ALL SELECT k FROM b;
-SELECT g, p, count(*) FROM t GROUP BY ROLLUP (g, p);
-SELECT a.id FROM a JOIN (VALUES (1), (2)) wanted (k) USING (k);
-SELECT DISTINCT ON (g) g, id FROM a ORDER BY g, id;
-SELECT md5(s) FROM a;
-SELECT string_agg(s, ',' ORDER BY id) FROM a;
-SELECT ARRAY[k, g] FROM a;
-SELECT ctid, id FROM a;
-SELECT id FROM a TABLESAMPLE BERNOULLI (50) REPEATABLE (1);
-SELECT count(*) FROM a WHERE random() < 2;
-WITH RECURSIVE up (n) AS (SELECT min(g) FROM a UNION ALL SELECT n + 1 FROM up WHERE n < 5) SELECT n FROM up;
+-- The engine cannot run these whole. Under force it runs a part of each, unless the line ends in "none".
+SELECT ctid, id FROM a; -- none
+SELECT id FROM a TABLESAMPLE BERNOULLI (50) REPEATABLE (1); -- none
+SELECT id, pg_column_size(u) FROM a FOR UPDATE; -- none
+SELECT count(*) FROM a WHERE random() < 2 AND k > 5;
+SELECT g, sum(m), random() < 2 FROM t GROUP BY g HAVING count(*) > 3 AND random() < 2 ORDER BY 1;
+SELECT k % 3, grouping(k % 3), count(*), (SELECT count(*) FROM b WHERE b.g = t.g AND random() < 2) FROM t GROUP BY ROLLUP (k % 3, g);
+SELECT g, generate_series(1, count(*) / 10), rank() OVER (ORDER BY sum(k)) FROM a GROUP BY g;
+SELECT x.id, y.s, element FROM a x JOIN b y USING (k), unnest(x.arr) element WHERE y.p;
+SELECT k, x.ctid, y.id, z.s FROM a x JOIN b y USING (k) JOIN t z USING (k) WHERE z.id = y.id + 1 AND x.g <> z.g;
+SELECT x.id, y.id, z.ctid FROM a x JOIN b y USING (k) LEFT JOIN one z ON z.g = x.g WHERE x.p AND z.id IS NULL;
+SELECT x.id, y.id, z.ctid FROM one z RIGHT JOIN (a x FULL JOIN b y USING (k)) ON z.g = x.g WHERE y.p IS NOT TRUE;
+SELECT x.ctid, totals.n FROM a x FULL JOIN (SELECT k, count(*) AS n, 1 / 0 AS unread FROM t GROUP BY k) totals USING (k);
+SELECT ctid, (SELECT max(m) FROM t), k IN (SELECT k FROM b WHERE p) FROM a;
+SELECT ctid, (SELECT n FROM (SELECT k, count(*) AS n FROM t GROUP BY k) totals WHERE totals.k = a.k) FROM a;
+SELECT to_jsonb(x) ->> 'id', y, random() < 2 FROM (SELECT id, k FROM a) x JOIN b y USING (k);
+SELECT k, random() < 2 FROM a UNION SELECT k, p FROM t;
+WITH RECURSIVE up (n) AS (SELECT min(g) FROM a UNION ALL SELECT n + 1 FROM up JOIN (SELECT DISTINCT k FROM t) keys ON k = n) SELECT n FROM up;
+WITH totals AS (SELECT k, sum(m) AS m FROM t GROUP BY k), best AS (SELECT max(m) AS m FROM totals) SELECT k, random() < 2 FROM totals JOIN best USING (m);
+WITH drawn AS (SELECT id, random() AS r FROM a WHERE p) SELECT count(*), bool_and(x.r = y.r) FROM drawn x JOIN drawn y USING (id) JOIN t USING (id);
+SELECT g, (SELECT sum(a.k) FROM one) FROM a GROUP BY g;
+SELECT g, longest(u) OVER (PARTITION BY g ORDER BY id) FROM a;
+SELECT count(*) OVER (ORDER BY tm RANGE '1 hour' PRECEDING) FROM a;

@@ -36,3 +36,16 @@ SELECT id, (SELECT id FROM b) FROM a; -- 21000
 SELECT id, (SELECT id FROM t WHERE t.k = a.k) FROM a; -- 21000
 SELECT id FROM t ORDER BY id LIMIT -1; -- 2201W
 SELECT id FROM t ORDER BY id OFFSET -1; -- 2201X
+SELECT s::int FROM t; -- 22P02
+SELECT count(*) FROM t WHERE refuse(k); -- ZZ001
+SELECT sqrt(f8) FROM t; -- 2201F
+SELECT split_part(u, ' ', g) FROM t; -- 22023
+SELECT count(*) FROM t WHERE s ~ '(a'; -- 2201B
+SELECT xts - ts FROM t; -- 22008
+SELECT ntile(g) OVER (PARTITION BY g) FROM t; -- 22014
+SELECT nth_value(id, g) OVER () FROM t; -- 22016
+SELECT sum(id) OVER (ROWS -1 PRECEDING) FROM t; -- 22013
+SELECT sum(id) OVER (ROWS NULL PRECEDING) FROM t; -- 22004
+SELECT percentile_cont(2) WITHIN GROUP (ORDER BY f8) FROM t; -- 22003
+SELECT variance(xf8) FROM t WHERE xf8 BETWEEN 0 AND 1.75e308; -- 22003
+SELECT (m - 2000)::cents FROM t; -- 23514

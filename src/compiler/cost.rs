@@ -3,7 +3,7 @@
 //! The figures are rough averages from profiles of TPC-H. They need to be right only about which plan
 //! is cheaper, and within a small factor for the comparison with PostgreSQL.
 
-use offload_plan::{Expr, JoinKind};
+use offload_plan::{Aggregate, AggregateFunc, Arith, Expr, Func, JoinKind, Listed, Type};
 
 /// For each value decoded or gathered.
 pub(crate) const COPY: f64 = 0.4;
@@ -21,8 +21,48 @@ pub(crate) const GROUP_ROW: f64 = 3.0;
 pub(crate) const GROUP: f64 = 25.0;
 pub(crate) const SORT_COMPARISON: f64 = 3.0;
 
+/// For each row on which PostgreSQL evaluates a call, allowing for values that repeat and for its one thread.
+const HOST_CALL: f64 = 60.0;
+/// For each row and predicate of a scan.
+const SCAN: f64 = 0.2;
+
+fn per_row(expr: &Expr) -> f64 {
+    let own = match expr.as_call() {
+        Some((Func::Host { .. }, _)) => HOST_CALL,
+        // Its last argument is PostgreSQL's version, for the odd value that the engine's does not cover.
+        Some((Func::Case, [covered, native, other]))
+            if matches!(other.as_call(), Some((Func::Host { .. }, _))) =>
+        {
+            return per_row(covered) + per_row(native);
+        }
+        Some((Func::Like(_) | Func::Regex(_) | Func::Text(..) | Func::Concat | Func::Substring(_), _)) => 8.0,
+        Some((Func::Arith(Arith::Divide) | Func::Round(_), _)) if expr.ty == Type::Numeric => 30.0,
+        _ => EVALUATE,
+    };
+    own + expr.args().iter().map(per_row).sum::<f64>()
+}
+
 pub(crate) fn expressions<'a>(rows: f64, exprs: impl IntoIterator<Item = &'a Expr>) -> f64 {
-    rows * EVALUATE * exprs.into_iter().map(Expr::size).sum::<usize>() as f64
+    rows * exprs.into_iter().map(per_row).sum::<f64>()
+}
+
+/// The cheapest predicate sees every row, and the others about as many as pass.
+pub(crate) fn scan(stored: f64, passing: f64, predicates: &[Expr], columns: usize) -> f64 {
+    let first = predicates
+        .iter()
+        .map(per_row)
+        .reduce(f64::min)
+        .map_or(0.0, |cost| SCAN + (cost - 4.0 * EVALUATE).max(0.0));
+    stored * first + expressions(passing, predicates) + passing * columns as f64 * COPY
+}
+
+/// In multiples of `GROUP` for each row: the cost of keeping an aggregate's values, where it does.
+pub(crate) fn listing(call: &Aggregate) -> f64 {
+    match call.func {
+        AggregateFunc::Listed(Listed::Host(_)) => 8.0,
+        AggregateFunc::Listed(_) => 3.0,
+        _ => f64::from(u8::from(call.distinct)),
+    }
 }
 
 /// Whether probe rows without a match can be dropped before they reach the join.

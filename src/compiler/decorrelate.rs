@@ -8,7 +8,7 @@
 
 use offload_plan::logical::{Plan, Query};
 use offload_plan::{
-    Aggregate, AggregateFunc, ColumnId, ColumnSet, Error, Expr, Func, JoinKind, Result, Type,
+    Aggregate, AggregateFunc, ColumnId, ColumnSet, Error, Expr, Func, JoinKind, Listed, Result, SortKey, Type,
 };
 
 pub fn run(query: &mut Query) -> Result<()> {
@@ -120,7 +120,9 @@ fn raise_into_keys(
 fn attach_aggregate(left: &Plan, right: Plan, outer: &ColumnSet, query: &mut Query) -> Option<Plan> {
     match right {
         Plan::Map { input, columns } => Some(attach_aggregate(left, *input, outer, query)?.map(columns)),
-        Plan::Group { input, mut keys, mut aggregates } if keys.is_empty() => {
+        Plan::Group { input, mut keys, mut aggregates }
+            if keys.is_empty() && !aggregates.iter().any(|(_, call)| has_own_empty_value(call)) =>
+        {
             let mut on = Vec::new();
             let input = raise_into_keys(&input, outer, &mut keys, &mut on, query)?;
             let counts = zero_missing_counts(&mut aggregates, query);
@@ -135,12 +137,17 @@ fn attach_aggregate(left: &Plan, right: Plan, outer: &ColumnSet, query: &mut Que
     }
 }
 
+/// Whether only PostgreSQL knows what the aggregate gives for no rows.
+fn has_own_empty_value(call: &Aggregate) -> bool {
+    matches!(call.func, AggregateFunc::Listed(Listed::Host(_)))
+}
+
 /// Over no rows a count is 0, but an outer join gives null. Returns the columns that correct this.
 fn zero_missing_counts(aggregates: &mut [(ColumnId, Aggregate)], query: &mut Query) -> Vec<(ColumnId, Expr)> {
     let counts = aggregates.iter_mut().filter(|(_, call)| call.func == AggregateFunc::Count);
     let correct = |(id, _): &mut (ColumnId, Aggregate)| {
         let shown = std::mem::replace(id, query.twin(*id));
-        (shown, Expr::call(Func::Coalesce, vec![query.column(*id), Expr::bigint(0)], Type::Int8))
+        (shown, query.column(*id).or_else(Expr::bigint(0)))
     };
     counts.map(correct).collect()
 }
@@ -208,6 +215,9 @@ impl Domain {
             let (domain, copies) = self.read(query);
             return Ok((domain.join(JoinKind::Inner, plan, Vec::new()), copies));
         }
+        if let Plan::Union { inputs, columns } = plan {
+            return self.push_into_union(inputs, columns, query);
+        }
         let mut plan = plan;
         let side = match &plan {
             Plan::Join { kind: JoinKind::Full, .. } => return Err(unsupported("a full join")),
@@ -224,7 +234,7 @@ impl Domain {
         let (input, copies) = self.push(std::mem::take(plan.inputs_mut()[side]), query)?;
         *plan.inputs_mut()[side] = input;
         // This may leave the right side of a join dependent on its left, for `decorrelate` to reach later.
-        plan.rename(&|id| Some(copies[self.outer.iter().position(|outer| *outer == id)?]));
+        plan.rename(&|id| self.copy_of(id, &copies));
 
         match plan {
             Plan::Group { input, mut keys, mut aggregates } => {
@@ -234,17 +244,60 @@ impl Domain {
                 if !global {
                     return Ok((input.group(keys, aggregates), grouped));
                 }
+                if aggregates.iter().any(|(_, call)| has_own_empty_value(call)) {
+                    // Every value of the domain gets a group, through a row that the aggregates pass over.
+                    let (present, (domain, all)) =
+                        (query.new_column("present", Type::Bool), self.read(query));
+                    let rows = domain.join(
+                        JoinKind::Left,
+                        input.map(vec![(present, Expr::boolean(true))]),
+                        same_values(&all, &copies, query),
+                    );
+                    aggregates
+                        .iter_mut()
+                        .for_each(|(_, call)| call.arg = call.arg.clone().only_if(query.column(present)));
+                    let keys =
+                        grouped.iter().zip(&all).map(|(key, value)| (*key, query.column(*value))).collect();
+                    return Ok((rows.group(keys, aggregates), grouped));
+                }
                 let counts = zero_missing_counts(&mut aggregates, query);
                 let (domain, copies) = self.read(query);
                 let on = same_values(&copies, &grouped, query);
                 Ok((domain.join(JoinKind::Left, input.group(keys, aggregates), on).map(counts), copies))
             }
-            Plan::Limit { input, count, offset, mut per } => {
+            Plan::Window { input, mut window } => {
+                window.partition.extend(copies.iter().map(|id| SortKey::any_order(query.column(*id))));
+                Ok((Plan::Window { input, window }, copies))
+            }
+            Plan::Limit { input, count, offset, mut per, ties } => {
                 per.extend(copies.iter().map(|id| query.column(*id)));
-                Ok((Plan::Limit { input, count, offset, per }, copies))
+                Ok((Plan::Limit { input, count, offset, per, ties }, copies))
             }
             other => Ok((other, copies)),
         }
+    }
+
+    fn copy_of(&self, id: ColumnId, copies: &[ColumnId]) -> Option<ColumnId> {
+        Some(copies[self.outer.iter().position(|outer| *outer == id)?])
+    }
+
+    fn push_into_union(
+        &self,
+        inputs: Vec<Plan>,
+        mut columns: Vec<(ColumnId, Vec<Expr>)>,
+        query: &mut Query,
+    ) -> Result<(Plan, Vec<ColumnId>)> {
+        let united: Vec<ColumnId> = self.columns.iter().map(|id| query.twin(*id)).collect();
+        let mut added: Vec<(ColumnId, Vec<Expr>)> = united.iter().map(|id| (*id, Vec::new())).collect();
+        let mut pushed = Vec::new();
+        for (branch, input) in inputs.into_iter().enumerate() {
+            let (input, copies) = self.push(input, query)?;
+            columns.iter_mut().for_each(|(_, exprs)| exprs[branch].rename(&|id| self.copy_of(id, &copies)));
+            added.iter_mut().zip(&copies).for_each(|((_, exprs), copy)| exprs.push(query.column(*copy)));
+            pushed.push(input);
+        }
+        columns.append(&mut added);
+        Ok((Plan::Union { inputs: pushed, columns }, united))
     }
 }
 

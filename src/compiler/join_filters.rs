@@ -42,6 +42,11 @@ fn place(node: &mut Node, filter: JoinFilter) {
             let definition = columns.iter().find(|(id, _)| *id == filter.column);
             descend(0, definition.map_or(Some(filter.column), |(_, expr)| expr.as_column()));
         }
+        Op::Union(columns) => {
+            let exprs =
+                columns.iter().find(|(id, _)| *id == filter.column).map_or(&[][..], |(_, exprs)| exprs);
+            exprs.iter().enumerate().for_each(|(input, expr)| descend(input, expr.as_column()));
+        }
         Op::Join(join) if join.kind != JoinKind::Full => {
             let left = usize::from(join.build_left);
             for side in (0..2).filter(|&side| side == left || join.kind == JoinKind::Inner) {

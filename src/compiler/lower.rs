@@ -1,8 +1,8 @@
 //! Picks the physical operators of a plan, estimating rows and work from the bottom up.
 
 use offload_plan::logical::{self, Plan};
-use offload_plan::physical::{self, Join, JoinKey, Limit, Node, Op, Scan};
-use offload_plan::{Collation, ColumnId, ColumnSet, Expr, JoinKind, Result, SortKey, Value};
+use offload_plan::physical::{self, Join, JoinKey, JoinRange, Limit, Node, Op, Scan};
+use offload_plan::{Arith, ColumnId, ColumnSet, Compare, Expr, Func, JoinKind, Result, SortKey, Type, Value};
 
 use crate::estimate::{Domain, Domains, Statistics};
 use crate::graph::{Graph, is_reorderable};
@@ -19,6 +19,7 @@ pub struct Planned {
 pub struct Condition {
     keys: Vec<JoinKey>,
     pub residual: Vec<Expr>,
+    ranges: Vec<JoinRange>,
     null_aware: bool,
 }
 
@@ -36,7 +37,7 @@ pub fn split_condition(kind: &JoinKind, on: Vec<Expr>, right: &ColumnSet) -> Con
         Some(JoinKey { probe: probe.clone(), build: build.clone(), nulls_match })
     };
     if let Some(key) = kind.test().and_then(key).filter(|key| on.is_empty() && !key.nulls_match) {
-        return Condition { keys: vec![key], residual: on, null_aware: true };
+        return Condition { keys: vec![key], residual: on, ranges: Vec::new(), null_aware: true };
     }
     let (mut keys, mut residual) = (Vec::new(), Vec::new());
     for predicate in on {
@@ -45,7 +46,28 @@ pub fn split_condition(kind: &JoinKind, on: Vec<Expr>, right: &ColumnSet) -> Con
             None => residual.push(predicate),
         }
     }
-    Condition { keys, residual, null_aware: false }
+    let ranges =
+        residual.iter().filter(|_| keys.is_empty()).filter_map(|predicate| range(predicate, right)).collect();
+    Condition { keys, residual, ranges, null_aware: false }
+}
+
+/// `predicate` as an inequality of numbers between the two sides.
+fn range(predicate: &Expr, right: &ColumnSet) -> Option<JoinRange> {
+    let (Func::Compare(op, _), [a, b]) = predicate.as_call()? else { return None };
+    let separate =
+        |(left, _, other): &(&Expr, Compare, &Expr)| !left.uses_any(right) && other.uses_only(right);
+    let (probe, op, build) = [(a, *op, b), (b, op.flipped(), a)].into_iter().find(separate)?;
+    let is_sortable =
+        !matches!(a.ty, Type::Text | Type::Bool) && (a.ty == Type::Date) == (b.ty == Type::Date);
+    // Its sides are evaluated on every row, ahead of any condition that guards them.
+    let is_guardable = predicate.contains(&mut |part| {
+        matches!(part.as_call(), Some((Func::Arith(Arith::Divide) | Func::Host { .. }, _)))
+    });
+    (is_sortable && !is_guardable && op != Compare::Ne).then(|| JoinRange {
+        probe: probe.clone(),
+        build: build.clone(),
+        build_is_lower: matches!(op, Compare::Gt | Compare::Ge),
+    })
 }
 
 impl Planned {
@@ -69,11 +91,12 @@ impl Planned {
     }
 
     pub fn join(self, kind: JoinKind, right: Self, condition: Condition, domains: &Domains) -> Self {
-        let pairs = self.rows * right.rows / domains.key_values(&condition.pairs());
+        let narrowed = 3f64.powi(condition.ranges.len() as i32);
+        let pairs = self.rows * right.rows / domains.key_values(&condition.pairs()) / narrowed;
         let rows = self.rows * domains.fan_out(&kind, &condition.pairs(), &condition.residual, right.rows);
         let rows = if kind == JoinKind::Full { rows.max(right.rows) } else { rows };
         let (work, cheaper_left) = cost::join(&kind, self.rows, right.rows, pairs);
-        let Condition { mut keys, residual, null_aware } = condition;
+        let Condition { mut keys, residual, mut ranges, null_aware } = condition;
         let work = work + cost::expressions(pairs, residual.iter().chain(kind.test()));
 
         // These stream their left side: the executor has no other form of them.
@@ -81,9 +104,13 @@ impl Planned {
         let (probe, build) = if build_left { (right, self) } else { (self, right) };
         if build_left {
             keys.iter_mut().for_each(|key| std::mem::swap(&mut key.probe, &mut key.build));
+            for range in &mut ranges {
+                std::mem::swap(&mut range.probe, &mut range.build);
+                range.build_is_lower ^= true;
+            }
         }
         let mut joined = probe.then(
-            Op::Join(Join { kind, build_left, keys, residual, null_aware }),
+            Op::Join(Join { kind, build_left, keys, residual, ranges, null_aware }),
             rows,
             work + build.work,
         );
@@ -134,6 +161,20 @@ impl Lowering<'_> {
             Plan::OneRow => Planned::leaf(Op::OneRow, 1.0, 0.0),
             Plan::Scan { table, columns } => self.scan(table, columns, Vec::new()),
             Plan::Shared { plan, columns } => self.shared(plan, columns)?,
+            Plan::Values { rows, columns } => {
+                columns.iter().for_each(|(id, _)| self.domains.set(*id, Domain::unique(rows as f64)));
+                Planned::leaf(Op::Values { rows, columns }, rows as f64, 0.0)
+            }
+            Plan::Union { inputs, columns } => self.union(inputs, columns)?,
+            Plan::Window { input, window } => {
+                let input = self.lower(*input)?;
+                window.defined().for_each(|id| self.domains.set(id, Domain::unique(input.rows)));
+                let per_row = cost::SORT_COMPARISON * input.rows.max(2.0).log2()
+                    + cost::GROUP * window.defined().count() as f64;
+                let (rows, work) =
+                    (input.rows, input.rows * per_row + cost::expressions(input.rows, window.exprs()));
+                input.then(Op::Window(window), rows, work)
+            }
             Plan::Barrier { input } => self.lower(*input)?,
             Plan::Map { input, columns } => {
                 let input = self.lower(*input)?;
@@ -163,23 +204,27 @@ impl Lowering<'_> {
                     self.domains.set(*id, Domain { distinct, rows: distinct.max(groups) });
                 }
                 aggregates.iter().for_each(|(id, _)| self.domains.set(*id, Domain::unique(groups)));
-                let exprs =
-                    keys.iter().map(|(_, key)| key).chain(aggregates.iter().map(|(_, call)| &call.arg));
+                let exprs = keys
+                    .iter()
+                    .map(|(_, key)| key)
+                    .chain(aggregates.iter().flat_map(|(_, call)| call.exprs()));
                 let per_row = cost::GROUP_ROW * keys.len().min(1) as f64
-                    + cost::GROUP * aggregates.iter().filter(|(_, call)| call.distinct).count() as f64;
+                    + cost::GROUP * aggregates.iter().map(|(_, call)| cost::listing(call)).sum::<f64>();
                 let work = cost::expressions(input.rows, exprs) + input.rows * per_row + groups * cost::GROUP;
                 input.then(Op::Group { keys, aggregates }, groups, work)
             }
             Plan::Sort { input, keys } => self.sort(*input, keys, None, Vec::new())?,
-            Plan::Limit { input, count, offset, per } => match (*input, Limit { count, offset }) {
-                (Plan::Sort { input, keys }, limit) => self.sort(*input, keys, Some(limit), per)?,
-                (input, limit) if !per.is_empty() => self.sort(input, Vec::new(), Some(limit), per)?,
-                (input, limit) => {
-                    let input = self.lower(input)?;
-                    let rows = input.rows.min(known_count(&limit.count));
-                    input.then(Op::Limit(limit), rows, 0.0)
+            Plan::Limit { input, count, offset, per, ties } => {
+                match (*input, Limit { count, offset, ties }) {
+                    (Plan::Sort { input, keys }, limit) => self.sort(*input, keys, Some(limit), per)?,
+                    (input, limit) if !per.is_empty() => self.sort(input, Vec::new(), Some(limit), per)?,
+                    (input, limit) => {
+                        let input = self.lower(input)?;
+                        let rows = input.rows.min(known_count(&limit.count));
+                        input.then(Op::Limit(limit), rows, 0.0)
+                    }
                 }
-            },
+            }
         })
     }
 
@@ -189,12 +234,8 @@ impl Lowering<'_> {
             let distinct = self.statistics.distinct(table, *attnum).unwrap_or(stored).clamp(1.0, stored);
             self.domains.set(*id, Domain { distinct, rows: stored });
         }
-        let open =
-            |expr: &Expr| matches!(expr.kind, offload_plan::Kind::Param(_) | offload_plan::Kind::Scalar(_));
-        let (guessed, measured): (Vec<Expr>, Vec<Expr>) = predicates
-            .iter()
-            .cloned()
-            .partition(|predicate| predicate.can_fail() || predicate.contains(&mut |expr| open(expr)));
+        let (guessed, measured): (Vec<Expr>, Vec<Expr>) =
+            predicates.iter().cloned().partition(|predicate| predicate.can_fail() || predicate.is_open());
         let passing = if measured.is_empty() {
             Some(1.0)
         } else {
@@ -202,7 +243,7 @@ impl Lowering<'_> {
         };
         let passing = passing.unwrap_or_else(|| self.domains.joint_selectivity(&measured));
         let rows = stored * passing * self.domains.joint_selectivity(&guessed);
-        let work = (stored * predicates.len() as f64 + rows * columns.len() as f64) * cost::COPY;
+        let work = cost::scan(stored, rows, &predicates, columns.len());
         Planned::leaf(Op::Scan(Scan { table, columns, predicates, join_filters: Vec::new() }), rows, work)
     }
 
@@ -216,6 +257,26 @@ impl Lowering<'_> {
         }
         let rows = self.shared[plan].as_ref().map_or(1.0, |planned| planned.rows);
         Ok(Planned::leaf(Op::Shared { plan, columns }, rows, rows * cost::COPY))
+    }
+
+    fn union(&mut self, inputs: Vec<Plan>, columns: Vec<(ColumnId, Vec<Expr>)>) -> Result<Planned> {
+        let inputs: Vec<Planned> =
+            inputs.into_iter().map(|input| self.lower(input)).collect::<Result<_>>()?;
+        let (rows, mut work) =
+            (inputs.iter().map(|input| input.rows).sum(), inputs.iter().map(|input| input.work).sum());
+        for (id, exprs) in &columns {
+            let each: Vec<Domain> = exprs.iter().map(|expr| self.domains.of(expr)).collect();
+            let distinct = each.iter().map(|domain| domain.distinct).fold(each.len() as f64, f64::max);
+            self.domains.set(*id, Domain { distinct, rows: each.iter().map(|domain| domain.rows).sum() });
+            work += inputs
+                .iter()
+                .zip(exprs)
+                .map(|(input, expr)| cost::expressions(input.rows, [expr]))
+                .sum::<f64>();
+        }
+        let mut united = Planned::leaf(Op::Union(columns), rows, work);
+        united.node.inputs = inputs.into_iter().map(|input| input.node).collect();
+        Ok(united)
     }
 
     fn map(&mut self, input: Planned, columns: Vec<(ColumnId, Expr)>) -> Planned {
@@ -248,13 +309,7 @@ impl Lowering<'_> {
         let work = input.rows
             * cost::SORT_COMPARISON
             * if per.is_empty() { rows } else { input.rows }.max(2.0).log2();
-        let ascending = |expr: &Expr| SortKey {
-            expr: expr.clone(),
-            descending: false,
-            nulls_first: false,
-            collation: Collation::BYTES,
-        };
-        let keys = per.iter().map(ascending).chain(keys).collect();
+        let keys = per.iter().cloned().map(SortKey::any_order).chain(keys).collect();
         Ok(input.then(Op::Sort { keys, limit, per: per.len() }, rows, work))
     }
 }

@@ -14,6 +14,8 @@ type Set = u128;
 
 /// Dynamic programming takes `3^n` steps.
 const MAX_EXHAUSTIVE: usize = 10;
+/// The greedy search takes `n^3`.
+const MAX_RELATIONS: usize = 100;
 
 pub struct Relation {
     pub planned: Planned,
@@ -61,8 +63,8 @@ fn members(set: Set) -> impl Iterator<Item = usize> {
 
 pub fn join_all(relations: Vec<Relation>, predicates: Vec<Expr>, domains: &Domains) -> Result<Planned> {
     let count = relations.len();
-    if count >= Set::BITS as usize {
-        return Err(Error::Unsupported(format!("a join of {count} relations is too large")));
+    if count > MAX_RELATIONS {
+        return Err(Error::Unsupported(format!("it joins more than {MAX_RELATIONS} relations at one level")));
     }
     let mut search = Search::new(relations, predicates, domains);
     let all = (1 << count) - 1;

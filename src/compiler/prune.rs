@@ -32,6 +32,9 @@ fn available(node: &Node, columns: &mut ColumnSet) {
         Op::Scan(scan) => columns.extend(scan.columns.iter().map(|(id, _)| id)),
         Op::Shared { columns: read, .. } => columns.extend(read.iter().map(|(id, _)| id)),
         Op::Map(defined) => columns.extend(defined.iter().map(|(id, _)| id)),
+        Op::Values { columns: listed, .. } => columns.extend(listed.iter().map(|(id, _)| id)),
+        Op::Union(united) => return columns.extend(united.iter().map(|(id, _)| id)),
+        Op::Window(window) => columns.extend(window.defined()),
         Op::Join(join) => columns.extend(join.kind.mark()),
         Op::Group { keys, aggregates } => {
             return columns.extend(keys.iter().map(|(id, _)| id).chain(aggregates.iter().map(|(id, _)| id)));
@@ -63,6 +66,16 @@ impl Pruner {
                 columns.retain(|(id, _)| wanted(id));
                 self.shared[*plan].extend(columns.iter().map(|(_, source)| source));
             }
+            Op::Values { columns, .. } => columns.retain(|(id, _)| wanted(id)),
+            Op::Union(columns) => {
+                columns.retain(|(id, _)| wanted(id));
+                columns.iter().flat_map(|(_, exprs)| exprs).for_each(uses);
+            }
+            Op::Window(window) => {
+                window.functions.retain(|(id, ..)| wanted(id));
+                window.aggregates.retain(|(id, _)| wanted(id));
+                window.exprs().into_iter().for_each(uses);
+            }
             Op::Filter(predicates) => predicates.iter().for_each(uses),
             Op::Map(columns) => {
                 columns.retain(|(id, _)| wanted(id));
@@ -78,7 +91,7 @@ impl Pruner {
                 aggregates.retain(|(id, _)| wanted(id));
                 keys.iter()
                     .map(|(_, key)| key)
-                    .chain(aggregates.iter().map(|(_, call)| &call.arg))
+                    .chain(aggregates.iter().flat_map(|(_, call)| call.exprs()))
                     .for_each(uses);
             }
             Op::Sort { keys, .. } => keys.iter().for_each(|key| uses(&key.expr)),

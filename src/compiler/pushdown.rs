@@ -3,7 +3,7 @@
 //! Predicates that end up together keep their order, so one that guards another still runs first.
 
 use offload_plan::logical::{Plan, Query};
-use offload_plan::{ColumnId, ColumnSet, Expr, Func, JoinKind};
+use offload_plan::{Collation, ColumnId, ColumnSet, Expr, Func, JoinKind, SortKey, Type};
 
 /// Inlining definitions into a predicate stops at this many nodes, since nested views can double it each time.
 const MAX_INLINED_SIZE: usize = 512;
@@ -51,6 +51,32 @@ fn push(plan: Plan, mut predicates: Vec<Expr>) -> Plan {
             through(plan, predicates, &|predicate| {
                 inline(predicate, &keys).filter(|_| predicate.uses_only(&ids))
             })
+        }
+        Plan::Union { inputs, columns } => {
+            let definitions = |branch: usize| -> Vec<_> {
+                columns.iter().map(|(id, exprs)| (*id, exprs[branch].clone())).collect()
+            };
+            let definitions: Vec<_> = (0..inputs.len()).map(definitions).collect();
+            let (mut below, mut above) = (vec![Vec::new(); inputs.len()], Vec::new());
+            for predicate in predicates {
+                match definitions.iter().map(|own| inline(&predicate, own)).collect::<Option<Vec<_>>>() {
+                    Some(each) => {
+                        below.iter_mut().zip(each).for_each(|(own, lowered)| own.extend(split(lowered)))
+                    }
+                    None => above.push(predicate),
+                }
+            }
+            let inputs = inputs.into_iter().zip(below).map(|(input, own)| push(input, own)).collect();
+            Plan::Union { inputs, columns }.filter(above)
+        }
+        Plan::Window { ref window, .. } => {
+            // It must drop whole partitions, so it may not tell equal values apart.
+            let is_exact = |key: &&SortKey| {
+                key.collation == Collation::BYTES && key.expr.ty != Type::Numeric && !key.expr.ty.is_float()
+            };
+            let keys: ColumnSet =
+                window.partition.iter().filter(is_exact).filter_map(|key| key.expr.as_column()).collect();
+            through(plan, predicates, &|predicate| predicate.uses_only(&keys).then(|| predicate.clone()))
         }
         Plan::Sort { .. } => through(plan, predicates, &|predicate| Some(predicate.clone())),
         Plan::Barrier { .. } => {

@@ -4,22 +4,50 @@ use std::cmp::Ordering;
 use std::ops::Range;
 use std::sync::Arc;
 
-use offload_plan::Result;
+use offload_plan::zone::Zone;
+use offload_plan::{Error, Expr, HostOrder, Result, Value};
 use offload_store::{Chunk, ChunkBuilder};
+
+use crate::Batch;
+
+/// The rows of an aggregate's group or frame, which an exclusion can cut in three.
+pub type Span = [Range<u32>; 3];
+
+fn lacking<T>() -> Result<T> {
+    Err(Error::Unsupported("this needs a running query".into()))
+}
 
 pub trait Host {
     /// Called often, and never under a lock, so that interrupts are served.
     fn poll(&self) -> Result<()>;
 
-    /// The next rows of a heap scan that `Tables::open` named, or nothing at its end.
-    fn read_heap(&self, scan: usize) -> Result<Option<ChunkBuilder>>;
+    fn collate(&self, order: HostOrder, a: &[u8], b: &[u8]) -> Ordering;
 
-    fn collate(&self, collation: u32, a: &[u8], b: &[u8]) -> Ordering;
+    /// The next rows of a heap scan that `Tables::open` named, or nothing at its end.
+    fn read_heap(&self, _scan: usize) -> Result<Option<ChunkBuilder>> {
+        lacking()
+    }
+
+    /// Evaluates one of the query's calls on each row.
+    fn call(&self, _call: usize, _args: &Batch) -> Result<Vec<Value>> {
+        lacking()
+    }
+
+    /// Runs one of the query's aggregates over each span of rows.
+    fn aggregate(&self, _call: usize, _args: &Batch, _spans: &[Span]) -> Result<Vec<Value>> {
+        lacking()
+    }
+
+    /// The zone of that name, or else the session's.
+    fn zone(&self, _name: Option<&[u8]>) -> Result<Arc<Zone>> {
+        lacking()
+    }
 }
 
 pub trait Tables: Host {
-    /// Says where the rows that the query's snapshot sees in one of its tables are.
-    fn open(&self, table: usize, attnums: &[i16]) -> Result<TableRead>;
+    /// Says where the rows that the query's snapshot sees in one of its tables are. It may leave out
+    /// partitions that fail `predicates`, whose columns are positions in `attnums`.
+    fn open(&self, table: usize, attnums: &[i16], predicates: &[Expr]) -> Result<TableRead>;
 }
 
 #[derive(Debug, Default)]

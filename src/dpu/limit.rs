@@ -6,12 +6,12 @@ use crate::Batch;
 
 /// The rows still to skip, and then to keep.
 #[derive(Debug, Clone, Copy)]
-pub struct Window {
+pub struct Slice {
     pub offset: usize,
     pub count: usize,
 }
 
-impl Window {
+impl Slice {
     pub const ALL: Self = Self { offset: 0, count: usize::MAX };
 
     pub fn new(count: &Value, offset: &Value) -> Result<Self> {
@@ -28,7 +28,7 @@ impl Window {
         if self.count == 0 { 0 } else { self.offset.saturating_add(self.count) }
     }
 
-    /// The part of the next batch that is inside the window.
+    /// The part of the next batch that is inside the slice.
     pub fn advance(&mut self, batch: &Batch) -> Option<Batch> {
         let skipped = self.offset.min(batch.rows);
         let kept = self.count.min(batch.rows - skipped);

@@ -8,6 +8,7 @@ use std::cmp::Ordering;
 use std::rc::Rc;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize};
+use std::sync::mpsc::{self, RecvTimeoutError};
 use std::sync::{Mutex, OnceLock};
 use std::time::{Duration, Instant};
 
@@ -65,7 +66,13 @@ pub struct Control {
     memory_before: usize,
     stopped: AtomicBool,
     error: OnceLock<Error>,
+    /// What helpers have asked the backend to do for them, and whether there is any.
+    requests: Mutex<Vec<Request>>,
+    has_requests: AtomicBool,
+    backend: std::thread::Thread,
 }
+
+type Request = Box<dyn FnOnce(&dyn Host) + Send>;
 
 impl Control {
     pub fn new(settings: Settings, nodes: usize) -> Self {
@@ -76,6 +83,9 @@ impl Control {
             memory_before: memory::used(),
             stopped: AtomicBool::new(false),
             error: OnceLock::new(),
+            requests: Mutex::default(),
+            has_requests: AtomicBool::new(false),
+            backend: std::thread::current(),
         }
     }
 
@@ -148,24 +158,65 @@ pub struct Worker<'a> {
     /// Present on the backend's thread only.
     pub host: Option<&'a dyn Host>,
     /// Where the morsel being processed stands in its source.
-    pub position: Cell<u64>,
+    pub morsel: Cell<u64>,
+    /// How many sources the task has had before.
+    pub stage: Cell<u64>,
     /// The node that time is being charged to, and since when.
     clock: Cell<Option<(usize, Instant)>>,
 }
 
 impl<'a> Worker<'a> {
     pub fn new(control: &'a Control, host: Option<&'a dyn Host>) -> Self {
-        Self { control, host, position: Cell::new(0), clock: Cell::new(None) }
+        Self { control, host, morsel: Cell::new(0), stage: Cell::new(0), clock: Cell::new(None) }
     }
 
     /// Fails if the query must stop. No loop runs for more than a few milliseconds without it.
     #[inline]
     pub fn check(&self) -> Result<()> {
-        self.host.map_or(Ok(()), |host| host.poll())?;
+        if let Some(host) = self.host {
+            host.poll()?;
+            if self.control.has_requests.load(Relaxed) {
+                self.serve(host);
+            }
+        }
         if self.control.stopped.load(Relaxed) || EXITING.load(Relaxed) {
             return Err(Error::Stopped);
         }
         self.reserve(0)
+    }
+
+    /// Once the query has stopped, a request is dropped, which its helper takes for the answer.
+    #[cold]
+    fn serve(&self, host: &dyn Host) {
+        self.control.has_requests.store(false, SeqCst);
+        let requests = std::mem::take(&mut *lock(&self.control.requests));
+        requests.into_iter().filter(|_| !self.control.stopped.load(SeqCst)).for_each(|request| request(host));
+    }
+
+    /// Runs `work` on the backend's thread. A helper waits for the backend's next `check`.
+    pub fn on_host<T: Send + 'static>(
+        &self,
+        work: impl FnOnce(&dyn Host) -> Result<T> + Send + 'static,
+    ) -> Result<T> {
+        if let Some(host) = self.host {
+            return work(host);
+        }
+        let (reply, answer) = mpsc::channel();
+        lock(&self.control.requests).push(Box::new(move |host| _ = reply.send(work(host))));
+        self.control.has_requests.store(true, SeqCst);
+        self.control.backend.unpark();
+        loop {
+            match answer.recv_timeout(POLL_INTERVAL) {
+                Ok(result) => return result,
+                Err(RecvTimeoutError::Timeout) => self.check()?,
+                Err(RecvTimeoutError::Disconnected) => return Err(Error::Stopped),
+            }
+        }
+    }
+
+    /// Orders the batches of a task as one thread would have made them.
+    pub fn position(&self) -> u64 {
+        self.stage.get() << 40 | self.morsel.get()
     }
 
     /// Fails unless the query may allocate `bytes` more.
@@ -181,8 +232,8 @@ impl<'a> Worker<'a> {
     pub fn collate(&self, collation: Collation, a: &[u8], b: &[u8]) -> Ordering {
         let (a, b) = if collation.padded { (trim_blanks(a), trim_blanks(b)) } else { (a, b) };
         match collation.host {
-            Some(oid) if a != b => {
-                self.host.expect("collations run on the backend's thread").collate(oid, a, b)
+            Some(order) if a != b => {
+                self.host.expect("collations run on the backend's thread").collate(order, a, b)
             }
             _ => a.cmp(b),
         }
@@ -208,7 +259,12 @@ impl<'a> Worker<'a> {
 
     /// How many threads to use for work that could occupy `wanted`.
     pub fn threads(&self, wanted: usize) -> usize {
-        if self.host.is_some() { wanted.clamp(1, self.control.settings.threads) } else { 1 }
+        // The helpers are busy if this query runs inside a function that another one calls.
+        if self.host.is_some() && BUSY_HELPERS.load(SeqCst) == 0 {
+            wanted.clamp(1, self.control.settings.threads)
+        } else {
+            1
+        }
     }
 
     /// Runs `work` once on each of up to `threads` threads, this one included.
@@ -217,8 +273,7 @@ impl<'a> Worker<'a> {
         let Some(pool) = (helpers > 0).then(|| pool(self.control.settings.threads - 1)).flatten() else {
             return work(self);
         };
-        let (control, backend, node) =
-            (self.control, std::thread::current(), self.clock.get().map(|(node, _)| node));
+        let (control, node) = (self.control, self.clock.get().map(|(node, _)| node));
         let stop_on_panic = || Finally(|| _ = control.stopped.fetch_or(std::thread::panicking(), SeqCst));
         pool.in_place_scope(|scope| {
             let _stop = stop_on_panic();
@@ -227,7 +282,7 @@ impl<'a> Worker<'a> {
                 scope.spawn(|_| {
                     let _done = Finally(|| {
                         BUSY_HELPERS.fetch_sub(1, SeqCst);
-                        backend.unpark();
+                        control.backend.unpark();
                     });
                     let _stop = stop_on_panic();
                     let helper = Worker::new(control, None);
@@ -243,8 +298,8 @@ impl<'a> Worker<'a> {
                     std::thread::yield_now();
                 } else {
                     std::thread::park_timeout(POLL_INTERVAL);
-                    control.settle(self.check());
                 }
+                control.settle(self.check());
             }
         });
         control.error.get().cloned().map_or(Ok(()), Err)

@@ -3,6 +3,8 @@
 //! Sources, operators and sinks are shared by the threads and read-only. Each thread starts its own
 //! state from them. No empty batch is ever passed on.
 
+use std::collections::VecDeque;
+use std::rc::Rc;
 use std::sync::Mutex;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicUsize};
@@ -50,27 +52,60 @@ pub trait Sink: Sync {
     }
 }
 
-pub struct Task {
+/// One source of a task, with the operators that its batches pass.
+struct Branch {
     /// With the id of the node that it belongs to. Absent once everything has been read.
     source: Option<(usize, Box<dyn Source>)>,
-    operators: Vec<(usize, Box<dyn Operator>)>,
+    operators: Vec<(usize, Rc<dyn Operator>)>,
     /// The operator that the source feeds. Those before it have finished.
     first: usize,
+    /// The operators from here on are a later branch's too, and finish there.
+    shared_from: usize,
+}
+
+impl Branch {
+    /// Once the source has ended, makes what an operator has kept back the next source.
+    fn advance(&mut self, worker: &Worker) {
+        self.source = None;
+        while self.source.is_none() && self.first < self.operators.len().min(self.shared_from) {
+            let (id, operator) = &self.operators[self.first];
+            self.first += 1;
+            let rest = worker.timed(*id, || operator.finish());
+            self.source = rest.map(|rows| (*id, Box::new(Batches::new(vec![rows])) as Box<dyn Source>));
+        }
+    }
+}
+
+pub struct Task {
+    /// They run one after the other. A union has several.
+    branches: VecDeque<Branch>,
+    /// The count of sources that have ended.
+    stage: u64,
     /// Whether the task must stay on the backend's thread.
     pub serial: bool,
 }
 
 impl Task {
     pub fn new(node: usize, source: impl Source + 'static) -> Self {
-        Self { source: Some((node, Box::new(source))), operators: Vec::new(), first: 0, serial: false }
+        let source = Some((node, Box::new(source) as Box<dyn Source>));
+        let branch = Branch { source, operators: Vec::new(), first: 0, shared_from: usize::MAX };
+        Self { branches: [branch].into(), stage: 0, serial: false }
+    }
+
+    /// Puts the rows of `other` after this task's.
+    pub fn append(mut self, mut other: Self) -> Self {
+        self.branches.back_mut().into_iter().for_each(|last| last.shared_from = last.operators.len());
+        self.branches.append(&mut other.branches);
+        Self { serial: self.serial || other.serial, ..self }
     }
 
     pub fn add(&mut self, node: usize, operator: impl Operator + 'static) {
-        self.operators.push((node, Box::new(operator)));
+        let operator: Rc<dyn Operator> = Rc::new(operator);
+        self.branches.iter_mut().for_each(|branch| branch.operators.push((node, operator.clone())));
     }
 
     pub fn is_done(&self) -> bool {
-        self.source.is_none()
+        self.branches.iter().all(|branch| branch.source.is_none())
     }
 
     /// Runs on up to `threads` threads until the input ends or the sink is full, and returns the sink's
@@ -83,19 +118,27 @@ impl Task {
         sink: &S,
     ) -> Result<Vec<S::Local>> {
         let locals = Mutex::new(Vec::new());
-        while let Some((source_node, source)) = &self.source {
+        while let Some(branch) = self.branches.front_mut() {
+            let Some((source_node, source)) = &branch.source else {
+                self.branches.pop_front();
+                continue;
+            };
+            let operators: Vec<_> =
+                branch.operators[branch.first..].iter().map(|(id, operator)| (*id, &**operator)).collect();
             let threads = if self.serial { 1 } else { worker.threads(source.parallelism().min(threads)) };
-            let paused = AtomicBool::new(false);
+            let (paused, stage) = (AtomicBool::new(false), self.stage);
+            // The threads go on with the states that they had for an earlier source.
+            let idle = Mutex::new(std::mem::take(&mut *lock(&locals)));
             worker.parallel(threads, &|worker| {
                 assert!(
                     !worker.control.settings.panic || (worker.host.is_some() && threads > 1),
                     "offload.debug_panic is on"
                 );
-                let mut steps: Vec<_> = self.operators[self.first..]
-                    .iter()
-                    .map(|(id, operator)| (*id, operator.start()))
-                    .collect();
-                let (mut read, mut local) = (source.start(threads), sink.start());
+                worker.stage.set(stage);
+                let mut steps: Vec<_> =
+                    operators.iter().map(|(id, operator)| (*id, operator.start())).collect();
+                let earlier = lock(&idle).pop();
+                let (mut read, mut local) = (source.start(threads), earlier.unwrap_or_else(|| sink.start()));
                 let mut end = |batch| worker.timed(node, || sink.push(&mut local, worker, batch));
                 let mut emit = |batch| forward(worker, *source_node, batch, &mut steps, &mut end);
                 while worker.timed(*source_node, || read(worker, &mut emit))? {
@@ -108,15 +151,12 @@ impl Task {
                 lock(&locals).push(local);
                 Ok(())
             })?;
+            lock(&locals).append(&mut lock(&idle));
             if paused.into_inner() {
                 break;
             }
-            self.source = None;
-            while let (None, Some((id, operator))) = (&self.source, self.operators.get(self.first)) {
-                self.first += 1;
-                let rest = worker.timed(*id, || operator.finish());
-                self.source = rest.map(|rows| (*id, Box::new(Batches::new(vec![rows])) as Box<dyn Source>));
-            }
+            branch.advance(worker);
+            self.stage += 1;
         }
         Ok(std::mem::take(&mut *lock(&locals)))
     }
@@ -161,7 +201,7 @@ impl Sink for Collect {
 
     fn push(&self, local: &mut Self::Local, worker: &Worker, batch: Batch) -> Result<()> {
         self.rows.fetch_add(batch.rows, Relaxed);
-        local.push((worker.position.get(), batch));
+        local.push((worker.position(), batch));
         Ok(())
     }
 
@@ -197,7 +237,7 @@ impl Source for Batches {
         Box::new(|worker, emit| {
             let position = self.next.fetch_add(1, Relaxed);
             let Some(&(batch, row)) = self.tiles.get(position) else { return Ok(false) };
-            worker.position.set(position as u64);
+            worker.morsel.set(position as u64);
             let batch = &self.batches[batch];
             emit(batch.slice(row, TILE.min(batch.rows - row)))?;
             Ok(true)

@@ -22,6 +22,7 @@ pg::function::sql_functions! {
     offload_unload, pg_finfo_offload_unload => commands::unload;
     offload_refresh, pg_finfo_offload_refresh => commands::refresh;
     offload_verify, pg_finfo_offload_verify => commands::verify;
+    offload_why, pg_finfo_offload_why => planner::why;
     offload_table_rows, pg_finfo_offload_table_rows => views::tables;
     offload_column_rows, pg_finfo_offload_column_rows => views::columns;
     offload_stat_rows, pg_finfo_offload_stat_rows => views::stats;

@@ -104,6 +104,28 @@ pub struct Interval {
 }
 
 impl Interval {
+    /// From PostgreSQL's layout.
+    #[inline]
+    pub fn from_bytes(bytes: &[u8]) -> Option<Self> {
+        let (micros, rest) = bytes.split_first_chunk()?;
+        let (days, months) = rest.split_first_chunk()?;
+        let months = i32::from_ne_bytes(*months.first_chunk()?);
+        Some(Self { months, days: i32::from_ne_bytes(*days), micros: i64::from_ne_bytes(*micros) })
+    }
+
+    pub fn to_bytes(self) -> [u8; 16] {
+        let mut bytes = [0; 16];
+        bytes[..8].copy_from_slice(&self.micros.to_ne_bytes());
+        bytes[8..12].copy_from_slice(&self.days.to_ne_bytes());
+        bytes[12..].copy_from_slice(&self.months.to_ne_bytes());
+        bytes
+    }
+
+    /// In microseconds, with 30 days to a month, as intervals are compared.
+    pub fn span(self) -> i128 {
+        (i128::from(self.months) * 30 + i128::from(self.days)) * i128::from(DAY) + i128::from(self.micros)
+    }
+
     pub fn negated(self) -> Option<Self> {
         Some(Self {
             months: self.months.checked_neg()?,

@@ -5,7 +5,7 @@ use std::ffi::CStr;
 use crate::physical::{Join, Limit, Node, Op, Query};
 use crate::{
     Aggregate, AggregateFunc, Arith, ColumnId, Compare, Expr, Func, JoinKind, Kind, Rounding, SortKey,
-    TableRef, Value,
+    Source, TableRef, Value,
 };
 
 /// A longer IN list is cut short.
@@ -96,6 +96,9 @@ impl Query {
             Func::Round(Rounding::Down) => "floor".into(),
             Func::Round(Rounding::Up) => "ceil".into(),
             Func::TrimBlanks => "rtrim".into(),
+            Func::Member => return format!("({})", all(" = ANY ")),
+            Func::Host { name, .. } => format!("postgres.{name}"),
+            Func::Text(func, _) => format!("{func:?}").to_lowercase(),
             other => format!("{other:?}")
                 .chars()
                 .take_while(char::is_ascii_alphanumeric)
@@ -115,8 +118,17 @@ impl Query {
             AggregateFunc::Count => "count",
             AggregateFunc::Sum | AggregateFunc::AverageSum => "sum",
             AggregateFunc::Extreme(op, _) => extreme(op, "max", "min"),
+            AggregateFunc::Listed(listed) => {
+                &format!("{listed:?}").to_lowercase().replace(['(', ')'], " ").trim().replace(' ', "_")
+            }
         };
-        format!("{name}({}{})", if call.distinct { "DISTINCT " } else { "" }, self.show(&call.arg))
+        let args = if call.is_listed() { self.show_all(&call.listed, ", ") } else { self.show(&call.arg) };
+        let order = if call.order.is_empty() {
+            String::new()
+        } else {
+            format!(" ORDER BY {}", self.show_order(&call.order))
+        };
+        format!("{name}({}{args}{order})", if call.distinct { "DISTINCT " } else { "" })
     }
 
     fn show_order(&self, keys: &[SortKey]) -> String {
@@ -155,7 +167,12 @@ fn join_name(join: &Join) -> String {
         (true, _) => format!(" Right{kind}"),
         _ => kind.into(),
     };
-    format!("{}{kind} Join", if join.keys.is_empty() { "Loop" } else { "Hash" })
+    let method = match (&join.keys[..], &join.ranges[..]) {
+        ([], []) => "Loop",
+        ([], _) => "Merge",
+        _ => "Hash",
+    };
+    format!("{method}{kind} Join")
 }
 
 pub fn describe<'a>(query: &'a Query, node: &Node) -> Described<'a> {
@@ -170,7 +187,25 @@ pub fn describe<'a>(query: &'a Query, node: &Node) -> Described<'a> {
                 c"Join Filters",
                 list(&scan.join_filters, ", ", |filter| query.column_name(&filter.column)),
             ));
-            "Column Scan".into()
+            if matches!(query.tables[scan.table].source, Source::Heaps(_)) {
+                "Column Scan"
+            } else {
+                "Function Scan"
+            }
+            .into()
+        }
+        Op::Values { .. } => "Values".into(),
+        Op::Union(_) => "Append".into(),
+        Op::Window(window) => {
+            let functions = window
+                .functions
+                .iter()
+                .map(|(id, _, args)| format!("{}({})", query.column_name(id), query.show_all(args, ", ")));
+            let aggregates = window.aggregates.iter().map(|(_, call)| query.show_aggregate(call));
+            details.push((c"Partition", query.show_all(window.partition.iter().map(|key| &key.expr), ", ")));
+            details.push((c"Order", query.show_order(&window.order)));
+            details.push((c"Functions", list(functions.chain(aggregates), ", ", |call| call)));
+            "Window".into()
         }
         Op::Filter(predicates) => {
             details.push((c"Filter", query.show_all(predicates, " AND ")));

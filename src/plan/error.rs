@@ -10,6 +10,8 @@ pub type Result<T, E = Error> = std::result::Result<T, E>;
 pub enum Error {
     /// An error that PostgreSQL raises too when it evaluates the same expression on the same row.
     Data(DataError),
+    /// PostgreSQL has raised an error in something that it evaluated for the engine.
+    Host(String),
     /// The query needs more memory than the named setting allows.
     Memory(&'static str),
     /// A file of the store cannot be read, written or trusted.
@@ -33,13 +35,22 @@ pub enum DataError {
     NegativeLimit,
     NegativeOffset,
     MoreThanOneRow,
+    NegativeSqrt,
+    IntervalOutOfRange,
+    ZeroFieldPosition,
+    NullFrameOffset,
+    NegativeFrameOffset,
+    NtileArgument,
+    NthValueArgument,
 }
 
 impl DataError {
     pub fn sqlstate(self) -> &'static str {
         match self {
             Self::DivisionByZero => "22012",
-            Self::OutOfRange(Type::Date | Type::Timestamp) | Self::InfiniteDates => "22008",
+            Self::OutOfRange(Type::Date | Type::Timestamp)
+            | Self::InfiniteDates
+            | Self::IntervalOutOfRange => "22008",
             Self::OutOfRange(_) | Self::FloatUnderflow | Self::NumericFieldOverflow => "22003",
             Self::NotFiniteInteger => "0A000",
             Self::NegativeSubstring => "22011",
@@ -47,6 +58,12 @@ impl DataError {
             Self::NegativeLimit => "2201W",
             Self::NegativeOffset => "2201X",
             Self::MoreThanOneRow => "21000",
+            Self::NegativeSqrt => "2201F",
+            Self::ZeroFieldPosition => "22023",
+            Self::NullFrameOffset => "22004",
+            Self::NegativeFrameOffset => "22013",
+            Self::NtileArgument => "22014",
+            Self::NthValueArgument => "22016",
         }
     }
 }
@@ -73,6 +90,13 @@ impl fmt::Display for DataError {
             Self::NegativeLimit => "LIMIT must not be negative",
             Self::NegativeOffset => "OFFSET must not be negative",
             Self::MoreThanOneRow => "more than one row returned by a subquery used as an expression",
+            Self::NegativeSqrt => "cannot take square root of a negative number",
+            Self::IntervalOutOfRange => "interval out of range",
+            Self::ZeroFieldPosition => "field position must not be zero",
+            Self::NullFrameOffset => "frame offset must not be null",
+            Self::NegativeFrameOffset => "frame offset must not be negative",
+            Self::NtileArgument => "argument of ntile must be greater than zero",
+            Self::NthValueArgument => "argument of nth_value must be greater than zero",
         })
     }
 }
@@ -82,7 +106,7 @@ impl fmt::Display for Error {
         match self {
             Self::Data(error) => error.fmt(f),
             Self::Memory(setting) => write!(f, "the query needs more memory than {setting} allows"),
-            Self::Store(reason) | Self::Unsupported(reason) => f.write_str(reason),
+            Self::Host(reason) | Self::Store(reason) | Self::Unsupported(reason) => f.write_str(reason),
             Self::Stopped => f.write_str("the query was stopped"),
         }
     }

@@ -4,7 +4,38 @@ use std::collections::BTreeSet;
 
 use serde::{Deserialize, Serialize};
 
-use crate::{Arith, Collation, Compare, Func, Type, Value};
+use crate::{Arith, Collation, Compare, Func, TextFunc, Type, Value};
+
+/// Defines two methods that list the expressions in a value, one of them mutably, from one body. In the
+/// body, `each!(a)` iterates over a collection, `each!(&a)` borrows, and `each!(in a)` lists those of `a`.
+macro_rules! list_exprs {
+    ($self:ident, $shared:ident, $mutable:ident, |$list:ident, $each:ident| $body:block) => {
+        pub fn $shared(&$self) -> Vec<&Expr> {
+            #[allow(unused_macro_rules)]
+            macro_rules! $each {
+                (in $part:expr) => { $part.exprs() };
+                (&$part:expr) => { &$part };
+                ($part:expr) => { $part.iter() };
+            }
+            let mut $list = Vec::new();
+            $body
+            $list
+        }
+
+        pub fn $mutable(&mut $self) -> Vec<&mut Expr> {
+            #[allow(unused_macro_rules)]
+            macro_rules! $each {
+                (in $part:expr) => { $part.exprs_mut() };
+                (&$part:expr) => { &mut $part };
+                ($part:expr) => { $part.iter_mut() };
+            }
+            let mut $list = Vec::new();
+            $body
+            $list
+        }
+    };
+}
+pub(crate) use list_exprs;
 
 /// Names a column across a whole query. Exactly one operator produces each.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, PartialOrd, Ord, Serialize, Deserialize)]
@@ -75,8 +106,34 @@ impl Expr {
 
     /// The expression where `condition` holds, and null elsewhere.
     pub fn only_if(self, condition: Self) -> Self {
+        let null = Self::null(self.ty);
+        Self::choice(condition, self, null)
+    }
+
+    pub fn arith(self, op: Arith, other: Self) -> Self {
         let ty = self.ty;
-        Self::call(Func::Case, vec![condition, self, Self::null(ty)], ty)
+        Self::call(Func::Arith(op), vec![self, other], ty)
+    }
+
+    pub fn is_null(self) -> Self {
+        Self::test(Func::IsNull, vec![self])
+    }
+
+    /// The expression, or `other` where that is null.
+    pub fn or_else(self, other: Self) -> Self {
+        let ty = self.ty;
+        Self::call(Func::Coalesce, vec![self, other], ty)
+    }
+
+    /// `then` where `condition` holds, and `otherwise` elsewhere.
+    pub fn choice(condition: Self, then: Self, otherwise: Self) -> Self {
+        let ty = then.ty;
+        Self::call(Func::Case, vec![condition, then, otherwise], ty)
+    }
+
+    /// Whether its value is not known until the query runs.
+    pub fn is_open(&self) -> bool {
+        self.contains(&mut |expr| matches!(expr.kind, Kind::Param(_) | Kind::Scalar(_)))
     }
 
     pub fn all(terms: Vec<Self>) -> Self {
@@ -195,6 +252,12 @@ impl Expr {
                     !matches!(last, Some(Value::Int(1..)))
                 }
                 Func::Arith(_) | Func::Fit { .. } | Func::AddInterval(_) | Func::Truncate(_) => true,
+                Func::Host { can_fail, .. } => *can_fail,
+                Func::Extreme(_, order) | Func::Compare(_, order) => {
+                    order.host.is_some_and(|order| order.ty.is_some())
+                }
+                Func::Sqrt | Func::Elapsed | Func::MakeInterval | Func::Zoned(..) => true,
+                Func::Text(TextFunc::SplitPart, _) => !matches!(last, Some(Value::Int(1..))),
                 Func::Round(_) => expr.ty == Type::Numeric,
                 Func::Negate | Func::Abs => expr.ty.is_integral(),
                 Func::Cast => !matches!(

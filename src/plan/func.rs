@@ -6,6 +6,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::Value;
 use crate::calendar::{Field, Interval};
+use crate::zone::Zoned;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Compare {
@@ -59,12 +60,21 @@ pub enum Rounding {
     Up,
 }
 
-/// How text is ordered. Equality is always by bytes: nondeterministic collations are declined.
+/// An order that only PostgreSQL knows: a type's default one, under a collation.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub struct HostOrder {
+    /// Absent for text, whose comparison never fails and takes any string.
+    pub ty: Option<u32>,
+    pub collation: u32,
+}
+
+/// How values in the form of text are ordered. Equality is always by bytes: where that is not SQL's, the
+/// translator compares something else.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Collation {
-    /// The OID of a collation, whose order only the backend's thread can ask for. Without one, bytes decide.
-    pub host: Option<u32>,
-    /// For picking an extreme of char(n) values, which keep their trailing blanks but compare without.
+    /// Only the backend's thread can ask for it. Without one, bytes decide.
+    pub host: Option<HostOrder>,
+    /// For char(n) values, which keep their trailing blanks but compare without.
     pub padded: bool,
 }
 
@@ -77,6 +87,24 @@ impl Collation {
 pub enum Charset {
     SingleByte,
     Utf8,
+}
+
+/// String functions that take SQL's arguments in SQL's order.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+pub enum TextFunc {
+    Left,
+    Right,
+    TrimStart,
+    TrimBoth,
+    Position,
+    StartsWith,
+    Replace,
+    SplitPart,
+    IsAscii,
+    AsciiLower,
+    AsciiUpper,
+    /// An integer's decimal digits.
+    Digits,
 }
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
@@ -96,6 +124,8 @@ pub enum Func {
     NotDistinct,
     /// Membership in a list of constants, none of them null.
     In(Vec<Value>),
+    /// `= ANY` of a parameter that is a `Value::List`. It becomes `In` once the parameter is known.
+    Member,
     /// In the result's type. With a date as the result or both operands, it counts days.
     Arith(Arith),
     Negate,
@@ -120,12 +150,35 @@ pub enum Func {
     Concat,
     /// Drops trailing blanks, which char(n) ignores when compared or cast.
     TrimBlanks,
+    Text(TextFunc, Charset),
+    /// Whether a string has a match for a pattern in the syntax of the regex crate.
+    Regex(String),
+    /// Of a float, or of a numeric at its own scale.
+    Sqrt,
+    /// In the zone of that name, or else the session's.
+    Zoned(Zoned, Option<Vec<u8>>),
+    /// The interval between two timestamps. An interval is 16 bytes of text, laid out as in PostgreSQL.
+    Elapsed,
+    /// An interval's months (0), days (1) or microseconds (2); or as a numeric count of microseconds, its
+    /// length with years of 360 days (3) or of 365.25 (4).
+    IntervalPart(usize),
+    /// From months, days and microseconds.
+    MakeInterval,
+    /// One of the query's calls that PostgreSQL evaluates. The name is for EXPLAIN.
+    Host {
+        call: usize,
+        name: String,
+        can_fail: bool,
+    },
 }
 
 impl Func {
     /// Whether a null in any argument makes the result null.
     pub fn is_strict(&self) -> bool {
         use Func::*;
-        !matches!(self, And | Or | IsNull | IsTrue | Case | Coalesce | Extreme(..) | NotDistinct)
+        !matches!(
+            self,
+            And | Or | IsNull | IsTrue | Case | Coalesce | Extreme(..) | NotDistinct | Member | Host { .. }
+        )
     }
 }

@@ -13,10 +13,14 @@ mod numeric;
 pub mod physical;
 mod relational;
 mod types;
+pub mod window;
+pub mod zone;
 
 pub use error::{DataError, Error, Result};
 pub use expr::{ColumnId, ColumnSet, Expr, Kind};
-pub use func::{Arith, Charset, Collation, Compare, Func, Rounding};
+pub use func::{Arith, Charset, Collation, Compare, Func, HostOrder, Rounding, TextFunc};
 pub use numeric::{Numeric, pow10};
-pub use relational::{Aggregate, AggregateFunc, ColumnInfo, JoinKind, SortKey, TableRef};
+pub use relational::{
+    Aggregate, AggregateFunc, ColumnInfo, JoinKind, Listed, Moment, SortKey, Source, TableRef,
+};
 pub use types::{Type, Value};

@@ -4,7 +4,8 @@
 //! ones. The right side of a join may use columns of its left side, which is how subqueries and
 //! LATERAL are expressed until decorrelation removes such uses.
 
-use crate::{Aggregate, ColumnId, ColumnInfo, ColumnSet, Expr, JoinKind, SortKey, TableRef, Type};
+use crate::window::Window;
+use crate::{Aggregate, ColumnId, ColumnInfo, ColumnSet, Expr, JoinKind, SortKey, TableRef, Type, Value};
 
 #[derive(Debug, Clone, Default)]
 pub struct Query {
@@ -50,6 +51,20 @@ pub enum Plan {
         plan: usize,
         columns: Vec<(ColumnId, ColumnId)>,
     },
+    /// Each column with its value in every row.
+    Values {
+        rows: usize,
+        columns: Vec<(ColumnId, Vec<Value>)>,
+    },
+    /// The rows of all inputs. Each column comes with its expression over each input.
+    Union {
+        inputs: Vec<Plan>,
+        columns: Vec<(ColumnId, Vec<Expr>)>,
+    },
+    Window {
+        input: Box<Plan>,
+        window: Box<Window>,
+    },
     Filter {
         input: Box<Plan>,
         predicates: Vec<Expr>,
@@ -81,6 +96,8 @@ pub enum Plan {
         count: Expr,
         offset: Expr,
         per: Vec<Expr>,
+        /// Whether rows that tie with the last, in the sort that is the input, are kept too.
+        ties: bool,
     },
     /// Nothing that can fail moves from above this node to below it (row security, security barriers).
     Barrier {
@@ -112,17 +129,33 @@ impl Plan {
         Self::Group { input: Box::new(self), keys, aggregates }
     }
 
+    pub fn window(self, window: Window) -> Self {
+        Self::Window { input: Box::new(self), window: Box::new(window) }
+    }
+
+    pub fn sort(self, keys: Vec<SortKey>) -> Self {
+        if keys.is_empty() { self } else { Self::Sort { input: Box::new(self), keys } }
+    }
+
+    /// The first row for each value of `per`.
+    pub fn first(self, per: Vec<Expr>) -> Self {
+        let (count, offset) = (Expr::bigint(1), Expr::null(Type::Int8));
+        Self::Limit { input: Box::new(self), count, offset, per, ties: false }
+    }
+
     pub fn barrier(self) -> Self {
         Self::Barrier { input: Box::new(self) }
     }
 
     pub fn inputs(&self) -> Vec<&Self> {
         match self {
-            Self::OneRow | Self::Scan { .. } | Self::Shared { .. } => Vec::new(),
+            Self::OneRow | Self::Scan { .. } | Self::Shared { .. } | Self::Values { .. } => Vec::new(),
+            Self::Union { inputs, .. } => inputs.iter().collect(),
             Self::Join { left, right, .. } => vec![left, right],
             Self::Filter { input, .. }
             | Self::Map { input, .. }
             | Self::Group { input, .. }
+            | Self::Window { input, .. }
             | Self::Sort { input, .. }
             | Self::Limit { input, .. }
             | Self::Barrier { input } => vec![input],
@@ -131,11 +164,13 @@ impl Plan {
 
     pub fn inputs_mut(&mut self) -> Vec<&mut Self> {
         match self {
-            Self::OneRow | Self::Scan { .. } | Self::Shared { .. } => Vec::new(),
+            Self::OneRow | Self::Scan { .. } | Self::Shared { .. } | Self::Values { .. } => Vec::new(),
+            Self::Union { inputs, .. } => inputs.iter_mut().collect(),
             Self::Join { left, right, .. } => vec![left, right],
             Self::Filter { input, .. }
             | Self::Map { input, .. }
             | Self::Group { input, .. }
+            | Self::Window { input, .. }
             | Self::Sort { input, .. }
             | Self::Limit { input, .. }
             | Self::Barrier { input } => vec![input],
@@ -149,36 +184,28 @@ impl Plan {
         self
     }
 
-    /// The expressions of this node alone.
-    pub fn exprs(&self) -> Vec<&Expr> {
+    // The expressions of this node alone.
+    crate::expr::list_exprs!(self, exprs, exprs_mut, |list, each| {
         match self {
-            Self::OneRow | Self::Scan { .. } | Self::Shared { .. } | Self::Barrier { .. } => Vec::new(),
-            Self::Filter { predicates, .. } => predicates.iter().collect(),
-            Self::Map { columns, .. } => columns.iter().map(|(_, expr)| expr).collect(),
-            Self::Join { kind, on, .. } => on.iter().chain(kind.test()).collect(),
+            Self::OneRow
+            | Self::Scan { .. }
+            | Self::Shared { .. }
+            | Self::Values { .. }
+            | Self::Barrier { .. } => {}
+            Self::Union { columns, .. } => each!(columns).for_each(|(_, exprs)| list.extend(exprs)),
+            Self::Window { window, .. } => list.extend(each!(in window)),
+            Self::Filter { predicates, .. } => list.extend(predicates),
+            Self::Map { columns, .. } => list.extend(each!(columns).map(|(_, expr)| expr)),
+            Self::Join { kind: JoinKind::Mark { test, .. }, on, .. } => list.extend(each!(on).chain([test])),
+            Self::Join { on, .. } => list.extend(on),
             Self::Group { keys, aggregates, .. } => {
-                keys.iter().map(|(_, key)| key).chain(aggregates.iter().map(|(_, call)| &call.arg)).collect()
+                list.extend(each!(keys).map(|(_, key)| key));
+                each!(aggregates).for_each(|(_, call)| list.extend(each!(in call)));
             }
-            Self::Sort { keys, .. } => keys.iter().map(|key| &key.expr).collect(),
-            Self::Limit { count, offset, per, .. } => per.iter().chain([count, offset]).collect(),
+            Self::Sort { keys, .. } => list.extend(each!(keys).map(|key| each!(&key.expr))),
+            Self::Limit { count, offset, per, .. } => list.extend(each!(per).chain([count, offset])),
         }
-    }
-
-    pub fn exprs_mut(&mut self) -> Vec<&mut Expr> {
-        match self {
-            Self::OneRow | Self::Scan { .. } | Self::Shared { .. } | Self::Barrier { .. } => Vec::new(),
-            Self::Filter { predicates, .. } => predicates.iter_mut().collect(),
-            Self::Map { columns, .. } => columns.iter_mut().map(|(_, expr)| expr).collect(),
-            Self::Join { kind: JoinKind::Mark { test, .. }, on, .. } => on.iter_mut().chain([test]).collect(),
-            Self::Join { on, .. } => on.iter_mut().collect(),
-            Self::Group { keys, aggregates, .. } => {
-                let args = aggregates.iter_mut().map(|(_, call)| &mut call.arg);
-                keys.iter_mut().map(|(_, key)| key).chain(args).collect()
-            }
-            Self::Sort { keys, .. } => keys.iter_mut().map(|key| &mut key.expr).collect(),
-            Self::Limit { count, offset, per, .. } => per.iter_mut().chain([count, offset]).collect(),
-        }
-    }
+    });
 
     /// Visits this node and all below it.
     pub fn visit<'a>(&'a self, visitor: &mut impl FnMut(&'a Self)) {
@@ -192,6 +219,9 @@ impl Plan {
             Self::Scan { columns, .. } => columns.iter().map(|(id, _)| *id).collect(),
             Self::Shared { columns, .. } => columns.iter().map(|(id, _)| *id).collect(),
             Self::Map { columns, .. } => columns.iter().map(|(id, _)| *id).collect(),
+            Self::Values { columns, .. } => columns.iter().map(|(id, _)| *id).collect(),
+            Self::Union { columns, .. } => columns.iter().map(|(id, _)| *id).collect(),
+            Self::Window { window, .. } => window.defined().collect(),
             Self::Join { kind, .. } => kind.mark().into_iter().collect(),
             Self::Group { keys, aggregates, .. } => {
                 keys.iter().map(|(id, _)| *id).chain(aggregates.iter().map(|(id, _)| *id)).collect()
@@ -203,7 +233,7 @@ impl Plan {
     /// The columns that the node above can use.
     pub fn output(&self) -> ColumnSet {
         let mut columns = match self {
-            Self::Group { .. } => ColumnSet::new(),
+            Self::Group { .. } | Self::Union { .. } => ColumnSet::new(),
             Self::Join { kind, left, .. } if !kind.outputs_right() => left.output(),
             _ => self.inputs().into_iter().flat_map(Self::output).collect(),
         };

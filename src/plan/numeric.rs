@@ -306,6 +306,15 @@ impl Numeric {
         })
     }
 
+    /// The square root of a value that is not negative, rounded at the value's own scale.
+    pub fn sqrt(&self) -> Self {
+        if !self.is_finite() {
+            return self.clone();
+        }
+        let tenths = self.units_at(2 * self.scale() + 2).sqrt();
+        Self::from_big((tenths + 5) / 10, self.scale())
+    }
+
     /// Digits before the decimal point, or minus the zeros that follow it. `None` for zero.
     fn integer_digits(&self) -> Option<i64> {
         let digits = match self {

@@ -2,7 +2,8 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::{Aggregate, ColumnId, ColumnInfo, Expr, JoinKind, SortKey, TableRef};
+use crate::window::Window;
+use crate::{Aggregate, ColumnId, ColumnInfo, Expr, JoinKind, SortKey, TableRef, Value};
 
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct Query {
@@ -49,6 +50,13 @@ pub enum Op {
         plan: usize,
         columns: Vec<(ColumnId, ColumnId)>,
     },
+    Values {
+        rows: usize,
+        columns: Vec<(ColumnId, Vec<Value>)>,
+    },
+    /// Each column with its expression over each input.
+    Union(Vec<(ColumnId, Vec<Expr>)>),
+    Window(Box<Window>),
     Filter(Vec<Expr>),
     Map(Vec<(ColumnId, Expr)>),
     Join(Join),
@@ -70,6 +78,8 @@ pub enum Op {
 pub struct Limit {
     pub count: Expr,
     pub offset: Expr,
+    /// In a sort, whether rows that tie with the last are kept too.
+    pub ties: bool,
 }
 
 #[derive(Debug, Clone, Serialize, Deserialize)]
@@ -97,6 +107,8 @@ pub struct Join {
     pub build_left: bool,
     pub keys: Vec<JoinKey>,
     pub residual: Vec<Expr>,
+    /// For a join without keys, inequalities that `residual` implies. The build side is sorted on the first.
+    pub ranges: Vec<JoinRange>,
     /// A mark join whose test is the equality of its only key: a null on either side makes a miss unknown.
     pub null_aware: bool,
 }
@@ -106,4 +118,12 @@ pub struct JoinKey {
     pub probe: Expr,
     pub build: Expr,
     pub nulls_match: bool,
+}
+
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct JoinRange {
+    pub probe: Expr,
+    pub build: Expr,
+    /// Whether `build` is at most `probe`, rather than at least.
+    pub build_is_lower: bool,
 }

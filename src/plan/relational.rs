@@ -17,8 +17,15 @@ pub struct TableRef {
     pub oid: u32,
     pub name: String,
     pub alias: String,
-    /// Whether partitions and children are read too.
-    pub inherit: bool,
+    pub source: Source,
+}
+
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub enum Source {
+    /// The table itself, or those of it, its partitions and its children that can hold wanted rows.
+    Heaps(Vec<u32>),
+    /// A function in FROM: one of the query's statements that PostgreSQL runs.
+    Statement(usize),
 }
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
@@ -62,7 +69,7 @@ impl JoinKind {
     }
 }
 
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
 pub enum AggregateFunc {
     /// Counts the values that are not null; `count(*)` counts a constant.
     Count,
@@ -71,20 +78,76 @@ pub enum AggregateFunc {
     AverageSum,
     /// The greatest (`Gt`) or least (`Lt`) value.
     Extreme(Compare, Collation),
+    Listed(Listed),
+}
+
+/// An aggregate that is computed from the list of a group's rows, in order.
+#[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
+pub enum Listed {
+    /// Of values and their delimiters.
+    Strings,
+    DiscretePercentile(f64),
+    ContinuousPercentile(f64),
+    Mode,
+    /// Of one float, or of the two floats y and x.
+    Moments(Moment),
+    /// One of the query's calls that PostgreSQL evaluates.
+    Host(usize),
+}
+
+/// The flag is set for a sample, and clear for a population.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Moment {
+    Variance(bool),
+    Deviation(bool),
+    Covariance(bool),
+    Correlation,
+    Slope,
+    Intercept,
+    Determination,
 }
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub struct Aggregate {
     pub func: AggregateFunc,
+    /// For a listed aggregate, the condition on which a row is listed.
     pub arg: Expr,
+    /// For a listed aggregate, rows count as equal if they tie in `order`.
     pub distinct: bool,
     pub ty: Type,
+    /// The arguments of a listed aggregate, and their order.
+    pub listed: Vec<Expr>,
+    pub order: Vec<SortKey>,
 }
 
 impl Aggregate {
-    pub fn count_rows() -> Self {
-        Self { func: AggregateFunc::Count, arg: Expr::boolean(true), distinct: false, ty: Type::Int8 }
+    pub fn new(func: AggregateFunc, arg: Expr, ty: Type) -> Self {
+        Self { func, arg, distinct: false, ty, listed: Vec::new(), order: Vec::new() }
     }
+
+    pub fn count_rows() -> Self {
+        Self::new(AggregateFunc::Count, Expr::boolean(true), Type::Int8)
+    }
+
+    pub fn is_listed(&self) -> bool {
+        matches!(self.func, AggregateFunc::Listed(_))
+    }
+
+    /// The aggregate that combines this one's results, which are in `partial`, for parts of a group.
+    /// Of a listed one, at most one part may have a result.
+    pub fn merging(&self, partial: Expr) -> Self {
+        let func = match self.func {
+            AggregateFunc::Extreme(..) => self.func,
+            AggregateFunc::Listed(_) => AggregateFunc::Extreme(Compare::Lt, Collation::BYTES),
+            _ => AggregateFunc::Sum,
+        };
+        Self::new(func, partial, self.ty)
+    }
+
+    crate::expr::list_exprs!(self, exprs, exprs_mut, |list, each| {
+        list.push(each!(&self.arg));
+        list.extend(each!(self.listed).chain(each!(self.order).map(|key| each!(&key.expr))));
+    });
 }
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
@@ -93,4 +156,11 @@ pub struct SortKey {
     pub descending: bool,
     pub nulls_first: bool,
     pub collation: Collation,
+}
+
+impl SortKey {
+    /// For bringing equal values together.
+    pub fn any_order(expr: Expr) -> Self {
+        Self { expr, descending: false, nulls_first: false, collation: Collation::BYTES }
+    }
 }

@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::{Numeric, calendar};
 
-/// `Text` also stands for varchar and char(n): the translator makes blank handling explicit.
+/// `Text` is any string of bytes. It is also the form of every SQL type that has none of its own.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub enum Type {
     Bool,
@@ -70,6 +70,8 @@ pub enum Value {
     Numeric(Numeric),
     /// Bytes in the database's encoding.
     Text(Vec<u8>),
+    /// The elements of an array parameter. No column holds one.
+    List(Vec<Value>),
 }
 
 impl PartialEq for Value {
@@ -81,6 +83,7 @@ impl PartialEq for Value {
             (Self::Float(a), Self::Float(b)) => a.to_bits() == b.to_bits(),
             (Self::Numeric(a), Self::Numeric(b)) => a == b,
             (Self::Text(a), Self::Text(b)) => a == b,
+            (Self::List(a), Self::List(b)) => a == b,
             _ => false,
         }
     }
@@ -99,6 +102,8 @@ impl Value {
             Self::Int(value) => value.to_string(),
             Self::Float(value) => format!("{value:?}"),
             Self::Numeric(value) => value.to_string(),
+            Self::List(values) => format!("({} values)", values.len()),
+            Self::Text(bytes) if bytes.iter().any(|byte| *byte < b'\t') => format!("({} bytes)", bytes.len()),
             Self::Text(bytes) => format!("'{}'", String::from_utf8_lossy(bytes).replace('\'', "''")),
         }
     }

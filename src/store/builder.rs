@@ -84,6 +84,7 @@ impl ColumnBuilder {
             Value::Float(value) => self.push_float(*value),
             Value::Numeric(value) => self.push_numeric(value.clone()),
             Value::Text(text) => self.push_text(text),
+            Value::List(_) => unreachable!("no column holds a list"),
         }
     }
 

@@ -6,10 +6,10 @@
 use std::sync::Arc;
 
 use arrow_buffer::ScalarBuffer;
-use offload_plan::{Numeric, Type, Value, pow10};
+use offload_plan::{Numeric, Result, Type, Value, pow10};
 
-use crate::Pool;
 use crate::simd::{self, gather};
+use crate::{Pool, PoolBuilder};
 
 /// In `Column::take_or_null`, the row that stands for a null.
 pub const NO_ROW: u32 = u32::MAX;
@@ -201,19 +201,40 @@ pub fn both_valid(a: Option<&Flags>, b: Option<&Flags>) -> Option<Flags> {
 impl Column {
     /// A column of one row.
     pub fn single(value: &Value, ty: Type) -> Self {
-        let data = match (value, ty) {
-            (Value::Null, Type::Bool) => Data::Bool(vec![0].into()),
-            (Value::Null, Type::Float4 | Type::Float8) => Data::Float(vec![0.0].into()),
-            (Value::Null, Type::Numeric) => Data::numerics(vec![Numeric::ZERO]),
-            (Value::Null, Type::Text) => Data::Text(Arc::new(Pool::single(b"")).into()),
-            (Value::Null, _) => Data::Int(vec![0].into()),
-            (Value::Bool(value), _) => Data::Bool(vec![u8::from(*value)].into()),
-            (Value::Int(value), _) => Data::Int(vec![*value].into()),
-            (Value::Float(value), _) => Data::Float(vec![*value].into()),
-            (Value::Numeric(value), _) => Data::numerics(vec![value.clone()]),
-            (Value::Text(text), _) => Data::Text(Arc::new(Pool::single(text)).into()),
+        Self::from_values(std::iter::once(value), ty).expect("one value fits a pool")
+    }
+
+    /// Each value is null or of type `ty`.
+    pub fn from_values<'a>(values: impl Iterator<Item = &'a Value> + Clone, ty: Type) -> Result<Self> {
+        let valid: Flags = values.clone().map(|value| u8::from(!matches!(value, Value::Null))).collect();
+        let data = match ty {
+            Type::Bool => {
+                Data::Bool(values.map(|value| u8::from(matches!(value, Value::Bool(true)))).collect())
+            }
+            Type::Float4 | Type::Float8 => Data::Float(
+                values.map(|value| if let Value::Float(value) = value { *value } else { 0.0 }).collect(),
+            ),
+            Type::Numeric => Data::numerics(
+                values
+                    .map(
+                        |value| if let Value::Numeric(value) = value { value.clone() } else { Numeric::ZERO },
+                    )
+                    .collect(),
+            ),
+            Type::Text => {
+                let mut pool = PoolBuilder::default();
+                values
+                    .for_each(|value| _ = pool.push(if let Value::Text(text) = value { text } else { b"" }));
+                Data::Text(Arc::new(pool.finish()?).into())
+            }
+            _ => Data::Int(
+                values
+                    .map(|value| if let Value::Int(value) = value { *value } else { 0 })
+                    .collect::<Vec<_>>()
+                    .into(),
+            ),
         };
-        Self { data, valid: matches!(value, Value::Null).then(|| vec![0].into()) }
+        Ok(Self { data, valid: valid.contains(&0).then_some(valid) })
     }
 
     pub fn nulls(ty: Type, len: usize) -> Self {

@@ -18,10 +18,6 @@ impl Pool {
         Self { offsets, bytes }
     }
 
-    pub fn single(text: &[u8]) -> Self {
-        Self::new(vec![0, text.len() as u32].into(), Buffer::from_vec(text.to_vec()))
-    }
-
     pub fn len(&self) -> usize {
         self.offsets.len() - 1
     }

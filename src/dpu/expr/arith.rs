@@ -156,3 +156,21 @@ pub(super) fn round(rounding: Rounding, call: &Call) -> Result<Data, DataError> 
         call.each(Numeric::ZERO, |row| call.args[0].numeric(call.at(0, row)).round(decimals(row), rounding))?,
     ))
 }
+
+pub(super) fn sqrt(call: &Call) -> Result<Data, DataError> {
+    let arg = &call.args[0];
+    Ok(match &arg.data {
+        Data::Float(values) => {
+            let root = |row: usize| {
+                if values[row] < 0.0 { Err(DataError::NegativeSqrt) } else { Ok(values[row].sqrt()) }
+            };
+            Data::Float(call.each(0.0, root)?.into())
+        }
+        _ => Data::numerics(call.each(Numeric::ZERO, |row| {
+            Some(arg.numeric(row))
+                .filter(|value| value.sign() >= 0)
+                .map(|value| value.sqrt())
+                .ok_or(DataError::NegativeSqrt)
+        })?),
+    })
+}

@@ -37,7 +37,11 @@ pub fn compare(op: Compare, collation: Collation, a: &Column, b: &Column, worker
                 u8::from((a.pool.get(i) == b.pool.get(j)) == (op == Compare::Eq))
             })
         }
-        (Data::Text(a), Data::Text(b)) => each(&|i, j| worker.collate(collation, a.get(i), b.get(j))),
+        // The slot of a null need not hold a value of the type, which PostgreSQL must never be given.
+        (Data::Text(x), Data::Text(y)) => each(&|i, j| match a.is_valid(i) && b.is_valid(j) {
+            true => worker.collate(collation, x.get(i), y.get(j)),
+            false => Ordering::Equal,
+        }),
         _ => match ordinals(a).zip(ordinals(b)) {
             Some((a, b)) => compare_ints(op, &a.values, &b.values),
             None => each(&|i, j| a.numeric(i).compare(&b.numeric(j))),
@@ -94,7 +98,7 @@ impl Members {
         let mut members = Self::default();
         for value in values {
             match value {
-                Value::Null => false,
+                Value::Null | Value::List(_) => false,
                 Value::Bool(value) => members.ints.insert((*value).into()),
                 Value::Int(value) => members.ints.insert(*value),
                 Value::Float(value) => members.ints.insert(float_ordinal(*value)),

@@ -1,10 +1,11 @@
 //! Functions of dates and timestamps.
 
-use offload_plan::calendar::{self, DAY, Field};
-use offload_plan::{Arith, DataError, Numeric, Type};
-use offload_store::{Data, both_valid, simd};
+use offload_plan::calendar::{self, DAY, Field, Interval};
+use offload_plan::zone::{Zone, Zoned};
+use offload_plan::{Arith, DataError, Numeric, Result, Type};
+use offload_store::{Column, Data, Texts, both_valid, simd};
 
-use super::{Call, at};
+use super::{Call, at, text};
 
 pub(super) fn map(call: &Call, convert: impl Fn(i64) -> Result<i64, DataError>) -> Result<Data, DataError> {
     let values = &call.args[0].ints().values;
@@ -59,4 +60,53 @@ pub(super) fn extract(field: Field, call: &mut Call) -> Data {
         call.valid = both_valid(call.valid.as_ref(), Some(&finite));
     }
     Data::decimals(fields.into(), scale)
+}
+
+/// The values are within `zone::NATIVE`.
+pub(super) fn in_zone(op: Zoned, zone: &Zone, input: Column) -> Result<Column> {
+    let (values, mut hint) = (&input.ints().values, 0);
+    let convert =
+        |row: usize| if input.is_valid(row) { zone.apply(op, values[row], &mut hint) } else { Ok(0) };
+    let converted = (0..values.len()).map(convert).collect::<Result<Vec<_>, _>>()?;
+    Ok(Column { data: Data::Int(converted.into()), valid: input.valid })
+}
+
+fn intervals(call: &Call, interval: impl Fn(usize) -> Option<Interval>) -> Result<Data> {
+    text::build(call, |row, pool| {
+        pool.extend(&interval(row).ok_or(DataError::IntervalOutOfRange)?.to_bytes());
+        Ok(())
+    })
+}
+
+pub(super) fn elapsed(call: &Call) -> Result<Data> {
+    let [later, earlier] = [0, 1].map(|arg| &call.args[arg].ints().values);
+    let finite = |value: i64| (calendar::infinity(value, Type::Timestamp) == 0).then_some(value);
+    intervals(call, |row| {
+        let micros = finite(at(later, row))?.checked_sub(finite(at(earlier, row))?)?;
+        Some(Interval { months: 0, days: (micros / DAY) as i32, micros: micros % DAY })
+    })
+}
+
+pub(super) fn make_interval(call: &Call) -> Result<Data> {
+    let [months, days, micros] = [0, 1, 2].map(|arg| &call.args[arg].ints().values);
+    intervals(call, |row| {
+        Some(Interval {
+            months: at(months, row).try_into().ok()?,
+            days: at(days, row).try_into().ok()?,
+            micros: at(micros, row),
+        })
+    })
+}
+
+pub(super) fn interval_part(part: usize, intervals: &Texts) -> Data {
+    let none = Interval { months: 0, days: 0, micros: 0 };
+    let all =
+        intervals.codes.iter().map(|&code| Interval::from_bytes(intervals.pool.get(code)).unwrap_or(none));
+    if part < 3 {
+        return Data::Int(
+            all.map(|it| [it.months.into(), it.days.into(), it.micros][part]).collect::<Vec<i64>>().into(),
+        );
+    }
+    let per_year = i128::from(if part == 4 { 21 * DAY / 4 } else { 0 });
+    Data::numerics(all.map(|it| Numeric::new(it.span() + i128::from(it.months / 12) * per_year, 0)).collect())
 }

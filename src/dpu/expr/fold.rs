@@ -11,13 +11,25 @@ use crate::scheduler::Worker;
 pub fn fold_constants(expr: Expr, worker: &Worker) -> Expr {
     let Kind::Call(func, args) = expr.kind else { return expr };
     let expr = Expr::call(func, args.into_iter().map(|arg| fold_constants(arg, worker)).collect(), expr.ty);
+    if let Some((Func::Member, [value, list])) = expr.as_call() {
+        return membership(value, list);
+    }
     if expr.args().iter().all(|arg| arg.as_const().is_some())
+        && !matches!(expr.kind, Kind::Call(Func::Host { .. }, _))
         && let Ok(column) =
             Evaluator::new(&expr).evaluate(worker, &Batch { rows: 1, columns: Vec::new() }, None)
     {
         return Expr::constant(column.value(0), expr.ty);
     }
     compare_as_dates(&expr).unwrap_or(expr)
+}
+
+fn membership(value: &Expr, list: &Expr) -> Expr {
+    let Some(Value::List(members)) = list.as_const() else { return Expr::null(Type::Bool) };
+    let known: Vec<Value> = members.iter().filter(|member| **member != Value::Null).cloned().collect();
+    let unknown = (known.len() < members.len()).then(|| Expr::null(Type::Bool));
+    let test = (!known.is_empty()).then(|| Expr::test(Func::In(known), vec![value.clone()]));
+    Expr::any(test.into_iter().chain(unknown).collect())
 }
 
 /// Turns the comparison of a date with a constant timestamp into one of dates, which a scan can decide.

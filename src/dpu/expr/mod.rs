@@ -9,11 +9,13 @@ mod compare;
 mod conditional;
 mod datetime;
 mod fold;
+mod hosted;
 mod like;
 mod text;
 
 use std::sync::Arc;
 
+use offload_plan::zone::{Zone, Zoned};
 use offload_plan::{ColumnId, Expr, Func, Kind, Result, Type};
 use offload_store::{Column, Data, Flags, Pool, Texts, both_valid, flagged_rows, simd};
 
@@ -22,7 +24,8 @@ use crate::scheduler::Worker;
 pub use compare::{compare, equal_or_both_null};
 pub use conditional::{TRUE, UNKNOWN, from_truths, truths};
 pub use fold::fold_constants;
-pub use text::trim_blanks;
+use hosted::Memo;
+pub use text::{join, trim_blanks};
 
 /// The rows of a batch to evaluate on, never none; or all of them.
 type Rows<'a> = Option<&'a [u32]>;
@@ -42,6 +45,10 @@ enum Step {
     Call(Func, Vec<Evaluator>),
     In(Arc<compare::Members>, Box<Evaluator>),
     Like(Arc<like::Pattern>, Box<Evaluator>),
+    Regex(regex::bytes::Regex, Box<Evaluator>),
+    /// With the zone, once it has been asked for.
+    Zoned(Zoned, Option<Vec<u8>>, Option<Arc<Zone>>, Box<Evaluator>),
+    Host(Box<Memo>, Vec<Evaluator>),
     PerEntry(Box<PerEntry>),
 }
 
@@ -80,6 +87,14 @@ impl Evaluator {
                 let first = || Box::new(Self::build(&args[0], per_entry));
                 match (func, like::Pattern::constant(func, args)) {
                     (Func::In(values), _) => Step::In(Arc::new(compare::Members::new(values)), first()),
+                    (Func::Regex(pattern), _) if let Some(regex) = compile_regex(pattern) => {
+                        Step::Regex(regex, first())
+                    }
+                    (Func::Zoned(op, name), _) => Step::Zoned(*op, name.clone(), None, first()),
+                    (Func::Host { call, .. }, _) => Step::Host(
+                        Box::new(Memo::new(*call, expr.ty, args.iter().map(|arg| arg.ty).collect())),
+                        args.iter().map(|arg| Self::build(arg, per_entry)).collect(),
+                    ),
                     (_, Some(pattern)) => Step::Like(Arc::new(pattern), first()),
                     _ => {
                         Step::Call(func.clone(), args.iter().map(|arg| Self::build(arg, per_entry)).collect())
@@ -111,6 +126,27 @@ impl Evaluator {
                 let matched = pattern.test(worker, input.texts())?;
                 Ok(flags(input, matched))
             }
+            Step::Regex(regex, arg) => {
+                let input = arg.evaluate(worker, batch, rows)?;
+                let matches = |row| worker.check().map(|()| u8::from(regex.is_match(input.texts().get(row))));
+                let matched = (0..input.len()).map(matches).collect::<Result<_>>()?;
+                Ok(flags(input, matched))
+            }
+            Step::Zoned(op, name, zone, arg) => {
+                let zone = match (zone, name) {
+                    (Some(zone), _) => zone,
+                    (unknown, name) => unknown.insert(worker.on_host({
+                        let name = name.clone();
+                        move |host| host.zone(name.as_deref())
+                    })?),
+                };
+                datetime::in_zone(*op, zone, arg.evaluate(worker, batch, rows)?)
+            }
+            Step::Host(memo, args) => {
+                let columns =
+                    args.iter_mut().map(|arg| arg.evaluate(worker, batch, rows)).collect::<Result<_>>()?;
+                memo.evaluate(worker, columns)
+            }
             Step::Call(func @ (Func::And | Func::Or), args) => {
                 conditional::connect(func, args, worker, batch, rows)
             }
@@ -140,6 +176,11 @@ impl Evaluator {
         let positions = flagged_rows(&is_true(&holds), true);
         Ok(rows.map(|rows| simd::gather(rows, &positions)).unwrap_or(positions))
     }
+}
+
+/// Nothing if the pattern is too large for the regex crate.
+pub fn compile_regex(pattern: &str) -> Option<regex::bytes::Regex> {
+    regex::bytes::Regex::new(pattern).ok()
 }
 
 /// The column that an expression uses, if it uses just one and that is text.
@@ -301,6 +342,11 @@ fn apply(func: &Func, mut call: Call, worker: &Worker) -> Result<Column> {
         Func::Length(charset) => text::length(*charset, first.texts()),
         Func::Concat => text::concat(&call, worker)?,
         Func::TrimBlanks => text::trim_all(&call)?,
+        Func::Text(func, charset) => text::apply(*func, *charset, &call, worker)?,
+        Func::Sqrt => arith::sqrt(&call)?,
+        Func::Elapsed => datetime::elapsed(&call)?,
+        Func::IntervalPart(part) => datetime::interval_part(*part, first.texts()),
+        Func::MakeInterval => datetime::make_interval(&call)?,
         _ => unreachable!("{func:?} has its own step"),
     };
     Ok(Column { data, valid: call.valid })

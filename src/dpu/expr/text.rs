@@ -2,7 +2,8 @@
 
 use std::sync::Arc;
 
-use offload_plan::{Charset, DataError, Result};
+use memchr::memmem;
+use offload_plan::{Charset, DataError, Result, TextFunc};
 use offload_store::{Data, PoolBuilder, Texts};
 
 use super::{Call, at};
@@ -27,7 +28,10 @@ pub(super) fn skip(charset: Charset, text: &[u8], count: usize) -> Option<&[u8]>
 }
 
 /// Builds a string for each row that is not null.
-fn build(call: &Call, mut write: impl FnMut(usize, &mut PoolBuilder) -> Result<()>) -> Result<Data> {
+pub(super) fn build(
+    call: &Call,
+    mut write: impl FnMut(usize, &mut PoolBuilder) -> Result<()>,
+) -> Result<Data> {
     let mut pool = PoolBuilder::default();
     for row in 0..call.len() {
         if call.is_valid(row) {
@@ -46,18 +50,32 @@ pub(super) fn trim_all(call: &Call) -> Result<Data> {
     })
 }
 
-pub(super) fn concat(call: &Call, worker: &Worker) -> Result<Data> {
+fn check_length(bytes: usize, worker: &Worker) -> Result<()> {
     // PostgreSQL refuses a value of 1 GB.
     const MAX_VALUE: usize = (1 << 30) - 5;
+    if bytes > MAX_VALUE {
+        return Err(offload_plan::Error::Host("a string is longer than 1 GB".into()));
+    }
+    worker.reserve(bytes)
+}
+
+/// Adds `parts` to the entry that the pool is building.
+pub fn join<'a>(
+    parts: impl Iterator<Item = &'a [u8]>,
+    pool: &mut PoolBuilder,
+    worker: &Worker,
+) -> Result<()> {
+    let start = pool.byte_len();
+    for part in parts {
+        check_length(pool.byte_len() - start + part.len(), worker)?;
+        pool.extend(part);
+    }
+    Ok(())
+}
+
+pub(super) fn concat(call: &Call, worker: &Worker) -> Result<Data> {
     build(call, |row, pool| {
-        let [a, b] = [0, 1].map(|arg| call.args[arg].texts().get(call.at(arg, row)));
-        if a.len() + b.len() > MAX_VALUE {
-            return Err(offload_plan::Error::Unsupported("a string is longer than 1 GB".into()));
-        }
-        worker.reserve(a.len() + b.len())?;
-        pool.extend(a);
-        pool.extend(b);
-        Ok(())
+        join([0, 1].into_iter().map(|arg| call.args[arg].texts().get(call.at(arg, row))), pool, worker)
     })
 }
 
@@ -80,12 +98,98 @@ pub(super) fn substring(charset: Charset, call: &Call) -> Result<Data> {
     })
 }
 
-pub(super) fn length(charset: Charset, texts: &Texts) -> Data {
-    let characters = |text: &[u8]| match charset {
+fn characters(charset: Charset, text: &[u8]) -> usize {
+    match charset {
         Charset::SingleByte => text.len(),
         Charset::Utf8 => text.iter().filter(|&&byte| starts_character(byte)).count(),
-    };
+    }
+}
+
+pub(super) fn length(charset: Charset, texts: &Texts) -> Data {
     Data::Int(
-        texts.codes.iter().map(|&code| characters(texts.pool.get(code)) as i64).collect::<Vec<_>>().into(),
+        texts
+            .codes
+            .iter()
+            .map(|&code| characters(charset, texts.pool.get(code)) as i64)
+            .collect::<Vec<_>>()
+            .into(),
     )
+}
+
+/// The parts of `text` between the occurrences of `separator`. An empty separator never occurs.
+fn split<'a>(text: &'a [u8], separator: &'a [u8]) -> impl Iterator<Item = &'a [u8]> {
+    let mut rest = Some(text);
+    std::iter::from_fn(move || {
+        let text = rest?;
+        let found = memmem::find(text, separator).filter(|_| !separator.is_empty());
+        rest = found.map(|start| &text[start + separator.len()..]);
+        Some(&text[..found.unwrap_or(text.len())])
+    })
+}
+
+pub(super) fn apply(func: TextFunc, charset: Charset, call: &Call, worker: &Worker) -> Result<Data> {
+    let text = |arg: usize, row: usize| call.args[arg].texts().get(call.at(arg, row));
+    let number = |arg: usize, row: usize| at(&call.args[arg].ints().values, row);
+    let test = |holds: &dyn Fn(usize) -> bool| {
+        Ok(Data::Bool((0..call.len()).map(|row| u8::from(holds(row))).collect()))
+    };
+    let mut scratch = Vec::new();
+    match func {
+        TextFunc::IsAscii => test(&|row| text(0, row).is_ascii()),
+        TextFunc::StartsWith => test(&|row| text(0, row).starts_with(text(1, row))),
+        TextFunc::Position => {
+            let position = |row| {
+                memmem::find(text(0, row), text(1, row))
+                    .map_or(0, |at| characters(charset, &text(0, row)[..at]) as i64 + 1)
+            };
+            Ok(Data::Int((0..call.len()).map(position).collect::<Vec<_>>().into()))
+        }
+        _ => build(call, |row, pool| {
+            let whole = if func == TextFunc::Digits { b"" } else { text(0, row) };
+            let unindented = || &whole[whole.iter().take_while(|&&byte| byte == b' ').count()..];
+            // A negative count is of the characters to drop from the other end.
+            let after = |count: i64, from_end: bool| {
+                let dropped = if from_end {
+                    (characters(charset, whole) as i64 - count.abs()).max(0)
+                } else {
+                    count.abs()
+                };
+                skip(charset, whole, dropped as usize).unwrap_or_default()
+            };
+            pool.extend(match func {
+                TextFunc::Left => &whole[..whole.len() - after(number(1, row), number(1, row) < 0).len()],
+                TextFunc::Right => after(number(1, row), number(1, row) >= 0),
+                TextFunc::TrimStart => unindented(),
+                TextFunc::TrimBoth => trim_blanks(unindented()),
+                TextFunc::SplitPart => match number(2, row) {
+                    0 => return Err(DataError::ZeroFieldPosition.into()),
+                    field @ 1.. => split(whole, text(1, row)).nth(field as usize - 1).unwrap_or_default(),
+                    field => split(whole, text(1, row))
+                        .collect::<Vec<_>>()
+                        .into_iter()
+                        .nth_back(!field as usize)
+                        .unwrap_or_default(),
+                },
+                _ => {
+                    scratch.clear();
+                    match func {
+                        TextFunc::Digits => {
+                            scratch.extend(itoa::Buffer::new().format(number(0, row)).bytes())
+                        }
+                        TextFunc::AsciiLower => scratch.extend(whole.iter().map(u8::to_ascii_lowercase)),
+                        TextFunc::AsciiUpper => scratch.extend(whole.iter().map(u8::to_ascii_uppercase)),
+                        _ => {
+                            for (index, part) in split(whole, text(1, row)).enumerate() {
+                                scratch.extend_from_slice(if index > 0 { text(2, row) } else { b"" });
+                                scratch.extend_from_slice(part);
+                                check_length(scratch.len(), worker)?;
+                            }
+                        }
+                    }
+                    &scratch
+                }
+            });
+            Ok(())
+        }),
+    }
 }

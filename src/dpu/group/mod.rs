@@ -3,6 +3,8 @@
 //! Each thread aggregates into its own table, and turns it into a *run* of partial results when it grows
 //! large. Partial results are ordinary columns, so merging runs is grouping once more: sums are summed,
 //! counts are summed, and extremes compared. Large merges are partitioned by key.
+//!
+//! Listed aggregates keep every row instead, and sort them by key at the end.
 
 mod accumulator;
 mod index;
@@ -10,14 +12,17 @@ mod keys;
 mod sum;
 mod table;
 
-use offload_plan::{Aggregate, AggregateFunc, Expr, Result, Type, Value};
+use offload_plan::{Aggregate, AggregateFunc, Expr, Result, SortKey, Type, Value};
 use offload_store::{Bounds, Column, Data, simd};
 
-use crate::Batch;
 use crate::expr::Evaluators;
+use crate::former::computed;
 use crate::hash::hash_rows;
+use crate::ranking::{Ranking, runs_of};
 use crate::scheduler::{Worker, threads_for};
 use crate::task::Sink;
+use crate::{Batch, Span, listed};
+pub use index::Index;
 use table::{Layout, Table};
 
 /// A merge is split so that each partition has about this many rows, and its table stays in cache.
@@ -35,6 +40,9 @@ pub struct Group {
     /// A DISTINCT aggregate has a table of its own, with the argument as one more key.
     tables: Vec<(Vec<usize>, Vec<usize>, Layout)>,
     merged: Layout,
+    /// The listed aggregates by their place among all, with each expression a column of `inputs`.
+    listed: Vec<(usize, Aggregate)>,
+    input_types: Vec<Type>,
 }
 
 impl Group {
@@ -44,7 +52,7 @@ impl Group {
         let counts_rows = |call: &Aggregate| *call == Aggregate::count_rows();
         let mut exprs = keys;
         let mut position = |call: &Aggregate| {
-            if counts_rows(call) && !exprs.is_empty() {
+            if (counts_rows(call) || call.is_listed()) && !exprs.is_empty() {
                 return 0;
             }
             exprs.push(call.arg.clone());
@@ -54,10 +62,17 @@ impl Group {
         let columns =
             |served: &[usize]| (0..key_types.len()).chain(served.iter().map(|&i| arguments[i])).collect();
 
-        let (distinct, plain): (Vec<usize>, Vec<usize>) =
-            (0..aggregates.len()).partition(|&i| aggregates[i].distinct);
+        let (distinct, plain): (Vec<usize>, Vec<usize>) = (0..aggregates.len())
+            .filter(|&i| !aggregates[i].is_listed())
+            .partition(|&i| aggregates[i].distinct);
         let mut tables = Vec::new();
-        if !plain.is_empty() || distinct.is_empty() {
+        let mut listed: Vec<_> =
+            aggregates.iter().cloned().enumerate().filter(|(_, call)| call.is_listed()).collect();
+        listed
+            .iter_mut()
+            .flat_map(|(_, call)| call.exprs_mut())
+            .for_each(|expr| *expr = computed(&mut exprs, expr));
+        if !plain.is_empty() || aggregates.is_empty() {
             let layout = Layout {
                 keys: key_types.clone(),
                 aggregates: plain.iter().map(|&i| aggregates[i].clone()).collect(),
@@ -69,19 +84,22 @@ impl Group {
             tables.push((vec![i], columns(&[i]), Layout { keys, aggregates: Vec::new() }));
         }
         let merged = Layout { keys: key_types.clone(), aggregates: aggregates.clone() };
-        Self { inputs: Evaluators::new(&exprs, width), keys: key_types.len(), aggregates, tables, merged }
+        let (inputs, input_types) =
+            (Evaluators::new(&exprs, width), exprs.iter().map(|expr| expr.ty).collect());
+        Self { inputs, keys: key_types.len(), aggregates, tables, merged, listed, input_types }
     }
 
     pub fn needs_host(&self) -> bool {
         self.merged.needs_host()
     }
 
-    pub fn finish(&self, locals: Vec<Local>, worker: &Worker) -> Result<Vec<Batch>> {
+    pub fn finish(&self, mut locals: Vec<Local>, worker: &Worker) -> Result<Vec<Batch>> {
+        let kept = locals.iter_mut().flat_map(|local| std::mem::take(&mut local.kept)).collect();
+        let mut partial = self.finish_listed(kept, worker)?;
         let rows = locals.iter().flat_map(|local| &local.tables).map(Table::groups).sum();
         let mut runs = worker.map(threads_for(rows), locals, |worker, local| {
             local.tables.into_iter().map(|table| table.finish(worker)).collect::<Result<Vec<_>>>()
         })?;
-        let mut partial = Vec::new();
         for (i, (served, _, layout)) in self.tables.iter().enumerate() {
             let mut own: Vec<Batch> = runs.iter_mut().flat_map(|runs| std::mem::take(&mut runs[i])).collect();
             if layout.keys.len() > self.keys {
@@ -96,14 +114,55 @@ impl Group {
             }
             partial.extend(own.into_iter().map(|run| self.widen(run, served)));
         }
-        if partial.is_empty() && self.keys == 0 {
+        if self.keys == 0 {
+            // Over no rows there is still one row, and its counts are 0.
             let empty = |call: &Aggregate| {
                 if call.func == AggregateFunc::Count { Value::Int(0) } else { Value::Null }
             };
             let columns = self.aggregates.iter().map(|call| Column::single(&empty(call), call.ty)).collect();
-            return Ok(vec![Batch { rows: 1, columns }]);
+            partial.push(Batch { rows: 1, columns });
         }
         merge(&self.merged, partial, worker)
+    }
+
+    /// A run for each order that a listed aggregate wants its rows in.
+    fn finish_listed(&self, kept: Vec<(u64, Batch)>, worker: &Worker) -> Result<Vec<Batch>> {
+        if self.listed.is_empty() || (kept.is_empty() && self.keys > 0) {
+            return Ok(Vec::new());
+        }
+        let (rows, mut runs) = (Batch::in_order(kept, &self.input_types, worker)?, Vec::new());
+        let any_order = SortKey::any_order(Expr::boolean(true));
+        for (at, (_, first)) in self.listed.iter().enumerate() {
+            let is_alike = |(_, call): &&(usize, Aggregate)| call.order == first.order;
+            if self.listed[..at].iter().any(|earlier| is_alike(&earlier)) {
+                continue;
+            }
+            let keys = rows.columns[..self.keys].iter().map(|column| (&any_order, column));
+            let ranking = Ranking::new(
+                keys.chain(first.order.iter().map(|key| (key, rows.column(&key.expr)))),
+                rows.rows,
+                worker,
+            )?;
+            let order = ranking.sorted(usize::MAX, worker)?;
+            let mut groups =
+                runs_of(order.len(), |row| ranking.ties(0..self.keys, order[row - 1], order[row]));
+            groups.extend((order.is_empty()).then_some(0..0));
+            let firsts: Vec<u32> =
+                groups.iter().filter_map(|group| order.get(group.start as usize).copied()).collect();
+            let mut run = Batch {
+                rows: groups.len(),
+                columns: rows.columns[..self.keys].iter().map(|key| key.take(&firsts)).collect(),
+            };
+            let spans: Vec<Span> = groups.into_iter().map(|group| [group, 0..0, 0..0]).collect();
+            let ties = |a, b| ranking.ties(0..self.keys + first.order.len(), a, b);
+            let (served, calls): (Vec<usize>, Vec<_>) =
+                self.listed.iter().filter(is_alike).map(|(i, call)| (*i, call)).unzip();
+            for call in calls {
+                run.columns.push(listed::compute(call, &rows, &order, &ties, &spans, worker)?);
+            }
+            runs.push(self.widen(run, &served));
+        }
+        Ok(runs)
     }
 
     /// Gives a run a column for every aggregate: nulls for those that it does not serve.
@@ -122,6 +181,8 @@ impl Group {
 pub struct Local {
     inputs: Evaluators,
     tables: Vec<Table>,
+    /// Every row, if an aggregate is listed.
+    kept: Vec<(u64, Batch)>,
 }
 
 impl Sink for Group {
@@ -130,12 +191,14 @@ impl Sink for Group {
     fn start(&self) -> Local {
         Local {
             inputs: self.inputs.clone(),
+            kept: Vec::new(),
             tables: self.tables.iter().map(|(.., layout)| Table::new(layout.clone())).collect(),
         }
     }
 
     fn push(&self, local: &mut Local, worker: &Worker, batch: Batch) -> Result<()> {
         let inputs = Batch { rows: batch.rows, columns: local.inputs.evaluate(worker, batch)? };
+        local.kept.extend((!self.listed.is_empty()).then(|| (worker.position(), inputs.clone())));
         local
             .tables
             .iter_mut()

@@ -29,11 +29,7 @@ impl Layout {
 
     /// The layout that combines this one's partial results.
     pub fn merging(&self) -> Self {
-        let merge = |call: &Aggregate| {
-            let func =
-                if matches!(call.func, AggregateFunc::Extreme(..)) { call.func } else { AggregateFunc::Sum };
-            Aggregate { func, arg: Expr::null(call.ty), distinct: false, ty: call.ty }
-        };
+        let merge = |call: &Aggregate| call.merging(Expr::null(call.ty));
         Self { keys: self.keys.clone(), aggregates: self.aggregates.iter().map(merge).collect() }
     }
 

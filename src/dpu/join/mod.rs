@@ -2,8 +2,10 @@
 
 mod filter;
 mod probe;
+mod sorted;
 mod table;
 
 pub use filter::KeyFilter;
 pub use probe::{Pick, Probe};
+pub use sorted::SortedRows;
 pub use table::JoinTable;

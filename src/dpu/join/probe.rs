@@ -9,7 +9,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use offload_plan::{DataError, JoinKind, Result, Type};
 use offload_store::{Column, NO_ROW, TILE, flagged_rows, simd};
 
-use super::JoinTable;
+use super::{JoinTable, SortedRows};
 use crate::Batch;
 use crate::expr::{Evaluator, Evaluators, TRUE, UNKNOWN, equal_or_both_null, from_truths, truths};
 use crate::scheduler::Worker;
@@ -29,6 +29,8 @@ pub struct Probe {
     /// For a null-aware mark join, whether a build key is null.
     pub null_aware: Option<bool>,
     pub table: JoinTable,
+    pub sorted: Option<SortedRows>,
+    /// The probe side of each key, or else of each range.
     pub keys: Evaluators,
     /// Over the columns of `checked`, as is `test`.
     pub residual: Option<Evaluator>,
@@ -128,7 +130,8 @@ struct Progress<'a> {
 impl Prober<'_> {
     fn probe(&mut self, worker: &Worker, batch: Batch, emit: Emit) -> Result<()> {
         let (join, table) = (self.join, &self.join.table);
-        let keys = self.keys.evaluate(worker, batch.clone())?;
+        let mut keys = self.keys.evaluate(worker, batch.clone())?;
+        let candidates = join.sorted.as_ref().map(|sorted| sorted.candidates(&std::mem::take(&mut keys)));
         let slots = table.find(&keys, batch.rows);
         let keys_decide = self.residual.is_none() && self.test.is_none() && !table.needs_verifying();
         let exists_only = !join.kind.outputs_right();
@@ -150,7 +153,8 @@ impl Prober<'_> {
             let (rows, slots) = present(slots);
             let (mut probe, mut build) = (Vec::with_capacity(TILE), Vec::with_capacity(TILE));
             for (row, slot) in rows.into_iter().zip(slots) {
-                let mut matches = table.rows_of(slot);
+                let mut matches =
+                    candidates.as_ref().map_or_else(|| table.rows_of(slot), |each| each[row as usize]);
                 if exists_only && keys_decide && join.outcomes[matches[0] as usize].load(Relaxed) == TRUE {
                     continue;
                 }

@@ -97,7 +97,7 @@ impl Source for Scan {
             let stored_first = threads == 1 && self.next.load(Relaxed) < self.morsels.len();
             if let Some(heap) = self.heap.as_ref().filter(|_| !stored_first) {
                 if let Some((number, rows)) = heap.take(worker, threads - 1)? {
-                    worker.position.set((self.morsels.len() + number) as u64);
+                    worker.morsel.set((self.morsels.len() + number) as u64);
                     let columns = (0..rows.columns.len()).collect();
                     let chunk = Arc::new(Chunk::encode(0, rows, Effort::Quick)?);
                     let tiles = 0..chunk.tiles();
@@ -118,7 +118,7 @@ impl Source for Scan {
             let Some((chunk, tiles)) = self.morsels.get(position) else {
                 return Ok(self.heap.as_ref().is_some_and(|heap| heap.wait(worker)));
             };
-            worker.position.set(position as u64);
+            worker.morsel.set(position as u64);
             self.read(worker, &mut conditions, &self.stored[*chunk], tiles.clone(), emit)?;
             Ok(true)
         })

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::ffi::CString;
 
 use crate::pg::Oid;
-use crate::pg::catalog::List;
+use crate::pg::list::List;
 use crate::pg::relation::{Attribute, Relation, family};
 
 /// The names of the columns to copy, unless that is all of them.

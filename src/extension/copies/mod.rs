@@ -120,3 +120,8 @@ fn report_damage(table: Oid, fault: &str) {
         workers::call();
     }
 }
+
+/// Unlike a seeded generator, this differs in every process that the postmaster forks.
+pub fn random_id() -> u64 {
+    getrandom::u64().expect("the kernel gives random bytes")
+}

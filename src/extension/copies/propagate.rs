@@ -14,13 +14,13 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
 use offload_dpu::{Host, consume_heap};
-use offload_plan::{Error, Result};
+use offload_plan::{Error, HostOrder, Result};
 use offload_store::{
     BlockSet, Chunk, ChunkBuilder, ChunkInfo, Effort, Manifest, Partition, Rereads, size_of_tree,
 };
 
 use super::removal::{self, Intent};
-use super::{Copy, cache, column_key, directory, journal, origin, signal, store};
+use super::{Copy, cache, column_key, directory, journal, origin, random_id, signal, store};
 use crate::pg::error::{Code, Report, check_interrupts};
 use crate::pg::heap::{HeapReader, Ring};
 use crate::pg::relation::{Attribute, Relation};
@@ -113,7 +113,7 @@ impl Host for Source<'_> {
         Ok(Some(rows))
     }
 
-    fn collate(&self, _: u32, _: &[u8], _: &[u8]) -> Ordering {
+    fn collate(&self, _: HostOrder, _: &[u8], _: &[u8]) -> Ordering {
         unreachable!("encoding compares bytes")
     }
 }
@@ -217,11 +217,6 @@ fn write_chunks(
             .raise();
     }
     written.map(|()| (pieces.into_inner().expect("no thread has panicked"), outcome))
-}
-
-/// Unlike a seeded generator, this differs in every process that the postmaster forks.
-fn random_id() -> u64 {
-    getrandom::u64().expect("the kernel gives random bytes")
 }
 
 fn count_rows(old: Option<&Partition>, chunk: u64, slots: &BlockSet) -> u64 {

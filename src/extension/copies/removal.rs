@@ -5,8 +5,8 @@
 use std::cell::RefCell;
 
 use super::{cache, database_directory, directory, listing, signal, store};
-use crate::pg::catalog::{self, List};
 use crate::pg::hooks::{Ending, Event, transaction_depth};
+use crate::pg::list::{List, list_table};
 use crate::pg::{Oid, process};
 use crate::shared::{self, shared};
 
@@ -43,7 +43,7 @@ pub fn catalog_changed(event: Event) {
     match event {
         Event::DatabaseDropped(database) => declare(Intent::RemoveDatabase(database.to_u32())),
         Event::ColumnAltered(table, attnum) => listing::follow_renaming(table, attnum),
-        Event::TableDropped(table) if catalog::list_table() == Some(table) => {
+        Event::TableDropped(table) if list_table() == Some(table) => {
             database_directory()
                 .children()
                 .into_iter()

@@ -1,4 +1,4 @@
-//! The custom scan node: how one is put into a plan, and the callbacks that run it.
+//! The custom scan node: its form in a plan, and the callbacks that run it.
 
 use std::ffi::{CStr, c_int, c_void};
 use std::sync::OnceLock;
@@ -10,7 +10,7 @@ use super::executor::Executor;
 use super::explain::Explain;
 use super::node::{Node, Ptr, list_of, make};
 
-const NAME: &CStr = c"Offload";
+pub(super) const NAME: &CStr = c"Offload";
 
 /// What runs the node. After an error it is dropped without `end`, and must then not call PostgreSQL.
 pub trait Scan {
@@ -29,12 +29,8 @@ pub struct Private {
     pub bytes: Vec<u8>,
     /// PostgreSQL's own plan for the same rows.
     pub fallback: Ptr<PlannedStmt>,
-    pub exprs: Vec<Ptr<Node>>,
-}
-
-pub struct Estimate {
-    pub cost: f64,
-    pub rows: f64,
+    /// What PostgreSQL runs for the engine.
+    pub nodes: Vec<Ptr<Node>>,
 }
 
 /// Starts a scan. The flag says that it will be explained but not run.
@@ -76,7 +72,11 @@ pub fn register(start: Begin) {
 }
 
 impl Private {
-    fn to_list(&self) -> *mut pg_sys::List {
+    pub(super) fn columns(&self) -> Vec<Ptr<TargetEntry>> {
+        self.fallback.planTree().targetlist().into_iter().filter(|column| !column.resjunk).collect()
+    }
+
+    pub(super) fn to_list(&self) -> *mut pg_sys::List {
         // SAFETY: the bytes are copied into a new `bytea`.
         let bytes: Ptr<Node> = unsafe {
             let bytes =
@@ -91,7 +91,7 @@ impl Private {
                 false,
             ))
         };
-        list_of([bytes, self.fallback.node()].into_iter().chain(self.exprs.iter().copied()))
+        list_of([bytes, self.fallback.node()].into_iter().chain(self.nodes.iter().copied()))
     }
 
     fn of(scan: Ptr<CustomScan>) -> Option<Self> {
@@ -99,65 +99,33 @@ impl Private {
         let offload_plan::Value::Text(bytes) = nodes.first()?.cast::<pg_sys::Const>()?.value() else {
             return None;
         };
-        Some(Self { bytes, fallback: nodes.get(1)?.cast()?, exprs: nodes[2..].to_vec() })
+        Some(Self { bytes, fallback: nodes.get(1)?.cast()?, nodes: nodes[2..].to_vec() })
     }
+}
+
+/// A scan of range table entry `source`, which is not a relation, with the fallback's columns.
+pub(super) fn node(private: *mut pg_sys::List, source: usize, plan: pg_sys::Plan) -> Ptr<CustomScan> {
+    let scan = CustomScan {
+        scan: pg_sys::Scan { plan, scanrelid: 0 },
+        custom_private: private,
+        methods: &methods().plan,
+        ..Default::default()
+    };
+    let columns = Private::of(make(scan)).expect("the list is ours").columns();
+    // SAFETY: only allocates.
+    make(CustomScan {
+        custom_scan_tlist: reading(&columns, source),
+        custom_relids: unsafe { pg_sys::bms_make_singleton(source as c_int) },
+        ..scan
+    })
 }
 
 /// Target entries like `columns` whose values are the columns of range table entry `source`.
-fn reading(columns: &[Ptr<TargetEntry>], source: c_int) -> *mut pg_sys::List {
-    list_of(columns.iter().zip(1..).map(|(column, resno)| {
-        let value = column.expr();
-        // SAFETY: only allocates.
-        let var = unsafe { pg_sys::makeVar(source, resno, value.ty(), value.typmod(), value.collation(), 0) };
-        make(TargetEntry { expr: var.cast(), resno, ressortgroupref: 0, ..**column })
+pub(super) fn reading(columns: &[Ptr<TargetEntry>], source: usize) -> *mut pg_sys::List {
+    list_of(columns.iter().zip(1..).map(|(column, number)| {
+        let expr = column.expr().column_like(source, number, 0).raw();
+        make(TargetEntry { expr, resno: number as i16, ressortgroupref: 0, ..**column })
     }))
-}
-
-/// A statement like the fallback, with its tables, privilege checks and dependencies, run by one custom scan.
-pub fn statement(private: &Private, estimate: &Estimate, scrollable: bool) -> Ptr<PlannedStmt> {
-    let ordinary = private.fallback;
-    let mut columns = ordinary.planTree().targetlist();
-    columns.retain(|column| !column.resjunk);
-    // SAFETY: this builds what `create_plan` and `set_plan_references` would for a scan of no relation.
-    unsafe {
-        // EXPLAIN VERBOSE names the output after the columns of this entry, which nothing reads.
-        let name = |column: &Ptr<TargetEntry>| {
-            Ptr::<Node>::of(pg_sys::makeString(pg_sys::pstrdup(column.resname().as_ptr())))
-        };
-        let names = make(pg_sys::RangeTblEntry {
-            rtekind: pg_sys::RTEKind::RTE_VALUES,
-            eref: pg_sys::makeAlias(c"offload".as_ptr(), list_of(columns.iter().map(name))),
-            ..Default::default()
-        });
-        let rtable = list_of(ordinary.rtable().into_iter().chain([names]));
-        let plan = pg_sys::Plan {
-            startup_cost: estimate.cost,
-            total_cost: estimate.cost,
-            plan_rows: estimate.rows.round(),
-            plan_width: ordinary.planTree().plan_width,
-            targetlist: reading(&columns, pg_sys::INDEX_VAR),
-            ..Default::default()
-        };
-        let scan = make(CustomScan {
-            scan: pg_sys::Scan { plan, scanrelid: 0 },
-            custom_private: private.to_list(),
-            custom_scan_tlist: reading(&columns, (*rtable).length),
-            custom_relids: pg_sys::bms_make_singleton((*rtable).length),
-            methods: &methods().plan,
-            ..Default::default()
-        });
-        make(PlannedStmt {
-            planTree: if scrollable { pg_sys::materialize_finished_plan(scan.raw()) } else { scan.raw() },
-            rtable,
-            parallelModeNeeded: false,
-            jitFlags: 0,
-            subplans: std::ptr::null_mut(),
-            rewindPlanIDs: std::ptr::null_mut(),
-            paramExecTypes: std::ptr::null_mut(),
-            appendRelations: std::ptr::null_mut(),
-            ..*ordinary
-        })
-    }
 }
 
 #[repr(C)]

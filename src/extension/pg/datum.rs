@@ -27,7 +27,7 @@ pub enum Class {
     Ordinal,
     /// Ordered as its bytes are: bytea and uuid.
     Bytes,
-    /// Equal where its integer form is, but ordered otherwise.
+    /// Equal where its bytes are, but ordered otherwise.
     Enum,
     Interval,
     Other,
@@ -156,8 +156,7 @@ impl SqlType {
             pg_sys::TYPTYPE_ENUM => Class::Enum,
             _ => Class::Other,
         };
-        let ty = if entry.typbyval { Type::Int8 } else { Type::Text };
-        Self { oid: oid.to_u32(), class, ty, len: entry.typlen, by_value: entry.typbyval }
+        Self { oid: oid.to_u32(), class, ty: Type::Text, len: entry.typlen, by_value: entry.typbyval }
     }
 
     /// The engine's form of a value that is passed by value, whatever the datum's unused bits hold.
@@ -199,6 +198,9 @@ impl SqlType {
         // SAFETY: the caller's contract.
         unsafe {
             match self.ty {
+                Type::Text if self.by_value => {
+                    column.push_text(&datum.value().to_le_bytes()[..self.len as usize])
+                }
                 Type::Text => column.push_text(self.bytes(datum)),
                 Type::Numeric => column.push_numeric(read_numeric(payload(datum.cast_mut_ptr()))),
                 Type::Float4 | Type::Float8 => column.push_float(self.float(datum)),
@@ -208,12 +210,15 @@ impl SqlType {
     }
 
     /// # Safety
-    /// `datum` is a value of this type, unless it `is_null`.
-    pub(super) unsafe fn value(self, datum: Datum, is_null: bool) -> Value {
+    /// `datum` is a value of this type, or nothing for a null.
+    pub(super) unsafe fn value(self, datum: Option<Datum>) -> Value {
+        let Some(datum) = datum else { return Value::Null };
         // SAFETY: the caller's contract.
         unsafe {
             match self.ty {
-                _ if is_null => Value::Null,
+                Type::Text if self.by_value => {
+                    Value::Text(datum.value().to_le_bytes()[..self.len as usize].into())
+                }
                 Type::Text => Value::Text(self.bytes(datum).to_vec()),
                 Type::Numeric => Value::Numeric(read_numeric(self.bytes(datum))),
                 Type::Float4 | Type::Float8 => Value::Float(self.float(datum)),
@@ -240,21 +245,36 @@ impl DatumWriter {
     /// Nothing for a null.
     #[inline]
     pub fn write(&mut self, column: &Column, row: usize) -> Option<Datum> {
-        let bytes: &[u8] = match &column.data {
+        Some(match &column.data {
             _ if !column.is_valid(row) => return None,
-            Data::Bool(flags) => return Some(Datum::from(flags[row] != 0)),
-            Data::Int(ints) => return Some(Datum::from(ints.values[row])),
+            Data::Bool(flags) => Datum::from(flags[row] != 0),
+            Data::Int(ints) => Datum::from(ints.values[row]),
             Data::Float(values) if self.sql.ty == Type::Float4 => {
-                return Some(Datum::from((values[row] as f32).to_bits() as i32));
+                Datum::from((values[row] as f32).to_bits() as i32)
             }
-            Data::Float(values) => return Some(Datum::from(values[row].to_bits())),
-            Data::Text(texts) => texts.get(row),
+            Data::Float(values) => Datum::from(values[row].to_bits()),
+            Data::Text(texts) => self.write_bytes(texts.get(row)),
             Data::Decimal(_) | Data::Numeric(_) => {
-                write_numeric(&column.numeric(row), &mut self.digits);
+                let mut digits = std::mem::take(&mut self.digits);
+                write_numeric(&column.numeric(row), &mut digits);
                 // SAFETY: any initialized memory can be read as bytes.
-                unsafe { self.digits.align_to().1 }
+                let datum = self.write_bytes(unsafe { digits.align_to().1 });
+                self.digits = digits;
+                datum
             }
-        };
+        })
+    }
+
+    #[inline]
+    pub fn write_bytes(&mut self, bytes: &[u8]) -> Datum {
+        if self.sql.by_value {
+            let sign = if bytes.last().is_some_and(|last| *last >= 0x80) && self.sql.class != Class::Enum {
+                -1
+            } else {
+                0
+            };
+            return Datum::from(bytes.iter().rfold(sign, |word: i64, byte| word << 8 | i64::from(*byte)));
+        }
         let header = if self.sql.len == -1 { 4 } else { 0 };
         let size = header + bytes.len();
         if self.buffer.len() * 8 < size {
@@ -264,38 +284,47 @@ impl DatumWriter {
         let out = unsafe { self.buffer.align_to_mut::<u8>().1 };
         out[..header].copy_from_slice(&((size as u32) << 2).to_ne_bytes()[..header]);
         out[header..size].copy_from_slice(bytes);
-        Some(Datum::from(out.as_mut_ptr()))
+        Datum::from(out.as_mut_ptr())
+    }
+}
+
+/// The type and the values of an array's elements; nothing if `ty` is not an array's.
+///
+/// # Safety
+/// `array` is a value of type `ty`.
+pub(super) unsafe fn elements(array: Datum, ty: Oid) -> Option<(SqlType, Vec<Value>)> {
+    let element = super::catalog::element_type(ty)?;
+    // SAFETY: the array is taken apart by its own type.
+    unsafe {
+        let (sql, align) = (SqlType::of(element), (*pg_sys::lookup_type_cache(element, 0)).typalign);
+        let array = pg_sys::pg_detoast_datum(array.cast_mut_ptr()).cast();
+        let (mut datums, mut nulls, mut count) = (std::ptr::null_mut(), std::ptr::null_mut(), 0);
+        pg_sys::deconstruct_array(
+            array,
+            element,
+            sql.len.into(),
+            sql.by_value,
+            align,
+            &mut datums,
+            &mut nulls,
+            &mut count,
+        );
+        Some((
+            sql,
+            (0..count as usize).map(|i| sql.value((!*nulls.add(i)).then(|| *datums.add(i)))).collect(),
+        ))
     }
 }
 
 impl Ptr<pg_sys::Const> {
     pub fn value(self) -> Value {
         // SAFETY: a constant holds a value of its type.
-        unsafe { SqlType::of(self.consttype).value(self.constvalue, self.constisnull) }
+        unsafe { SqlType::of(self.consttype).value((!self.constisnull).then_some(self.constvalue)) }
     }
 
     /// The type and the values of its elements, if it is an array and not null.
     pub fn elements(self) -> Option<(SqlType, Vec<Value>)> {
-        // SAFETY: the constant is first checked to be an array, which is then taken apart by its own type.
-        unsafe {
-            let element = pg_sys::get_base_element_type(self.consttype);
-            if self.constisnull || element == Oid::INVALID {
-                return None;
-            }
-            let (sql, align) = (SqlType::of(element), (*pg_sys::lookup_type_cache(element, 0)).typalign);
-            let array = pg_sys::pg_detoast_datum(self.constvalue.cast_mut_ptr()).cast();
-            let (mut datums, mut nulls, mut count) = (std::ptr::null_mut(), std::ptr::null_mut(), 0);
-            pg_sys::deconstruct_array(
-                array,
-                element,
-                sql.len.into(),
-                sql.by_value,
-                align,
-                &mut datums,
-                &mut nulls,
-                &mut count,
-            );
-            Some((sql, (0..count as usize).map(|i| sql.value(*datums.add(i), *nulls.add(i))).collect()))
-        }
+        // SAFETY: a constant holds a value of its type.
+        (!self.constisnull).then(|| unsafe { elements(self.constvalue, self.consttype) })?
     }
 }

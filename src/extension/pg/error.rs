@@ -94,6 +94,39 @@ pub fn in_transaction<T>(work: impl FnOnce() -> T) -> Result<T, String> {
     }
 }
 
+/// Runs `work` in a subtransaction, and returns the message of an error that its statement or its data
+/// caused. A cancel, a lack of resources and the like are thrown on, as is anything in a parallel operation.
+pub fn attempt<T>(work: impl FnOnce() -> T) -> Result<T, String> {
+    server_functions! { fn ReThrowError(error: *mut pg_sys::ErrorData); }
+    // SAFETY: this is what a PL/pgSQL block with an exception handler does.
+    unsafe {
+        if pg_sys::IsInParallelMode() {
+            return Ok(work());
+        }
+        let outer = (pg_sys::CurrentMemoryContext, pg_sys::CurrentResourceOwner);
+        pg_sys::BeginInternalSubTransaction(std::ptr::null());
+        pg_sys::CurrentMemoryContext = outer.0;
+        let outcome = catch_unwind(AssertUnwindSafe(|| catching(|| boundary(work)))).map_err(|_| {
+            let error = pg_sys::CopyErrorData();
+            pg_sys::FlushErrorState();
+            error
+        });
+        if outcome.is_ok() {
+            pg_sys::ReleaseCurrentSubTransaction()
+        } else {
+            pg_sys::RollbackAndReleaseCurrentSubTransaction()
+        }
+        (pg_sys::CurrentMemoryContext, pg_sys::CurrentResourceOwner) = outer;
+        outcome.map_err(|error| {
+            let class = [0, 6].map(|shift| ((*error).sqlerrcode >> shift & 0x3f) as u8 + b'0');
+            if [b"08", b"40", b"53", b"55", b"57", b"58", b"XX"].contains(&&class) {
+                ReThrowError(error);
+            }
+            string((*error).message)
+        })
+    }
+}
+
 /// Serves a cancel, a timeout or a request to exit, if one is pending.
 #[inline]
 pub fn check_interrupts() {

@@ -1,18 +1,16 @@
-//! What a scan borrows from PostgreSQL's executor: its slot, its expressions, and a second, nested plan.
+//! What a scan borrows from PostgreSQL's executor: its slot, and a second, nested plan.
 
-use offload_plan::Value;
-use offload_store::Column;
+use offload_store::{ChunkBuilder, Column};
 use pgrx::pg_sys::{self, Datum, DestReceiver, Oid, PlannedStmt, QueryDesc, TupleTableSlot, Tuplestorestate};
 
 use super::datum::{DatumWriter, SqlType};
 use super::error::{catching, server_functions};
-use super::node::{Node, Ptr};
+use super::node::Ptr;
 use super::relation::{Opened, Relation};
 use super::snapshot::Snapshot;
 use super::{in_memory, version};
 
 server_functions! {
-    fn ExecInitExpr(expr: *mut pg_sys::Expr, parent: *mut pg_sys::PlanState) -> *mut pg_sys::ExprState;
     fn standard_ExecutorStart(query: *mut QueryDesc, flags: i32);
     fn standard_ExecutorFinish(query: *mut QueryDesc);
     fn standard_ExecutorEnd(query: *mut QueryDesc);
@@ -58,16 +56,8 @@ impl Executor {
         Held(table.leak())
     }
 
-    /// Evaluates an expression that uses no column.
-    pub fn evaluate(self, expr: Ptr<Node>) -> Value {
-        let (sql, mut is_null) = (SqlType::of(expr.ty()), false);
-        // SAFETY: the expression needs only parameters, which the node's context has.
-        unsafe {
-            let (state, context) = (ExecInitExpr(expr.raw(), self.0.cast()), (*self.0).ps.ps_ExprContext);
-            let run = (*state).evalfunc.expect("an initialized expression can run");
-            let datum = catching(|| run(state, context, &mut is_null));
-            sql.value(datum, is_null)
-        }
+    pub(super) fn params(self) -> pg_sys::ParamListInfo {
+        self.estate().es_param_list_info
     }
 
     /// Starts another statement under this one's snapshot and parameters.
@@ -156,6 +146,27 @@ impl Nested {
             }
             Some(&*slot)
         }
+    }
+
+    /// Its next rows, with the columns of the given numbers and types. There are none at its end.
+    pub fn read(&mut self, columns: &[(i16, SqlType)]) -> ChunkBuilder {
+        let mut rows = ChunkBuilder::new(columns.iter().map(|(_, sql)| sql.ty));
+        while let Some(row) = (!rows.is_full(1)).then(|| self.next()).flatten() {
+            for ((attnum, sql), column) in columns.iter().zip(&mut rows.columns) {
+                assert!((1..=row.tts_nvalid).contains(attnum));
+                let at = *attnum as usize - 1;
+                // SAFETY: the row has that column, in that type.
+                unsafe {
+                    if *row.tts_isnull.add(at) {
+                        column.push_null()
+                    } else {
+                        sql.push(*row.tts_values.add(at), column)
+                    }
+                }
+            }
+            rows.end_block(1);
+        }
+        rows
     }
 
     pub fn end(self) {

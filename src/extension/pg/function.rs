@@ -5,8 +5,8 @@ use std::ffi::{CStr, CString};
 use pgrx::pg_sys::{self, Datum, Oid};
 
 use super::c_string;
-use super::catalog::strings;
 use super::error::{Code, Report};
+use super::list::strings;
 
 /// Exports Rust functions of a `Call` under the names that the extension's script uses.
 macro_rules! sql_functions {
@@ -41,10 +41,12 @@ impl From<Void> for Datum {
 pub enum Cell {
     Null,
     Table(Oid),
+    Flag(bool),
     Bigint(i64),
     Float(f64),
     Text(String),
     Name(CString),
+    Texts(Vec<String>),
 }
 
 impl Cell {
@@ -58,6 +60,10 @@ impl Cell {
             Self::Float(value) => value.to_bits().into(),
             Self::Text(value) => text(&c_string(value)),
             Self::Name(name) => text(name),
+            Self::Flag(value) => (*value).into(),
+            Self::Texts(values) => {
+                super::list::text_array(&values.iter().map(|value| c_string(value)).collect::<Vec<_>>())
+            }
         }
     }
 }
@@ -91,6 +97,12 @@ impl Call {
         let missing =
             || Report::new(Code::ERRCODE_NULL_VALUE_NOT_ALLOWED, "the table must not be null").raise();
         self.argument(index).map_or_else(missing, |datum| (datum.value() as u32).into())
+    }
+
+    pub fn text(&self, index: usize) -> Option<CString> {
+        // SAFETY: the argument is a text.
+        self.argument(index)
+            .map(|text| unsafe { CStr::from_ptr(pg_sys::text_to_cstring(text.cast_mut_ptr())) }.into())
     }
 
     pub fn names(&self, index: usize) -> Option<Vec<CString>> {

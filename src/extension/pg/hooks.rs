@@ -37,6 +37,7 @@ struct Installed {
     request_memory: pg_sys::shmem_request_hook_type,
     create_memory: pg_sys::shmem_startup_hook_type,
     plan: pg_sys::planner_hook_type,
+    paths: pg_sys::set_rel_pathlist_hook_type,
     access: pg_sys::object_access_hook_type,
 }
 
@@ -54,6 +55,7 @@ pub fn install(own: Hooks) {
             request_memory: (&raw mut pg_sys::shmem_request_hook).replace(Some(request_memory)),
             create_memory: (&raw mut pg_sys::shmem_startup_hook).replace(Some(create_memory)),
             plan: (&raw mut pg_sys::planner_hook).replace(Some(plan)),
+            paths: (&raw mut pg_sys::set_rel_pathlist_hook).replace(Some(paths)),
             access: (&raw mut pg_sys::object_access_hook).replace(Some(access)),
         });
         pg_sys::RegisterXactCallback(Some(transaction), std::ptr::null_mut());
@@ -101,6 +103,21 @@ unsafe extern "C-unwind" fn plan(
 ) -> *mut pg_sys::PlannedStmt {
     // SAFETY: these are the planner's arguments.
     boundary(|| (installed().own.plan)(unsafe { Request::new(query, text, options, params) }).raw())
+}
+
+unsafe extern "C-unwind" fn paths(
+    root: *mut pg_sys::PlannerInfo,
+    rel: *mut pg_sys::RelOptInfo,
+    index: pg_sys::Index,
+    entry: *mut pg_sys::RangeTblEntry,
+) {
+    // SAFETY: the earlier hook expects this call, and these are the planner's own structures.
+    unsafe {
+        installed().paths.inspect(|earlier| earlier(root, rel, index, entry));
+        if (*entry).rtekind == pg_sys::RTEKind::RTE_SUBQUERY {
+            boundary(|| super::custom_path::offer(rel, Ptr::of(entry)));
+        }
+    }
 }
 
 unsafe extern "C-unwind" fn access(

@@ -4,20 +4,26 @@
 //! of PostgreSQL's. What it takes from the server (locks, pins, memory) belongs to the transaction, which
 //! releases it after an error; so no destructor calls PostgreSQL while unwinding.
 
+pub mod aggregate;
 pub mod catalog;
+pub mod custom_path;
 pub mod custom_scan;
 pub mod datum;
 pub mod error;
+pub mod evaluate;
 pub mod executor;
 pub mod explain;
 pub mod function;
 pub mod heap;
 pub mod hooks;
+pub mod list;
 pub mod lock;
 pub mod node;
 pub mod planning;
+pub mod plans;
 pub mod process;
 pub mod relation;
+pub mod rewrite;
 pub mod snapshot;
 mod version;
 pub mod wal;

@@ -70,6 +70,11 @@ impl<T> Ptr<T> {
         unsafe { Self::of(copyObjectImpl(self.raw())) }
     }
 
+    /// Whether it is the very same node.
+    pub fn is<U>(self, other: Ptr<U>) -> bool {
+        self.0.cast::<Node>() == other.0.cast()
+    }
+
     pub fn equals<U>(self, other: Ptr<U>) -> bool {
         // SAFETY: both are nodes.
         self.node().type_ == other.node().type_ && unsafe { pg_sys::equal(self.raw(), other.raw()) }
@@ -155,11 +160,12 @@ links! {
         list rtable: RangeTblEntry, one jointree: FromExpr, list targetList: TargetEntry,
         list cteList: CommonTableExpr, list groupClause: SortGroupClause, maybe havingQual: Node,
         list distinctClause: SortGroupClause, list sortClause: SortGroupClause, maybe limitOffset: Node,
-        maybe limitCount: Node, maybe setOperations: Node, list groupingSets: Node, list rowMarks: Node
+        maybe limitCount: Node, maybe setOperations: SetOperationStmt,
+        list windowClause: WindowClause, list groupingSets: Node, list rowMarks: Node
     }
     RangeTblEntry T_RangeTblEntry {
         one subquery: Query, one eref: Alias, list securityQuals: Node, text ctename: CStr,
-        maybe tablesample: Node
+        maybe tablesample: Node, list values_lists: List, list functions: Node
     }
     Alias T_Alias { text aliasname: CStr, list colnames: String }
     String T_String { text sval: CStr }
@@ -169,6 +175,11 @@ links! {
     RangeTblRef T_RangeTblRef {}
     TargetEntry T_TargetEntry { one expr: Node, text resname: CStr }
     SortGroupClause T_SortGroupClause {}
+    WindowClause T_WindowClause {
+        list partitionClause: SortGroupClause, list orderClause: SortGroupClause, maybe startOffset: Node,
+        maybe endOffset: Node
+    }
+    SetOperationStmt T_SetOperationStmt { one larg: Node, one rarg: Node, list groupClauses: SortGroupClause }
     List T_List {}
 
     Var T_Var {}
@@ -176,8 +187,12 @@ links! {
     Param T_Param {}
     Aggref T_Aggref {
         list args: TargetEntry, maybe aggfilter: Node,
-        list aggdistinct: SortGroupClause
+        list aggorder: SortGroupClause, list aggdistinct: SortGroupClause, list aggdirectargs: Node
     }
+    WindowFunc T_WindowFunc { list args: Node, maybe aggfilter: Node }
+    GroupingFunc T_GroupingFunc {}
+    CoerceViaIO T_CoerceViaIO { one arg: Node }
+    RowExpr T_RowExpr {}
     SubLink T_SubLink { maybe testexpr: Node, one subselect: Query }
     FuncExpr T_FuncExpr { list args: Node }
     OpExpr T_OpExpr | T_DistinctExpr | T_NullIfExpr { list args: Node }
@@ -193,12 +208,46 @@ links! {
     NullTest T_NullTest { one arg: Node }
     BooleanTest T_BooleanTest { one arg: Node }
 
-    PlannedStmt T_PlannedStmt { one planTree: Plan, list rtable: RangeTblEntry }
+    PlannedStmt T_PlannedStmt { one planTree: Plan, list rtable: RangeTblEntry, list subplans: Plan }
     CustomScan T_CustomScan { list custom_private: Node }
 }
 
 impl Ptr<pg_sys::Plan> {
     link!(list targetlist TargetEntry);
+}
+
+impl Ptr<Query> {
+    /// The entries of the select list that the query returns.
+    pub fn outputs(self) -> Vec<Ptr<pg_sys::TargetEntry>> {
+        self.targetList().into_iter().filter(|entry| !entry.resjunk).collect()
+    }
+
+    pub fn is_grouped(self) -> bool {
+        self.hasAggs
+            || !self.groupClause.is_null()
+            || !self.groupingSets.is_null()
+            || !self.havingQual.is_null()
+    }
+}
+
+impl Ptr<pg_sys::SetOperationStmt> {
+    /// The type, typmod and collation of each column.
+    pub fn columns(self) -> Vec<(Oid, i32, Oid)> {
+        // SAFETY: the lists hold OIDs, integers and OIDs.
+        unsafe {
+            let all = cells(self.colTypes).iter().zip(cells(self.colTypmods)).zip(cells(self.colCollations));
+            all.map(|((ty, typmod), collation)| (ty.oid_value, typmod.int_value, collation.oid_value))
+                .collect()
+        }
+    }
+}
+
+impl Ptr<pg_sys::GroupingFunc> {
+    /// Of the keys that are its arguments.
+    pub fn references(self) -> Vec<u32> {
+        // SAFETY: the list holds integers.
+        unsafe { cells(self.refs).iter().map(|cell| cell.int_value as u32).collect() }
+    }
 }
 
 impl Ptr<pg_sys::RangeTblEntry> {

@@ -6,7 +6,7 @@ use pgrx::pg_sys::{self, ParamListInfo, PlannedStmt};
 
 use super::error::{catching, server_functions};
 use super::hooks::next_planner;
-use super::node::{Node, Ptr, Query};
+use super::node::{Node, Ptr, Query, items};
 use super::version;
 
 #[derive(Clone, Copy)]
@@ -53,6 +53,50 @@ impl Request {
         let planner = next_planner().unwrap_or(standard_planner);
         // SAFETY: the arguments are those that the hook was given.
         unsafe { Ptr::of(catching(|| planner(self.query.raw(), self.text, self.options, self.params))) }
+    }
+
+    /// Plans a copy of another query, or of a variant of this one, under the same parameters.
+    pub fn plan_variant(&self, query: Ptr<Query>) -> Ptr<PlannedStmt> {
+        Self { query: query.copy().anonymous(), ..*self }.plan_ordinarily()
+    }
+
+    /// Like `plan_variant`, for a part of the query that runs from its start to its end.
+    pub fn plan_part(&self, query: Ptr<Query>, may_be_parallel: bool) -> Ptr<PlannedStmt> {
+        let options =
+            if may_be_parallel { self.options & pg_sys::CURSOR_OPT_PARALLEL_OK as c_int } else { 0 };
+        Self { options, ..*self }.plan_variant(query)
+    }
+
+    /// For a query that the extension has made up.
+    pub fn internal(query: Ptr<Query>) -> Self {
+        Self { query, text: c"".as_ptr(), options: 0, params: std::ptr::null_mut() }
+    }
+
+    /// The statements of a text that may have parameters, each analyzed and rewritten.
+    pub fn parse(text: &CStr) -> Vec<Self> {
+        server_functions! {
+            fn pg_parse_query(text: *const c_char) -> *mut pg_sys::List;
+            fn pg_analyze_and_rewrite_varparams(
+                statement: *mut pg_sys::RawStmt, text: *const c_char, types: *mut *mut pg_sys::Oid, count: *mut c_int,
+                environment: *mut pg_sys::QueryEnvironment
+            ) -> *mut pg_sys::List;
+        }
+        // SAFETY: this is what PREPARE does. The text is copied so that it lives as long as the trees.
+        unsafe {
+            let (text, options) =
+                (pg_sys::pstrdup(text.as_ptr()).cast_const(), pg_sys::CURSOR_OPT_PARALLEL_OK as c_int);
+            let analyze = |statement: Ptr<Node>| {
+                items(pg_analyze_and_rewrite_varparams(
+                    statement.raw(),
+                    text,
+                    &mut std::ptr::null_mut(),
+                    &mut 0,
+                    std::ptr::null_mut(),
+                ))
+            };
+            let queries = items(pg_parse_query(text)).into_iter().flat_map(analyze);
+            queries.map(|query| Self { query, text, options, params: std::ptr::null_mut() }).collect()
+        }
     }
 
     /// A copy of an expression of `query` as the planner would run it: with the columns of joins spelled

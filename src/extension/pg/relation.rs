@@ -213,7 +213,7 @@ impl Relation {
         // SAFETY: the attribute is this relation's, and the value is of its type.
         unsafe {
             let datum = pg_sys::getmissingattr(self.data().rd_att, column.attnum.into(), &mut is_null);
-            column.sql.value(datum, is_null)
+            column.sql.value((!is_null).then_some(datum))
         }
     }
 

@@ -56,6 +56,12 @@ impl Snapshot {
         }
     }
 
+    /// Runs `work` under some snapshot, which fetching a TOAST value asks for.
+    pub fn with_some<T>(work: impl FnOnce() -> T) -> T {
+        // SAFETY: reads this process's state.
+        if unsafe { pg_sys::ActiveSnapshotSet() } { work() } else { Self::with_latest(|_| work()) }
+    }
+
     pub(super) fn raw(self) -> pg_sys::Snapshot {
         self.0.as_ptr()
     }

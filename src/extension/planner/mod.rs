@@ -3,38 +3,30 @@
 //! PostgreSQL plans first. Its plan supplies the locks, privilege checks and dependencies, the cost to
 //! beat, and the fallback.
 
+mod cost;
+mod decision;
 mod hints;
+mod split;
 mod statistics;
 
-use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
-use offload_compiler::Compiled;
-use offload_plan::physical::Op;
 use pgrx::pg_sys::{self, CmdType, PlannedStmt, RTEKind};
 
 use crate::copies::cache;
-use crate::pg::custom_scan::{self, Estimate, Private};
-use crate::pg::error::{Code, Report};
+use crate::pg::Oid;
+use crate::pg::error::{Code, Report, attempt};
+use crate::pg::function::{Call, Cell, Void};
+use crate::pg::list::list_table;
 use crate::pg::node::{Ptr, Query};
 use crate::pg::planning::{self, Request};
-use crate::pg::{Oid, catalog};
-use crate::scan::{self, Fragment};
+use crate::scan;
 use crate::settings::{self, Mode};
 use crate::shared::shared;
-use crate::translate::translate;
+use crate::translate::Context;
 use crate::workers;
+use decision::{Decision, Verdict};
 use hints::Hints;
-use statistics::TableStatistics;
-
-/// One unit of PostgreSQL's cost is about this many nanoseconds, on data that is in memory.
-const NANOSECONDS_PER_UNIT: f64 = 2500.0;
-/// In PostgreSQL's units: translating, compiling and admitting a query. A cheaper plan is left alone.
-const STARTUP_COST: f64 = 100.0;
-/// Nanoseconds to read a row from the heap, and each of its values.
-const HEAP_ROW: (f64, f64) = (30.0, 15.0);
-/// Nanoseconds to hand a result row to PostgreSQL, and each of its values.
-const RESULT_ROW: (f64, f64) = (20.0, 10.0);
 
 /// An offset in the source text that is inside the statement.
 fn anchor(query: Ptr<Query>) -> usize {
@@ -63,70 +55,66 @@ fn user_tables(statement: Ptr<PlannedStmt>) -> Vec<Oid> {
     statement.rtable().into_iter().filter(is_table).map(|entry| entry.relid).collect()
 }
 
-/// The engine's time for a query, in PostgreSQL's units.
-fn cost(compiled: &Compiled, statistics: &TableStatistics) -> f64 {
-    // The backend's thread alone reads the heap and returns rows.
-    let mut serial = compiled.rows * (RESULT_ROW.0 + RESULT_ROW.1 * compiled.query.output.len() as f64);
-    compiled.query.visit(&mut |node| {
-        if let Op::Scan(scan) = &node.op {
-            let attnums: Vec<i16> = scan.columns.iter().map(|(_, attnum)| *attnum).collect();
-            serial +=
-                statistics.heap_rows(scan.table, &attnums) * (HEAP_ROW.0 + HEAP_ROW.1 * attnums.len() as f64);
+/// Whether a statement can have a part that the engine runs.
+fn is_candidate(query: Ptr<Query>) -> bool {
+    match query.commandType {
+        CmdType::CMD_SELECT => true,
+        CmdType::CMD_INSERT => {
+            query.hasSubLinks || query.rtable().iter().any(|entry| entry.rtekind == RTEKind::RTE_SUBQUERY)
         }
-    });
-    STARTUP_COST + (serial + compiled.work / f64::from(settings::THREADS.get())) / NANOSECONDS_PER_UNIT
+        _ => false,
+    }
 }
 
-/// The statement that runs `query` in the engine, or the reasons against.
-fn offload(
-    request: &Request,
-    query: Ptr<Query>,
-    ordinary: Ptr<PlannedStmt>,
-    mode: Mode,
-    hints: &Hints,
-) -> Result<Ptr<PlannedStmt>, Vec<String>> {
-    let translation = translate(request, query, &hints.excluded)?;
-    let statistics = TableStatistics::new(&translation.query.tables);
-    let compiled =
-        offload_compiler::compile(translation.query, &statistics).map_err(|error| vec![error.to_string()])?;
-    let estimate = Estimate { cost: cost(&compiled, &statistics), rows: compiled.rows };
-    if mode == Mode::Auto && estimate.cost >= ordinary.planTree().total_cost {
-        return Err(vec!["PostgreSQL's plan is cheaper".into()]);
-    }
-    let fragment = Fragment {
-        query: Arc::new(compiled.query),
-        functions: translation.functions,
-        is_required: mode == Mode::Require,
-        streams: translation.streams,
-    };
-    let bytes = postcard::to_stdvec(&fragment).expect("a plan serializes");
-    let private = Private { bytes, fallback: ordinary, exprs: translation.params };
-    Ok(custom_scan::statement(&private, &estimate, request.wants_scrolling()))
-}
-
-pub fn plan(request: Request) -> Ptr<PlannedStmt> {
-    if request.query.commandType != CmdType::CMD_SELECT {
-        return request.plan_ordinarily();
-    }
-    let hints = hints(&request);
-    let mode = match hints.mode.unwrap_or(settings::MODE.get()) {
-        Mode::Off => return request.plan_ordinarily(),
-        _ if planning::is_checking_foreign_key() => return request.plan_ordinarily(),
-        // A maintenance command's own queries are not the user's.
+fn mode(hints: &Hints) -> Mode {
+    match hints.mode.unwrap_or(settings::MODE.get()) {
+        // A maintenance command's own queries are not the user's, and a hint outranks the setting.
         Mode::Require
             if planning::is_maintenance() || (hints.mode.is_none() && !hints.excluded.is_empty()) =>
         {
             Mode::Force
         }
         mode => mode,
+    }
+}
+
+/// The statement to run instead of `ordinary`, if any, and the verdict on each fragment.
+fn decide(
+    request: &Request,
+    query: Ptr<Query>,
+    ordinary: Ptr<PlannedStmt>,
+    mode: Mode,
+    hints: &Hints,
+) -> (Option<Ptr<PlannedStmt>>, Vec<Verdict>) {
+    let scanned = ordinary.scanned_tables();
+    let mut decision = Decision {
+        context: Context { request, scanned: &scanned, excluded: &hints.excluded },
+        mode,
+        verdicts: Vec::new(),
     };
+    // Folding the constants of a part can fail where PostgreSQL never looks at that part.
+    match attempt(|| decision.decide(query, ordinary)) {
+        Ok(statement) => (statement, decision.verdicts),
+        Err(message) => (None, vec![Verdict::against(format!("preparing it raised an error: {message}"))]),
+    }
+}
+
+pub fn plan(request: Request) -> Ptr<PlannedStmt> {
+    if !is_candidate(request.query) {
+        return request.plan_ordinarily();
+    }
+    let hints = hints(&request);
+    let mode = mode(&hints);
+    if mode == Mode::Off || planning::is_checking_foreign_key() {
+        return request.plan_ordinarily();
+    }
     let query = request.query.copy();
     let ordinary = request.plan_ordinarily();
-    if mode == Mode::Auto && ordinary.planTree().total_cost < STARTUP_COST {
+    if mode == Mode::Auto && (cost::is_trivial(ordinary) || cost::postgres(ordinary) < cost::STARTUP) {
         return ordinary;
     }
     let mut tables = user_tables(ordinary);
-    let Some(list) = (!tables.is_empty()).then(catalog::list_table).flatten() else { return ordinary };
+    let Some(list) = (!tables.is_empty()).then(list_table).flatten() else { return ordinary };
     tables.retain(|table| *table != list);
     let is_loaded = tables.iter().any(|table| cache::look_up(*table).is_some());
     if !is_loaded && !tables.is_empty() {
@@ -135,8 +123,53 @@ pub fn plan(request: Request) -> Ptr<PlannedStmt> {
     if tables.is_empty() || (mode == Mode::Auto && !is_loaded) {
         return ordinary;
     }
-    offload(&request, query, ordinary, mode, &hints).unwrap_or_else(|reasons| {
+    let (statement, verdicts) = decide(&request, query, ordinary, mode, &hints);
+    let is_select = query.commandType == CmdType::CMD_SELECT;
+    if !verdicts[0].is_offloaded && (is_select || statement.is_none()) {
         shared().declined.fetch_add(1, Relaxed);
-        if mode == Mode::Require { scan::refuse(&reasons) } else { ordinary }
-    })
+        if mode == Mode::Require && is_select {
+            scan::refuse(&verdicts[0].reasons);
+        }
+    }
+    statement.unwrap_or(ordinary)
+}
+
+/// `offload.why`: plans a statement without running it, and returns the verdicts.
+pub fn why(call: &Call) -> Void {
+    shared();
+    let requests = call.text(0).map(|text| Request::parse(&text)).unwrap_or_default();
+    let request = match requests[..] {
+        [request] if request.query.commandType != CmdType::CMD_UTILITY => request,
+        _ => Report::new(Code::ERRCODE_INVALID_PARAMETER_VALUE, "offload.why takes the text of one query")
+            .hint("Pass the SELECT itself, without EXPLAIN or another command around it.")
+            .raise(),
+    };
+    let (hints, query) = (hints(&request), request.query.copy());
+    let (mode, ordinary) = (mode(&hints), request.plan_ordinarily());
+    ordinary.check_privileges();
+    let (_, mut verdicts) =
+        decide(&request, query, ordinary, if mode == Mode::Off { Mode::Auto } else { mode }, &hints);
+    let overruled = match mode {
+        _ if user_tables(ordinary).is_empty() => Some("it reads no user table"),
+        Mode::Off if hints.mode.is_some() => Some("it has a NO_OFFLOAD hint"),
+        Mode::Off => Some("offload.mode is off"),
+        _ => None,
+    };
+    for verdict in verdicts.iter_mut().filter(|_| overruled.is_some()) {
+        verdict.is_offloaded = false;
+        verdict.reasons.extend(overruled.map(String::from));
+    }
+    let in_units = |time: Option<f64>| {
+        time.map_or(Cell::Null, |time| Cell::Float((100.0 * time / cost::UNIT).round() / 100.0))
+    };
+    call.return_rows(verdicts.into_iter().map(|verdict| {
+        let Verdict { fragment, is_offloaded, postgres, engine, reasons, .. } = verdict;
+        [
+            Cell::Text(fragment),
+            Cell::Flag(is_offloaded),
+            in_units(postgres),
+            in_units(engine),
+            Cell::Texts(reasons),
+        ]
+    }))
 }

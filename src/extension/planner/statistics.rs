@@ -1,18 +1,23 @@
 //! What the compiler is told about a query's tables: from their copies, or else from ANALYZE.
 
 use std::cmp::Ordering;
+use std::collections::BTreeSet;
 
 use offload_compiler::Statistics;
 use offload_dpu::{Host, StoredChunk, count_matches};
-use offload_plan::{ColumnId, Expr, Result, TableRef};
-use offload_store::ChunkBuilder;
+use offload_plan::physical::{Op, Query};
+use offload_plan::{ColumnId, Expr, HostOrder, Result, Source, TableRef};
+use pgrx::pg_sys::PlannedStmt;
 
 use crate::copies::Copy;
-use crate::pg::catalog;
 use crate::pg::error::check_interrupts;
-use crate::pg::relation::{Opened, family};
+use crate::pg::node::{Node, Ptr};
+use crate::pg::relation::Opened;
+use crate::pg::{catalog, evaluate};
 use crate::scan::tables::columns_of;
 
+/// A table this small takes under a millisecond to read from the heap.
+const SMALL_TABLE_BLOCKS: u32 = 128;
 /// Of a table with more partitions, only this many are sampled.
 const SAMPLED_PARTITIONS: usize = 8;
 
@@ -24,9 +29,10 @@ struct Heap {
 }
 
 struct Table {
-    relation: Opened,
-    inherit: bool,
+    /// Absent for a function.
+    relation: Option<Opened>,
     heaps: Vec<Heap>,
+    function_rows: f64,
 }
 
 pub struct TableStatistics(Vec<Table>);
@@ -44,23 +50,70 @@ impl Heap {
     /// The copy, and where it has the columns that stand for `attnums` of `table`.
     fn stored(&self, table: &Table, attnums: &[i16]) -> Option<(&Copy, Vec<usize>)> {
         let copy = self.copy.as_ref()?;
-        Some((copy, copy.positions(*self.relation, &columns_of(*self.relation, *table.relation, attnums)?)?))
+        Some((
+            copy,
+            copy.positions(
+                *self.relation,
+                &columns_of(*self.relation, **table.relation.as_ref()?, attnums)?,
+            )?,
+        ))
     }
 }
 
 impl TableStatistics {
-    pub fn new(tables: &[TableRef]) -> Self {
-        let table = |table: &TableRef| {
-            let members = if table.inherit { family(table.oid.into(), true) } else { vec![table.oid.into()] };
-            let members = members.into_iter().filter_map(Opened::locked);
-            let heaps = members
-                .filter(|member| member.is_heap() && !member.is_temporary_elsewhere())
-                .map(Heap::new)
-                .collect();
-            let relation = Opened::locked(table.oid.into()).expect("the query has locked its tables");
-            Table { relation, inherit: table.inherit, heaps }
+    /// `nodes` are those that the tables' sources refer to.
+    pub fn new(tables: &[TableRef], nodes: &[Ptr<Node>]) -> Self {
+        let table = |table: &TableRef| match &table.source {
+            Source::Heaps(members) => {
+                let heaps = members
+                    .iter()
+                    .filter_map(|member| Opened::locked((*member).into()))
+                    .map(Heap::new)
+                    .collect();
+                Table { relation: Opened::locked(table.oid.into()), heaps, function_rows: 0.0 }
+            }
+            Source::Statement(node) => {
+                let function_rows = nodes[*node]
+                    .cast::<PlannedStmt>()
+                    .map_or(1.0, |statement| statement.planTree().plan_rows);
+                Table { relation: None, heaps: Vec::new(), function_rows }
+            }
         };
         Self(tables.iter().map(table).collect())
+    }
+
+    fn heaps(&self) -> impl Iterator<Item = &Heap> {
+        self.0.iter().flat_map(|table| &table.heaps)
+    }
+
+    pub fn has_user_table(&self) -> bool {
+        self.heaps().any(|heap| !heap.relation.is_system())
+    }
+
+    pub fn has_copy(&self) -> bool {
+        self.heaps().any(|heap| heap.copy.is_some())
+    }
+
+    pub fn has_large_unloaded_table(&self) -> bool {
+        self.heaps().any(|heap| heap.copy.is_none() && heap.blocks > SMALL_TABLE_BLOCKS)
+    }
+
+    /// In words, each table that a plan must read from the heap for want of a copy.
+    pub fn lacking(&self, query: &Query) -> Vec<String> {
+        let mut lacking = BTreeSet::new();
+        query.visit(&mut |node| {
+            let Op::Scan(scan) = &node.op else { return };
+            let (table, attnums): (_, Vec<i16>) =
+                (&self.0[scan.table], scan.columns.iter().map(|(_, attnum)| *attnum).collect());
+            lacking.extend(table.heaps.iter().filter(|heap| heap.stored(table, &attnums).is_none()).map(
+                |heap| {
+                    let what =
+                        if heap.copy.is_some() { "lacks some columns in its copy" } else { "is not loaded" };
+                    format!("table \"{}\" {what}: call offload.load", heap.relation.name())
+                },
+            ));
+        });
+        lacking.into_iter().collect()
     }
 
     /// The rows that a scan of some columns is expected to read from the heap.
@@ -73,7 +126,7 @@ impl TableStatistics {
             }
             None => heap.rows,
         };
-        table.heaps.iter().map(unstored).sum()
+        table.heaps.iter().map(unstored).sum::<f64>() + table.function_rows
     }
 }
 
@@ -86,18 +139,14 @@ impl Host for Sampling {
         Ok(())
     }
 
-    fn read_heap(&self, _: usize) -> Result<Option<ChunkBuilder>> {
-        Ok(None)
-    }
-
-    fn collate(&self, collation: u32, a: &[u8], b: &[u8]) -> Ordering {
-        catalog::collate(collation.into(), a, b)
+    fn collate(&self, order: HostOrder, a: &[u8], b: &[u8]) -> Ordering {
+        evaluate::compare(order, a, b)
     }
 }
 
 impl Statistics for TableStatistics {
     fn rows(&self, table: usize) -> f64 {
-        self.0[table].heaps.iter().map(|heap| heap.rows).sum()
+        self.0[table].heaps.iter().map(|heap| heap.rows).sum::<f64>() + self.0[table].function_rows
     }
 
     fn distinct(&self, index: usize, attnum: i16) -> Option<f64> {
@@ -107,11 +156,8 @@ impl Statistics for TableStatistics {
             Some(copy.partition.manifest.stats[positions[0]].distinct)
         };
         let analyzed = || {
-            let distinct = catalog::distinct_values(
-                table.relation.oid(),
-                attnum,
-                table.inherit && table.heaps.len() > 1,
-            )?;
+            let distinct =
+                catalog::distinct_values(table.relation.as_ref()?.oid(), attnum, table.heaps.len() > 1)?;
             Some(if distinct < 0.0 { -distinct * self.rows(index) } else { distinct })
         };
         if let [heap] = table.heaps.as_slice() {

@@ -1,46 +1,77 @@
 //! Runs a fragment in the engine, and PostgreSQL's own plan if the engine gives up before its first row.
 
 mod explain;
+mod pruning;
+mod services;
 pub mod share;
 pub mod tables;
 
+use std::rc::Rc;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
 use offload_dpu::{Batch, Execution, Settings};
 use offload_plan::physical::Query;
-use offload_plan::{Error, Result};
+use offload_plan::{Error, HostOrder, Result};
 use serde::{Deserialize, Serialize};
 
 use crate::pg::catalog;
 use crate::pg::custom_scan::{Private, Scan};
+use crate::pg::datum::SqlType;
 use crate::pg::error::{Code, Report};
 use crate::pg::executor::{Executor, Nested, Output};
 use crate::pg::explain::Explain;
 use crate::settings;
 use crate::shared::shared;
 use explain::Figures;
+use services::Services;
 use tables::{Admitted, Relations};
 
 /// The part of a query that the engine runs, as it is stored in the plan.
 #[derive(Serialize, Deserialize)]
 pub struct Fragment {
     pub query: Arc<Query>,
+    pub params: Vec<Parameter>,
+    pub calls: Vec<HostCall>,
     /// The functions that the engine stands in for. The user needs the right to call them all the same.
     pub functions: Vec<u32>,
     /// Whether falling back for any cause but the data is an error.
     pub is_required: bool,
-    /// Whether rows may be returned before all are known. They may not where the engine can meet a data
-    /// error that PostgreSQL would avoid, since only a fallback makes up for that.
-    pub streams: bool,
+    /// Whether the engine can meet a data error that PostgreSQL would avoid. Only a fallback makes up for
+    /// that, so no row is returned before all are known.
+    pub is_speculative: bool,
+}
+
+/// What PostgreSQL evaluates once for a `Kind::Param`. Here and below, `node` is a place in `Private::nodes`.
+#[derive(PartialEq, Serialize, Deserialize)]
+pub struct Parameter {
+    pub node: usize,
+    /// Whether it is an array whose elements are wanted.
+    pub is_list: bool,
+}
+
+/// What PostgreSQL evaluates for a `Func::Host` or a `Listed::Host`.
+#[derive(PartialEq, Serialize, Deserialize)]
+pub enum HostCall {
+    Expression {
+        node: usize,
+        args: Vec<SqlType>,
+    },
+    /// Gives equal values one number.
+    Classify(HostOrder),
+    Aggregate {
+        node: usize,
+    },
 }
 
 struct Run {
     execution: Execution,
     tables: Admitted,
-    /// The last comes first.
     batches: Vec<Batch>,
-    row: usize,
+    /// The batch and the row to return next.
+    next: (usize, usize),
+    /// Whether `batches` is the whole result, which a rescan can then return again.
+    is_whole: bool,
 }
 
 enum State {
@@ -53,7 +84,7 @@ enum State {
 struct OffloadScan {
     executor: Executor,
     private: Private,
-    fragment: Fragment,
+    fragment: Rc<Fragment>,
     relations: Option<Relations>,
     output: Output,
     state: State,
@@ -70,7 +101,7 @@ pub fn begin(executor: Executor, private: Private, explain_only: bool) -> Box<dy
         figures: Figures::new(&fragment.query),
         executor,
         private,
-        fragment,
+        fragment: Rc::new(fragment),
     })
 }
 
@@ -90,7 +121,9 @@ fn raise(error: Error) -> ! {
             Report::new(Code::ERRCODE_OUT_OF_MEMORY, &error).hint(format!("Raise {setting}."))
         }
         Error::Store(_) => Report::new(Code::ERRCODE_DATA_CORRUPTED, error),
-        Error::Unsupported(_) | Error::Stopped => Report::new(Code::ERRCODE_FEATURE_NOT_SUPPORTED, error),
+        Error::Host(_) | Error::Unsupported(_) | Error::Stopped => {
+            Report::new(Code::ERRCODE_FEATURE_NOT_SUPPORTED, error)
+        }
     }
     .raise()
 }
@@ -99,8 +132,7 @@ impl Run {
     fn refill(&mut self, all: bool) -> Result<()> {
         let (execution, tables) = (&mut self.execution, &self.tables);
         self.batches = tables.share.with_threads(|threads| execution.next(tables, threads, all))?;
-        self.batches.reverse();
-        self.row = 0;
+        (self.next, self.is_whole) = ((0, 0), false);
         Ok(())
     }
 }
@@ -108,8 +140,13 @@ impl Run {
 impl OffloadScan {
     /// Runs the engine up to its first rows.
     fn attempt(&mut self) -> Result<Box<Run>> {
-        let params = self.private.exprs.iter().map(|expr| self.executor.evaluate(*expr)).collect();
-        let tables = Admitted::new(self.executor, self.relations.as_ref().expect("the scan is meant to run"));
+        let services = Services::new(self.executor, self.fragment.clone(), self.private.nodes.clone());
+        let params = services.parameters()?;
+        let tables = Admitted::new(
+            self.executor,
+            self.relations.as_ref().expect("the scan is meant to run"),
+            services,
+        );
         let settings = Settings {
             threads: 1,
             memory: settings::bytes(&settings::WORK_MEM) as usize,
@@ -117,8 +154,10 @@ impl OffloadScan {
             panic: settings::DEBUG_PANIC.get(),
         };
         let execution = Execution::new(self.fragment.query.clone(), params, settings);
-        let mut run = Box::new(Run { execution, tables, batches: Vec::new(), row: 0 });
-        let first = run.refill(!self.fragment.streams);
+        let mut run = Box::new(Run { execution, tables, batches: Vec::new(), next: (0, 0), is_whole: false });
+        let first = run.refill(self.fragment.is_speculative);
+        run.is_whole = run.execution.is_done();
+        run.tables.services.may_fall_back.set(false);
         // Damage must come to light while the query can still start again.
         if matches!(first, Err(Error::Store(_))) || (first.is_ok() && !run.execution.is_done()) {
             run.tables.verify_opened()?;
@@ -137,7 +176,7 @@ impl OffloadScan {
         }
         match attempt {
             Ok(run) => State::Engine(run),
-            Err(error) if self.fragment.is_required && !matches!(error, Error::Data(_)) => {
+            Err(error) if self.fragment.is_required && !matches!(error, Error::Data(_) | Error::Host(_)) => {
                 refuse(&[error.to_string()])
             }
             Err(error) => {
@@ -169,14 +208,14 @@ impl Scan for OffloadScan {
                     }
                     self.stop(State::Finished);
                 }
-                State::Engine(run) => match run.batches.last() {
-                    Some(batch) if run.row < batch.rows => {
-                        self.output.put(&batch.columns, run.row);
-                        run.row += 1;
+                State::Engine(run) => match run.batches.get(run.next.0) {
+                    Some(batch) if run.next.1 < batch.rows => {
+                        self.output.put(&batch.columns, run.next.1);
+                        run.next.1 += 1;
                         return true;
                     }
-                    Some(_) => (_, run.row) = (run.batches.pop(), 0),
-                    None if run.execution.is_done() => self.stop(State::Finished),
+                    Some(_) => run.next = (run.next.0 + 1, 0),
+                    None if run.execution.is_done() => return false,
                     None => run.refill(false).unwrap_or_else(|error| raise(error)),
                 },
             }
@@ -184,7 +223,11 @@ impl Scan for OffloadScan {
     }
 
     fn rescan(&mut self) {
-        self.stop(State::Unstarted);
+        // A fragment uses nothing that changes within a statement.
+        match &mut self.state {
+            State::Engine(run) if run.is_whole => run.next = (0, 0),
+            _ => self.stop(State::Unstarted),
+        }
     }
 
     fn explain(&self, out: &mut Explain) {

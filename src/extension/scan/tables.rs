@@ -3,18 +3,22 @@
 use std::cell::{Cell, RefCell};
 use std::cmp::Ordering;
 use std::collections::{HashMap, VecDeque};
+use std::sync::Arc;
 
-use offload_dpu::{Host, StoredChunk, TableRead, Tables};
-use offload_plan::{Error, Result, TableRef};
+use offload_dpu::{Batch, Host, Span, StoredChunk, TableRead, Tables};
+use offload_plan::zone::Zone;
+use offload_plan::{Error, Expr, HostOrder, Result, Source, TableRef, Value};
 use offload_store::{Admission, BlockSet, ChunkBuilder};
 
+use super::pruning;
+use super::services::Services;
 use super::share::Share;
 use crate::copies::{Copy, journal, signal};
 use crate::pg::error::check_interrupts;
 use crate::pg::executor::{Executor, Held};
 use crate::pg::heap::{HeapReader, Ring};
-use crate::pg::relation::{Attribute, Opened, Relation, family};
-use crate::pg::{Oid, catalog};
+use crate::pg::relation::{Attribute, Opened, Relation};
+use crate::pg::{Oid, evaluate};
 
 /// Rows from the heap travel in pieces of this fraction of a chunk, so that helpers can start early.
 const HEAP_PIECES: usize = 8;
@@ -22,22 +26,32 @@ const HEAP_PIECES: usize = 8;
 /// The relations of a fragment, held open from its start to its end.
 pub struct Relations {
     held: HashMap<Oid, Held>,
-    /// For each table of the fragment: itself, then its partitions or children.
-    members: Vec<Vec<Relation>>,
+    members: Vec<Members>,
+}
+
+/// Where the rows of one of a fragment's tables are.
+#[derive(Clone)]
+enum Members {
+    /// The table as the query names it, and the heaps to read.
+    Heaps(Relation, Vec<Relation>),
+    Statement(usize),
 }
 
 impl Relations {
     pub fn open(executor: Executor, tables: &[TableRef]) -> Self {
         let mut held = HashMap::new();
-        let mut hold = |oid: Oid| {
-            let opened = Opened::locked(oid).filter(|table| !table.is_temporary_elsewhere())?;
-            Some(held.entry(oid).or_insert_with(|| executor.hold(opened)).relation())
+        let mut hold = |oid: &u32| {
+            let open =
+                || executor.hold(Opened::locked((*oid).into()).expect("the plan has locked its tables"));
+            held.entry(Oid::from(*oid)).or_insert_with(open).relation()
         };
-        let members = |table: &TableRef| {
-            if table.inherit { family(table.oid.into(), true) } else { vec![table.oid.into()] }
+        let open = |table: &TableRef| match &table.source {
+            Source::Heaps(members) => {
+                Members::Heaps(hold(&table.oid), members.iter().map(&mut hold).collect())
+            }
+            Source::Statement(node) => Members::Statement(*node),
         };
-        let members =
-            tables.iter().map(|table| members(table).into_iter().filter_map(&mut hold).collect()).collect();
+        let members = tables.iter().map(open).collect();
         Self { held, members }
     }
 
@@ -71,7 +85,8 @@ struct HeapScan {
 /// The tables of one execution.
 pub struct Admitted {
     executor: Executor,
-    members: Vec<Vec<Relation>>,
+    pub services: Services,
+    members: Vec<Members>,
     copies: HashMap<Oid, Copy>,
     /// The snapshot's first unseen transaction, and the older ones that it does not see either.
     bounds: (u64, Vec<u64>),
@@ -83,7 +98,7 @@ pub struct Admitted {
 
 impl Admitted {
     /// The snapshot is older than the WAL position that this reads up to, so no change that it sees is missed.
-    pub fn new(executor: Executor, relations: &Relations) -> Self {
+    pub fn new(executor: Executor, relations: &Relations, services: Services) -> Self {
         let (snapshot, mut copies) = (executor.snapshot(), Vec::new());
         for relation in relations.held.values().map(Held::relation).filter(|relation| relation.is_heap()) {
             // A writer checks for predicate locks before it writes WAL. One that has checked already
@@ -100,6 +115,7 @@ impl Admitted {
         copies.iter().for_each(|(relation, _)| signal(relation.oid()).mark_read());
         Self {
             executor,
+            services,
             members: relations.members.clone(),
             copies: copies.into_iter().map(|(relation, copy)| (relation.oid(), copy)).collect(),
             bounds: snapshot.bounds(),
@@ -163,18 +179,44 @@ impl Host for Admitted {
         Ok(None)
     }
 
-    fn collate(&self, collation: u32, a: &[u8], b: &[u8]) -> Ordering {
-        check_interrupts();
-        catalog::collate(collation.into(), a, b)
+    fn collate(&self, order: HostOrder, a: &[u8], b: &[u8]) -> Ordering {
+        evaluate::compare(order, a, b)
+    }
+
+    fn call(&self, call: usize, args: &Batch) -> Result<Vec<Value>> {
+        self.services.call(call, args)
+    }
+
+    fn aggregate(&self, call: usize, args: &Batch, spans: &[Span]) -> Result<Vec<Value>> {
+        self.services.aggregate(call, args, spans)
+    }
+
+    fn zone(&self, name: Option<&[u8]>) -> Result<Arc<Zone>> {
+        evaluate::zone(name)
+            .ok_or_else(|| Error::Unsupported("the time zone's rules cannot be listed".into()))
     }
 }
 
 impl Tables for Admitted {
-    fn open(&self, table: usize, attnums: &[i16]) -> Result<TableRead> {
-        let (members, mut stored, mut unread) = (&self.members[table], Vec::new(), Vec::new());
-        for &member in members.iter().filter(|member| !member.is_partitioned()) {
+    fn open(&self, table: usize, attnums: &[i16], predicates: &[Expr]) -> Result<TableRead> {
+        let (table, members) = match &self.members[table] {
+            Members::Heaps(table, members) => (*table, members),
+            Members::Statement(node) => {
+                let whole =
+                    |chunk| StoredChunk { chunk, columns: (0..attnums.len()).collect(), skipped: Vec::new() };
+                let chunks = self.services.run(*node, attnums, || self.poll())?;
+                return Ok(TableRead { stored: chunks.into_iter().map(whole).collect(), heap: None });
+            }
+        };
+        let survivors = (members.len() > 1 && !predicates.is_empty())
+            .then(|| pruning::survivors(table, attnums, predicates))
+            .flatten();
+        let (mut stored, mut unread) = (Vec::new(), Vec::new());
+        for &member in
+            members.iter().filter(|member| survivors.as_ref().is_none_or(|kept| kept.contains(&member.oid())))
+        {
             let columns =
-                columns_of(member, members[0], attnums).filter(|_| member.is_heap() && member.is_populated());
+                columns_of(member, table, attnums).filter(|_| member.is_heap() && member.is_populated());
             let columns = columns.ok_or_else(|| {
                 Error::Unsupported(format!("\"{}\" cannot be read as a heap", member.name()))
             })?;

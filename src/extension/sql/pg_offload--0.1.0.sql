@@ -33,6 +33,12 @@ CREATE FUNCTION offload.verify(relation regclass)
 RETURNS boolean LANGUAGE c AS 'MODULE_PATHNAME', 'offload_verify';
 COMMENT ON FUNCTION offload.verify IS 'Checks the checksums of a copy, and compares it with the heap.';
 
+CREATE FUNCTION offload.why(
+    query text, OUT fragment text, OUT offloaded boolean, OUT postgres_cost double precision,
+    OUT offload_cost double precision, OUT reasons text[])
+RETURNS SETOF record STRICT ROWS 5 LANGUAGE c AS 'MODULE_PATHNAME', 'offload_why';
+COMMENT ON FUNCTION offload.why IS 'Says which fragments of a query would be offloaded, and why the others would not.';
+
 CREATE FUNCTION offload.table_rows(
     OUT relation regclass, OUT state text, OUT rows bigint, OUT bytes bigint, OUT heap_bytes bigint,
     OUT changed_blocks bigint, OUT progress double precision, OUT last_error text)

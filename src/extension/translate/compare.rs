@@ -1,16 +1,19 @@
 //! Equality and order: comparisons, IN lists, and the keys of groupings and sorts.
 
-use offload_plan::{Collation, Compare, Expr, Func, SortKey, Type, Value};
-use pgrx::pg_sys::{ArrayExpr, Const, ScalarArrayOpExpr, SortGroupClause};
+use offload_plan::{Collation, Compare, Expr, Func, HostOrder, SortKey, Type, Value};
+use pgrx::pg_sys::{self as sys, ArrayExpr, Const, NodeTag, OpExpr, ScalarArrayOpExpr, SortGroupClause};
 
 use super::Translator;
 use super::expr::Operand;
 use crate::pg::datum::{Class, SqlType};
-use crate::pg::node::Ptr;
-use crate::pg::{Oid, catalog};
+use crate::pg::node::{Node, Ptr};
+use crate::pg::{Oid, catalog, rewrite};
+use crate::scan::HostCall;
 
 /// Up to this many elements, `ANY` with an operator other than equality is written out as an OR.
 const MAX_EXPANDED_ELEMENTS: usize = 100;
+/// A longer IN list is declined.
+const MAX_LISTED_VALUES: usize = 100_000;
 
 fn trimmed(expr: Expr) -> Expr {
     match expr.as_const() {
@@ -21,138 +24,249 @@ fn trimmed(expr: Expr) -> Expr {
     }
 }
 
-fn has_equality(sql: SqlType, collation: Oid) -> bool {
+/// An interval's length in microseconds, by which intervals are compared.
+fn span(interval: Expr) -> Expr {
+    Expr::call(Func::IntervalPart(3), vec![interval], Type::Numeric)
+}
+
+/// Whether only PostgreSQL can tell which values of the type are equal.
+fn has_host_equality(sql: SqlType, collation: Oid) -> bool {
     match sql.class {
-        Class::Text | Class::Padded => catalog::is_deterministic(collation),
-        Class::Interval | Class::Other => false,
-        _ => true,
+        Class::Text | Class::Padded => !catalog::is_deterministic(collation),
+        class => class == Class::Other,
     }
 }
 
-/// Whether the engine compares values of the two types as PostgreSQL's operator between them does.
-fn are_comparable(a: SqlType, b: SqlType) -> bool {
-    a.class == b.class
-        || matches!((a.class, b.class), (Class::Date, Class::Timestamp) | (Class::Timestamp, Class::Date))
+/// What an operator means between two types, if it is a comparison by their default order.
+fn meaning(operator: Oid, a: SqlType, b: SqlType) -> Option<Compare> {
+    let is_builtin = operator.to_u32() < sys::FirstGenbkiObjectId;
+    match (a.class, b.class) {
+        (Class::Other, _) => a.oid == b.oid,
+        (Class::Date, Class::Timestamp) | (Class::Timestamp, Class::Date) => is_builtin,
+        (a, b) => a == b && is_builtin,
+    }
+    .then(|| catalog::comparison(operator, a))?
 }
 
 impl Translator<'_> {
     /// The engine's form of a type's default order, if it has one.
     pub(super) fn order_of(&self, sql: SqlType, collation: Oid) -> Option<Collation> {
-        (has_equality(sql, collation) && sql.class != Class::Enum).then_some(())?;
-        let by_host =
-            matches!(sql.class, Class::Text | Class::Padded) && !catalog::orders_by_bytes(collation);
-        Some(Collation { host: by_host.then_some(collation.to_u32()), padded: sql.class == Class::Padded })
+        let ty = match sql.class {
+            Class::Text | Class::Padded if collation == Oid::INVALID => return None,
+            Class::Text | Class::Padded if !catalog::orders_by_bytes(collation) => Some(None),
+            Class::Enum | Class::Interval | Class::Other => {
+                Some(Some(catalog::has_order(sql).then_some(sql.oid)?))
+            }
+            _ => None,
+        };
+        Some(Collation {
+            host: ty.map(|ty| HostOrder { ty, collation: collation.to_u32() }),
+            padded: sql.class == Class::Padded,
+        })
     }
 
-    /// What an operator means between two types, if it is a comparison that the engine makes.
+    pub(super) fn decline_order(&mut self, verb: &str, ty: Oid) -> Collation {
+        self.decline(format!(
+            "the engine can {verb} values of type {} only by that type's default B-tree operators",
+            catalog::type_name(ty)
+        ));
+        Collation::BYTES
+    }
+
+    /// An expression that the engine holds equal exactly where SQL holds the values of `value` equal.
+    /// `is_aligned` says that char(n) values are all padded to one length.
+    fn equality_form(&mut self, value: Operand, collation: Oid, is_aligned: bool) -> Expr {
+        let is_hosted = has_host_equality(value.sql, collation);
+        let expr = match value.sql.class {
+            Class::Padded if !is_aligned || is_hosted => trimmed(value.expr),
+            Class::Interval => span(value.expr),
+            _ => value.expr,
+        };
+        if !is_hosted {
+            return expr;
+        }
+        let order = self
+            .order_of(value.sql, collation)
+            .unwrap_or_else(|| self.decline_order("group", value.sql.oid.into()));
+        let Some(call) = order.host.map(|order| self.add_call(HostCall::Classify(order))) else {
+            return expr;
+        };
+        Expr::call(Func::Host { call, name: "classify".into(), can_fail: true }, vec![expr], Type::Int8)
+    }
+
+    /// The comparison that an operator stands for, if the engine makes it faster than PostgreSQL would for it.
+    /// With `joins`, both operands vary, so that an equality is worth hashing at any price.
     pub(super) fn comparison(
         &self,
         operator: Oid,
-        a: SqlType,
-        b: SqlType,
+        [a, b]: [SqlType; 2],
         collation: Oid,
-    ) -> Option<(Compare, Collation)> {
-        let op = are_comparable(a, b).then(|| catalog::comparison(operator, a)).flatten()?;
+        joins: bool,
+    ) -> Option<Compare> {
+        let op = meaning(operator, a, b)?;
         match op {
-            Compare::Eq | Compare::Ne => has_equality(a, collation).then_some((op, Collation::BYTES)),
-            _ => Some((op, Collation { padded: false, ..self.order_of(a, collation)? })),
+            _ if has_host_equality(a, collation) => {
+                op == Compare::Eq && joins && self.order_of(a, collation).is_some()
+            }
+            Compare::Eq | Compare::Ne => true,
+            _ => a.class != Class::Enum,
         }
+        .then_some(op)
     }
 
-    /// The operands of a comparison as the engine needs them.
-    pub(super) fn comparands(op: Compare, a: Operand, b: Operand) -> Vec<Expr> {
-        // Values that are padded to one length are equal exactly if their bytes are.
-        let is_aligned = a.typmod >= 0 && a.typmod == b.typmod && matches!(op, Compare::Eq | Compare::Ne);
-        match a.sql.class {
-            Class::Padded if !is_aligned => vec![trimmed(a.expr), trimmed(b.expr)],
-            _ => vec![a.expr, b.expr],
-        }
+    /// The operands of a comparison as the engine needs them, and the function that compares them.
+    pub(super) fn compare(
+        &mut self,
+        op: Compare,
+        a: Operand,
+        b: Operand,
+        collation: Oid,
+    ) -> (Func, Vec<Expr>) {
+        let is_equality = matches!(op, Compare::Eq | Compare::Ne);
+        let order =
+            self.order_of(a.sql, collation).filter(|_| !is_equality && a.sql.class != Class::Interval);
+        let is_aligned = is_equality && a.typmod >= 0 && a.typmod == b.typmod;
+        let operands = [a, b].map(|operand| self.equality_form(operand, collation, is_aligned));
+        (Func::Compare(op, Collation { padded: false, ..order.unwrap_or(Collation::BYTES) }), operands.into())
+    }
+
+    /// Where a timestamptz is compared with one date or timestamp for all rows, converts that once.
+    fn as_instants(&mut self, operator: Oid, args: [Ptr<Node>; 2]) -> Option<(Compare, [Ptr<Node>; 2])> {
+        let types = args.map(|arg| SqlType::of(arg.ty()));
+        let other = types
+            .iter()
+            .position(|sql| sql.class != Class::Instant)
+            .filter(|at| types[1 - at].class == Class::Instant)?;
+        let function = match types[other].class {
+            Class::Date => sys::F_TIMESTAMPTZ_DATE,
+            Class::Timestamp => sys::F_TIMESTAMPTZ_TIMESTAMP,
+            _ => return None,
+        };
+        (operator.to_u32() < sys::FirstGenbkiObjectId && self.is_invariant(args[other])).then_some(())?;
+        let mut converted = args;
+        converted[other] = rewrite::call(function, &[args[other]], sys::TIMESTAMPTZOID, Oid::INVALID);
+        Some((catalog::comparison(operator, types[0])?, converted))
+    }
+
+    /// An operator, IS DISTINCT FROM or NULLIF, if it is a comparison that the engine makes.
+    pub(super) fn comparing(&mut self, call: Ptr<OpExpr>, ty: Type) -> Option<Expr> {
+        let (args, kind): ([Ptr<Node>; 2], _) = (call.args().try_into().ok()?, call.node().type_);
+        let (types, collation) = (args.map(|arg| SqlType::of(arg.ty())), call.inputcollid);
+        let joins = has_host_equality(types[0], collation) && !args.iter().any(|arg| self.is_invariant(*arg));
+        let direct = self.comparison(call.opno, types, collation, joins).map(|op| (op, args));
+        let (op, args) =
+            direct.or_else(|| self.as_instants(call.opno, args).filter(|_| kind == NodeTag::T_OpExpr))?;
+        (kind == NodeTag::T_OpExpr || op == Compare::Eq).then_some(())?;
+        self.functions.insert(catalog::operator_function(call.opno).to_u32());
+        let [a, b] = args.map(|arg| self.operand(arg));
+        let first = (kind == NodeTag::T_NullIfExpr).then(|| self.duplicate(&a).expr);
+        let (func, operands) = self.compare(op, a, b, collation);
+        Some(match first {
+            Some(first) => Expr::choice(Expr::test(func, operands), Expr::null(ty), first),
+            None if kind == NodeTag::T_DistinctExpr => Expr::test(Func::NotDistinct, operands).negated(),
+            None => Expr::test(func, operands),
+        })
     }
 
     /// An expression that the engine holds equal exactly where `clause` holds the values of `value` equal.
     pub(super) fn group_key(&mut self, value: &Operand, clause: Ptr<SortGroupClause>) -> Expr {
-        if self
-            .comparison(clause.eqop, value.sql, value.sql, value.collation)
-            .is_none_or(|(op, _)| op != Compare::Eq)
-        {
-            self.decline_order("group", value);
+        if meaning(clause.eqop, value.sql, value.sql) != Some(Compare::Eq) {
+            self.decline_order("group", value.sql.oid.into());
+            return value.expr.clone();
         }
-        if value.sql.class == Class::Padded && value.typmod < 0 {
-            trimmed(value.expr.clone())
-        } else {
-            value.expr.clone()
-        }
+        self.equality_form(value.clone(), value.collation, value.typmod >= 0)
+    }
+
+    /// A key that brings equal values together.
+    pub(super) fn partition_key(&mut self, value: &Operand, clause: Ptr<SortGroupClause>) -> SortKey {
+        SortKey::any_order(self.group_key(value, clause))
     }
 
     pub(super) fn sort_key(&mut self, value: &Operand, clause: Ptr<SortGroupClause>) -> SortKey {
-        let order = self.comparison(clause.sortop, value.sql, value.sql, value.collation);
-        let (op, collation) = order.unwrap_or_else(|| {
-            self.decline_order("sort", value);
-            (Compare::Lt, Collation::BYTES)
-        });
-        SortKey {
-            expr: value.expr.clone(),
-            descending: op == Compare::Gt,
-            nulls_first: clause.nulls_first,
-            collation: Collation { padded: value.sql.class == Class::Padded, ..collation },
-        }
-    }
-
-    fn decline_order(&mut self, verb: &str, value: &Operand) {
-        let how = match value.sql.class {
-            Class::Text | Class::Padded if !catalog::is_deterministic(value.collation) => {
-                " under a nondeterministic collation"
-            }
-            Class::Interval | Class::Enum | Class::Other => "",
-            _ => " by an operator other than its own",
+        let op = meaning(clause.sortop, value.sql, value.sql);
+        let (expr, order) = match value.sql.class {
+            Class::Interval => (span(value.expr.clone()), Some(Collation::BYTES)),
+            _ => (value.expr.clone(), self.order_of(value.sql, value.collation)),
         };
-        self.decline(format!(
-            "the engine cannot {verb} values of type {}{how}",
-            catalog::type_name(value.sql.oid.into())
-        ));
+        let collation = op.and(order).unwrap_or_else(|| self.decline_order("sort", value.sql.oid.into()));
+        SortKey { expr, descending: op == Some(Compare::Gt), nulls_first: clause.nulls_first, collation }
     }
 
-    /// `x op ANY (array)` and `x op ALL (array)`, where the array's elements are known or written out.
+    /// `x op ANY (array)` and `x op ALL (array)`.
     pub(super) fn quantified(&mut self, test: Ptr<ScalarArrayOpExpr>) -> Option<Expr> {
         let [left, array] = test.args()[..] else { return None };
-        let listed = array.cast::<ArrayExpr>().filter(|array| !array.multidims);
-        let (element, constants) = match listed {
-            Some(listed) => (SqlType::of(listed.element_typeid), Vec::new()),
-            None => array.cast::<Const>()?.elements()?,
-        };
-        let sql = SqlType::of(left.ty());
-        let meaning = self.comparison(test.opno, sql, element, test.inputcollid);
-        let is_membership =
-            meaning.is_some_and(|(op, _)| op == if test.useOr { Compare::Eq } else { Compare::Ne });
-        let constant = |value| Operand {
-            expr: Expr::constant(value, element.ty),
-            sql: element,
-            typmod: -1,
-            collation: test.inputcollid,
-        };
-
-        if is_membership && sql.class == element.class && !constants.is_empty() {
-            self.functions.insert(catalog::operator_function(test.opno).to_u32());
-            let trim = |expr: Expr| if sql.class == Class::Padded { trimmed(expr) } else { expr };
-            let (nulls, values): (Vec<Value>, Vec<Value>) =
-                constants.into_iter().partition(|value| *value == Value::Null);
-            let values =
-                values.into_iter().filter_map(|value| trim(constant(value).expr).as_const().cloned());
-            let mut terms = vec![Expr::test(Func::In(values.collect()), vec![trim(self.expr(left))])];
-            terms.extend((!nulls.is_empty()).then(|| Expr::null(Type::Bool)));
-            return Some(if test.useOr { Expr::any(terms) } else { Expr::any(terms).negated() });
+        let (sql, element, collation) =
+            (SqlType::of(left.ty()), SqlType::of(catalog::element_type(array.ty())?), test.inputcollid);
+        let listed = array.cast::<ArrayExpr>().filter(|array| !array.multidims).map(|array| array.elements());
+        let constants = array.cast::<Const>().and_then(|array| array.elements()).map(|(_, values)| values);
+        let count = listed.as_ref().map(Vec::len).or(constants.as_ref().map(Vec::len));
+        if count.is_some_and(|count| count > MAX_LISTED_VALUES) {
+            self.decline(format!("an IN list has more than {MAX_LISTED_VALUES} values"));
+            return Some(Expr::null(Type::Bool));
         }
+        let op = self.comparison(test.opno, [sql, element], collation, false);
+        let is_membership = op == Some(if test.useOr { Compare::Eq } else { Compare::Ne })
+            && sql.class == element.class
+            && sql.class != Class::Interval;
+        let trim = |expr: Expr| if sql.class == Class::Padded { trimmed(expr) } else { expr };
+        let found = match constants.as_ref().filter(|values| is_membership && !values.is_empty()) {
+            Some(values) => {
+                let known = values.iter().filter(|value| **value != Value::Null);
+                let known: Vec<Value> = known
+                    .filter_map(|value| trim(Expr::constant(value.clone(), element.ty)).as_const().cloned())
+                    .collect();
+                let unknown = (known.len() < values.len()).then(|| Expr::null(Type::Bool));
+                Expr::any(
+                    [Expr::test(Func::In(known), vec![trim(self.expr(left))])]
+                        .into_iter()
+                        .chain(unknown)
+                        .collect(),
+                )
+            }
+            None if is_membership && sql.class != Class::Padded && self.is_invariant(array) => {
+                Expr::test(Func::Member, vec![self.expr(left), self.parameter(array, element.ty, true)])
+            }
+            None => {
+                count.filter(|count| *count <= MAX_EXPANDED_ELEMENTS)?;
+                let constants = constants.iter().flatten().map(|value| rewrite::constant(value, element));
+                return self.expanded(
+                    test,
+                    op,
+                    left,
+                    constants.chain(listed.into_iter().flatten()).collect(),
+                );
+            }
+        };
+        self.functions.insert(catalog::operator_function(test.opno).to_u32());
+        Some(if test.useOr { found } else { found.negated() })
+    }
 
-        let operation = self.operation(test.opno, [sql, element], test.inputcollid)?;
-        let nodes = listed.map(|listed| listed.elements()).unwrap_or_default();
-        (constants.len() + nodes.len() <= MAX_EXPANDED_ELEMENTS).then_some(())?;
+    fn expanded(
+        &mut self,
+        test: Ptr<ScalarArrayOpExpr>,
+        op: Option<Compare>,
+        left: Ptr<Node>,
+        elements: Vec<Ptr<Node>>,
+    ) -> Option<Expr> {
+        let function = catalog::operator_function(test.opno);
+        let like =
+            op.is_none().then(|| super::functions::like(function.to_u32(), test.inputcollid)).flatten();
+        (op.is_some() || like.is_some()).then_some(())?;
+        self.functions.insert(function.to_u32());
         let left = self.operand(left);
-        let mut elements: Vec<Operand> = constants.into_iter().map(constant).collect();
-        elements.extend(nodes.into_iter().map(|node| self.operand(node)));
-        let terms = elements
-            .into_iter()
-            .map(|element| operation.apply(vec![self.duplicate(&left), element], Type::Bool))
-            .collect();
+        let term = |element: Ptr<Node>| {
+            let (a, b) = (self.duplicate(&left), self.operand(element));
+            match (op, &like) {
+                (_, Some((like, true))) => Expr::test(like.clone(), vec![a.expr, b.expr]),
+                (_, Some((like, false))) => Expr::test(like.clone(), vec![a.expr, b.expr]).negated(),
+                _ => {
+                    let (func, operands) =
+                        self.compare(op.expect("it is a comparison"), a, b, test.inputcollid);
+                    Expr::test(func, operands)
+                }
+            }
+        };
+        let terms = elements.into_iter().map(term).collect();
         Some(if test.useOr { Expr::any(terms) } else { Expr::all(terms) })
     }
 }

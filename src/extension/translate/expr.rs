@@ -1,6 +1,6 @@
 //! Scalar expressions, by kind of node.
 
-use offload_plan::{Compare, Expr, Func, Kind, Type};
+use offload_plan::{Compare, Expr, Func, Type};
 use pgrx::pg_sys::{self as sys, BoolExprType, BoolTestType, NodeTag, NullTestType, ParamKind};
 
 use super::Translator;
@@ -21,29 +21,24 @@ pub struct Operand {
 }
 
 impl Operand {
-    pub fn type_of(node: Ptr<Node>) -> Type {
-        SqlType::of(node.ty()).ty
-    }
-}
-
-/// Whether a node's value is the same for every row of an execution.
-fn is_invariant(node: Ptr<Node>) -> bool {
-    !node.contains(&mut |part| match part.type_ {
-        NodeTag::T_Var | NodeTag::T_Aggref | NodeTag::T_GroupingFunc | NodeTag::T_WindowFunc => true,
-        NodeTag::T_SubLink | NodeTag::T_CaseTestExpr => true,
-        _ => part.cast::<sys::Param>().is_some_and(|param| param.paramkind != ParamKind::PARAM_EXTERN),
-    })
-}
-
-impl Translator<'_> {
-    pub(super) fn operand(&mut self, node: Ptr<Node>) -> Operand {
+    pub fn new(node: Ptr<Node>, expr: Expr) -> Self {
         // A cast to plain char keeps the padding, and what is known about its length.
         let typmod = match node.cast::<sys::RelabelType>() {
             Some(cast) if SqlType::of(cast.arg().ty()).oid == sys::BPCHAROID.to_u32() => cast.arg().typmod(),
             Some(_) => -1,
             None => node.typmod(),
         };
-        Operand { expr: self.expr(node), sql: SqlType::of(node.ty()), typmod, collation: node.collation() }
+        Self { expr, sql: SqlType::of(node.ty()), typmod, collation: node.collation() }
+    }
+
+    pub fn type_of(node: Ptr<Node>) -> Type {
+        SqlType::of(node.ty()).ty
+    }
+}
+
+impl Translator<'_> {
+    pub(super) fn operand(&mut self, node: Ptr<Node>) -> Operand {
+        Operand::new(node, self.expr(node))
     }
 
     pub(super) fn duplicate(&mut self, operand: &Operand) -> Operand {
@@ -65,44 +60,35 @@ impl Translator<'_> {
             return grouped;
         }
         let ty = Operand::type_of(node);
-        let translate = |this: &mut Self| this.native(node, ty).unwrap_or_else(|| this.foreign(node, ty));
+        let translate = |this: &mut Self| this.native(node, ty).unwrap_or_else(|| this.hosted(node, ty));
         self.deeper(1, translate).unwrap_or(Expr::null(ty))
     }
 
-    /// An expression whose top the engine does not evaluate.
-    fn foreign(&mut self, node: Ptr<Node>, ty: Type) -> Expr {
-        if is_invariant(node) {
-            self.out.params.push(node);
-            return Expr { ty, kind: Kind::Param(self.out.params.len() - 1) };
-        }
-        let function = node.cast::<sys::FuncExpr>().map(|call| call.funcid);
-        match function.or(node.cast::<sys::OpExpr>().map(|call| catalog::operator_function(call.opno))) {
-            Some(function) => {
-                self.decline(format!("the engine lacks the function {}", catalog::function_name(function)))
-            }
-            None => self.decline(format!(
-                "the engine lacks expressions of kind {}",
-                &format!("{:?}", node.type_)[2..]
-            )),
-        }
-        Expr::null(ty)
-    }
-
     /// Gives nothing, having translated nothing below it, if the engine does not evaluate this kind of node.
-    fn native(&mut self, node: Ptr<Node>, ty: Type) -> Option<Expr> {
+    pub(super) fn native(&mut self, node: Ptr<Node>, ty: Type) -> Option<Expr> {
         Some(match node.type_ {
             NodeTag::T_Var => self.var(node.cast()?, ty),
             NodeTag::T_Const => Expr::constant(node.cast::<sys::Const>()?.value(), ty),
             NodeTag::T_Param => {
                 let param =
                     node.cast::<sys::Param>().filter(|param| param.paramkind == ParamKind::PARAM_SUBLINK)?;
-                self.column(self.sublink_output[param.paramid as usize - 1]?)
+                self.sublink_output[param.paramid as usize - 1].map_or(Expr::null(ty), |id| self.column(id))
             }
             NodeTag::T_Aggref => self.aggregate(node.cast()?),
-            NodeTag::T_SubLink => self.sublink(node.cast()?)?,
-            NodeTag::T_FuncExpr => self.function(node.cast()?, ty)?,
-            NodeTag::T_OpExpr | NodeTag::T_DistinctExpr | NodeTag::T_NullIfExpr => {
-                self.operator(node.cast()?, ty)?
+            NodeTag::T_SubLink => self.sublink(node.cast()?),
+            NodeTag::T_GroupingFunc => self.grouping_bits(node.cast()?),
+            NodeTag::T_WindowFunc => self.window_call(node.cast()?, ty),
+            NodeTag::T_CoerceViaIO => self.textual_cast(node.cast()?)?,
+            NodeTag::T_FuncExpr => {
+                let call = node.cast::<sys::FuncExpr>()?;
+                self.call(call.funcid, &call.args(), call.inputcollid, call.funcresulttype)?
+            }
+            NodeTag::T_DistinctExpr | NodeTag::T_NullIfExpr => self.comparing(node.cast()?, ty)?,
+            NodeTag::T_OpExpr => {
+                let call = node.cast::<sys::OpExpr>()?;
+                let function = catalog::operator_function(call.opno);
+                self.comparing(call, ty)
+                    .or_else(|| self.call(function, &call.args(), call.inputcollid, call.opresulttype))?
             }
             NodeTag::T_ScalarArrayOpExpr => self.quantified(node.cast()?)?,
             NodeTag::T_RelabelType => {
@@ -132,7 +118,7 @@ impl Translator<'_> {
             }
             NodeTag::T_NullTest => {
                 let test = node.cast::<sys::NullTest>().filter(|test| !test.argisrow)?;
-                let is_null = Expr::test(Func::IsNull, vec![self.expr(test.arg())]);
+                let is_null = self.expr(test.arg()).is_null();
                 if test.nulltesttype == NullTestType::IS_NULL { is_null } else { is_null.negated() }
             }
             NodeTag::T_BooleanTest => {
@@ -164,7 +150,7 @@ impl Translator<'_> {
             Some((level, value)) if value.ty == ty => self.grouped_column(level, var, value),
             _ => {
                 if self.reasons.is_empty() {
-                    self.decline("it uses a column that the engine cannot reach");
+                    self.decline("it depends on a row of an outer query");
                 }
                 Expr::null(ty)
             }
@@ -183,30 +169,5 @@ impl Translator<'_> {
         }
         args.push(self.expr(case.defresult()));
         Expr::call(Func::Case, args, ty)
-    }
-
-    fn operator(&mut self, call: Ptr<sys::OpExpr>, ty: Type) -> Option<Expr> {
-        let (args, kind) = (call.args(), call.node().type_);
-        let types = [args.first()?, args.last()?].map(|arg| SqlType::of(arg.ty()));
-        if kind == NodeTag::T_OpExpr
-            && self.comparison(call.opno, types[0], types[1], call.inputcollid).is_none()
-        {
-            return self.call(catalog::operator_function(call.opno), &args, call.inputcollid, ty);
-        }
-        let (op, order) = self.comparison(call.opno, types[0], types[1], call.inputcollid)?;
-        (kind == NodeTag::T_OpExpr || op == Compare::Eq).then_some(())?;
-        self.functions.insert(catalog::operator_function(call.opno).to_u32());
-        let (a, b) = (self.operand(args[0]), self.operand(args[1]));
-        let first = (kind == NodeTag::T_NullIfExpr).then(|| self.duplicate(&a).expr);
-        let operands = Self::comparands(op, a, b);
-        Some(match first {
-            Some(first) => Expr::call(
-                Func::Case,
-                vec![Expr::test(Func::Compare(op, order), operands), Expr::null(ty), first],
-                ty,
-            ),
-            None if kind == NodeTag::T_DistinctExpr => Expr::test(Func::NotDistinct, operands).negated(),
-            None => Expr::test(Func::Compare(op, order), operands),
-        })
     }
 }

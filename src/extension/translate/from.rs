@@ -3,17 +3,18 @@
 use std::collections::BTreeSet;
 
 use offload_plan::logical::Plan;
-use offload_plan::{ColumnId, ColumnSet, Expr, JoinKind, TableRef};
+use offload_plan::{ColumnId, ColumnSet, Expr, JoinKind, Source, TableRef, Type};
 use pgrx::pg_sys::{FromExpr, JoinExpr, JoinType, RTEKind, RangeTblEntry, RangeTblRef};
 
 use super::Translator;
+use super::expr::Operand;
 use super::select::Selected;
 use super::sublink::Condition;
 use super::usage::{Usage, Wanted};
-use crate::pg::catalog;
 use crate::pg::node::{Node, Ptr};
 use crate::pg::planning::without_join_columns;
 use crate::pg::relation::{Opened, family};
+use crate::pg::{catalog, rewrite};
 
 fn name_of(entry: Ptr<RangeTblEntry>, attnum: i16) -> String {
     let (alias, names) = (entry.eref(), entry.eref().colnames());
@@ -78,15 +79,14 @@ impl Translator<'_> {
         let query = self.level().query;
         let entry = query.rtable()[index as usize - 1];
         let name = entry.eref().aliasname().to_string_lossy().into_owned();
-        if let Some(&first) = used.first().filter(|&&first| first <= 0) {
-            self.decline(format!(
-                "it uses {} of \"{name}\"",
-                if first == 0 { "the whole row" } else { "a system column" }
-            ));
-            used.retain(|&attnum| attnum > 0);
+        if used.first().is_some_and(|first| *first < 0) {
+            self.decline(format!("it uses a system column of \"{name}\""));
         }
+        let row = used.contains(&0).then(|| rewrite::whole_row(entry, index));
+        used.retain(|&attnum| attnum > 0);
+        used.extend(row.iter().flat_map(|_| 1..=entry.eref().colnames().len() as i16));
         let (plan, output) = match entry.rtekind {
-            RTEKind::RTE_RELATION => return self.table(index, entry, &used),
+            RTEKind::RTE_RELATION => (self.table(index, entry, &used), Vec::new()),
             RTEKind::RTE_SUBQUERY => {
                 let subquery = if entry.lateral {
                     without_join_columns(query, entry.subquery())
@@ -97,22 +97,69 @@ impl Translator<'_> {
                 (if entry.security_barrier { plan.barrier() } else { plan }, output)
             }
             RTEKind::RTE_CTE if !entry.self_reference => self.with_query(entry, used),
+            RTEKind::RTE_VALUES => self.values(entry, &used),
+            RTEKind::RTE_FUNCTION
+                if entry.functions().into_iter().all(|call| self.is_invariant(call)) && row.is_none() =>
+            {
+                (self.function_scan(index, entry, &used), Vec::new())
+            }
             kind => {
                 self.decline(match kind {
-                    RTEKind::RTE_FUNCTION | RTEKind::RTE_TABLEFUNC => {
-                        format!("\"{name}\" is a function in FROM")
-                    }
-                    RTEKind::RTE_VALUES => "it has a VALUES list".into(),
-                    _ => format!("\"{name}\" is not a table or a subquery"),
+                    RTEKind::RTE_FUNCTION => format!("the function \"{name}\" in FROM depends on other rows"),
+                    _ => format!("\"{name}\" is not a table, a subquery or a function"),
                 });
                 return Plan::OneRow;
             }
         };
+        self.define(index, output);
+        // As a column of its own, the row can be made null by an outer join.
+        let Some(row) = row.map(|row| self.expr(row)) else { return plan };
+        let id = self.new_column(name, row.ty);
+        self.level().columns.insert((index, 0), Expr::column(id, row.ty));
+        plan.map(vec![(id, row)])
+    }
+
+    /// Says where the columns of a range table entry are.
+    pub(super) fn define(&mut self, index: i32, output: Vec<Option<ColumnId>>) {
         for (id, attnum) in output.into_iter().zip(1..) {
             let column = id.map(|id| ((index, attnum), self.column(id)));
             self.level().columns.extend(column);
         }
-        plan
+    }
+
+    fn scan(
+        &mut self,
+        index: i32,
+        entry: Ptr<RangeTblEntry>,
+        name: String,
+        source: Source,
+        columns: Vec<(i16, Type)>,
+    ) -> Plan {
+        let mut define = |(attnum, ty): (i16, Type)| {
+            let id = self.new_column(name_of(entry, attnum), ty);
+            self.level().columns.insert((index, attnum), Expr::column(id, ty));
+            (id, attnum)
+        };
+        let (columns, alias) = (
+            columns.into_iter().map(&mut define).collect(),
+            entry.eref().aliasname().to_string_lossy().into(),
+        );
+        self.out.query.tables.push(TableRef { oid: entry.relid.to_u32(), name, alias, source });
+        Plan::Scan { table: self.out.query.tables.len() - 1, columns }
+    }
+
+    /// PostgreSQL runs the function, as a statement of its own.
+    fn function_scan(&mut self, index: i32, entry: Ptr<RangeTblEntry>, used: &BTreeSet<i16>) -> Plan {
+        let all = entry.columns(1);
+        let targets =
+            all.iter().zip(1..).map(|(column, number)| rewrite::target(*column, number, 0)).collect();
+        let query =
+            rewrite::select(targets, vec![entry], rewrite::from(vec![rewrite::reference(1)], Vec::new()));
+        self.out.nodes.push(self.context.request.plan_part(query, false).node());
+        let columns =
+            used.iter().map(|attnum| (*attnum, Operand::type_of(all[*attnum as usize - 1]))).collect();
+        let name = entry.eref().aliasname().to_string_lossy().into();
+        self.scan(index, entry, name, Source::Statement(self.out.nodes.len() - 1), columns)
     }
 
     fn table(&mut self, index: i32, entry: Ptr<RangeTblEntry>, used: &BTreeSet<i16>) -> Plan {
@@ -120,17 +167,17 @@ impl Translator<'_> {
             return Plan::OneRow;
         };
         let (name, alias) = (table.name(), entry.eref().aliasname().to_string_lossy().into_owned());
-        let members = if entry.inh { family(entry.relid, true) } else { vec![entry.relid] };
-        for member in members.into_iter().filter_map(Opened::locked) {
+        let mut members = if entry.inh { family(entry.relid, false) } else { vec![entry.relid] };
+        if members.len() > 1 || table.is_partitioned() {
+            members.retain(|member| self.context.scanned.contains(member));
+        }
+        for member in members.iter().copied().chain([entry.relid]).filter_map(Opened::locked) {
             let obstacles = [
                 (!member.is_heap() && !member.is_partitioned(), "is not an ordinary table"),
                 (!member.is_populated(), "has not been populated"),
+                (member.is_temporary_elsewhere(), "belongs to another session"),
                 (
-                    member.oid() == entry.relid && member.is_temporary_elsewhere(),
-                    "belongs to another session",
-                ),
-                (
-                    self.excluded.contains(&member.name()) || self.excluded.contains(&alias),
+                    [&member.name(), &alias].iter().any(|name| self.context.excluded.contains(name)),
                     "is named in a NO_OFFLOAD hint",
                 ),
                 (entry.tablesample().is_some(), "is read with TABLESAMPLE"),
@@ -140,28 +187,32 @@ impl Translator<'_> {
                 self.decline(format!("\"{}\" {obstacle}", member.name()));
             }
         }
-        let mut columns = Vec::new();
-        for attribute in used.iter().filter_map(|attnum| table.attribute(*attnum)) {
-            let id = self.new_column(name_of(entry, attribute.attnum), attribute.sql.ty);
-            self.level().columns.insert((index, attribute.attnum), Expr::column(id, attribute.sql.ty));
-            columns.push((id, attribute.attnum));
-        }
-        self.out.query.tables.push(TableRef { oid: entry.relid.to_u32(), name, alias, inherit: entry.inh });
-        let scan = Plan::Scan { table: self.out.query.tables.len() - 1, columns };
+        let columns =
+            used.iter().filter_map(|attnum| Some((*attnum, table.attribute(*attnum)?.sql.ty))).collect();
+        let scan = self.scan(
+            index,
+            entry,
+            name,
+            Source::Heaps(members.iter().map(|member| member.to_u32()).collect()),
+            columns,
+        );
         entry.securityQuals().into_iter().fold(scan, |plan, policy| self.filter(plan, Some(policy)).barrier())
     }
 
     /// A WITH query that is read more than once runs once, unless it depends on an outer query.
     fn with_query(&mut self, entry: Ptr<RangeTblEntry>, used: BTreeSet<i16>) -> Selected {
-        let Some(owner) = self.levels.len().checked_sub(1 + entry.ctelevelsup as usize) else {
-            self.decline("it reads a WITH query of an outer query");
+        let (name, owner) = (entry.ctename(), self.levels.len().checked_sub(1 + entry.ctelevelsup as usize));
+        let definition = owner.and_then(|owner| {
+            self.levels[owner].query.cteList().into_iter().find(|cte| cte.ctename() == name)
+        });
+        let Some((owner, definition)) = owner.zip(definition) else {
+            self.decline(format!(
+                "it reads the WITH query \"{}\", which is outside it",
+                name.to_string_lossy()
+            ));
             return (Plan::OneRow, Vec::new());
         };
-        let name = entry.ctename();
         if !self.levels[owner].shared.contains_key(name) {
-            let definitions = self.levels[owner].query.cteList();
-            let definition =
-                definitions.into_iter().find(|cte| cte.ctename() == name).expect("the query is defined");
             let is_shared = definition.cterefcount > 1;
             let wanted = if is_shared { Wanted::All } else { Wanted::Only(used.clone()) };
             // It is written as a subquery of the query that defines it.

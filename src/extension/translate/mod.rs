@@ -9,32 +9,56 @@ mod compare;
 mod expr;
 mod from;
 mod functions;
+mod grouping;
+mod hosted;
+mod regex;
 mod select;
+mod sets;
 mod sublink;
-mod usage;
+pub mod usage;
+mod window;
 
-use std::collections::{BTreeSet, HashMap};
+use std::collections::{BTreeSet, HashMap, HashSet};
 use std::ffi::CString;
 
 use offload_plan::logical::{self, Plan};
 use offload_plan::{ColumnId, Expr, JoinKind, Type};
 
+use crate::pg::Oid;
 use crate::pg::node::{Node, Ptr, Query};
 use crate::pg::planning::Request;
-use aggregate::Grouping;
+use crate::scan::{HostCall, Parameter};
+use grouping::Grouping;
 use usage::Wanted;
+use window::Windows;
 
 /// Deeper expressions are declined, which bounds the stack of every later pass. A subquery counts as several.
 const MAX_DEPTH: usize = 400;
 /// More mentions of tables and subqueries than this are declined, which bounds the time for planning.
 const MAX_RELATIONS: usize = 500;
 
+/// A statement with more terms than this in all its expressions is declined, for the same reason.
+const MAX_TERMS: usize = 50_000;
+
+/// What holds for every fragment of one statement.
+pub struct Context<'a> {
+    pub request: &'a Request,
+    /// The tables that PostgreSQL's plan reads. Partitions and children that it has pruned are not among them.
+    pub scanned: &'a HashSet<Oid>,
+    /// Tables that a hint keeps out of the engine.
+    pub excluded: &'a [String],
+}
+
+#[derive(Default)]
 pub struct Translation {
     pub query: logical::Query,
-    /// What PostgreSQL evaluates for each `Kind::Param`.
-    pub params: Vec<Ptr<Node>>,
+    /// The expressions and statements that PostgreSQL runs for the engine.
+    pub nodes: Vec<Ptr<Node>>,
+    pub params: Vec<Parameter>,
+    pub calls: Vec<HostCall>,
     pub functions: Vec<u32>,
-    pub streams: bool,
+    /// Whether the engine may meet an error on rows for which PostgreSQL evaluates nothing.
+    pub is_speculative: bool,
 }
 
 /// A subquery in an expression, waiting to be joined to the rows that the expression is evaluated on.
@@ -50,12 +74,12 @@ struct Level {
     pending: Vec<Pending>,
     /// Present while expressions are over groups, not rows.
     grouping: Option<Grouping>,
+    /// Present while expressions may have window functions.
+    windows: Option<Windows>,
 }
 
 struct Translator<'a> {
-    request: &'a Request,
-    /// Tables that a hint keeps out of the engine.
-    excluded: &'a [String],
+    context: &'a Context<'a>,
     out: Translation,
     functions: BTreeSet<u32>,
     reasons: Vec<String>,
@@ -63,27 +87,18 @@ struct Translator<'a> {
     levels: Vec<Level>,
     /// What the innermost `CASE x WHEN` tests.
     case_operand: Option<expr::Operand>,
-    /// The output of the subquery whose test is being translated.
+    /// What `PARAM_SUBLINK` stands for: the output of a subquery whose test or cast is being translated.
     sublink_output: Vec<Option<ColumnId>>,
     depth: usize,
     relations: usize,
+    terms: usize,
 }
 
 /// Translates a SELECT, whose tree is left as it is.
-pub fn translate(
-    request: &Request,
-    query: Ptr<Query>,
-    excluded: &[String],
-) -> Result<Translation, Vec<String>> {
+pub fn translate(context: &Context, query: Ptr<Query>) -> Result<Translation, Vec<String>> {
     let mut translator = Translator {
-        request,
-        excluded,
-        out: Translation {
-            query: logical::Query::default(),
-            params: Vec::new(),
-            functions: Vec::new(),
-            streams: true,
-        },
+        context,
+        out: Translation::default(),
         functions: BTreeSet::new(),
         reasons: Vec::new(),
         levels: Vec::new(),
@@ -91,9 +106,19 @@ pub fn translate(
         sublink_output: Vec::new(),
         depth: 0,
         relations: 0,
+        terms: 0,
     };
     if query.node().is_volatile() {
-        translator.decline("it calls a volatile function");
+        let mut names = Vec::new();
+        query.node().contains(&mut |node| {
+            let call = node
+                .cast::<pgrx::pg_sys::FuncExpr>()
+                .filter(|call| crate::pg::catalog::is_volatile(call.funcid));
+            names.extend(call.map(|call| format!(" {}", crate::pg::catalog::function_name(call.funcid))));
+            false
+        });
+        names.extend(names.is_empty().then(String::new));
+        names.iter().for_each(|name| translator.decline(format!("it calls the volatile function{name}")));
     }
     let (root, output) = translator.select(query, &Wanted::All);
     let Translator { mut out, functions, reasons, .. } = translator;
@@ -122,10 +147,19 @@ impl Translator<'_> {
         self.out.query.column(id)
     }
 
+    fn name_of(&self, expr: &Expr) -> String {
+        expr.as_column().map_or("key".into(), |id| self.out.query.columns[id.0 as usize].name.clone())
+    }
+
     /// Runs `work` some steps deeper, unless that is too deep.
     fn deeper<T>(&mut self, steps: usize, work: impl FnOnce(&mut Self) -> T) -> Option<T> {
         if self.depth + steps > MAX_DEPTH {
             self.decline(format!("it is nested more than {MAX_DEPTH} levels deep"));
+            return None;
+        }
+        self.terms += 1;
+        if self.terms > MAX_TERMS {
+            self.decline(format!("its expressions have more than {MAX_TERMS} terms"));
             return None;
         }
         self.depth += steps;

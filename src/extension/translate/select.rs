@@ -3,11 +3,13 @@
 use std::collections::HashMap;
 
 use offload_plan::logical::Plan;
-use offload_plan::{ColumnId, Expr, Type};
+use offload_plan::{ColumnId, Expr, SortKey, Type};
 use pgrx::pg_sys::{self, CmdType, SortGroupClause, TargetEntry, Var};
 
-use super::aggregate::Grouping;
 use super::expr::Operand;
+use super::grouping::Grouping;
+use super::sets::leftmost;
+use super::sublink::attach;
 use super::usage::{Wanted, usage};
 use super::{Level, Translator};
 use crate::pg::node::{Node, Ptr, Query};
@@ -19,12 +21,12 @@ const DEPTH_OF_QUERY: usize = 4;
 pub type Selected = (Plan, Vec<Option<ColumnId>>);
 
 /// A computed entry of the select list.
-struct Target {
+pub struct Target {
     entry: Ptr<TargetEntry>,
     value: Operand,
 }
 
-fn target<'a>(targets: &'a [Target], clause: Ptr<SortGroupClause>) -> &'a Operand {
+pub fn target(targets: &[Target], clause: Ptr<SortGroupClause>) -> &Operand {
     let found = targets.iter().find(|target| target.entry.ressortgroupref == clause.tleSortGroupRef);
     &found.expect("a clause refers to an entry of the select list").value
 }
@@ -35,11 +37,6 @@ fn obstacles(query: Ptr<Query>) -> impl Iterator<Item = &'static str> {
         (!query.rowMarks().is_empty(), "it locks rows with FOR UPDATE or FOR SHARE"),
         (query.hasRecursive, "it has a recursive WITH query"),
         (query.hasTargetSRFs, "its select list has a set-returning function"),
-        (query.hasWindowFuncs, "it has a window function"),
-        (query.setOperations().is_some(), "it has UNION, INTERSECT or EXCEPT"),
-        (!query.groupingSets().is_empty(), "it has grouping sets"),
-        (query.hasDistinctOn, "it has DISTINCT ON"),
-        (query.limitOption == pg_sys::LimitOption::LIMIT_OPTION_WITH_TIES, "it has WITH TIES"),
     ];
     obstacles.into_iter().filter_map(|(applies, reason)| applies.then_some(reason))
 }
@@ -65,6 +62,7 @@ impl Translator<'_> {
                 shared: HashMap::new(),
                 pending: Vec::new(),
                 grouping: None,
+                windows: None,
             });
             let selected = body(this, query, wanted);
             this.levels.pop();
@@ -73,7 +71,7 @@ impl Translator<'_> {
         let selected =
             (obstacles.is_empty() && self.admits_relation()).then(|| self.deeper(DEPTH_OF_QUERY, translate));
         selected.flatten().unwrap_or_else(|| {
-            let entries = query.targetList().into_iter().filter(|entry| !entry.resjunk);
+            let entries = query.outputs().into_iter();
             (
                 Plan::OneRow,
                 entries.map(|entry| Some(self.new_column("", Operand::type_of(entry.expr())))).collect(),
@@ -83,55 +81,86 @@ impl Translator<'_> {
 
     /// An expression of the current query, ready to be translated.
     pub(super) fn prepare(&mut self, node: Ptr<Node>) -> Ptr<Node> {
-        self.request.simplify(self.level().query, node)
+        self.context.request.simplify(self.level().query, node)
     }
 
     /// The rows of FROM and WHERE.
     pub(super) fn rows(&mut self, query: Ptr<Query>, wanted: &Wanted) -> Plan {
-        self.join_tree(query.jointree().node(), &usage(query, wanted))
+        let usage = usage(query, wanted);
+        let Some(operation) = query.setOperations() else {
+            return self.join_tree(query.jointree().node(), &usage);
+        };
+        let index = leftmost(operation.node());
+        let (plan, output) = self.set_operation(operation, &usage.get(&index).cloned().unwrap_or_default());
+        self.define(index, output);
+        plan
+    }
+
+    /// Translates entries of the select list, and returns the columns to compute for them. Even a constant
+    /// becomes a column, which an outer join above can then make null.
+    fn targets(
+        &mut self,
+        entries: Vec<(Ptr<TargetEntry>, Ptr<Node>)>,
+        targets: &mut Vec<Target>,
+    ) -> Vec<(ColumnId, Expr)> {
+        let mut computed = Vec::new();
+        for (entry, node) in entries {
+            let key = self
+                .level()
+                .grouping
+                .as_ref()
+                .and_then(|grouping| grouping.value_by_reference(entry.ressortgroupref));
+            let mut value = match key {
+                Some(key) => Operand::new(node, key),
+                None => self.operand(node),
+            };
+            let is_outer = &mut |part: Ptr<Node>| part.cast::<Var>().is_some_and(|var| var.varlevelsup > 0);
+            if value.expr.as_column().is_none() || node.contains(is_outer) {
+                let name = if entry.resname().is_empty() { c"key" } else { entry.resname() };
+                let id = self.new_column(name.to_string_lossy(), value.expr.ty);
+                computed.push((id, std::mem::replace(&mut value.expr, self.column(id))));
+            }
+            targets.push(Target { entry, value });
+        }
+        computed
     }
 
     fn clauses(&mut self, query: Ptr<Query>, wanted: &Wanted) -> Selected {
         let mut plan = self.rows(query, wanted);
-        let entries: Vec<_> = query.targetList().into_iter().filter(|entry| wanted.needs(*entry)).collect();
-        let nodes: Vec<_> = entries.iter().map(|entry| self.prepare(entry.expr())).collect();
-
-        if query.hasAggs || !query.groupClause().is_empty() || query.havingQual().is_some() {
-            let mut grouping = Grouping::new(!query.constraintDeps.is_null());
+        let entries = query.targetList().into_iter().filter(|entry| wanted.needs(*entry));
+        let entries: Vec<_> = entries.map(|entry| (entry, self.prepare(entry.expr()))).collect();
+        if query.is_grouped() {
+            let mut grouping = self.start_grouping(query);
             for clause in query.groupClause() {
-                let at = entries.iter().position(|entry| entry.ressortgroupref == clause.tleSortGroupRef);
-                let node = nodes[at.expect("a clause refers to an entry of the select list")];
+                let found = entries.iter().find(|(entry, _)| entry.ressortgroupref == clause.tleSortGroupRef);
+                let (_, node) = *found.expect("a clause refers to an entry of the select list");
                 let value = self.operand(node);
                 self.add_key(&mut grouping, Some(node), &value, clause);
             }
             plan = self.attach_pending(plan);
             self.level().grouping = Some(grouping);
         }
+
+        // Aggregates are collected from every later clause before the grouping is put together.
         let having = query.havingQual().map(|condition| self.condition(condition));
-        let mut targets: Vec<Target> = entries
-            .into_iter()
-            .zip(&nodes)
-            .map(|(entry, node)| Target { entry, value: self.operand(*node) })
-            .collect();
+        let has_window = |node: Ptr<Node>| {
+            query.hasWindowFuncs && node.contains(&mut |part| part.cast::<pg_sys::WindowFunc>().is_some())
+        };
+        let (late, early): (Vec<_>, Vec<_>) = entries.into_iter().partition(|(_, node)| has_window(*node));
+        let mut targets = Vec::new();
+        let (early, early_subqueries) = self.with_own_subqueries(|this| this.targets(early, &mut targets));
+        self.level().windows = (!late.is_empty()).then(|| self.define_windows(query, &targets));
+        let late = self.targets(late, &mut targets);
+
         if let Some(grouping) = self.level().grouping.take() {
-            plan = grouping.over(plan);
+            plan = self.group(plan, grouping);
         }
         plan = having.into_iter().fold(plan, |plan, condition| condition.apply(plan));
-        plan = self.attach_pending(plan);
+        plan = attach(plan, early_subqueries).map(early);
+        plan = self.level().windows.take().into_iter().fold(plan, |plan, windows| windows.over(plan));
+        plan = self.attach_pending(plan).map(late);
 
-        // Even a constant becomes a column, which an outer join above can then make null.
-        let mut computed = Vec::new();
-        for (Target { entry, value }, node) in targets.iter_mut().zip(nodes) {
-            if value.expr.as_column().is_none()
-                || node.contains(&mut |part| part.cast::<Var>().is_some_and(|var| var.varlevelsup > 0))
-            {
-                let name = if entry.resname().is_empty() { c"key" } else { entry.resname() };
-                let id = self.new_column(name.to_string_lossy(), value.expr.ty);
-                computed.push((id, std::mem::replace(&mut value.expr, self.column(id))));
-            }
-        }
-        plan = plan.map(computed);
-        if !query.distinctClause().is_empty() {
+        if !query.distinctClause().is_empty() && !query.hasDistinctOn {
             plan = self.distinct(plan, query, &mut targets);
         }
         let keys: Vec<_> = query
@@ -139,10 +168,19 @@ impl Translator<'_> {
             .into_iter()
             .map(|clause| self.sort_key(target(&targets, clause), clause))
             .collect();
-        if !keys.is_empty() {
-            plan = Plan::Sort { input: Box::new(plan), keys };
+        if query.hasDistinctOn {
+            let per = query
+                .distinctClause()
+                .into_iter()
+                .map(|clause| self.group_key(target(&targets, clause), clause))
+                .collect();
+            let is_free = |(clause, _): &(Ptr<SortGroupClause>, &SortKey)| {
+                query.distinctClause().iter().all(|fixed| fixed.tleSortGroupRef != clause.tleSortGroupRef)
+            };
+            let within =
+                query.sortClause().into_iter().zip(&keys).filter(is_free).map(|(_, key)| key.clone());
+            plan = plan.sort(within.collect()).first(per);
         }
-
         let column = |entry: Ptr<TargetEntry>| {
             targets
                 .iter()
@@ -151,19 +189,19 @@ impl Translator<'_> {
                 .expr
                 .as_column()
         };
-        let output = query.targetList().into_iter().filter(|entry| !entry.resjunk).map(column).collect();
-        (self.limit(plan, query), output)
+        let output = query.outputs().into_iter().map(column).collect();
+        (self.limit(plan.sort(keys), query), output)
     }
 
     fn distinct(&mut self, plan: Plan, query: Ptr<Query>, targets: &mut [Target]) -> Plan {
-        let mut grouping = Grouping::new(false);
+        let mut grouping = Grouping::default();
         for clause in query.distinctClause() {
             let distinct = self.add_key(&mut grouping, None, target(targets, clause), clause);
             let same =
                 targets.iter_mut().filter(|target| target.entry.ressortgroupref == clause.tleSortGroupRef);
             same.for_each(|target| target.value.expr = distinct.clone());
         }
-        grouping.over(plan)
+        self.group(plan, grouping)
     }
 
     fn limit(&mut self, plan: Plan, query: Ptr<Query>) -> Plan {
@@ -177,6 +215,7 @@ impl Translator<'_> {
         if !std::mem::take(&mut self.level().pending).is_empty() {
             self.decline("its LIMIT or OFFSET has a subquery that is not a single independent value");
         }
-        Plan::Limit { input: Box::new(plan), count, offset, per: Vec::new() }
+        let ties = query.limitOption == pg_sys::LimitOption::LIMIT_OPTION_WITH_TIES;
+        Plan::Limit { input: Box::new(plan), count, offset, per: Vec::new(), ties }
     }
 }

@@ -2,12 +2,14 @@
 //! join, which the compiler decorrelates.
 
 use offload_plan::logical::Plan;
-use offload_plan::{ColumnId, Expr, Func, JoinKind, Kind, Type, Value};
-use pgrx::pg_sys::{BoolExpr, BoolExprType, Const, SubLink, SubLinkType};
+use offload_plan::{Aggregate, AggregateFunc, ColumnId, Expr, Func, JoinKind, Kind, Listed, Type, Value};
+use pgrx::pg_sys::{self as sys, Const, SubLink, SubLinkType};
 
 use super::usage::Wanted;
 use super::{Pending, Translator};
 use crate::pg::node::{Node, Ptr, Query};
+use crate::pg::rewrite;
+use crate::scan::HostCall;
 
 /// A WHERE, ON or HAVING condition, split so that its subqueries run only on rows that pass the rest.
 #[derive(Default)]
@@ -31,8 +33,8 @@ impl Condition {
 fn is_plain_existence(query: Ptr<Query>) -> bool {
     let is_harmless = |limit: Ptr<Node>| {
         let limit = limit
-            .cast::<pgrx::pg_sys::FuncExpr>()
-            .filter(|cast| cast.funcid.to_u32() == pgrx::pg_sys::F_INT8_INT4)
+            .cast::<sys::FuncExpr>()
+            .filter(|cast| cast.funcid.to_u32() == sys::F_INT8_INT4)
             .map_or(limit, |cast| cast.args()[0]);
         matches!(limit.cast::<Const>().map(Ptr::value), Some(Value::Null | Value::Int(1..)))
     };
@@ -49,18 +51,24 @@ impl Translator<'_> {
         attach(plan, std::mem::take(&mut self.level().pending))
     }
 
+    /// Runs `work`, and returns the subqueries that it has met apart from those already pending.
+    pub(super) fn with_own_subqueries<T>(&mut self, work: impl FnOnce(&mut Self) -> T) -> (T, Vec<Pending>) {
+        let outer = std::mem::take(&mut self.level().pending);
+        let result = work(self);
+        (result, std::mem::replace(&mut self.level().pending, outer))
+    }
+
     pub(super) fn condition(&mut self, node: Ptr<Node>) -> Condition {
         let node = self.prepare(node);
-        let all = node.cast::<BoolExpr>().filter(|all| all.boolop == BoolExprType::AND_EXPR);
         let mut condition = Condition::default();
-        for term in all.map_or(vec![node], |all| all.args()) {
-            let streamed = self.out.streams;
+        for term in node.conjuncts() {
+            let was_speculative = self.out.is_speculative;
             let expr = self.expr(term);
             let mut subqueries = std::mem::take(&mut self.level().pending);
             // PostgreSQL too may run a semi join or an anti join over all rows.
             let is_mark = |expr: &Expr| matches!(&subqueries[..], [(kind, plan)] if kind.mark().is_some() && kind.mark() == expr.as_column() && !fails(plan));
             if is_mark(&expr) || is_mark(&expr.clone().negated()) {
-                self.out.streams = streamed;
+                self.out.is_speculative = was_speculative;
             }
             if subqueries.is_empty() { &mut condition.plain } else { &mut condition.dependent }
                 .extend(expr.conjuncts());
@@ -77,8 +85,8 @@ impl Translator<'_> {
 
     fn join_later(&mut self, kind: JoinKind, plan: Plan) {
         // The join evaluates the subquery for rows on which PostgreSQL might not.
-        self.out.streams &=
-            !(kind == JoinKind::Single || fails(&plan) || kind.test().is_some_and(Expr::can_fail));
+        self.out.is_speculative |=
+            kind == JoinKind::Single || fails(&plan) || kind.test().is_some_and(Expr::can_fail);
         self.level().pending.push((kind, plan));
     }
 
@@ -99,35 +107,61 @@ impl Translator<'_> {
             return self.mark(plan, Expr::boolean(true));
         }
         let found = self.new_column("found", Type::Bool);
-        let (count, offset) = (Expr::bigint(1), Expr::null(Type::Int8));
-        let first = Plan::Limit { input: Box::new(plan), count, offset, per: Vec::new() };
-        let found = self.scalar(first.map(vec![(found, Expr::boolean(true))]), found);
+        let found = self.scalar(plan.first(Vec::new()).map(vec![(found, Expr::boolean(true))]), found);
         Expr::test(Func::IsTrue, vec![found])
     }
 
-    pub(super) fn sublink(&mut self, sublink: Ptr<SubLink>) -> Option<Expr> {
+    /// The one value of a subquery.
+    fn single(&mut self, plan: Plan, column: ColumnId) -> Expr {
+        if plan.outer_columns().is_empty() {
+            return self.scalar(plan, column);
+        }
+        self.join_later(JoinKind::Single, plan);
+        self.column(column)
+    }
+
+    /// `ARRAY(subquery)`, which is `array_agg` but for being empty, not null, without rows.
+    fn array(&mut self, sublink: Ptr<SubLink>, plan: Plan, column: ColumnId) -> Expr {
+        let (element, ty) = (sublink.subselect().outputs()[0].expr(), sublink.node().ty());
+        let function =
+            if element.ty() == ty { sys::F_ARRAY_AGG_ANYARRAY } else { sys::F_ARRAY_AGG_ANYNONARRAY };
+        let node =
+            self.keep(rewrite::aggregate_call(function.into(), ty, element.collation(), &[element], None));
+        let func = AggregateFunc::Listed(Listed::Host(self.add_call(HostCall::Aggregate { node })));
+        let (mut plan, mut order) = (plan, Vec::new());
+        // A join that decorrelation adds may lose the order of the rows, so the aggregate sorts them again.
+        let limited = if let Plan::Limit { input, .. } = &plan { input } else { &plan };
+        if let Plan::Sort { keys, .. } = limited {
+            order.clone_from(keys);
+        }
+        let array = self.new_column("array", Type::Text);
+        let call = Aggregate {
+            listed: vec![self.column(column)],
+            order,
+            ..Aggregate::new(func, Expr::boolean(true), Type::Text)
+        };
+        plan = plan.group(Vec::new(), vec![(array, call)]);
+        self.single(plan, array).or_else(self.expr(rewrite::empty_array(ty)))
+    }
+
+    pub(super) fn sublink(&mut self, sublink: Ptr<SubLink>) -> Expr {
         let kind = sublink.subLinkType;
-        match kind {
-            SubLinkType::EXISTS_SUBLINK => return Some(self.exists(sublink.subselect())),
-            SubLinkType::EXPR_SUBLINK
-            | SubLinkType::ANY_SUBLINK
-            | SubLinkType::ALL_SUBLINK
-            | SubLinkType::ROWCOMPARE_SUBLINK => {}
-            _ => return None,
+        if kind == SubLinkType::EXISTS_SUBLINK {
+            return self.exists(sublink.subselect());
         }
         let (plan, output) = self.select(sublink.subselect(), &Wanted::All);
         let Some(test) = sublink.testexpr() else {
             let column = output[0].expect("the column was wanted");
-            if plan.outer_columns().is_empty() {
-                return Some(self.scalar(plan, column));
-            }
-            self.join_later(JoinKind::Single, plan);
-            return Some(self.column(column));
+            return if kind == SubLinkType::ARRAY_SUBLINK {
+                self.array(sublink, plan, column)
+            } else {
+                self.single(plan, column)
+            };
         };
         let outer = std::mem::replace(&mut self.sublink_output, output);
         let test = self.expr(test);
         self.sublink_output = outer;
-        Some(match kind {
+        match kind {
             SubLinkType::ANY_SUBLINK => self.mark(plan, test),
             SubLinkType::ALL_SUBLINK => self.mark(plan, opposite(test)).negated(),
             _ => {
@@ -136,7 +170,7 @@ impl Translator<'_> {
                 self.join_later(JoinKind::Single, plan.map(vec![(found, Expr::boolean(true))]));
                 test.only_if(self.column(found))
             }
-        })
+        }
     }
 }
 

@@ -58,5 +58,5 @@ pub fn usage(query: Ptr<Query>, wanted: &Wanted) -> Usage {
 
 /// An aggregate's arguments are target entries too, but not of the query's own list.
 fn is_dropped(query: Ptr<Query>, entry: Ptr<TargetEntry>, wanted: &Wanted) -> bool {
-    !wanted.needs(entry) && query.targetList().iter().any(|own| std::ptr::eq(&**own, &*entry))
+    !wanted.needs(entry) && query.targetList().iter().any(|own| own.is(entry))
 }

@@ -11,8 +11,8 @@ use std::time::{Duration, Instant};
 
 use pgrx::pg_sys::Datum;
 
-use crate::pg::catalog::List;
 use crate::pg::error::boundary;
+use crate::pg::list::List;
 use crate::pg::process;
 use crate::settings;
 use crate::shared::{self, shared};

@@ -1,0 +1,162 @@
+//! Puts rows in order, and tells which of them tie.
+//!
+//! Each key becomes an unsigned rank, ranks are packed with the row number into one integer where they
+//! fit, and those integers are sorted.
+
+use std::cmp::Ordering;
+use std::ops::Range;
+
+use offload_plan::{Collation, Result, SortKey};
+use offload_store::{Bounds, Column, Data, Interner, simd};
+
+use crate::hash::ordinals;
+use crate::scheduler::{Worker, threads_for};
+
+/// A sort is split into pieces of at most this many items, between which it can be cancelled.
+const PIECE: usize = 16 * 1024;
+
+/// Sorts on several threads, by splitting at medians until the pieces are small.
+fn sort_by<T: Send>(
+    items: &mut [T],
+    threads: usize,
+    worker: &Worker,
+    order: impl Fn(&Worker, &T, &T) -> Ordering + Sync,
+) -> Result<()> {
+    let mut pieces = vec![items];
+    while pieces[0].len() > PIECE {
+        let halves = worker.map(threads, pieces, |worker, piece| {
+            let middle = piece.len() / 2;
+            piece.select_nth_unstable_by(middle, |a, b| order(worker, a, b));
+            Ok(piece.split_at_mut(middle))
+        })?;
+        pieces = halves.into_iter().flat_map(|(low, high)| [low, high]).collect();
+    }
+    worker.map(threads, pieces, |worker, piece| {
+        piece.sort_unstable_by(|a, b| order(worker, a, b));
+        Ok(())
+    })?;
+    Ok(())
+}
+
+/// The rank of each of `count` items, equal for items that `order` holds equal.
+fn dense_ranks(
+    count: usize,
+    threads: usize,
+    worker: &Worker,
+    order: impl Fn(&Worker, u32, u32) -> Ordering + Sync,
+) -> Result<Vec<i64>> {
+    let mut items: Vec<u32> = (0..count as u32).collect();
+    sort_by(&mut items, threads, worker, |worker, a, b| order(worker, *a, *b))?;
+    let mut ranks = vec![0; count];
+    for pair in items.windows(2) {
+        ranks[pair[1] as usize] =
+            ranks[pair[0] as usize] + i64::from(order(worker, pair[0], pair[1]).is_ne());
+    }
+    Ok(ranks)
+}
+
+/// Integers ordered as the values of a column are.
+pub fn sort_ordinals(column: &Column, collation: Collation, worker: &Worker) -> Result<Vec<i64>> {
+    let threads = if collation.host.is_some() { 1 } else { threads_for(column.len()) };
+    Ok(match &column.data {
+        Data::Decimal(decimals) => decimals.units.values.to_vec(),
+        Data::Numeric(values) => dense_ranks(values.len(), threads, worker, |_, a, b| {
+            values[a as usize].compare(&values[b as usize])
+        })?,
+        Data::Text(texts) => {
+            let (mut interner, mut numbers) = (Interner::default(), Vec::with_capacity(texts.codes.len()));
+            for (row, &code) in texts.codes.iter().enumerate() {
+                if row % PIECE == 0 {
+                    worker.check()?;
+                }
+                // The slot of a null need not hold a value of the type.
+                numbers.push(if column.is_valid(row) { interner.intern(texts.pool.get(code)) } else { 0 });
+            }
+            if interner.entries().is_empty() {
+                return Ok(vec![0; numbers.len()]);
+            }
+            let entries = interner.entries();
+            entries.check()?;
+            let order = |worker: &Worker, a, b| worker.collate(collation, entries.get(a), entries.get(b));
+            simd::gather(&dense_ranks(entries.len(), threads, worker, order)?, &numbers)
+        }
+        _ => ordinals(column).expect("the other forms have ordinals").values.to_vec(),
+    })
+}
+
+/// Unsigned integers whose ascending order is the wanted one, and the bits that they need.
+struct Digit(Vec<u64>, u32);
+
+/// A key's digits, most significant first: one for nulls if there are any, and one for the values.
+fn digits(column: &Column, key: &SortKey, worker: &Worker) -> Result<Vec<Digit>> {
+    let ordinals = sort_ordinals(column, key.collation, worker)?;
+    let (bounds, descending) = (Bounds::of(&ordinals), key.descending);
+    let mut ranks =
+        simd::map(&ordinals, |value| value.abs_diff(if descending { bounds.max } else { bounds.min }));
+    let mut digits = Vec::new();
+    if let Some(valid) = &column.valid {
+        simd::update(&mut ranks, valid, |rank, valid| rank * u64::from(valid));
+        digits.push(Digit(simd::map(valid, |valid| u64::from((valid != 0) == key.nulls_first)), 1));
+    }
+    digits.push(Digit(ranks, u64::BITS - bounds.span().leading_zeros()));
+    Ok(digits)
+}
+
+/// The sort keys of some rows, as digits.
+pub struct Ranking {
+    by_key: Vec<Vec<Digit>>,
+    rows: usize,
+}
+
+impl Ranking {
+    /// Each key comes with its values; its own expression is not used.
+    pub fn new<'a>(
+        keys: impl IntoIterator<Item = (&'a SortKey, &'a Column)>,
+        rows: usize,
+        worker: &Worker,
+    ) -> Result<Self> {
+        let rank = |(key, column)| worker.reserve(rows * 24).and_then(|()| digits(column, key, worker));
+        Ok(Self { by_key: keys.into_iter().map(rank).collect::<Result<_>>()?, rows })
+    }
+
+    /// Whether two rows tie in some of the keys.
+    #[inline]
+    pub fn ties(&self, keys: Range<usize>, a: u32, b: u32) -> bool {
+        self.by_key[keys].iter().flatten().all(|digit| digit.0[a as usize] == digit.0[b as usize])
+    }
+
+    /// The first `wanted` rows in order. Ties keep their order.
+    pub fn sorted(&self, wanted: usize, worker: &Worker) -> Result<Vec<u32>> {
+        worker.reserve(self.rows * 20)?;
+        let all: Vec<&Digit> = self.by_key.iter().flatten().collect();
+        // As many leading digits as fit go into one integer, above the row number.
+        let (mut packed, mut bits, mut rest) = (vec![0u128; self.rows], u32::BITS, all.as_slice());
+        while let Some((Digit(ranks, width), later)) =
+            rest.split_first().filter(|(digit, _)| bits + digit.1 <= u128::BITS)
+        {
+            packed.iter_mut().zip(ranks).for_each(|(word, &rank)| *word = *word << width | u128::from(rank));
+            (bits, rest) = (bits + width, later);
+        }
+        packed.iter_mut().zip(0u32..).for_each(|(word, row)| *word = *word << u32::BITS | u128::from(row));
+        let order = |_: &Worker, a: &u128, b: &u128| match rest {
+            [] => a.cmp(b),
+            _ => (a >> u32::BITS).cmp(&(b >> u32::BITS)).then_with(|| {
+                let ranks = |word: u128| rest.iter().map(move |digit| digit.0[word as u32 as usize]);
+                ranks(*a).cmp(ranks(*b)).then(a.cmp(b))
+            }),
+        };
+        if wanted < packed.len() {
+            packed.select_nth_unstable_by(wanted, |a, b| order(worker, a, b));
+            packed.truncate(wanted);
+        }
+        sort_by(&mut packed, threads_for(self.rows), worker, order)?;
+
+        Ok(packed.iter().map(|&word| word as u32).collect())
+    }
+}
+
+/// Cuts `rows` rows into runs. `continues` says whether a row belongs with the one before it.
+pub fn runs_of(rows: usize, continues: impl Fn(usize) -> bool) -> Vec<Range<u32>> {
+    let ends = (1..=rows).filter(|&row| row == rows || !continues(row));
+    ends.scan(0, |start, end| Some(std::mem::replace(start, end as u32)..end as u32)).collect()
+}

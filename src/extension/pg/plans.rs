@@ -1,0 +1,94 @@
+//! Read access to PostgreSQL's finished plans.
+
+use std::collections::HashSet;
+
+use pgrx::pg_sys::{self, NodeTag, Oid, Plan, PlannedStmt};
+
+use super::node::{Ptr, items};
+
+impl Ptr<Plan> {
+    pub fn inputs(self) -> Vec<Self> {
+        // SAFETY: each cast is to the node's own type, and each field holds plans.
+        unsafe {
+            let more = match self.type_ {
+                NodeTag::T_Append => items((*self.raw::<pg_sys::Append>()).appendplans),
+                NodeTag::T_MergeAppend => items((*self.raw::<pg_sys::MergeAppend>()).mergeplans),
+                NodeTag::T_SubqueryScan => vec![Self::of((*self.raw::<pg_sys::SubqueryScan>()).subplan)],
+                _ => Vec::new(),
+            };
+            [self.lefttree, self.righttree]
+                .into_iter()
+                .filter_map(|input| Self::new(input))
+                .chain(more)
+                .collect()
+        }
+    }
+
+    /// The range table entry that it reads, if it is a scan of a table; 0 for one that stands for a join.
+    fn scanned_entry(self) -> Option<usize> {
+        use NodeTag::*;
+        let scans = [
+            T_SeqScan,
+            T_SampleScan,
+            T_IndexScan,
+            T_IndexOnlyScan,
+            T_BitmapHeapScan,
+            T_TidScan,
+            T_TidRangeScan,
+            T_ForeignScan,
+        ];
+        // SAFETY: each of these starts with a `Scan`.
+        scans.contains(&self.type_).then(|| unsafe { (*self.raw::<pg_sys::Scan>()).scanrelid as usize })
+    }
+}
+
+impl Ptr<PlannedStmt> {
+    /// Every node of the plan and of its subplans.
+    pub fn nodes(self) -> Vec<Ptr<Plan>> {
+        let mut nodes: Vec<_> = self.subplans().into_iter().chain([self.planTree()]).collect();
+        let mut next = 0;
+        while let Some(node) = nodes.get(next) {
+            nodes.append(&mut node.inputs());
+            next += 1;
+        }
+        nodes
+    }
+
+    /// The tables that it may read. The result does not depend on the rows of any other.
+    pub fn scanned_tables(self) -> HashSet<Oid> {
+        let (rtable, entries): (_, Vec<usize>) =
+            (self.rtable(), self.nodes().into_iter().filter_map(Ptr::scanned_entry).collect());
+        if entries.contains(&0) {
+            return rtable.iter().map(|entry| entry.relid).collect();
+        }
+        entries.into_iter().map(|entry| rtable[entry - 1].relid).collect()
+    }
+
+    /// Raises PostgreSQL's error unless the user may run the statement.
+    pub fn check_privileges(self) {
+        // SAFETY: takes a plan's range table.
+        unsafe { pg_sys::ExecCheckRTPerms(self.rtable, true) };
+    }
+
+    /// A statement like this one that also has the locks, privilege checks and dependencies of `other`.
+    pub fn answering_for(self, other: Self) -> Self {
+        // SAFETY: the lists are joined into new ones, which keeps every index valid.
+        unsafe {
+            super::node::make(PlannedStmt {
+                rtable: pg_sys::list_concat_copy(self.rtable, other.rtable),
+                relationOids: pg_sys::list_concat_copy(self.relationOids, other.relationOids),
+                invalItems: pg_sys::list_concat_copy(self.invalItems, other.invalItems),
+                dependsOnRole: self.dependsOnRole || other.dependsOnRole,
+                transientPlan: self.transientPlan || other.transientPlan,
+                queryId: other.queryId,
+                ..*self
+            })
+        }
+    }
+}
+
+/// PostgreSQL's cost of reading a page at random, in units of reading one in sequence.
+pub fn random_page_cost() -> f64 {
+    // SAFETY: reads a setting.
+    unsafe { pg_sys::random_page_cost }
+}

@@ -1,0 +1,406 @@
+//! Builds and alters query trees. Every node is made in the current memory context.
+
+use std::ffi::{CString, c_void};
+
+use offload_plan::{Compare, Value};
+use offload_store::Column;
+use pgrx::pg_sys::{self, Aggref, FromExpr, Oid, ParamKind, RTEKind, RangeTblEntry, TargetEntry};
+
+use super::c_string;
+use super::datum::{DatumWriter, SqlType};
+use super::error::{boundary, server_functions};
+use super::node::{Node, Ptr, Query, cells, items, list_of, make};
+use super::relation::{Attribute, Relation};
+
+type Mutator<'a> = &'a mut dyn FnMut(Ptr<Node>) -> Ptr<Node>;
+
+impl Ptr<Node> {
+    /// A copy of this node with each of its children, lists among them, replaced by a node of the same kind.
+    pub fn map_children(self, mut replace: Mutator) -> Self {
+        unsafe extern "C-unwind" fn call(node: *mut Node, replace: *mut c_void) -> *mut Node {
+            // SAFETY: `map_children` passes its closure, and the mutator passes nodes of the tree.
+            boundary(|| unsafe {
+                Ptr::new(node).map_or(node, |node| (*replace.cast::<Mutator>())(node).raw())
+            })
+        }
+        type Call = unsafe extern "C-unwind" fn(*mut Node, *mut c_void) -> *mut Node;
+        server_functions! {
+            fn expression_tree_mutator(node: *mut Node, call: Call, context: *mut c_void) -> *mut Node;
+            fn query_tree_mutator(query: *mut Query, call: Call, context: *mut c_void, flags: i32) -> *mut Query;
+        }
+        let context = (&raw mut replace).cast();
+        // SAFETY: each mutator is given its own kind of node.
+        unsafe {
+            match self.cast::<Query>() {
+                Some(query) => Self::of(query_tree_mutator(query.raw(), call, context, 0)),
+                None => Self::of(expression_tree_mutator(self.raw(), call, context)),
+            }
+        }
+    }
+
+    /// A copy with each outermost node replaced for which `replace` gives one. It is also told how many
+    /// subqueries deep the node is.
+    pub fn replace(self, depth: u32, replace: &mut dyn FnMut(Self, u32) -> Option<Self>) -> Self {
+        replace(self, depth).unwrap_or_else(|| {
+            let depth = depth + u32::from(self.cast::<Query>().is_some());
+            self.map_children(&mut |child| child.replace(depth, replace))
+        })
+    }
+
+    pub fn returns_set(self) -> bool {
+        // SAFETY: takes any expression.
+        unsafe { pg_sys::expression_returns_set(self.raw()) }
+    }
+
+    /// The terms of a condition, or the condition itself if it is not an AND.
+    pub fn conjuncts(self) -> Vec<Self> {
+        let all = self.cast::<pg_sys::BoolExpr>().filter(|all| all.boolop == pg_sys::BoolExprType::AND_EXPR);
+        all.map_or(vec![self], |all| all.args().into_iter().flat_map(Self::conjuncts).collect())
+    }
+
+    /// A stand-in of this expression's type for the value numbered `id`.
+    pub fn placeholder(self, kind: ParamKind::Type, id: usize) -> Self {
+        placeholder(kind, id, self.ty(), self.typmod(), self.collation())
+    }
+
+    /// Column `attnum` of range table entry `source`, which is `depth` queries out, with this expression's type.
+    pub fn column_like(self, source: usize, attnum: usize, depth: u32) -> Self {
+        // SAFETY: only allocates.
+        unsafe {
+            Self::of(pg_sys::makeVar(
+                source as i32,
+                attnum as i16,
+                self.ty(),
+                self.typmod(),
+                self.collation(),
+                depth,
+            ))
+        }
+    }
+
+    pub fn null_like(self) -> Self {
+        // SAFETY: takes any type.
+        unsafe { Self::of(pg_sys::makeNullConst(self.ty(), self.typmod(), self.collation())) }
+    }
+
+    /// With the implicit cast that a set operation applies.
+    pub fn coerced(self, ty: Oid) -> Self {
+        // SAFETY: the parser has made sure that there is such a cast.
+        unsafe {
+            Self::of(pg_sys::coerce_to_common_type(std::ptr::null_mut(), self.raw(), ty, c"UNION".as_ptr()))
+        }
+    }
+}
+
+pub fn placeholder(kind: ParamKind::Type, id: usize, ty: Oid, typmod: i32, collation: Oid) -> Ptr<Node> {
+    let (paramid, location) = (id as i32, -1);
+    make(pg_sys::Param {
+        paramkind: kind,
+        paramid,
+        paramtype: ty,
+        paramtypmod: typmod,
+        paramcollid: collation,
+        location,
+        ..Default::default()
+    })
+    .node()
+}
+
+pub fn call(function: u32, args: &[Ptr<Node>], result: Oid, collation: Oid) -> Ptr<Node> {
+    // SAFETY: only allocates; the caller passes the function's own argument types.
+    unsafe {
+        let collates = if pg_sys::type_is_collatable(result) { collation } else { Oid::INVALID };
+        let form = pg_sys::CoercionForm::COERCE_EXPLICIT_CALL;
+        Ptr::of(pg_sys::makeFuncExpr(
+            function.into(),
+            result,
+            list_of(args.iter().copied()),
+            collates,
+            collation,
+            form,
+        ))
+    }
+}
+
+/// Nothing for no terms.
+pub fn connect(op: pg_sys::BoolExprType::Type, terms: Vec<Ptr<Node>>) -> Option<Ptr<Node>> {
+    match terms[..] {
+        [] | [_] => terms.first().copied(),
+        _ => Some(
+            make(pg_sys::BoolExpr { boolop: op, args: list_of(terms), location: -1, ..Default::default() })
+                .node(),
+        ),
+    }
+}
+
+pub fn constant(value: &Value, sql: SqlType) -> Ptr<Node> {
+    let mut writer = DatumWriter::new(sql);
+    let datum = writer.write(&Column::single(value, sql.ty), 0);
+    let (oid, len) = (sql.oid.into(), sql.len.into());
+    // SAFETY: the constant points into the writer only until it is copied.
+    unsafe {
+        let collation = pg_sys::get_typcollation(oid);
+        Ptr::<Node>::of(pg_sys::makeConst(
+            oid,
+            -1,
+            collation,
+            len,
+            datum.unwrap_or(0.into()),
+            datum.is_none(),
+            sql.by_value,
+        ))
+        .copy()
+    }
+}
+
+pub fn empty_array(array_type: Oid) -> Ptr<Node> {
+    // SAFETY: the type is an array's.
+    unsafe {
+        let empty = pg_sys::construct_empty_array(pg_sys::get_element_type(array_type));
+        Ptr::of(pg_sys::makeConst(array_type, -1, Oid::INVALID, -1, empty.into(), false, false))
+    }
+}
+
+/// `column op value` by the default order of a column of the first range table entry, if that has the operator.
+pub fn column_test(table: Relation, column: &Attribute, op: Compare, value: Ptr<Node>) -> Option<Ptr<Node>> {
+    let strategy = match op {
+        Compare::Lt => pg_sys::BTLessStrategyNumber,
+        Compare::Le => pg_sys::BTLessEqualStrategyNumber,
+        Compare::Eq => pg_sys::BTEqualStrategyNumber,
+        Compare::Ge => pg_sys::BTGreaterEqualStrategyNumber,
+        Compare::Gt => pg_sys::BTGreaterStrategyNumber,
+        Compare::Ne => return None,
+    };
+    let declared = table.descriptors()[column.attnum as usize - 1];
+    // SAFETY: the operator is looked up for exactly the operands' types, or the ones they are relabelled to.
+    unsafe {
+        let order =
+            &*pg_sys::lookup_type_cache(column.sql.oid.into(), pg_sys::TYPECACHE_BTREE_OPFAMILY as i32);
+        let right = if value.ty().to_u32() == column.sql.oid { order.btree_opintype } else { value.ty() };
+        let operator =
+            pg_sys::get_opfamily_member(order.btree_opf, order.btree_opintype, right, strategy as i16);
+        (operator != Oid::INVALID).then_some(())?;
+        let (collation, implicit) = (declared.attcollation, pg_sys::CoercionForm::COERCE_IMPLICIT_CAST);
+        let var = pg_sys::makeVar(1, column.attnum, declared.atttypid, declared.atttypmod, collation, 0);
+        let var = pg_sys::makeRelabelType(var.cast(), order.btree_opintype, -1, collation, implicit);
+        Ptr::new(pg_sys::make_opclause(
+            operator,
+            pg_sys::BOOLOID,
+            false,
+            var.cast(),
+            value.raw(),
+            Oid::INVALID,
+            collation,
+        ))
+    }
+}
+
+/// The row of all columns that a whole-row reference to entry `index` stands for.
+pub fn whole_row(entry: Ptr<RangeTblEntry>, index: i32) -> Ptr<Node> {
+    let (mut names, mut columns) = (std::ptr::null_mut(), std::ptr::null_mut());
+    // SAFETY: this is how the planner expands such a reference. A named row type includes dropped columns.
+    unsafe {
+        let ty = (*pg_sys::makeWholeRowVar(entry.raw(), index, 0, false)).vartype;
+        let is_named = ty != pg_sys::RECORDOID;
+        pg_sys::expandRTE(entry.raw(), index, 0, -1, is_named, &mut names, &mut columns);
+        let colnames = if is_named { std::ptr::null_mut() } else { names };
+        let row_format = pg_sys::CoercionForm::COERCE_IMPLICIT_CAST;
+        make(pg_sys::RowExpr {
+            args: columns,
+            row_typeid: ty,
+            row_format,
+            colnames,
+            location: -1,
+            ..Default::default()
+        })
+        .node()
+    }
+}
+
+/// A call of an aggregate on `args`, which only show their types. A `written` call lends the rest of itself.
+pub fn aggregate_call(
+    function: Oid,
+    result: Oid,
+    collation: Oid,
+    args: &[Ptr<Node>],
+    written: Option<Ptr<Aggref>>,
+) -> Ptr<Node> {
+    let refs = written.map(|call| call.args()).unwrap_or_default();
+    let entry = |(at, arg): (usize, &Ptr<Node>)| {
+        target(arg.null_like(), at + 1, refs.get(at).map_or(0, |it| it.ressortgroupref))
+    };
+    // SAFETY: the list starts empty and holds only OIDs.
+    let types =
+        args.iter().fold(std::ptr::null_mut(), |list, arg| unsafe { pg_sys::lappend_oid(list, arg.ty()) });
+    let plain = Aggref {
+        aggfnoid: function,
+        aggtype: result,
+        inputcollid: collation,
+        aggargtypes: types,
+        aggkind: b'n' as _,
+        location: -1,
+        ..Default::default()
+    };
+    let args = list_of(args.iter().enumerate().map(entry));
+    make(Aggref { args, aggfilter: std::ptr::null_mut(), ..written.map_or(plain, |call| *call) }).node()
+}
+
+/// The grouping sets of a query written out, each as the references of its keys.
+pub fn grouping_sets(query: Ptr<Query>) -> Vec<Vec<u32>> {
+    server_functions! { fn expand_grouping_sets(sets: *mut pg_sys::List, distinct: bool, limit: i32) -> *mut pg_sys::List; }
+    // SAFETY: the result is a list of lists of integers.
+    unsafe {
+        let sets = cells(expand_grouping_sets(query.groupingSets, query.groupDistinct, -1));
+        sets.iter()
+            .map(|set| cells(set.ptr_value.cast()).iter().map(|key| key.int_value as u32).collect())
+            .collect()
+    }
+}
+
+pub fn target(value: Ptr<Node>, number: usize, reference: u32) -> Ptr<TargetEntry> {
+    make(TargetEntry {
+        expr: value.raw(),
+        resno: number as i16,
+        ressortgroupref: reference,
+        ..Default::default()
+    })
+}
+
+pub fn reference(index: usize) -> Ptr<Node> {
+    make(pg_sys::RangeTblRef { rtindex: index as i32, ..Default::default() }).node()
+}
+
+pub fn from(items: Vec<Ptr<Node>>, conditions: Vec<Ptr<Node>>) -> Ptr<FromExpr> {
+    let quals = connect(pg_sys::BoolExprType::AND_EXPR, conditions).map_or(std::ptr::null_mut(), Ptr::raw);
+    make(FromExpr { fromlist: list_of(items), quals, ..Default::default() })
+}
+
+/// A join like `join` with another side that is preserved.
+pub fn with_preserved_side(join: Ptr<pg_sys::JoinExpr>, side: Ptr<Node>) -> Ptr<Node> {
+    match join.jointype {
+        pg_sys::JoinType::JOIN_RIGHT => make(pg_sys::JoinExpr { rarg: side.raw(), ..*join }),
+        _ => make(pg_sys::JoinExpr { larg: side.raw(), ..*join }),
+    }
+    .node()
+}
+
+pub(super) fn alias(name: &str, columns: impl IntoIterator<Item = CString>) -> *mut pg_sys::Alias {
+    // SAFETY: the strings are copied.
+    unsafe {
+        let columns = columns
+            .into_iter()
+            .map(|name| Ptr::<Node>::of(pg_sys::makeString(pg_sys::pstrdup(name.as_ptr()))));
+        pg_sys::makeAlias(c_string(name).as_ptr(), list_of(columns))
+    }
+}
+
+/// An entry that keeps a place in a range table.
+pub fn vacant_entry() -> Ptr<RangeTblEntry> {
+    make(RangeTblEntry { rtekind: RTEKind::RTE_RESULT, eref: alias("*RESULT*", []), ..Default::default() })
+}
+
+pub fn table_entry(table: Relation) -> Ptr<RangeTblEntry> {
+    make(RangeTblEntry {
+        rtekind: RTEKind::RTE_RELATION,
+        relid: table.oid(),
+        relkind: table.kind() as _,
+        rellockmode: pg_sys::AccessShareLock as _,
+        inh: true,
+        eref: alias(&table.name(), []),
+        ..Default::default()
+    })
+}
+
+/// An entry for a subquery that the planner neither merges into its parent nor pushes conditions into.
+/// The planner's hooks know it by `marker`.
+pub fn fenced_entry(subquery: Ptr<Query>, marker: u64) -> Ptr<RangeTblEntry> {
+    let mut fenced = Query { queryId: marker, ..*subquery };
+    if fenced.limitCount.is_null() && fenced.limitOffset.is_null() {
+        fenced.limitOffset = constant(&Value::Int(0), SqlType::of(pg_sys::INT8OID)).raw();
+        fenced.limitOption = pg_sys::LimitOption::LIMIT_OPTION_COUNT;
+    }
+    let name = |entry: Ptr<TargetEntry>| {
+        if entry.resname().is_empty() { c"column".into() } else { entry.resname().into() }
+    };
+    let eref = alias("offload", subquery.outputs().into_iter().map(name));
+    make(RangeTblEntry {
+        rtekind: RTEKind::RTE_SUBQUERY,
+        subquery: make(fenced).raw(),
+        eref,
+        inFromCl: true,
+        ..Default::default()
+    })
+}
+
+/// `SELECT targets FROM ...`, with no other clause.
+pub fn select(
+    targets: Vec<Ptr<TargetEntry>>,
+    rtable: Vec<Ptr<RangeTblEntry>>,
+    from: Ptr<FromExpr>,
+) -> Ptr<Query> {
+    let query = make(Query {
+        commandType: pg_sys::CmdType::CMD_SELECT,
+        canSetTag: true,
+        hasSubLinks: true,
+        ..Default::default()
+    });
+    query.with_targets(targets).with_rows(rtable, from)
+}
+
+/// Each of these gives a new query that shares its other parts with this one.
+impl Ptr<Query> {
+    pub fn with_targets(self, targets: Vec<Ptr<TargetEntry>>) -> Self {
+        let has_sets = targets.iter().any(|entry| entry.expr().returns_set());
+        make(Query { targetList: list_of(targets), hasTargetSRFs: has_sets, ..*self })
+    }
+
+    pub fn with_rows(self, rtable: Vec<Ptr<RangeTblEntry>>, from: Ptr<FromExpr>) -> Self {
+        make(Query { rtable: list_of(rtable), jointree: from.raw(), ..*self })
+    }
+
+    pub fn with_ctes(self, ctes: Vec<Ptr<pg_sys::CommonTableExpr>>) -> Self {
+        make(Query { hasRecursive: ctes.iter().any(|cte| cte.cterecursive), cteList: list_of(ctes), ..*self })
+    }
+
+    /// With the GROUP BY of `other`, or with no grouping at all, and without HAVING.
+    pub fn with_grouping_of(self, other: Option<Self>) -> Self {
+        let Query { hasAggs, groupClause, groupDistinct, groupingSets, constraintDeps, .. } =
+            other.map(|it| *it).unwrap_or_default();
+        make(Query {
+            hasAggs,
+            groupClause,
+            groupDistinct,
+            groupingSets,
+            constraintDeps,
+            havingQual: std::ptr::null_mut(),
+            ..*self
+        })
+    }
+
+    /// One that statistics extensions do not count.
+    pub fn anonymous(self) -> Self {
+        make(Query { queryId: 0, ..*self })
+    }
+}
+
+impl Ptr<TargetEntry> {
+    pub fn with_value(self, value: Ptr<Node>) -> Self {
+        make(TargetEntry { expr: value.raw(), ..*self })
+    }
+}
+
+impl Ptr<RangeTblEntry> {
+    pub fn with_subquery(self, subquery: Ptr<Query>) -> Self {
+        make(RangeTblEntry { subquery: subquery.raw(), ..*self })
+    }
+
+    /// The columns of entry `index`.
+    pub fn columns(self, index: i32) -> Vec<Ptr<Node>> {
+        let mut columns = std::ptr::null_mut();
+        // SAFETY: fills the list, with null constants for dropped columns.
+        unsafe {
+            pg_sys::expandRTE(self.raw(), index, 0, -1, true, std::ptr::null_mut(), &mut columns);
+            items(columns)
+        }
+    }
+}

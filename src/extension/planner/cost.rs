@@ -1,0 +1,59 @@
+//! The time that a query takes in either executor, in nanoseconds. `make bench-mixed` checks the figures.
+
+use offload_compiler::Compiled;
+use offload_plan::physical::Op;
+use pgrx::pg_sys::{NodeTag, Plan, PlannedStmt};
+
+use super::statistics::TableStatistics;
+use crate::pg::node::Ptr;
+use crate::pg::plans::random_page_cost;
+use crate::settings;
+
+/// One unit of PostgreSQL's cost, on data that is in memory.
+pub const UNIT: f64 = 3000.0;
+/// One page that an index scan visits. PostgreSQL's cost assumes that it comes from disk.
+const INDEXED_PAGE: f64 = 900.0;
+/// Translating, compiling and admitting a query. A plan that takes less is left alone.
+pub const STARTUP: f64 = 250_000.0;
+/// Reading a row from the heap, and each of its values.
+const HEAP_ROW: (f64, f64) = (25.0, 15.0);
+/// Handing a result row to PostgreSQL, and each of its values.
+const RESULT_ROW: (f64, f64) = (15.0, 8.0);
+
+/// The part of a node's cost that is owed to index scans.
+fn indexed_share(plan: Ptr<Plan>) -> f64 {
+    if matches!(plan.type_, NodeTag::T_IndexScan | NodeTag::T_BitmapHeapScan) {
+        let for_rows = plan.plan_rows * 0.0175;
+        return (1.0 - for_rows / plan.total_cost.max(1.0)).max(0.0);
+    }
+    let inputs = plan.inputs();
+    let loops =
+        |at: usize| if plan.type_ == NodeTag::T_NestLoop && at == 1 { inputs[0].plan_rows } else { 1.0 };
+    let costs: Vec<f64> = inputs.iter().enumerate().map(|(at, input)| input.total_cost * loops(at)).collect();
+    let indexed: f64 = inputs.iter().zip(&costs).map(|(input, cost)| indexed_share(*input) * cost).sum();
+    indexed / plan.total_cost.max(costs.iter().sum()).max(1.0)
+}
+
+/// Whether `postgres` is certain to be below `STARTUP`.
+pub fn is_trivial(statement: Ptr<PlannedStmt>) -> bool {
+    statement.planTree().total_cost * UNIT < STARTUP
+}
+
+pub fn postgres(statement: Ptr<PlannedStmt>) -> f64 {
+    let (plan, per_page) = (statement.planTree(), (INDEXED_PAGE / random_page_cost()).min(UNIT));
+    let indexed = indexed_share(plan);
+    plan.total_cost * (indexed * per_page + (1.0 - indexed) * UNIT)
+}
+
+pub fn engine(compiled: &Compiled, statistics: &TableStatistics) -> f64 {
+    // The backend's thread alone reads the heap and returns rows.
+    let mut serial = compiled.rows * (RESULT_ROW.0 + RESULT_ROW.1 * compiled.query.output.len() as f64);
+    compiled.query.visit(&mut |node| {
+        if let Op::Scan(scan) = &node.op {
+            let attnums: Vec<i16> = scan.columns.iter().map(|(_, attnum)| *attnum).collect();
+            serial +=
+                statistics.heap_rows(scan.table, &attnums) * (HEAP_ROW.0 + HEAP_ROW.1 * attnums.len() as f64);
+        }
+    });
+    STARTUP + serial + compiled.work / f64::from(settings::THREADS.get())
+}

@@ -1,0 +1,170 @@
+//! Weighs a statement, whole and in fragments, and keeps a record of each verdict.
+
+use std::sync::Arc;
+
+use pgrx::pg_sys::{CmdType, NodeTag, PlannedStmt};
+
+use super::cost;
+use super::split::Splitter;
+use super::statistics::TableStatistics;
+use crate::pg::custom_path::{self, Offer};
+use crate::pg::custom_scan::Private;
+use crate::pg::node::{Ptr, Query};
+use crate::scan::Fragment;
+use crate::settings::Mode;
+use crate::translate::{Context, translate};
+
+/// What was decided about one fragment. Times are in nanoseconds.
+#[derive(Default)]
+pub struct Verdict {
+    pub fragment: String,
+    pub is_offloaded: bool,
+    pub postgres: Option<f64>,
+    pub engine: Option<f64>,
+    pub reasons: Vec<String>,
+    /// Whether it reads a table, or a column, that has no copy.
+    lacks_copy: bool,
+}
+
+const WHOLE: &str = "the whole statement";
+
+impl Verdict {
+    pub fn against(reason: String) -> Self {
+        Self { fragment: WHOLE.into(), reasons: vec![reason], ..Self::default() }
+    }
+}
+
+pub struct Decision<'a> {
+    pub context: Context<'a>,
+    pub mode: Mode,
+    /// The whole statement's comes first.
+    pub verdicts: Vec<Verdict>,
+}
+
+impl Decision<'_> {
+    /// Whether the engine can run `query`, and under `auto`, can do so from the store or from small tables.
+    pub fn is_eligible(&self, query: Ptr<Query>) -> bool {
+        translate(&self.context, query).is_ok_and(|translation| {
+            self.mode != Mode::Auto
+                || !TableStatistics::new(&translation.query.tables, &translation.nodes)
+                    .has_large_unloaded_table()
+        })
+    }
+
+    /// The scan that runs `query`, if the engine can and should. `ordinary` is PostgreSQL's plan, if that is known.
+    pub fn weigh(
+        &mut self,
+        fragment: String,
+        query: Ptr<Query>,
+        ordinary: Option<Ptr<PlannedStmt>>,
+    ) -> Option<Offer> {
+        let mut verdict = Verdict { fragment, postgres: ordinary.map(cost::postgres), ..Verdict::default() };
+        let offer =
+            self.offer(query, ordinary, &mut verdict).map_err(|reasons| verdict.reasons = reasons).ok();
+        self.verdicts.push(Verdict { is_offloaded: offer.is_some(), ..verdict });
+        offer
+    }
+
+    fn offer(
+        &self,
+        query: Ptr<Query>,
+        ordinary: Option<Ptr<PlannedStmt>>,
+        verdict: &mut Verdict,
+    ) -> Result<Offer, Vec<String>> {
+        let translation = translate(&self.context, query)?;
+        let statistics = TableStatistics::new(&translation.query.tables, &translation.nodes);
+        if ordinary.is_none() && !statistics.has_user_table() {
+            return Err(vec!["it reads no table".into()]);
+        }
+        let compiled = offload_compiler::compile(translation.query, &statistics)
+            .map_err(|error| vec![error.to_string()])?;
+        let fallback = ordinary.unwrap_or_else(|| self.context.request.plan_part(query, true));
+        let (postgres, engine, mut reasons) = (
+            cost::postgres(fallback),
+            cost::engine(&compiled, &statistics),
+            statistics.lacking(&compiled.query),
+        );
+        (verdict.postgres, verdict.engine, verdict.lacks_copy) =
+            (Some(postgres), Some(engine), !reasons.is_empty());
+        if self.mode == Mode::Auto && (engine >= postgres || !statistics.has_copy()) {
+            reasons.extend((engine >= postgres).then(|| "PostgreSQL's plan is cheaper".into()));
+            return Err(reasons);
+        }
+        let fragment = Fragment {
+            query: Arc::new(compiled.query),
+            params: translation.params,
+            calls: translation.calls,
+            functions: translation.functions,
+            is_required: self.mode == Mode::Require && ordinary.is_some(),
+            is_speculative: translation.is_speculative,
+        };
+        let private = Private {
+            bytes: postcard::to_stdvec(&fragment).expect("a plan serializes"),
+            fallback,
+            nodes: translation.nodes,
+        };
+        Ok(Offer { private, cost: engine / cost::UNIT, rows: compiled.rows })
+    }
+
+    /// The statement to run instead of `ordinary`, which is PostgreSQL's plan for `query`, if there is a better one.
+    pub fn decide(&mut self, query: Ptr<Query>, ordinary: Ptr<PlannedStmt>) -> Option<Ptr<PlannedStmt>> {
+        let (request, name) = (self.context.request, String::from(WHOLE));
+        // A row that is locked or changed may be checked again, by running parts of the plan for it alone.
+        let obstacles = [
+            (
+                !ordinary.rowMarks.is_null() && query.commandType == CmdType::CMD_SELECT,
+                "it locks rows with FOR UPDATE or FOR SHARE",
+            ),
+            (ordinary.hasModifyingCTE, "it has a WITH query that changes data"),
+            (
+                !matches!(query.commandType, CmdType::CMD_SELECT | CmdType::CMD_INSERT),
+                "it is not a SELECT or an INSERT",
+            ),
+            (
+                ordinary.nodes().iter().any(|node| node.type_ == NodeTag::T_CustomScan),
+                "another extension runs a part of it",
+            ),
+        ];
+        let reasons: Vec<String> =
+            obstacles.iter().filter(|(applies, _)| *applies).map(|(_, reason)| (*reason).into()).collect();
+        if !reasons.is_empty() {
+            self.verdicts.push(Verdict {
+                fragment: name,
+                postgres: Some(cost::postgres(ordinary)),
+                reasons,
+                ..Verdict::default()
+            });
+            return None;
+        }
+        let whole = self
+            .weigh(name, query, Some(ordinary))
+            .map(|offer| custom_path::statement(&offer, request.wants_scrolling()));
+        let Verdict { engine, lacks_copy, .. } = self.verdicts[0];
+        let parts_may_help = match self.mode {
+            Mode::Require => query.commandType != CmdType::CMD_SELECT,
+            Mode::Auto => engine.is_none() || lacks_copy,
+            Mode::Force | Mode::Off => whole.is_none(),
+        };
+        if !parts_may_help {
+            return whole;
+        }
+
+        let mut splitter = Splitter { decision: self, offers: Vec::new() };
+        let split = splitter.split(query, engine.is_none());
+        let offers = splitter.offers;
+        if offers.is_empty() {
+            return whole;
+        }
+        let partial = custom_path::plan_with(offers, || request.plan_variant(split)).answering_for(ordinary);
+        let is_best =
+            self.mode != Mode::Auto || cost::postgres(partial) < cost::postgres(whole.unwrap_or(ordinary));
+        let (losers, why) = match is_best {
+            true => (&mut self.verdicts[..1], "it is cheaper to offload only parts of it"),
+            false => (&mut self.verdicts[1..], "the statement as a whole is cheaper without this fragment"),
+        };
+        for verdict in losers.iter_mut().filter(|verdict| verdict.is_offloaded) {
+            (verdict.is_offloaded, verdict.reasons) = (false, vec![why.into()]);
+        }
+        if is_best { Some(partial) } else { whole }
+    }
+}

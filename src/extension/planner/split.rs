@@ -1,0 +1,368 @@
+//! Partial offload: finds the fragments of a query that the engine can run, when it cannot run the whole.
+//!
+//! The largest candidate is tried first: a subquery, then a grouping, then a set of joined tables with their
+//! conditions. Each that is chosen becomes a fenced subquery, which PostgreSQL plans the rest around and the
+//! custom scan then stands in for. The rewritten query means the same with or without the engine.
+
+use std::collections::BTreeSet;
+
+use pgrx::pg_sys::{
+    self, CmdType, FromExpr, JoinExpr, JoinType, NodeTag, RTEKind, RangeTblEntry, RangeTblRef, SubLink, Var,
+};
+
+use super::decision::Decision;
+use crate::pg::custom_path::Offer;
+use crate::pg::node::{Node, Ptr, Query};
+use crate::pg::planning::without_join_columns;
+use crate::pg::rewrite;
+use crate::translate::usage::{Wanted, usage};
+
+/// No more fragments are weighed than this, nor in a FROM clause with more items or conditions, which bounds
+/// the time for planning.
+const MAX_CANDIDATES: usize = 64;
+
+pub struct Splitter<'a, 'b> {
+    pub decision: &'a mut Decision<'b>,
+    pub offers: Vec<(u64, Offer)>,
+}
+
+/// Range table indexes.
+type Entries = BTreeSet<usize>;
+
+/// The columns of the query that `node` is in, or of `node` itself if it is a query, wherever they are used.
+fn columns_in(node: Ptr<Node>) -> Vec<Ptr<Var>> {
+    let (mut found, mut pending) =
+        (Vec::new(), node.children().into_iter().map(|child| (child, 0)).collect::<Vec<_>>());
+    found.extend(node.cast::<Var>().filter(|var| var.varlevelsup == 0));
+    while let Some((node, depth)) = pending.pop() {
+        found.extend(node.cast::<Var>().filter(|var| var.varlevelsup == depth));
+        let depth = depth + u32::from(node.cast::<Query>().is_some());
+        pending.extend(node.children().into_iter().map(|child| (child, depth)));
+    }
+    found
+}
+
+fn entries_used(condition: Ptr<Node>) -> Entries {
+    columns_in(condition).iter().map(|var| var.varno as usize).collect()
+}
+
+/// The entries that a FROM item consists of.
+fn entries_of(item: Ptr<Node>) -> Entries {
+    match (item.cast::<RangeTblRef>(), item.cast::<JoinExpr>(), item.cast::<FromExpr>()) {
+        (Some(reference), ..) => [reference.rtindex as usize].into(),
+        (_, Some(join), _) => {
+            &(&entries_of(join.larg()) | &entries_of(join.rarg())) | &[join.rtindex as usize].into()
+        }
+        (.., from) => from.into_iter().flat_map(|from| from.fromlist()).flat_map(entries_of).collect(),
+    }
+}
+
+/// Takes inner joins apart into their items and conditions.
+fn flatten(node: Ptr<Node>, items: &mut Vec<Ptr<Node>>, conditions: &mut Vec<Ptr<Node>>) {
+    let (parts, condition) = match (node.cast::<FromExpr>(), node.cast::<JoinExpr>()) {
+        (Some(from), _) => (from.fromlist(), from.quals()),
+        (_, Some(join)) if join.jointype == JoinType::JOIN_INNER => {
+            (vec![join.larg(), join.rarg()], join.quals())
+        }
+        _ => return items.push(node),
+    };
+    parts.into_iter().for_each(|part| flatten(part, items, conditions));
+    conditions.extend(condition.into_iter().flat_map(Ptr::conjuncts));
+}
+
+fn as_query(node: Ptr<Node>) -> Ptr<Query> {
+    node.cast().expect("a query stays one")
+}
+
+/// A query of `targets` over some of the rows of `query`, with those of its WITH queries that can run twice.
+fn part_of(
+    query: Ptr<Query>,
+    targets: Vec<Ptr<pg_sys::TargetEntry>>,
+    rtable: Vec<Ptr<RangeTblEntry>>,
+    from: Ptr<FromExpr>,
+) -> Ptr<Query> {
+    let repeatable =
+        query.cteList().into_iter().filter(|cte| !cte.cterecursive && !cte.ctequery().node().is_volatile());
+    without_unread_ctes(rewrite::select(targets, rtable, from).with_ctes(repeatable.collect()))
+}
+
+fn without_unread_ctes(query: Ptr<Query>) -> Ptr<Query> {
+    let (body, mut kept) = (query.with_ctes(Vec::new()), Vec::<Ptr<pg_sys::CommonTableExpr>>::new());
+    for cte in query.cteList().into_iter().rev() {
+        let reads = &mut |node: Ptr<Node>| {
+            node.cast::<Query>()
+                .is_some_and(|it| it.rtable().iter().any(|entry| entry.ctename() == cte.ctename()))
+        };
+        // In WITH RECURSIVE, a query can also read those after it.
+        if query.hasRecursive
+            || kept.iter().map(|later| later.node()).chain([body.node()]).any(|reader| reader.contains(reads))
+        {
+            kept.insert(0, cte);
+        }
+    }
+    query.with_ctes(kept)
+}
+
+/// With nulls for the outputs that nothing reads, as the planner would have it without a fence.
+fn without_unused_outputs(subquery: Ptr<Query>, wanted: &Wanted) -> Ptr<Query> {
+    let is_needed = |entry| {
+        wanted.needs(entry)
+            || subquery.setOperations().is_some()
+            || entry.expr().returns_set()
+            || entry.expr().is_volatile()
+    };
+    let blank = |entry: Ptr<pg_sys::TargetEntry>| {
+        if is_needed(entry) { entry } else { entry.with_value(entry.expr().null_like()) }
+    };
+    subquery.with_targets(subquery.targetList().into_iter().map(blank).collect())
+}
+
+/// A query whose joins are being handed to the engine, piece by piece.
+struct Joins {
+    query: Ptr<Query>,
+    rtable: Vec<Ptr<RangeTblEntry>>,
+    /// Each column that has moved into a fragment, with its entry and its number there.
+    moved: Vec<(Ptr<Var>, usize, usize)>,
+}
+
+impl Joins {
+    /// The query of `items` and `conditions`, and the columns of theirs that something else uses.
+    fn fragment(&self, items: &[Ptr<Node>], conditions: &[Ptr<Node>]) -> (Ptr<Query>, Vec<Ptr<Var>>) {
+        let own: Entries = items.iter().flat_map(|item| entries_of(*item)).collect();
+        let keep = |(entry, index): (&Ptr<RangeTblEntry>, usize)| {
+            if own.contains(&index) { *entry } else { rewrite::vacant_entry() }
+        };
+        let rtable: Vec<_> = self.rtable.iter().zip(1..).map(keep).collect();
+        let from = rewrite::from(items.into(), conditions.into());
+        let inside = columns_in(rewrite::select(Vec::new(), rtable.clone(), from).node());
+        let mut outputs: Vec<Ptr<Var>> = columns_in(self.query.node());
+        outputs
+            .retain(|var| own.contains(&(var.varno as usize)) && !inside.iter().any(|other| other.is(*var)));
+        outputs.sort_by_key(|var| (var.varno, var.varattno));
+        outputs.dedup_by_key(|var| (var.varno, var.varattno));
+        let column = |(var, number): (&Ptr<Var>, usize)| {
+            rewrite::target(var.node().column_like(var.varno as usize, var.varattno as usize, 0), number, 0)
+        };
+        (part_of(self.query, outputs.iter().zip(1..).map(column).collect(), rtable, from), outputs)
+    }
+
+    fn names(&self, items: &[Ptr<Node>]) -> String {
+        let entries = items.iter().flat_map(|item| entries_of(*item)).map(|index| self.rtable[index - 1]);
+        let names = entries
+            .filter(|entry| entry.rtekind != RTEKind::RTE_JOIN)
+            .map(|entry| entry.eref().aliasname().to_string_lossy().into_owned());
+        names.collect::<Vec<_>>().join(", ")
+    }
+}
+
+impl Splitter<'_, '_> {
+    /// The entry that stands for `query`, if the engine is to run it.
+    fn fence(&mut self, name: String, query: Ptr<Query>) -> Option<Ptr<RangeTblEntry>> {
+        (self.decision.verdicts.len() < MAX_CANDIDATES).then_some(())?;
+        let (offer, marker) = (self.decision.weigh(name, query, None)?, crate::copies::random_id());
+        self.offers.push((marker, offer));
+        Some(rewrite::fenced_entry(query, marker))
+    }
+
+    fn subquery(&mut self, name: String, query: Ptr<Query>) -> Ptr<Query> {
+        let Some(entry) = self.fence(name, query) else { return self.split(query, true) };
+        let column = |(output, number): (Ptr<pg_sys::TargetEntry>, usize)| {
+            output.with_value(output.expr().column_like(1, number, 0))
+        };
+        let targets = query.outputs().into_iter().zip(1..).map(column).collect();
+        rewrite::select(targets, vec![entry], rewrite::from(vec![rewrite::reference(1)], Vec::new()))
+    }
+
+    /// `query` with fenced subqueries for the fragments that were chosen. Its grouping is a candidate only
+    /// with `tries_grouping`.
+    pub fn split(&mut self, mut query: Ptr<Query>, tries_grouping: bool) -> Ptr<Query> {
+        if self.decision.verdicts.len() >= MAX_CANDIDATES {
+            return query;
+        }
+        if query.commandType == CmdType::CMD_SELECT && query.setOperations().is_none() {
+            let plain = as_query(query.node().map_children(&mut |part| without_join_columns(query, part)));
+            let grouped = (tries_grouping && plain.is_grouped()).then(|| self.grouping(plain)).flatten();
+            query = grouped.or_else(|| self.joins(plain)).map_or(query, without_unread_ctes);
+        }
+        let (usage, mut rtable) = (usage(query, &Wanted::All), query.rtable());
+        let is_fenced = |entry: &Ptr<RangeTblEntry>, offers: &[(u64, Offer)]| {
+            offers.iter().any(|(marker, _)| *marker == entry.subquery().queryId)
+        };
+        for (entry, index) in
+            rtable.iter_mut().zip(1..).filter(|(entry, _)| entry.rtekind == RTEKind::RTE_SUBQUERY)
+        {
+            if !is_fenced(entry, &self.offers) {
+                let used = usage.get(&index).cloned().unwrap_or_default();
+                let wanted = if used.contains(&0) || query.setOperations().is_some() {
+                    Wanted::All
+                } else {
+                    Wanted::Only(used)
+                };
+                let name = format!("the subquery {}", entry.eref().aliasname().to_string_lossy());
+                *entry = entry
+                    .with_subquery(self.subquery(name, without_unused_outputs(entry.subquery(), &wanted)));
+            }
+        }
+        as_query(
+            query
+                .with_rows(rtable, query.jointree())
+                .node()
+                .map_children(&mut |part| self.inner_queries(part)),
+        )
+    }
+
+    /// Splits the WITH queries and the subqueries in expressions below `node`.
+    fn inner_queries(&mut self, node: Ptr<Node>) -> Ptr<Node> {
+        let (cte, sublink) = (node.cast::<pg_sys::CommonTableExpr>(), node.cast::<SubLink>());
+        let name = cte.map_or("a subquery in an expression".into(), |cte| {
+            format!("the WITH query {}", cte.ctename().to_string_lossy())
+        });
+        // The planner does better with these two if it can see into them.
+        let is_opaque = !cte.is_some_and(|cte| cte.cterecursive)
+            && sublink.is_none_or(|it| it.subLinkType != pg_sys::SubLinkType::EXISTS_SUBLINK);
+        match node.type_ {
+            NodeTag::T_Query => node,
+            NodeTag::T_CommonTableExpr | NodeTag::T_SubLink => {
+                node.map_children(&mut |part| match part.cast::<Query>() {
+                    Some(inner) if is_opaque => self.subquery(name.clone(), inner).node(),
+                    Some(inner) if cte.is_some() => self.split(inner, true).node(),
+                    _ => self.inner_queries(part),
+                })
+            }
+            _ => node.map_children(&mut |part| self.inner_queries(part)),
+        }
+    }
+
+    /// Offloads FROM, WHERE, GROUP BY and the aggregates, and leaves the later clauses.
+    fn grouping(&mut self, query: Ptr<Query>) -> Option<Ptr<Query>> {
+        let is_key = |entry: &Ptr<pg_sys::TargetEntry>| {
+            query.groupClause().iter().any(|key| key.tleSortGroupRef == entry.ressortgroupref)
+        };
+        let keys: Vec<_> = query.targetList().into_iter().filter(is_key).collect();
+        let (mut outputs, mut is_possible): (Vec<Ptr<Node>>, _) =
+            (keys.iter().map(|key| key.expr()).collect(), true);
+        let mut read = |node: Ptr<Node>, depth: u32| {
+            let level = node
+                .cast::<pg_sys::Aggref>()
+                .map(|call| call.agglevelsup)
+                .or(node.cast::<pg_sys::GroupingFunc>().map(|call| call.agglevelsup));
+            is_possible &= depth == 0 || level != Some(depth);
+            let value = match node.cast::<Var>() {
+                Some(var) if var.varlevelsup == depth => {
+                    node.column_like(var.varno as usize, var.varattno as usize, 0)
+                }
+                _ if depth > 0 || node.type_ == NodeTag::T_Const => return None,
+                _ => (level == Some(0) || keys.iter().any(|key| key.expr().equals(node))).then_some(node)?,
+            };
+            let at = outputs.iter().position(|known| known.equals(value)).unwrap_or_else(|| {
+                outputs.push(value);
+                outputs.len() - 1
+            });
+            Some(node.column_like(1, at + 1, depth))
+        };
+        let mut above = |entry: Ptr<pg_sys::TargetEntry>| match keys.iter().position(|key| key.is(entry)) {
+            Some(at) => entry.with_value(entry.expr().column_like(1, at + 1, 0)),
+            None => entry.with_value(entry.expr().replace(0, &mut read)),
+        };
+        let targets = query.targetList().into_iter().map(&mut above).collect();
+        let having = query.havingQual().map(|having| having.replace(0, &mut read));
+        is_possible.then_some(())?;
+
+        let below = outputs.iter().enumerate().map(|(at, value)| {
+            rewrite::target(*value, at + 1, keys.get(at).map_or(0, |key| key.ressortgroupref))
+        });
+        let below =
+            part_of(query, below.collect(), query.rtable(), query.jointree()).with_grouping_of(Some(query));
+        // HAVING alone makes a grouping, which this form cannot express.
+        let entry = below.is_grouped().then(|| self.fence("its grouping".into(), below))??;
+        let from = rewrite::from(vec![rewrite::reference(1)], having.into_iter().collect());
+        Some(query.with_grouping_of(None).with_targets(targets).with_rows(vec![entry], from))
+    }
+
+    /// Offloads sets of joined FROM items with their conditions.
+    fn joins(&mut self, query: Ptr<Query>) -> Option<Ptr<Query>> {
+        let (mut joins, before) =
+            (Joins { query, rtable: query.rtable(), moved: Vec::new() }, self.offers.len());
+        let from = self.region(&mut joins, query.jointree().node(), Vec::new());
+        (self.offers.len() > before).then_some(())?;
+        let (rtable, moved) = (joins.rtable, joins.moved);
+        let mut redirect = |node: Ptr<Node>, depth: u32| {
+            // The fragments' own columns are out of reach, being one level further in than any use of these.
+            let var = node.cast::<Var>().filter(|var| var.varlevelsup == depth)?;
+            let (_, entry, number) =
+                moved.iter().find(|(old, ..)| (old.varno, old.varattno) == (var.varno, var.varattno))?;
+            Some(node.column_like(*entry, *number, depth))
+        };
+        Some(as_query(
+            query.with_rows(rtable, from).node().map_children(&mut |part| part.replace(0, &mut redirect)),
+        ))
+    }
+
+    /// Rewrites the inner joins at the top of `node`, to which `conditions` apply as well.
+    fn region(
+        &mut self,
+        joins: &mut Joins,
+        node: Ptr<Node>,
+        mut conditions: Vec<Ptr<Node>>,
+    ) -> Ptr<FromExpr> {
+        let mut items = Vec::new();
+        flatten(node, &mut items, &mut conditions);
+        if items.len().max(conditions.len()) > MAX_CANDIDATES {
+            return rewrite::from(items, conditions);
+        }
+        let is_eligible = |items: &[Ptr<Node>], conditions: &[Ptr<Node>]| {
+            self.decision.is_eligible(joins.fragment(items, conditions).0)
+        };
+        let (eligible, mut rest): (Vec<_>, Vec<_>) =
+            items.into_iter().partition(|item| is_eligible(&[*item], &[]));
+
+        // Items are put together only where a condition connects them.
+        let mut groups: Vec<(Vec<Ptr<Node>>, Vec<Ptr<Node>>)> =
+            eligible.iter().map(|item| (vec![*item], Vec::new())).collect();
+        conditions.retain(|condition| {
+            let used = entries_used(*condition);
+            let touches = |item: &Ptr<Node>| !entries_of(*item).is_disjoint(&used);
+            let needed: Vec<_> = eligible.iter().copied().filter(touches).collect();
+            if needed.is_empty() || !is_eligible(&needed, &[*condition]) {
+                return true;
+            }
+            let (items, earlier): (Vec<_>, Vec<_>) =
+                groups.extract_if(.., |(items, _)| items.iter().any(touches)).unzip();
+            groups.push((items.concat(), [earlier.concat(), vec![*condition]].concat()));
+            false
+        });
+        let mut placed = Vec::new();
+        for (items, mut own) in groups {
+            let (fragment, outputs) = joins.fragment(&items, &own);
+            let Some(entry) = self.fence(format!("the rows of {}", joins.names(&items)), fragment) else {
+                placed.extend(items);
+                conditions.append(&mut own);
+                continue;
+            };
+            items
+                .into_iter()
+                .flat_map(entries_of)
+                .for_each(|index| joins.rtable[index - 1] = rewrite::vacant_entry());
+            joins.rtable.push(entry);
+            joins
+                .moved
+                .extend(outputs.into_iter().zip(1..).map(|(var, number)| (var, joins.rtable.len(), number)));
+            placed.push(rewrite::reference(joins.rtable.len()));
+        }
+
+        // Conditions on the preserved side of an outer join hold there too.
+        for item in &mut rest {
+            let Some(join) = item.cast::<JoinExpr>().filter(|join| join.jointype != JoinType::JOIN_FULL)
+            else {
+                continue;
+            };
+            let side = if join.jointype == JoinType::JOIN_RIGHT { join.rarg() } else { join.larg() };
+            let own = conditions
+                .extract_if(.., |it| entries_used(*it).is_subset(&entries_of(side)) && !it.is_volatile())
+                .collect();
+            *item = rewrite::with_preserved_side(join, self.region(joins, side, own).node());
+        }
+        // An item that is left may refer to the others laterally, so those come first.
+        rewrite::from([placed, rest].concat(), conditions)
+    }
+}

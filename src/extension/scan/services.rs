@@ -1,0 +1,146 @@
+//! What PostgreSQL computes for one execution.
+//!
+//! The engine may ask for a value that PostgreSQL's own plan would never compute. So until the first row
+//! is returned, an error here only makes that plan run, which raises it again if it is a real one.
+
+use std::cell::{Cell, RefCell};
+use std::cmp::Ordering;
+use std::collections::{BTreeMap, HashMap};
+use std::rc::Rc;
+use std::sync::Arc;
+
+use offload_dpu::{Batch, Span};
+use offload_plan::{Error, HostOrder, Result, Value};
+use offload_store::{Chunk, Effort};
+use pgrx::pg_sys::{ParamKind, PlannedStmt};
+
+use super::{Fragment, HostCall, Parameter};
+use crate::pg::datum::SqlType;
+use crate::pg::error::attempt;
+use crate::pg::evaluate::{Expression, compare};
+use crate::pg::executor::Executor;
+use crate::pg::node::{Node, Ptr};
+use crate::pg::{aggregate, with_scratch_memory};
+
+/// A value that is ordered as its type orders it.
+struct Ordered(HostOrder, Vec<u8>);
+
+impl Ord for Ordered {
+    fn cmp(&self, other: &Self) -> Ordering {
+        compare(self.0, &self.1, &other.1)
+    }
+}
+
+impl PartialOrd for Ordered {
+    fn partial_cmp(&self, other: &Self) -> Option<Ordering> {
+        Some(self.cmp(other))
+    }
+}
+
+impl PartialEq for Ordered {
+    fn eq(&self, other: &Self) -> bool {
+        self.cmp(other).is_eq()
+    }
+}
+
+impl Eq for Ordered {}
+
+pub struct Services {
+    executor: Executor,
+    fragment: Rc<Fragment>,
+    nodes: Vec<Ptr<Node>>,
+    /// By call.
+    expressions: RefCell<HashMap<usize, Expression>>,
+    /// The number of each set of equal values.
+    classes: RefCell<HashMap<HostOrder, BTreeMap<Ordered, i64>>>,
+    pub may_fall_back: Cell<bool>,
+}
+
+impl Services {
+    pub fn new(executor: Executor, fragment: Rc<Fragment>, nodes: Vec<Ptr<Node>>) -> Self {
+        let (expressions, classes) = Default::default();
+        Self { executor, fragment, nodes, expressions, classes, may_fall_back: Cell::new(true) }
+    }
+
+    fn guarded<T>(&self, work: impl FnOnce() -> T) -> Result<T> {
+        if self.may_fall_back.get() { attempt(work).map_err(Error::Host) } else { Ok(work()) }
+    }
+
+    pub fn parameters(&self) -> Result<Vec<Value>> {
+        let evaluate = |Parameter { node, is_list }: &Parameter| {
+            let mut expression = Expression::new(self.executor, self.nodes[*node], &[]);
+            if *is_list { expression.elements() } else { expression.value(&Batch::default(), 0) }
+        };
+        let all = || self.fragment.params.iter().map(evaluate).collect();
+        let is_given = |parameter: &Parameter| {
+            self.nodes[parameter.node]
+                .cast::<pgrx::pg_sys::Param>()
+                .is_some_and(|param| param.paramkind == ParamKind::PARAM_EXTERN)
+        };
+        if self.fragment.params.iter().all(is_given) { Ok(all()) } else { self.guarded(all) }
+    }
+
+    pub fn call(&self, call: usize, rows: &Batch) -> Result<Vec<Value>> {
+        self.guarded(|| match &self.fragment.calls[call] {
+            HostCall::Expression { node, args } => {
+                let mut expressions = self.expressions.borrow_mut();
+                let expression = expressions
+                    .entry(call)
+                    .or_insert_with(|| Expression::new(self.executor, self.nodes[*node], args));
+                (0..rows.rows).map(|row| expression.value(rows, row)).collect()
+            }
+            HostCall::Classify(order) => {
+                let mut classes = self.classes.borrow_mut();
+                let known = classes.entry(*order).or_default();
+                let number = |row| {
+                    let (Value::Text(bytes), next) = (rows.columns[0].value(row), known.len() as i64) else {
+                        return Value::Null;
+                    };
+                    Value::Int(*known.entry(Ordered(*order, bytes)).or_insert(next))
+                };
+                with_scratch_memory(|| (0..rows.rows).map(number).collect())
+            }
+            HostCall::Aggregate { .. } => unreachable!("an aggregate is not called for a row"),
+        })
+    }
+
+    pub fn aggregate(&self, call: usize, rows: &Batch, spans: &[Span]) -> Result<Vec<Value>> {
+        let HostCall::Aggregate { node } = self.fragment.calls[call] else {
+            unreachable!("the call is an aggregate's")
+        };
+        self.guarded(|| {
+            aggregate::run(
+                self.executor,
+                self.nodes[node].cast().expect("the node is an aggregate"),
+                rows,
+                spans,
+            )
+        })
+    }
+
+    /// Runs a statement, and returns the columns with the given numbers. `check` is called now and then.
+    pub fn run(
+        &self,
+        node: usize,
+        attnums: &[i16],
+        check: impl Fn() -> Result<()>,
+    ) -> Result<Vec<Arc<Chunk>>> {
+        let statement: Ptr<PlannedStmt> = self.nodes[node].cast().expect("the node is a statement");
+        let outputs = statement.planTree().targetlist();
+        let columns: Vec<_> = attnums
+            .iter()
+            .map(|attnum| (*attnum, SqlType::of(outputs[*attnum as usize - 1].expr().ty())))
+            .collect();
+        self.guarded(|| {
+            let mut nested = self.executor.start(statement);
+            let pieces = std::iter::from_fn(|| {
+                Some(with_scratch_memory(|| nested.read(&columns))).filter(|rows| rows.rows() > 0)
+            });
+            let chunks = pieces
+                .map(|rows| check().and_then(|()| Chunk::encode(0, rows, Effort::Quick)).map(Arc::new))
+                .collect();
+            nested.end();
+            chunks
+        })?
+    }
+}

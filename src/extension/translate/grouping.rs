@@ -1,0 +1,193 @@
+//! GROUP BY, with grouping sets.
+
+use offload_plan::logical::Plan;
+use offload_plan::{
+    Aggregate, AggregateFunc, Arith, Collation, ColumnId, Compare, Expr, Func, JoinKind, Type, Value,
+};
+use pgrx::pg_sys::{Const, GroupingFunc, SortGroupClause, Var};
+
+use super::expr::Operand;
+use super::sublink::attach;
+use super::{Pending, Translator};
+use crate::pg::node::{Node, Ptr, Query};
+use crate::pg::rewrite;
+
+/// A grouping that is being put together.
+#[derive(Default)]
+pub struct Grouping {
+    pub keys: Vec<(ColumnId, Expr)>,
+    pub aggregates: Vec<(ColumnId, Aggregate)>,
+    /// Subqueries in the arguments of aggregates.
+    pub pending: Vec<Pending>,
+    /// For each key of GROUP BY: its reference, its expression, and its value for a group.
+    grouped: Vec<(u32, Ptr<Node>, Expr)>,
+    /// Whether a primary key among the keys lets the query use other columns of its table.
+    has_dependent_columns: bool,
+    /// The column that numbers a group's set, and the references of each set's keys.
+    sets: Option<(ColumnId, Vec<Vec<u32>>)>,
+}
+
+impl Grouping {
+    /// The value of `node` for a group, if it is one of the expressions of GROUP BY. A constant never is.
+    pub fn value_of(&self, node: Ptr<Node>) -> Option<Expr> {
+        let found = self
+            .grouped
+            .iter()
+            .find(|(_, grouped, _)| grouped.equals(node) && node.cast::<Const>().is_none());
+        found.map(|(.., value)| value.clone())
+    }
+
+    /// The value for a group of the entry of the select list with this reference, if it is a key.
+    pub fn value_by_reference(&self, reference: u32) -> Option<Expr> {
+        self.grouped.iter().find(|(own, ..)| *own == reference).map(|(.., value)| value.clone())
+    }
+}
+
+/// Whether `number` is that of a set which passes `test`.
+fn set_is(number: Expr, sets: &[Vec<u32>], test: impl Fn(&Vec<u32>) -> bool) -> Expr {
+    let numbers: Vec<Value> =
+        sets.iter().zip(0..).filter(|(set, _)| test(set)).map(|(_, number)| Value::Int(number)).collect();
+    if numbers.is_empty() { Expr::boolean(false) } else { Expr::test(Func::In(numbers), vec![number]) }
+}
+
+impl Translator<'_> {
+    pub(super) fn start_grouping(&mut self, query: Ptr<Query>) -> Grouping {
+        let sets = (!query.groupingSets().is_empty())
+            .then(|| (self.new_column("grouping_set", Type::Int4), rewrite::grouping_sets(query)));
+        Grouping { has_dependent_columns: !query.constraintDeps.is_null(), sets, ..Grouping::default() }
+    }
+
+    pub(super) fn add_aggregate(
+        &mut self,
+        aggregates: &mut Vec<(ColumnId, Aggregate)>,
+        name: &str,
+        call: Aggregate,
+    ) -> Expr {
+        let known = aggregates.iter().find(|(_, known)| *known == call).map(|(id, _)| *id);
+        let id = known.unwrap_or_else(|| {
+            let id = self.new_column(name, call.ty);
+            aggregates.push((id, call));
+            id
+        });
+        self.column(id)
+    }
+
+    /// One of the values that `expr` has in a group.
+    fn any_value(&mut self, grouping: &mut Grouping, expr: Expr) -> Expr {
+        let (name, ty) = (self.name_of(&expr), expr.ty);
+        self.add_aggregate(
+            &mut grouping.aggregates,
+            &name,
+            Aggregate::new(AggregateFunc::Extreme(Compare::Lt, Collation::BYTES), expr, ty),
+        )
+    }
+
+    /// Groups by `value`, and returns its value for a group.
+    pub(super) fn add_key(
+        &mut self,
+        grouping: &mut Grouping,
+        node: Option<Ptr<Node>>,
+        value: &Operand,
+        clause: Ptr<SortGroupClause>,
+    ) -> Expr {
+        let (key, reference) = (self.group_key(value, clause), clause.tleSortGroupRef);
+        let id = self.new_column(self.name_of(&value.expr), key.ty);
+        let mut shown = self.column(id);
+        if key != value.expr {
+            shown = self.any_value(grouping, value.expr.clone());
+            if let Some((number, sets)) = &grouping.sets {
+                shown = shown.only_if(set_is(self.column(*number), sets, |set| set.contains(&reference)));
+            }
+        }
+        grouping.keys.push((id, key));
+        grouping.grouped.extend(node.map(|node| (reference, node, shown.clone())));
+        shown
+    }
+
+    /// The value for a group of a column of the query at `level`, which is `value` for a row.
+    pub(super) fn grouped_column(&mut self, level: usize, var: Ptr<Var>, value: Expr) -> Expr {
+        let Some(mut grouping) = self.levels[level].grouping.take() else { return value };
+        let is_same =
+            |key: Ptr<Var>| (key.varlevelsup, key.varno, key.varattno) == (0, var.varno, var.varattno);
+        let key = grouping
+            .grouped
+            .iter()
+            .find(|(_, node, _)| node.cast().is_some_and(is_same))
+            .map(|(.., key)| key.clone());
+        if key.is_none() && !grouping.has_dependent_columns {
+            self.decline("an expression of its GROUP BY is written differently elsewhere");
+        }
+        let grouped = key.unwrap_or_else(|| self.any_value(&mut grouping, value));
+        self.levels[level].grouping = Some(grouping);
+        grouped
+    }
+
+    /// `GROUPING(...)`: a bit for each argument that the group's set lacks.
+    pub(super) fn grouping_bits(&mut self, call: Ptr<GroupingFunc>) -> Expr {
+        let int = |value: i64| Expr::constant(Value::Int(value), Type::Int4);
+        if call.agglevelsup > 0 {
+            self.decline("a subquery has an aggregate of the outer query");
+        }
+        let Some((number, sets)) = self.level().grouping.as_ref().and_then(|grouping| grouping.sets.clone())
+        else {
+            return int(0);
+        };
+        let bit = |(place, reference): (usize, &u32)| {
+            Expr::choice(
+                set_is(self.column(number), &sets, |set| set.contains(reference)),
+                int(0),
+                int(1 << place),
+            )
+        };
+        call.references()
+            .iter()
+            .rev()
+            .enumerate()
+            .map(bit)
+            .fold(int(0), |sum, bit| sum.arith(Arith::Add, bit))
+    }
+
+    pub(super) fn group(&mut self, plan: Plan, grouping: Grouping) -> Plan {
+        let Grouping { keys, mut aggregates, pending, grouped, sets, .. } = grouping;
+        let plan = attach(plan, pending);
+        let Some((number, sets)) = sets else { return plan.group(keys, aggregates) };
+
+        // Each row is repeated for each set, with nulls for the keys that the set lacks. Where results can
+        // be combined, the rows are first grouped by all the keys together.
+        let (set, present) = (self.out.query.twin(number), self.new_column("present", Type::Bool));
+        let fine: Vec<(ColumnId, Expr)> =
+            keys.iter().map(|(id, key)| (self.out.query.twin(*id), key.clone())).collect();
+        let coarse = keys.iter().zip(&fine).zip(&grouped).map(|(((id, _), (fine, _)), (reference, ..))| {
+            (*id, self.column(*fine).only_if(set_is(self.column(set), &sets, |set| set.contains(reference))))
+        });
+        let keys = [(number, self.column(set))].into_iter().chain(coarse).collect();
+        let mut counts = Vec::new();
+        let rows = if aggregates.iter().all(|(_, call)| !call.distinct && !call.is_listed()) {
+            let mut partial = Vec::new();
+            for (id, call) in &mut aggregates {
+                let part = self.out.query.twin(*id);
+                if call.func == AggregateFunc::Count {
+                    let shown = std::mem::replace(id, self.out.query.twin(part));
+                    counts.push((shown, self.column(*id).or_else(Expr::bigint(0))));
+                }
+                partial.push((part, std::mem::replace(call, call.merging(self.column(part)))));
+            }
+            plan.group(fine, partial)
+        } else {
+            aggregates
+                .iter_mut()
+                .for_each(|(_, call)| call.arg = call.arg.clone().only_if(self.column(present)));
+            plan.map(fine)
+        };
+        // An empty set has its group even without rows.
+        let numbers = Plan::Values {
+            rows: sets.len(),
+            columns: vec![(set, (0..sets.len() as i64).map(Value::Int).collect())],
+        };
+        let counts_anyway =
+            Expr::any(vec![self.column(present), set_is(self.column(set), &sets, Vec::is_empty)]);
+        let repeated =
+            numbers.join(JoinKind::Left, rows.map(vec![(present, Expr::boolean(true))]), Vec::new());
+        repeated.filter(vec![counts_anyway]).group(keys, aggregates).map(counts)
+    }
+}

@@ -1,0 +1,160 @@
+//! Expressions that PostgreSQL evaluates for the engine: once for a query, or for each distinct argument.
+
+use offload_plan::{Expr, Func, Kind, Type};
+use pgrx::pg_sys::{self as sys, NodeTag, ParamKind};
+
+use super::Translator;
+use super::expr::Operand;
+use crate::pg::datum::SqlType;
+use crate::pg::node::{Node, Ptr};
+use crate::pg::{catalog, rewrite};
+use crate::scan::{HostCall, Parameter};
+
+/// Where an expression holds the value that an enclosing `CASE x WHEN` tests: only ever as its first
+/// operand, under casts. Any other such node belongs to something inside the expression.
+fn case_operand_in(node: Ptr<Node>) -> Option<Ptr<Node>> {
+    let first = |node: &Ptr<Node>| {
+        (node.type_ != NodeTag::T_CaseExpr && node.type_ != NodeTag::T_SubLink)
+            .then(|| node.children().first().copied())?
+    };
+    std::iter::successors(Some(node), first).find(|node| node.type_ == NodeTag::T_CaseTestExpr)
+}
+
+/// Whether the node is a value that only the engine has.
+fn is_engine_value(node: Ptr<Node>) -> bool {
+    matches!(
+        node.type_,
+        NodeTag::T_Var
+            | NodeTag::T_Aggref
+            | NodeTag::T_GroupingFunc
+            | NodeTag::T_WindowFunc
+            | NodeTag::T_SubLink
+    ) || node.cast::<sys::Param>().is_some_and(|param| param.paramkind != ParamKind::PARAM_EXTERN)
+}
+
+/// The name of an expression in EXPLAIN.
+fn name_of(node: Ptr<Node>) -> String {
+    let function = node.cast::<sys::FuncExpr>().map(|call| call.funcid);
+    let function = function.or(node.cast::<sys::OpExpr>().map(|call| catalog::operator_function(call.opno)));
+    function.map_or_else(|| format!("{:?}", node.type_)[2..].to_lowercase(), catalog::plain_function_name)
+}
+
+impl Translator<'_> {
+    /// Whether a node's value is the same for every row of an execution. A key of a grouping set is not.
+    pub(super) fn is_invariant(&mut self, node: Ptr<Node>) -> bool {
+        let grouping = self.level().grouping.as_ref();
+        let varies = &mut |part| {
+            is_engine_value(part) || grouping.is_some_and(|grouping| grouping.value_of(part).is_some())
+        };
+        !node.contains(varies) && case_operand_in(node).is_none()
+    }
+
+    /// The place of a node among those that the scan keeps.
+    pub(super) fn keep(&mut self, node: Ptr<Node>) -> usize {
+        let nodes = &mut self.out.nodes;
+        // Looking far back for a twin would take quadratic time.
+        let twin = nodes.iter().enumerate().rev().take(64).find(|(_, known)| known.equals(node));
+        twin.map(|(at, _)| at).unwrap_or_else(|| {
+            nodes.push(node);
+            nodes.len() - 1
+        })
+    }
+
+    pub(super) fn add_call(&mut self, call: HostCall) -> usize {
+        let calls = &mut self.out.calls;
+        calls.iter().position(|known| *known == call).unwrap_or_else(|| {
+            calls.push(call);
+            calls.len() - 1
+        })
+    }
+
+    /// For a list, `ty` is that of its elements.
+    pub(super) fn parameter(&mut self, node: Ptr<Node>, ty: Type, is_list: bool) -> Expr {
+        let parameter = Parameter { node: self.keep(node), is_list };
+        let params = &mut self.out.params;
+        let index = params.iter().rposition(|known| *known == parameter).unwrap_or_else(|| {
+            params.push(parameter);
+            params.len() - 1
+        });
+        Expr { ty, kind: Kind::Param(index) }
+    }
+
+    /// `body` has a `PARAM_EXEC` placeholder for each argument.
+    pub(super) fn host_call(&mut self, body: Ptr<Node>, args: Vec<(SqlType, Expr)>, can_fail: bool) -> Expr {
+        let (types, args) = args.into_iter().unzip();
+        let call = HostCall::Expression { node: self.keep(body), args: types };
+        Expr::call(
+            Func::Host { call: self.add_call(call), name: name_of(body), can_fail },
+            args,
+            Operand::type_of(body),
+        )
+    }
+
+    /// A built-in function of values that are already translated.
+    pub(super) fn host_function(
+        &mut self,
+        function: u32,
+        args: Vec<(SqlType, Expr)>,
+        result: sys::Oid,
+    ) -> Expr {
+        let none = sys::Oid::INVALID;
+        let place = |(id, (sql, _)): (usize, &(SqlType, Expr))| {
+            rewrite::placeholder(ParamKind::PARAM_EXEC, id, sql.oid.into(), -1, none)
+        };
+        let places: Vec<_> = args.iter().enumerate().map(place).collect();
+        self.host_call(rewrite::call(function, &places, result, none), args, true)
+    }
+
+    /// An expression whose top the engine does not evaluate.
+    pub(super) fn hosted(&mut self, node: Ptr<Node>, ty: Type) -> Expr {
+        if self.is_invariant(node) {
+            return self.parameter(node, ty, false);
+        }
+        let mut args = Vec::new();
+        let body = self.detach(node, true, case_operand_in(node), &mut args);
+        self.host_call(body, args, true)
+    }
+
+    /// A copy of `node` with placeholders for `args`. With `is_certain`, PostgreSQL evaluates the node for
+    /// every row, so the engine may compute those of its operands that it can.
+    fn detach(
+        &mut self,
+        node: Ptr<Node>,
+        is_certain: bool,
+        tested: Option<Ptr<Node>>,
+        args: &mut Vec<(SqlType, Expr)>,
+    ) -> Ptr<Node> {
+        if let Some(call) = node.cast::<sys::FuncExpr>()
+            && matches!(call.funcid.to_u32(), sys::F_PG_COLUMN_SIZE | sys::F_PG_COLUMN_COMPRESSION)
+        {
+            self.decline(format!("{} looks at how a value is stored in the heap", name_of(node)));
+        }
+        use NodeTag::{T_CoerceViaIO, T_Const, T_FuncExpr, T_List, T_OpExpr, T_RelabelType};
+        let is_certain = is_certain
+            && matches!(node.type_, T_FuncExpr | T_OpExpr | T_CoerceViaIO | T_RelabelType | T_List);
+        let mut replace = |this: &mut Self, child: Ptr<Node>| {
+            let is_grouped =
+                this.level().grouping.as_ref().is_some_and(|grouping| grouping.value_of(child).is_some());
+            let value =
+                if is_engine_value(child) || is_grouped || tested.is_some_and(|tested| tested.is(child)) {
+                    Some(this.expr(child))
+                } else if is_certain && !matches!(child.type_, T_List | T_Const) && !this.is_invariant(child)
+                {
+                    this.native(child, Operand::type_of(child))
+                } else {
+                    None
+                };
+            let Some(value) = value else { return this.detach(child, is_certain, tested, args) };
+            let arg = (SqlType::of(child.ty()), value);
+            let id = args.iter().position(|known| *known == arg).unwrap_or_else(|| {
+                args.push(arg);
+                args.len() - 1
+            });
+            child.placeholder(ParamKind::PARAM_EXEC, id)
+        };
+        self.deeper(usize::from(node.type_ != T_List), |this| {
+            node.map_children(&mut |child| replace(this, child))
+        })
+        .unwrap_or(node)
+    }
+}
