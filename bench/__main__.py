@@ -1,4 +1,4 @@
-"""Times PostgreSQL, pg_offload and DuckDB on TPC-H, and checks their answers."""
+"""Times PostgreSQL, pg_offload and DuckDB on TPC-H or TPC-DS, and checks their answers."""
 
 import argparse
 import json
@@ -10,6 +10,7 @@ from bench.comparison import ENGINES, Comparison
 from bench.database import Database, available_threads
 from bench.results import Results
 from bench.workload import Workload
+from bench.workloads.tpcds import Tpcds
 from bench.workloads.tpch import Tpch
 from scripts.failure import Failure, run_command
 from scripts.state import CHECKOUT, exclusive_directory, scratch_directory
@@ -18,6 +19,8 @@ from scripts.state import CHECKOUT, exclusive_directory, scratch_directory
 def _parse_options() -> argparse.Namespace:
     parser = argparse.ArgumentParser(prog="make bench ARGS=", description=__doc__)
     add = parser.add_argument
+    add("--workload", choices=["tpch", "tpcds"], default="tpch", help="(default tpch)")
+    add("--patience", type=arguments.positive_integer, default=60, help="for PostgreSQL (60 s)")
     add("--scale", type=arguments.scale_factor, default=1, help="scale factor (default 1)")
     add("--queries", type=arguments.numbers, help="such as 1,6,18 (default all)")
     add("--engines", default=",".join(ENGINES), help="any of %(default)s (default all)")
@@ -45,6 +48,7 @@ def _comparison(options: argparse.Namespace, workload: Workload) -> Comparison:
         queries=[queries[number] for number in options.queries or queries],
         engines=engines,
         repeats=options.repeats,
+        patience=options.patience,
         reuse_store=options.keep_store,
         threads=options.threads or available_threads(),
         settings=settings | dict(options.set),
@@ -77,7 +81,9 @@ def _save(results: Results, name: str) -> None:
 
 def main() -> int:
     options = _parse_options()
-    workload = Tpch(options.scale, options.strings, options.keys)
+    workload: Workload = Tpch(options.scale, options.strings, options.keys)
+    if options.workload == "tpcds":
+        workload = Tpcds(options.scale)
     if options.stop:
         with exclusive_directory("bench") as directory:
             Database(workload, directory, workload.name).cluster.stop()

@@ -9,6 +9,7 @@ import re
 from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from itertools import takewhile
 from typing import Any
 
 import psycopg
@@ -47,7 +48,8 @@ def text_answer(cursor: psycopg.Cursor[Any]) -> Answer:
 def reference_answer(connection: Connection, query: Query) -> Answer:
     """Leaves the connection in offload.mode = off."""
     connection.execute("SET offload.mode = off")
-    with_ties = re.sub(r"LIMIT\s+(\d+)$", r"FETCH FIRST \1 ROWS WITH TIES", query.sql)
+    ending = r"FETCH FIRST \1 ROWS WITH TIES" if query.order_by else ""
+    with_ties = re.sub(r"LIMIT\s+(\d+)$", ending, query.sql)
     return text_answer(connection.execute(with_ties))
 
 
@@ -75,7 +77,9 @@ def difference(query: Query, reference: Answer, rows: Sequence[Row], same: Compa
     if len(rows) != len(expected):
         return f"{len(rows)} rows instead of {len(expected)}"
 
-    positions = [reference.columns.index(name) for name in query.order_by]
+    # The order is checked as far as its keys are columns of the result.
+    named = takewhile(lambda key: reference.columns.count(key) == 1, query.order_by)
+    positions = [reference.columns.index(key) for key in named]
     keys = [tuple(row[position] for position in positions) for row in reference.rows]
     unclaimed: dict[Row, Counter[Row]] = {}
     for key, row in zip(keys, reference.rows, strict=True):
@@ -83,7 +87,8 @@ def difference(query: Query, reference: Answer, rows: Sequence[Row], same: Compa
 
     for index, row in enumerate(rows):
         ties = unclaimed[keys[index]]
-        match = next((tie for tie, count in ties.items() if count and same(tie, row)), None)
+        alike = (tie for tie, count in ties.items() if count and same(tie, row))
+        match = tuple(row) if ties[tuple(row)] else next(alike, None)
         if match is None:
             return f"row {index + 1} is {list(row)} instead of {list(expected[index])}"
         ties[match] -= 1

@@ -15,7 +15,7 @@ from bench.engine import Engine
 from bench.engines.duck import Duck
 from bench.engines.offload import Offload, StoredTable
 from bench.engines.postgres import Postgres
-from bench.measure import measure
+from bench.measure import Measurement, measure
 from bench.results import Results
 from bench.workload import Query
 from scripts.failure import Failure
@@ -28,6 +28,8 @@ class Comparison:
     queries: Sequence[Query]
     engines: Sequence[str]
     repeats: int
+    # Seconds after which PostgreSQL is taken not to finish a query.
+    patience: int = 60
     reuse_store: bool = False
     threads: int = field(default_factory=available_threads)
     settings: dict[str, str] = field(default_factory=dict)
@@ -63,9 +65,12 @@ class Comparison:
             )
             print(f"\n{table.heading(results)}", flush=True)
             for query in self.queries:
-                reference = database.reference(query)
+                reference = database.reference(query, self.patience)
+                results.unchecked += [] if reference else [query.name]
                 results.queries[query.name] = {
                     engine.name: measure(engine, query, reference, self.repeats)
+                    if reference or engine.name != Postgres.name
+                    else Measurement([], "")
                     for engine in engines
                 }
                 print(table.query_line(results, query.name), flush=True)

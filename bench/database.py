@@ -7,6 +7,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import asdict
 from pathlib import Path
 
+from psycopg.errors import QueryCanceled
 from psycopg.sql import quote
 
 from bench.answers import Answer, reference_answer
@@ -87,12 +88,18 @@ class Database:
     def copy_seconds(self) -> dict[str, float]:
         return dict(json.loads(self._receipt.read_text()))
 
-    def reference(self, query: Query) -> Answer:
+    def reference(self, query: Query, patience: int) -> Answer | None:
+        """Nothing if PostgreSQL takes more than `patience` seconds."""
         saved = self.cluster.directory / f"answer-{query.number}.json"
-        if not saved.exists():
+        gave_up = saved.with_suffix(f".over-{patience}")
+        if not saved.exists() and not gave_up.exists():
             with self.cluster.connect() as connection:
-                saved.write_text(json.dumps(asdict(reference_answer(connection, query))))
-        return Answer(**json.loads(saved.read_text()))
+                connection.execute(f"SET statement_timeout = '{patience}s'")
+                try:
+                    saved.write_text(json.dumps(asdict(reference_answer(connection, query))))
+                except QueryCanceled:
+                    gave_up.touch()
+        return Answer(**json.loads(saved.read_text())) if saved.exists() else None
 
     def _generate(self) -> None:
         if all(table.file(self.data).exists() for table in self.workload.tables()):

@@ -5,6 +5,7 @@ import statistics
 import time
 from collections.abc import Iterator
 from contextlib import closing
+from dataclasses import replace
 from pathlib import Path
 
 from bench import arguments, pgbench
@@ -30,7 +31,11 @@ WHERE l_orderkey = :n / 8 * 32 + :n % 8 AND l_linenumber = 1;
 
 
 def writers(directory: Path, seconds: int, rounds: int) -> None:
-    """Two servers that differ in the extension alone take turns, so that drift hits both."""
+    """Compares two servers that differ in the extension alone, by the median ratio of the rounds.
+
+    Reading, they run at once, so that noise hits both. Writing, they take turns, so that the worker
+    takes its time from its own server.
+    """
     installation = Installation(directory / "postgres")
     installation.copy_postgres()
     installation.install_extension()
@@ -45,18 +50,25 @@ def writers(directory: Path, seconds: int, rounds: int) -> None:
             connection.execute("CREATE EXTENSION pg_offload")
             connection.execute("SELECT offload.load('pgbench_accounts')")
         print(f"pgbench, scale {PGBENCH_SCALE}, 4 clients, {rounds} rounds of {seconds} s each")
-        for script in ("-S", "-N"):
-            rates: dict[Cluster, list[float]] = {plain: [], loaded: []}
-            for turn in range(rounds):
-                for cluster in (plain, loaded)[:: 1 if turn % 2 else -1]:
-                    run = pgbench.start(cluster, script, "-n", "-c4", "-j2", f"-T{seconds}")
-                    rates[cluster].append(pgbench.finish(run))
-                    if cluster is loaded:
-                        _settle(loaded)
-            without, with_it = (statistics.median(rates[cluster]) for cluster in (plain, loaded))
+        options = ["-n", "-c4", "-j2", f"-T{seconds}"]
+        reads, writes = [], []
+        for _ in range(rounds):
+            both = [pgbench.start(cluster, "-S", *options) for cluster in (plain, loaded)]
+            reads.append([pgbench.finish(run) for run in both])
+        for turn in range(rounds):
+            rates = {}
+            for cluster in (plain, loaded)[:: 1 if turn % 2 else -1]:
+                rates[cluster] = pgbench.finish(pgbench.start(cluster, "-N", *options))
+                _settle(loaded)
+            writes.append([rates[plain], rates[loaded]])
+        for script, pairs in (("-S", reads), ("-N", writes)):
+            without, with_it = (statistics.mean(rates) for rates in zip(*pairs, strict=True))
+            ratios = sorted(ours / theirs for theirs, ours in pairs)
             print(
-                f"  {script}  {without:9,.0f} tps without the extension, {with_it:9,.0f} with the"
-                f" table loaded: {with_it / without:.1%}"
+                f"  {script}  {without:7,.0f} tps without the extension, {with_it:7,.0f} with the"
+                f" table loaded: {statistics.median(ratios):.1%}"
+                f" ({ratios[0]:.0%} to {ratios[-1]:.0%})",
+                flush=True,
             )
     finally:
         plain.destroy()
@@ -69,7 +81,7 @@ def _settle(cluster: Cluster) -> None:
         connection.execute("SELECT offload.refresh('pgbench_accounts')")
 
 
-def _store_megabytes(cluster: Cluster) -> float:
+def _megabytes(cluster: Cluster) -> float:
     def sizes() -> Iterator[int]:
         for path in (cluster.data / "pg_offload").rglob("*.chunk"):
             try:
@@ -109,27 +121,31 @@ def _check_answers(connection: Connection, queries: list[Query]) -> None:
 def updates(database: Database, engine: Offload, scale: float, minutes: int) -> None:
     cluster = database.cluster
     queries = [query for query in database.workload.queries() if query.number in (1, 6)]
-    quiet = [statistics.median(own) for own in _times(engine, queries, 10)]
+    with cluster.connect() as connection:
+        connection.execute("CREATE TABLE twin AS TABLE lineitem")
+        connection.execute("VACUUM ANALYZE twin")
+        connection.execute("SELECT offload.load('twin'); CHECKPOINT")
+    # The same queries on a table that nobody updates show what sharing the machine costs.
+    timed = queries + [replace(it, sql=it.sql.replace("lineitem", "twin")) for it in queries]
+    quiet = [statistics.median(own) for own in _times(engine, timed, 20)]
 
     def line(label: str, times: list[float]) -> None:
         cells = [
-            f"{query.name} {took * 1000:6.1f} ms ({took / base:.2f}x)"
-            for query, took, base in zip(queries, times, quiet, strict=True)
+            f"{query.name} {times[at] * 1000:5.1f} ms, {times[at] / quiet[at]:.2f}x quiet,"
+            f" {times[at] / times[at + len(queries)]:.2f}x twin"
+            for at, query in enumerate(queries)
         ]
-        print(
-            f"  {label:<10}{'   '.join(cells)}   store {_store_megabytes(cluster):.0f} MB",
-            flush=True,
-        )
+        print(f"  {label:<10}{'   '.join(cells)}   store {_megabytes(cluster):.0f} MB", flush=True)
 
     print(f"{UPDATES_PER_SECOND} random single-row updates a second on lineitem; median times")
     line("quiet", quiet)
     script = cluster.directory / "update.sql"
     script.write_text(UPDATE_SCRIPT.format(orders=int(1_500_000 * scale)))
     options = ["-n", "-c4", f"-R{UPDATES_PER_SECOND}", f"-T{minutes * 60 + 1}", f"-f{script}"]
-    writer, everything = pgbench.start(cluster, *options), [list[float]() for _ in queries]
+    writer, everything = pgbench.start(cluster, *options), [list[float]() for _ in timed]
     try:
         for minute in range(1, minutes + 1):
-            times = _times(engine, queries, 60)
+            times = _times(engine, timed, 60)
             line(f"minute {minute}", [statistics.median(own) for own in times])
             everything = [a + b for a, b in zip(everything, times, strict=True)]
         rate = pgbench.finish(writer)
@@ -163,8 +179,8 @@ def main() -> int:
     add("--only", choices=PARTS, action="append", help="run this part (default all)")
     add("--scale", type=arguments.scale_factor, default=1, help="of TPC-H (default 1)")
     add("--minutes", type=arguments.positive_integer, default=10, help="of updates (default 10)")
-    add("--seconds", type=arguments.positive_integer, default=5, help="of a round (default 5)")
-    add("--rounds", type=arguments.positive_integer, default=7, help="of pgbench (default 7)")
+    add("--seconds", type=arguments.positive_integer, default=3, help="of a round (default 3)")
+    add("--rounds", type=arguments.positive_integer, default=11, help="of pgbench (default 11)")
     options = parser.parse_args()
     parts = options.only or PARTS
     with scratch_directory() as directory:

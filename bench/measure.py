@@ -19,14 +19,15 @@ class Measurement:
         return statistics.median(self.seconds) if self.seconds else None
 
 
-def measure(engine: Engine, query: Query, reference: Answer, repeats: int) -> Measurement:
+def measure(engine: Engine, query: Query, reference: Answer | None, repeats: int) -> Measurement:
     """The first execution warms the caches and is not timed."""
     try:
         executions = [engine.execute(query.sql) for _ in range(1 + repeats)]
     except EngineError as error:
         return Measurement([], f"failed: {error}")
     problems = (
-        difference(query, reference, execution.rows, engine.same_row) or execution.problem
+        (reference and difference(query, reference, execution.rows, engine.same_row))
+        or execution.problem
         for execution in executions
     )
     return Measurement(

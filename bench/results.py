@@ -22,6 +22,8 @@ class Results:
     store: list[StoredTable]
     # By query, then by engine.
     queries: dict[str, dict[str, Measurement]] = field(default_factory=dict)
+    # The queries that PostgreSQL did not finish, so that there is no answer to check against.
+    unchecked: list[str] = field(default_factory=list)
 
     def medians(self, query: str) -> Times:
         return {engine: measured.median for engine, measured in self.queries[query].items()}

@@ -41,6 +41,8 @@ def heading(results: Results) -> str:
 def query_line(results: Results, query: str) -> str:
     failed = [engine for engine, measured in results.queries[query].items() if measured.problem]
     verdict = f"FAILED: {', '.join(failed)}" if failed else "agree"
+    if not failed and query in results.unchecked:
+        verdict = "unchecked: PostgreSQL did not finish"
     return _line(query, _figures(results, results.medians(query)), verdict)
 
 
@@ -52,11 +54,16 @@ def store_table(results: Results) -> str:
     def sizes(store: int, heap: int) -> list[str]:
         return [f"{heap / 1e6:,.1f} MB", f"{store / 1e6:,.1f} MB", f"{store / heap:.0%}"]
 
-    lines = [_line("table", ["heap", "store", "store / heap", "COPY", "offload.load"])]
+    width = max(len(table.name) for table in results.store)
+    lines = [_line("table".ljust(width), ["heap", "store", "store / heap", "COPY", "offload.load"])]
     for table in results.store:
         load = "reused" if table.load_seconds is None else f"{table.load_seconds:.2f} s"
         copy = f"{results.copy_seconds[table.name]:.2f} s"
-        lines.append(_line(table.name, [*sizes(table.store_bytes, table.heap_bytes), copy, load]))
+        lines.append(
+            _line(
+                table.name.ljust(width), [*sizes(table.store_bytes, table.heap_bytes), copy, load]
+            )
+        )
     store = sum(table.store_bytes for table in results.store)
     heap = sum(table.heap_bytes for table in results.store)
-    return "\n".join([*lines, _line("all", sizes(store, heap))])
+    return "\n".join([*lines, _line("all".ljust(width), sizes(store, heap))])

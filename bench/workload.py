@@ -1,9 +1,13 @@
 """What a workload gives the engines: tables, data and queries."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass
+from importlib.resources import files
 from pathlib import Path
 from typing import Protocol
+
+import duckdb
 
 
 @dataclass(frozen=True)
@@ -25,13 +29,40 @@ class Table:
 class Query:
     number: int
     sql: str
-    # The output columns that the outermost ORDER BY names.
+    # The keys of the outermost ORDER BY.
     order_by: Sequence[str] = ()
     limit: int | None = None
 
     @property
     def name(self) -> str:
         return f"Q{self.number}"
+
+
+def generator(name: str) -> duckdb.DuckDBPyConnection:
+    """A connection with DuckDB's tpch or tpcds extension, from its Python package."""
+    extension = f"extensions/v{duckdb.__version__}/{name}.duckdb_extension"
+    connection = duckdb.connect(config={"autoinstall_known_extensions": False})
+    connection.load_extension(str(files(f"duckdb_extension_{name}") / extension))
+    return connection
+
+
+def _query(number: int, text: str) -> Query:
+    sql = text.strip().removesuffix(";").rstrip()
+    outermost, nested = sql, 1
+    while nested:
+        outermost, nested = re.subn(r"\([^()]*\)", "[]", outermost)
+    limit = re.search(r"LIMIT\s+(\d+)$", outermost)
+    _, *order = re.split(r"ORDER\s+BY", outermost[: limit.start() if limit else None])
+    keys = re.sub(r"\b(ASC|DESC|NULLS\s+\w+)\b", "", order[-1]).split(",") if order else []
+    return Query(
+        number, sql, [key.strip().lower() for key in keys], int(limit[1]) if limit else None
+    )
+
+
+def packaged_queries(name: str) -> list[Query]:
+    with generator(name) as connection:
+        texts = connection.execute(f"SELECT query_nr, query FROM {name}_queries() ORDER BY 1")
+        return [_query(number, text) for number, text in texts.fetchall()]
 
 
 class Workload(Protocol):

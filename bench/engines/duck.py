@@ -20,6 +20,7 @@ class Duck:
             config={"threads": threads, "autoinstall_known_extensions": False}
         )
         self._connection.execute("SET enable_progress_bar = false")
+        self._connection.execute("SET default_null_order = 'postgres'; SET integer_division = true")
         print(f"Filling DuckDB {duckdb.__version__}", flush=True)
         with step("COPY every table"):
             for table in tables:

@@ -1,15 +1,11 @@
 """TPC-H, with rows from the tpchgen-cli package and query texts from DuckDB's tpch extension."""
 
-import re
 import subprocess
 import sysconfig
 from dataclasses import dataclass
-from importlib.resources import files
 from pathlib import Path
 
-import duckdb
-
-from bench.workload import Query, Table
+from bench.workload import Query, Table, packaged_queries
 from scripts.failure import Failure
 
 # Name, columns, primary key, and the foreign keys that the primary key's index does not lead with.
@@ -70,17 +66,6 @@ SCHEMA: list[tuple[str, str, str, list[str]]] = [
     ),
 ]
 
-FINAL_ORDER = re.compile(r"ORDER BY\s+(?P<keys>[\w\s,]+?)(\s+LIMIT\s+(?P<limit>\d+))?$")
-
-
-def _query(number: int, text: str) -> Query:
-    sql = text.strip().removesuffix(";")
-    order = FINAL_ORDER.search(sql)
-    if not order:
-        return Query(number, sql)
-    keys = [key.split()[0] for key in order["keys"].split(",")]
-    return Query(number, sql, keys, int(order["limit"]) if order["limit"] else None)
-
 
 @dataclass(frozen=True)
 class Tpch:
@@ -110,12 +95,7 @@ class Tpch:
         ]
 
     def queries(self) -> list[Query]:
-        package = files("duckdb_extension_tpch")
-        extension = package / f"extensions/v{duckdb.__version__}/tpch.duckdb_extension"
-        with duckdb.connect(config={"autoinstall_known_extensions": False}) as connection:
-            connection.load_extension(str(extension))
-            texts = connection.execute("SELECT query_nr, query FROM tpch_queries() ORDER BY 1")
-            return [_query(number, text) for number, text in texts.fetchall()]
+        return packaged_queries("tpch")
 
     def generate(self, directory: Path) -> None:
         generator = Path(sysconfig.get_path("scripts")) / "tpchgen-cli"

@@ -118,13 +118,8 @@ impl WordTable {
 
     #[inline(always)]
     fn prefetch(&self, words: &[u64], row: usize) {
-        #[cfg(target_arch = "x86_64")]
         if let Some(&word) = words.get(row + PREFETCH_DISTANCE) {
-            use std::arch::x86_64::{_MM_HINT_T0, _mm_prefetch};
-            // SAFETY: a prefetch has no effect that the program can observe, and SSE is always there.
-            unsafe {
-                _mm_prefetch::<_MM_HINT_T0>(self.entries.as_ptr().wrapping_add(self.home(word)).cast())
-            };
+            simd::prefetch(self.entries.as_ptr().wrapping_add(self.home(word)));
         }
     }
 

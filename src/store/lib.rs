@@ -36,4 +36,4 @@ pub use manifest::{
 pub use mask::{Mask, TILE, flagged_rows, select_rows};
 pub use partition::{Admission, Partition};
 pub use pool::{Interner, Pool, PoolBuilder};
-pub use upkeep::Rereads;
+pub use upkeep::{Budget, Rereads};

@@ -22,9 +22,7 @@ impl Sketch {
         let mut nulls = column.nulls.iter().peekable();
         for row in (0..column.len() as u32).filter(|row| nulls.next_if_eq(&row).is_none()) {
             sketch.add(match column.ty {
-                Type::Text => column.texts.get(row).chunks(8).fold(0, |hash, bytes| {
-                    mix(hash ^ bytes.iter().fold(0, |word, &byte| word << 8 | u64::from(byte)))
-                }),
+                Type::Text => digest(column.texts.get(row)),
                 _ => column.ints[row as usize] as u64,
             });
         }
@@ -59,4 +57,16 @@ fn mix(value: u64) -> u64 {
         (x ^ x >> 32).wrapping_mul(0xd6e8_feb8_6659_fd93)
     });
     mixed ^ mixed >> 32
+}
+
+fn digest(text: &[u8]) -> u64 {
+    let (words, rest) = text.as_chunks();
+    let last = text.last_chunk().map_or_else(
+        || rest.iter().fold(0, |word, &byte| word << 8 | u64::from(byte)),
+        |last| u64::from_le_bytes(*last),
+    );
+    let step = |hash: u64, word: &[u8; 8]| {
+        (hash ^ u64::from_le_bytes(*word)).wrapping_mul(0xd6e8_feb8_6659_fd93).rotate_left(29)
+    };
+    words.iter().fold(text.len() as u64, step) ^ last
 }

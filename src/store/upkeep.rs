@@ -14,6 +14,17 @@ const COMPACT_AT: usize = 5;
 /// This many units of about one size are merged.
 const UNITS_PER_TIER: usize = 8;
 
+/// About how many blocks may be read for each purpose.
+#[derive(Debug, Clone, Copy)]
+pub struct Budget {
+    pub chunks: usize,
+    pub units: usize,
+}
+
+impl Budget {
+    pub const UNLIMITED: Self = Self { chunks: usize::MAX, units: usize::MAX };
+}
+
 #[derive(Debug, Default)]
 pub struct Rereads {
     /// Blocks for chunks, in long runs.
@@ -80,14 +91,15 @@ impl Manifest {
         units().filter(due).flat_map(ChunkInfo::live_blocks).collect()
     }
 
-    /// What to read so that the store covers the `pending` ones of the heap's `blocks`, or about `budget`.
-    pub fn plan_rereads(&self, pending: &BlockSet, blocks: u32, budget: usize) -> Rereads {
+    /// What to read so that the store covers the `pending` ones of the heap's `blocks`.
+    pub fn plan_rereads(&self, pending: &BlockSet, blocks: u32, budget: Budget) -> Rereads {
         let segments = self.segments(pending, blocks);
         let mut due: Vec<usize> =
             (0..segments.len()).filter(|&i| segments[i].stale >= segments[i].due_at).collect();
         due.sort_by_key(|&i| std::cmp::Reverse(8 * segments[i].stale / segments[i].range.len().max(1)));
 
-        let (mut rereads, mut left) = (Rereads { units: pending.clone(), ..Rereads::default() }, budget);
+        let (mut rereads, mut left) =
+            (Rereads { units: pending.clone(), ..Rereads::default() }, budget.chunks);
         for i in due {
             let Range { start, end } = segments[i].range;
             if left == 0 {
@@ -110,7 +122,7 @@ impl Manifest {
         rereads.units.add(&self.units_to_merge());
         rereads.units.truncate(blocks);
         rereads.units.subtract(&rereads.chunks);
-        let beyond = rereads.units.iter().nth(budget);
+        let beyond = rereads.units.iter().nth(budget.units);
         if let Some(beyond) = beyond {
             rereads.units.truncate(beyond);
             rereads.is_partial = true;
@@ -172,7 +184,11 @@ mod tests {
     fn propagate(manifest: &mut Manifest, mut changed: BlockSet, blocks: u32, budget: usize) -> usize {
         let mut read = 0;
         loop {
-            let rereads = manifest.plan_rereads(&manifest.pending(&changed, blocks), blocks, budget);
+            let rereads = manifest.plan_rereads(
+                &manifest.pending(&changed, blocks),
+                blocks,
+                Budget { chunks: budget, units: budget },
+            );
             let mut new = chunks_of(&rereads.chunks, false);
             new.append(&mut chunks_of(&rereads.units, true));
             manifest.replace(new, blocks, |_, slots| (slots.len() * ROWS_PER_BLOCK) as u64);

@@ -16,7 +16,7 @@ use std::time::{Duration, Instant};
 use offload_dpu::{Host, consume_heap};
 use offload_plan::{Error, HostOrder, Result};
 use offload_store::{
-    BlockSet, Chunk, ChunkBuilder, ChunkInfo, Effort, Manifest, Partition, Rereads, size_of_tree,
+    BlockSet, Budget, Chunk, ChunkBuilder, ChunkInfo, Effort, Manifest, Partition, Rereads, size_of_tree,
 };
 
 use super::removal::{self, Intent};
@@ -31,8 +31,6 @@ use crate::{settings, shared};
 
 /// A unit with fewer rows is soon merged, so its strings are not worth compressing.
 const THOROUGH_UNIT_ROWS: usize = 16 * 1024;
-/// A background step reads about this many blocks, which takes a fraction of a second.
-const STEP_BLOCKS: usize = 8192;
 /// A background step looks for waiting DDL after this many blocks.
 const BLOCKS_PER_LOOK: u32 = 256;
 
@@ -40,12 +38,14 @@ pub enum Pace<'a> {
     /// To the end, on the session's threads.
     Foreground,
     /// One step on one thread, which ends early if DDL waits. It passes over the given blocks.
-    Background(&'a BlockSet),
+    Background(Budget, &'a BlockSet),
 }
 
 #[derive(Default)]
 pub struct Outcome {
     pub is_partial: bool,
+    /// Whether any chunk was written, rather than only units.
+    pub has_compacted: bool,
     /// Blocks that stay changed, each with a transaction that must end before it is worth reading again.
     pub unsettled: Vec<(u32, u64)>,
 }
@@ -131,7 +131,7 @@ fn bytes_elsewhere(relation: Relation, pace: &Pace) -> u64 {
         static COUNTED: Cell<Option<(Instant, u64)>> = const { Cell::new(None) };
     }
     let recent = |(at, _): &(Instant, u64)| {
-        matches!(pace, Pace::Background(_)) && at.elapsed() < Duration::from_secs(1)
+        matches!(pace, Pace::Background(..)) && at.elapsed() < Duration::from_secs(1)
     };
     let counted =
         COUNTED.get().filter(recent).unwrap_or_else(|| (Instant::now(), size_of_tree(store().path())));
@@ -169,7 +169,7 @@ fn write_chunks(
         if is_over() { Err(Error::Stopped) } else { files.write_chunk(&chunk) }
     };
 
-    let in_background = matches!(pace, Pace::Background(_));
+    let in_background = matches!(pace, Pace::Background(..));
     let (written, outcome) = Snapshot::with_latest(|snapshot| {
         let count = rereads.chunks.len() + rereads.units.len();
         let ring = if manifest.is_built { Ring::for_blocks(count) } else { Ring::bulk() };
@@ -199,6 +199,7 @@ fn write_chunks(
             written,
             Outcome {
                 is_partial: rereads.is_partial || source.has_stopped.get(),
+                has_compacted: !rereads.chunks.is_empty(),
                 unsettled: source.unsettled.take(),
             },
         )
@@ -273,11 +274,11 @@ fn try_propagate(relation: Relation, columns: &[Attribute], pace: &Pace, verify:
 
     let blocks = relation.blocks();
     let mut pending = manifest.pending(&manifest.changes.blocks, blocks);
-    let budget = if let Pace::Background(parked) = pace {
+    let budget = if let Pace::Background(budget, parked) = pace {
         pending.subtract(parked);
-        STEP_BLOCKS
+        *budget
     } else {
-        usize::MAX
+        Budget::UNLIMITED
     };
     let rereads = manifest.plan_rereads(&pending, blocks, budget);
     removal::declare(if files.exists() { Intent::Update(table) } else { Intent::Create(table) });
@@ -293,7 +294,7 @@ fn try_propagate(relation: Relation, columns: &[Attribute], pace: &Pace, verify:
             signal(table).advance();
         }
         shared::with_note(table.to_u32(), |note| note.clear_error());
-        return Ok(Outcome::default());
+        return Ok(Outcome { is_partial: rereads.is_partial, ..Outcome::default() });
     }
 
     files.create()?;

@@ -1,7 +1,7 @@
 //! Reads heap blocks into columns.
 
 use offload_plan::Value;
-use offload_store::ChunkBuilder;
+use offload_store::{ChunkBuilder, simd};
 use pgrx::pg_sys::{self, Datum, HeapTupleHeaderData, TransactionId};
 
 use super::datum::{SqlType, varlena_size};
@@ -134,6 +134,13 @@ impl HeapReader {
 
     fn read_block(&mut self, block: u32, rows: &mut ChunkBuilder) {
         let (buffer, page) = self.ring.open(self.relation, block);
+        // Tuples are walked from the end of the page backwards, and each miss would wait for the last.
+        if !self.fields.is_empty() {
+            (0..pg_sys::BLCKSZ as usize)
+                .step_by(64)
+                .rev()
+                .for_each(|line| simd::prefetch(page.wrapping_add(line)));
+        }
         // SAFETY: visibility is decided under the buffer's lock. The pin alone then keeps tuples in place
         // and their data unchanged, as in a sequential scan.
         unsafe {

@@ -186,6 +186,20 @@ pub fn connect(database: u32) {
     }
 }
 
+/// Lets sessions have the processor first, though not so much that this process is slow to release a lock.
+pub fn lower_priority() {
+    // SAFETY: takes any number.
+    unsafe { libc::nice(5) };
+}
+
+/// The processor time that this process has used.
+pub fn processor_time() -> Duration {
+    let mut time = libc::timespec { tv_sec: 0, tv_nsec: 0 };
+    // SAFETY: the call fills the structure.
+    unsafe { libc::clock_gettime(libc::CLOCK_PROCESS_CPUTIME_ID, &mut time) };
+    Duration::new(time.tv_sec as u64, time.tv_nsec as u32)
+}
+
 /// Sleeps in a background worker until it is woken or `duration` has passed, then serves its signals.
 pub fn nap(duration: Duration) {
     let events = pg_sys::WL_LATCH_SET | pg_sys::WL_TIMEOUT | pg_sys::WL_EXIT_ON_PM_DEATH;

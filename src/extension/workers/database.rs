@@ -8,7 +8,7 @@ use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
-use offload_store::{BlockSet, Journal};
+use offload_store::{BlockSet, Budget, Journal};
 
 use crate::copies::listing::{self, Columns};
 use crate::copies::propagate::{Outcome, Pace, propagate};
@@ -27,8 +27,10 @@ const IN_USE: Duration = Duration::from_secs(30);
 /// Rows can reach `offload.loaded` without any invalidation, as from a dump.
 const SURVEY_INTERVAL: Duration = Duration::from_secs(5);
 const RETRY_INTERVAL: Duration = Duration::from_secs(2);
+/// A step reads about this many blocks, which takes a fraction of a second.
+const STEP_BLOCKS: usize = 8192;
 
-/// The rest after a step, in multiples of its time: for a table that has stopped changing, for one that
+/// The rest after a step, in multiples of its processor time: for a table that has stopped changing, for one that
 /// changes and is queried, and for one that only changes.
 const REST_WHEN_QUIET: u32 = 1;
 const REST_WHEN_QUERIED: u32 = 3;
@@ -43,8 +45,9 @@ struct Table {
     has_changes: bool,
     /// Whether the last look at the WAL found more of them.
     is_changing: bool,
-    /// The end of the last step, and how long it took.
-    last_step: (Instant, Duration),
+    /// The last step that wrote only units, and the last that wrote chunks: its end, and how long it took.
+    /// Each kind rests on its own, so that rewriting chunks never keeps small changes waiting for long.
+    last_steps: [(Instant, Duration); 2],
     has_failed: bool,
     /// Blocks that it is no use reading until one of `blockers` has ended.
     parked: BlockSet,
@@ -64,31 +67,40 @@ struct Worker {
 impl Table {
     fn new() -> Self {
         let (columns, parked, blockers) = Default::default();
-        let last_step = (Instant::now(), Duration::ZERO);
+        let last_steps = [(Instant::now(), Duration::ZERO); 2];
         Self {
             columns,
             is_due: true,
             has_changes: false,
             is_changing: false,
-            last_step,
+            last_steps,
             has_failed: false,
             parked,
             blockers,
         }
     }
 
-    fn is_ready(&self, oid: Oid) -> bool {
-        let rest = match (self.is_changing, signal(oid).was_read_within(IN_USE)) {
-            _ if self.has_failed => (self.last_step.1 * REST_WHEN_ONLY_WRITTEN).max(RETRY_INTERVAL),
-            (false, _) => self.last_step.1 * REST_WHEN_QUIET,
-            (true, true) => self.last_step.1 * REST_WHEN_QUERIED,
-            (true, false) => self.last_step.1 * REST_WHEN_ONLY_WRITTEN,
-        };
-        (self.is_due || self.has_changes) && self.last_step.0.elapsed() >= rest
+    /// What a step may read now, if there should be one.
+    fn budget(&self, oid: Oid) -> Option<Budget> {
+        let is_queried = signal(oid).was_read_within(IN_USE);
+        let [for_units, for_chunks] = self.last_steps.map(|(ended, took)| {
+            ended.elapsed()
+                >= match (self.is_changing, is_queried) {
+                    _ if self.has_failed => (took * REST_WHEN_ONLY_WRITTEN).max(RETRY_INTERVAL),
+                    (false, _) => took * REST_WHEN_QUIET,
+                    (true, true) => took * REST_WHEN_QUERIED,
+                    (true, false) => took * REST_WHEN_ONLY_WRITTEN,
+                }
+        });
+        let chunks = if self.is_changing && is_queried { 1 } else { STEP_BLOCKS };
+        let is_wanted =
+            if for_chunks { self.is_due || self.has_changes } else { self.has_changes && is_queried };
+        (is_wanted && for_units)
+            .then_some(Budget { chunks: if for_chunks { chunks } else { 0 }, units: STEP_BLOCKS })
     }
 
     /// Nothing if the table is busy.
-    fn try_step(&self, oid: Oid) -> Option<Outcome> {
+    fn try_step(&self, oid: Oid, budget: Budget) -> Option<Outcome> {
         let relation = Opened::if_free(oid)?;
         lock::lock_copy(oid, false).then_some(())?;
         if !relation.is_heap() || obstacle(*relation).is_some() {
@@ -104,15 +116,17 @@ impl Table {
         Some(propagate(
             *relation,
             &listing::attributes(*relation, &self.columns),
-            Pace::Background(&self.parked),
+            Pace::Background(budget, &self.parked),
             false,
         ))
     }
 
-    fn step(&mut self, oid: Oid) {
-        let started = Instant::now();
-        let result = in_transaction(|| self.try_step(oid));
+    fn step(&mut self, oid: Oid, budget: Budget) {
+        let started = process::processor_time();
+        let result = in_transaction(|| self.try_step(oid, budget));
         self.has_failed = result.is_err();
+        let has_compacted = matches!(result, Ok(Some(Outcome { has_compacted: true, .. })));
+        self.last_steps[usize::from(has_compacted)] = (Instant::now(), process::processor_time() - started);
         match result {
             Ok(Some(outcome)) => {
                 (self.is_due, self.has_changes) = (outcome.is_partial, false);
@@ -140,14 +154,13 @@ impl Table {
                 }
             }
         }
-        self.last_step = (Instant::now(), started.elapsed());
     }
 }
 
 impl Worker {
     /// Finds out which tables should have a copy, and removes the files of the others.
     fn survey(&mut self, thorough: bool) {
-        let started = Instant::now();
+        let started = process::processor_time();
         let found = in_transaction(|| {
             let wanted = listing::wanted();
             let mut strays = database_directory().children();
@@ -162,7 +175,7 @@ impl Worker {
                 .for_each(|table| removal::remove_now(table.into()));
             (wanted, !strays.is_empty())
         });
-        self.surveyed = (Instant::now(), started.elapsed());
+        self.surveyed = (Instant::now(), process::processor_time() - started);
         let Ok((wanted, has_strays)) = found else { return CATALOGS_CHANGED.store(true, Relaxed) };
         self.has_strays = has_strays;
         self.tables.retain(|oid, _| wanted.contains_key(oid));
@@ -233,8 +246,10 @@ impl Worker {
             self.tailed = Instant::now();
         }
         for (oid, table) in &mut self.tables {
-            if table.is_ready((*oid).into()) && !lock::is_database_claimed(self.database) {
-                table.step((*oid).into());
+            if let Some(budget) =
+                table.budget((*oid).into()).filter(|_| !lock::is_database_claimed(self.database))
+            {
+                table.step((*oid).into(), budget);
             }
         }
         if must_yield && self.tables.values().any(|table| table.is_due || table.has_changes) {
@@ -258,6 +273,7 @@ pub fn run(database: u32) {
             .with(|slots| slots.iter_mut().filter(|slot| slot.pid == pid).for_each(|slot| slot.pid = 0));
     });
     process::connect(database);
+    process::lower_priority();
     hooks::watch_relations(|| CATALOGS_CHANGED.store(true, Relaxed));
     let long_ago = Instant::now().checked_sub(IDLE_TAIL_INTERVAL).unwrap_or_else(Instant::now);
     let (tables, journal) = Default::default();
