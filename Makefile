@@ -5,6 +5,8 @@
 #   make bench ARGS=--help        options of the benchmark
 #   make test-cluster ARGS='-x -k freshness'
 #   make test-regress ARGS=load   only sql/load.sql
+#
+# docs/development.md lists every target.
 
 SF ?= 1
 ARGS ?=
@@ -13,7 +15,7 @@ PYTHON := scripts/python.sh
 export PG_CONFIG DESTDIR CARGO_TARGET_DIR
 
 .PHONY: all install uninstall installcheck setup demo demo-psql demo-stop bench bench-live \
-	test test-unit test-regress test-cluster stress lint lint-rust lint-python clean
+	bench-mixed test test-unit test-regress test-cluster stress fuzz sqlsmith lint lint-rust lint-python clean
 .NOTPARALLEL:
 
 all:
@@ -46,6 +48,9 @@ bench: setup
 bench-live: setup
 	@$(PYTHON) -m bench.live --scale $(SF) $(ARGS)
 
+bench-mixed: setup
+	@$(PYTHON) -m bench.mixed --scale $(SF) $(ARGS)
+
 test: test-unit test-regress test-cluster
 
 test-unit: setup
@@ -59,6 +64,13 @@ test-cluster: setup
 
 stress: setup
 	STRESS_COMPARISONS=10000 $(PYTHON) -m pytest -s pg_test/test_stress.py
+
+fuzz: setup
+	FUZZ_COUNT=100000 $(PYTHON) -m pytest pg_test/test_random_queries.py
+
+sqlsmith:
+	@scripts/setup.sh --sqlsmith
+	$(PYTHON) -m pytest -s pg_test/long_sqlsmith.py
 
 lint: lint-rust lint-python
 

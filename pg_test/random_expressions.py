@@ -8,14 +8,24 @@ import re
 
 COLUMNS = {
     "int": ["id", "g", "k", "i2", "i4", "i8", "x2", "x4", "x8"],
-    "numeric": ["m", "r", "w", "n", "e", "xn"],
+    "numeric": ["m", "r", "w", "n", "e", "xn", "cents::numeric"],
     "float": ["f4", "f8", "xf4", "xf8"],
     "text": ["s", "u", "v", "c::text"],
     "date": ["d", "xd"],
     "timestamp": ["ts", "xts"],
     "bool": ["p", "q"],
+    "timestamptz": ["tz"],
+    "interval": ["iv"],
+    "time": ["tm"],
+    "mood": ["mood"],
+    "uuid": ["uid"],
+    "bytea": ["raw"],
+    "jsonb": ["j"],
 }
-KINDS = list(COLUMNS)
+COMMON_KINDS = list(COLUMNS)[:7]
+# What a kind is drawn from: the common ones come up three times as often.
+KINDS = [*COMMON_KINDS * 2, *COLUMNS]
+WITHOUT_MIN_AND_MAX = ["bool", "uuid", "bytea", "jsonb"]
 
 LITERALS = {
     "int": ["0", "1", "3", "17", "(-1)", "(-128)", "256", "32767", "2147483647", "4294967296"],
@@ -25,10 +35,32 @@ LITERALS = {
     "date": ["date '2000-01-01'", "date '2000-02-29'", "date '2000-10-17'", "date 'infinity'"],
     "timestamp": ["timestamp '2000-01-01'", "timestamp '2000-06-15 12:00:01'"],
     "bool": ["true", "false"],
+    "timestamptz": ["timestamptz '2000-03-26 01:00+00'", "timestamptz '2000-10-29 02:30'"],
+    "interval": ["interval '0'", "interval '1 day'", "interval '720 hours'", "interval '-1 month'"],
+    "time": ["time '00:00'", "time '12:30'", "time '24:00'"],
+    "mood": ["'sad'::mood", "'calm'::mood"],
+    "uuid": ["md5('1')::uuid", "'80000000-0000-0000-0000-000000000000'::uuid"],
+    "bytea": ["''::bytea", r"'\xc4'::bytea"],
+    "jsonb": ["'1'::jsonb", "'[]'::jsonb", """'{"k": 1.0}'::jsonb"""],
 }
-NULLS = {kind: f"NULL::{kind}" for kind in KINDS}
+NULLS = {kind: f"NULL::{kind}" for kind in COLUMNS}
 COMPARISONS = ["=", "<>", "<", "<=", ">", ">="]
+DIRECTIONS = ["", " DESC", " NULLS FIRST", " DESC NULLS LAST"]
+AGGREGATES = ["count", "count", "sum", "sum", "avg", "min", "max", "bool"] * 2
+AGGREGATES += ["stddev", "var_pop", "string_agg", "mode", "percentile_disc"]
+FRAMES = [
+    "UNBOUNDED PRECEDING AND CURRENT ROW",
+    "UNBOUNDED PRECEDING AND 1 PRECEDING",
+    "CURRENT ROW AND UNBOUNDED FOLLOWING",
+    "2 PRECEDING AND 1 FOLLOWING",
+    "1 FOLLOWING AND 9 FOLLOWING",
+    "3 PRECEDING AND 0 PRECEDING",
+]
 PATTERNS = ["a%", "%b", "%e%", "_", "a_b", "%1%2%", "gr%n %", "%", "", r"%\%", "__%"]
+REGULAR_EXPRESSIONS = ["^a", "b$", "[0-9]{2}", "^(red|gr.n) ", r"\s\w", "^$", "(.)\\1", "[^a-z]"]
+TEXT_MATCHES = [f"ILIKE '{pattern.upper()}'" for pattern in PATTERNS] + [
+    f"{operator} '{pattern}'" for operator in ("~", "!~*") for pattern in REGULAR_EXPRESSIONS
+]
 
 # Each {kind} stands for a smaller expression of that kind.
 FORMS = {
@@ -43,6 +75,10 @@ FORMS = {
         "least(greatest({numeric}, -30000), 30000)::int2",
         "least(greatest({float}, -1e9), 1e9)::int4",
         "(least(greatest({date}, date '1990-01-01'), date '2010-01-01') - date '2000-01-01')",
+        "strpos({text}, {text})",
+        "twice(({int} % 100)::int4)",
+        "length({bytea})",
+        "({int} & 255)",
     ],
     "numeric": [
         "({numeric} + {numeric})",
@@ -60,6 +96,10 @@ FORMS = {
         "extract(year FROM {date})",
         "extract(month FROM {timestamp})",
         "extract(day FROM {date})",
+        "extract(hour FROM {timestamptz})",
+        "extract(epoch FROM {interval})",
+        "extract(dow FROM {timestamp})",
+        "sign({numeric})",
     ],
     "float": [
         "({float}::float8 + {int} % 1000)",
@@ -73,6 +113,18 @@ FORMS = {
         "({text} || {text})",
         "substring({text} FROM 2)",
         "substring({text} FROM ({int} % 5)::int4 FOR 3)",
+        "lower({text})",
+        "upper({text})",
+        "btrim({text})",
+        "left({text}, ({int} % 6)::int4)",
+        "replace({text}, 'a', {text})",
+        "split_part({text}, ' ', 2)",
+        "lpad({text}, 5, '*')",
+        "described({text}, round({numeric}, 0))",
+        "{int}::text",
+        "{mood}::text",
+        "to_char({timestamptz}, 'Mon HH24')",
+        "jsonb_typeof({jsonb})",
     ],
     "date": ["({date} + ({int} % 40)::int4)", "({date} - 1)"],
     "timestamp": [
@@ -81,7 +133,21 @@ FORMS = {
         "({timestamp} - interval '1 day 90 minutes')",
         "date_trunc('month', {timestamp})",
         "{timestamp}::date::timestamp",
+        "{timestamptz}::timestamp",
+        "({timestamptz} AT TIME ZONE 'America/New_York')",
     ],
+    "timestamptz": [
+        "{timestamp}::timestamptz",
+        "date_trunc('day', {timestamptz})",
+        "({timestamptz} + interval '1 month 1 day')",
+        "({timestamptz} - interval '25 hours')",
+    ],
+    "interval": ["({interval} + {interval})", "(-{interval})", "({time} - {time})"],
+    "time": ["({time} + interval '90 minutes')"],
+    "mood": ["{mood}::text::mood"],
+    "uuid": ["md5({text})::uuid"],
+    "bytea": ["({bytea} || {bytea})"],
+    "jsonb": ["({jsonb} -> 'k')", "to_jsonb({int})"],
     "bool": [
         "({bool} AND {bool})",
         "({bool} OR {bool})",
@@ -89,6 +155,9 @@ FORMS = {
         "({bool} IS NOT TRUE)",
         "({int} < {numeric})",
         "({date} >= {timestamp})",
+        "({timestamptz} > {date})",
+        '({text} < {text} COLLATE "en-x-icu")',
+        "starts_with({text}, {text})",
     ],
 }
 
@@ -97,6 +166,10 @@ def canonical(sql, kind):
     """Makes equal values print alike, for where either of them may stand for both."""
     if kind == "numeric":
         return f"round({sql}, 6)"
+    if kind == "interval":
+        return f"justify_interval({sql})"
+    if kind == "jsonb":
+        return f"to_jsonb(jsonb_typeof({sql}))"
     return f"({sql} + 0::float8)" if kind == "float" else sql
 
 
@@ -106,7 +179,7 @@ def table_scope(alias):
 
 
 def merged(*scopes):
-    return {kind: [name for scope in scopes for name in scope.get(kind, [])] for kind in KINDS}
+    return {kind: [name for scope in scopes for name in scope.get(kind, [])] for kind in COLUMNS}
 
 
 class Expressions:
@@ -157,30 +230,77 @@ class Expressions:
             f"{left} {negation}BETWEEN {self.literal(kind)} AND {self.leaf(kind)}",
             f"{left} {negation}IN ({listed})",
             f"{self.of('text', depth)} {negation}LIKE '{choice(PATTERNS)}'",
+            f"{self.of('text', depth)} {choice(TEXT_MATCHES)}",
         ]
         return f"({choice(tests)})"
 
-    def aggregate(self):
+    def aggregate(self, over=""):
         """Returns the call and its kind. Floats are not summed: the last digits may vary."""
-        function = self.random.choice(["count", "count", "sum", "sum", "avg", "min", "max", "bool"])
-        distinct = self.random.choice(["", "", "", "DISTINCT "])
+        function = self.random.choice(AGGREGATES)
+        distinct = "" if over else self.random.choice(["", "", "", "DISTINCT "])
         kind = self.random.choice(KINDS)
-        if function in ("sum", "avg"):
+        if function in ("sum", "avg", "stddev", "var_pop"):
             kind = self.random.choice(["int", "numeric"])
-        elif function == "bool" or (kind == "bool" and function != "count"):
+        elif function == "string_agg":
+            kind = "text"
+        elif function == "bool" or (kind in WITHOUT_MIN_AND_MAX and function in ("min", "max")):
             function, kind = self.random.choice(["bool_and", "bool_or"]), "bool"
+        if over and function in ("string_agg", "mode", "percentile_disc"):
+            function = "count"
 
         argument = self.of(kind, 1)
-        if function in ("min", "max") or (distinct and function != "count"):
+        if function not in ("count", "sum", "avg") or (distinct and function != "count"):
             argument = canonical(argument, kind)
-        call = f"{function}({distinct}{argument})"
-        if function == "count" and self.random.random() < 0.5:
-            call = "count(*)"
+        call = {
+            "count": self.random.choice(["count(*)", f"count({distinct}{argument})"]),
+            "string_agg": f"string_agg({distinct}{argument}, ',' ORDER BY {argument})",
+            "mode": f"mode() WITHIN GROUP (ORDER BY {argument})",
+            "percentile_disc": f"percentile_disc(0.4) WITHIN GROUP (ORDER BY {argument} DESC)",
+        }.get(function, f"{function}({distinct}{argument})")
         if self.random.random() < 0.2:
             call += f" FILTER (WHERE {self.predicate(0)})"
-        if function in ("sum", "avg"):
-            return f"({call})::numeric", "numeric"
-        return f"({call})", "int" if function == "count" else kind
+        if function in ("sum", "avg", "stddev", "var_pop"):
+            return f"({call}{over})::numeric", "numeric"
+        return f"({call}{over})", "int" if function == "count" else kind
+
+    def window_call(self):
+        """Returns a call whose value does not depend on the order of peers, and its kind."""
+        choice = self.random.choice
+        key = self.column(choice(["int", "int", "numeric", "text", "date", "float", "mood"]))
+        partition = choice(["", f"PARTITION BY {self.column(choice(KINDS))} "])
+        order = f"{partition}ORDER BY {key}{choice(DIRECTIONS)}"
+        roll = self.random.random()
+        if roll < 0.25:
+            return f"({choice(['rank', 'dense_rank'])}() OVER ({order}))", "int"
+        if roll < 0.35:
+            return f"({choice(['percent_rank', 'cume_dist'])}() OVER ({order}))", "float"
+        if roll < 0.45:
+            return self.aggregate(f" OVER ({partition})")
+        unit = choice(["GROUPS", "RANGE"])
+        if unit == "RANGE":
+            order = f"{partition}ORDER BY {self.column('int')} % 1000{choice(DIRECTIONS)}"
+        exclusion = choice(["", "", " EXCLUDE CURRENT ROW", " EXCLUDE GROUP", " EXCLUDE TIES"])
+        return self.aggregate(f" OVER ({order} {unit} BETWEEN {choice(FRAMES)}{exclusion})")
+
+    def positional_call(self, unique):
+        """Returns a window call that counts rows in the order of `unique`, and its kind."""
+        choice = self.random.choice
+        kind = choice(KINDS)
+        value, other = self.of(kind, 1), self.leaf(kind)
+        partition = choice(["", f"PARTITION BY {self.column(choice(KINDS))} "])
+        order = f"{partition}ORDER BY {self.column(choice(KINDS))}{choice(DIRECTIONS)}, {unique}"
+        over = f" OVER ({order} ROWS BETWEEN {choice(FRAMES)}{choice(['', ' EXCLUDE GROUP'])})"
+        return choice(
+            [
+                (f"row_number(){over}", "int"),
+                (f"ntile({choice([1, 4, 200])}){over}", "int"),
+                (f"lag({value}){over}", kind),
+                (f"lead({value}, ({self.column('int')} % 4)::int4, {other}){over}", kind),
+                (f"{choice(['first_value', 'last_value'])}({value}){over}", kind),
+                (f"nth_value({value}, 2){over}", kind),
+                self.aggregate(over),
+            ]
+        )
 
     def _filled(self, form, depth):
         return re.sub(r"\{(\w+)\}", lambda hole: self.of(hole[1], depth), form)

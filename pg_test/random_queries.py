@@ -1,11 +1,13 @@
-"""Random queries within what the engine runs whole, each with exactly one right answer."""
+"""Random queries, each with exactly one right answer."""
 
 import itertools
 from random import Random
 
 from pg_test.random_expressions import (
     COMPARISONS,
+    DIRECTIONS,
     KINDS,
+    WITHOUT_MIN_AND_MAX,
     Expressions,
     canonical,
     merged,
@@ -14,8 +16,14 @@ from pg_test.random_expressions import (
 
 SMALL_TABLES = ["a", "b"] * 15 + ["one", "empty"]
 # Columns with few enough values that two tables have some in common.
-JOIN_KEYS = ["k", "k", "k", "g", "i2", "x8", "s", "c", "e", "r", "xd", "xf8"]
+JOIN_KEYS = ["k", "k", "k", "g", "i2", "x8", "s", "c", "e", "r", "xd", "xf8", "iv", "j", "uid"]
 JOINS = ["JOIN", "JOIN", "LEFT JOIN", "LEFT JOIN", "RIGHT JOIN", "FULL JOIN"]
+SET_OPERATIONS = [
+    f"{name}{all}" for name in ("UNION", "INTERSECT", "EXCEPT") for all in ("", " ALL")
+]
+# The share of queries that may hold pieces which only PostgreSQL runs.
+PARTIAL = 1 / 7
+GROUPINGS = [*["{}"] * 9, "ROLLUP ({})", "CUBE ({})", "GROUPING SETS (({}), (), 1)"]
 
 
 class QueryGenerator:
@@ -23,12 +31,15 @@ class QueryGenerator:
         self.random = Random(seed)
         self.aliases = (f"r{number}" for number in itertools.count())
         self.ctes = []
+        self.may_be_partial = self.chance(PARTIAL)
 
     def query(self):
         # PostgreSQL runs a subquery once for each row, so the large table gets shallow ones.
         large = self.chance(0.25)
         source, scope = self.from_clause(large)
-        body, kinds = self.select(source, scope, {}, depth=1 if large else 2)
+        body, kinds = self.select(source, scope, {}, depth=1 if large else 2, small=not large)
+        if self.chance(0.12):
+            body = self.combined(body, kinds, {})
         if self.chance(0.4):
             body = self.ordered(body, kinds, limited=self.chance(0.6))
         return f"WITH {', '.join(self.ctes)} {body}" if self.ctes else body
@@ -41,7 +52,10 @@ class QueryGenerator:
 
     def table(self, name=None):
         alias = next(self.aliases)
-        return f"{name or self.random.choice(SMALL_TABLES)} {alias}", table_scope(alias), alias
+        table = f"{name or self.random.choice(SMALL_TABLES)} {alias}"
+        if self.may_be_partial and self.chance(0.15):
+            table += " TABLESAMPLE BERNOULLI (70) REPEATABLE (1)"
+        return table, table_scope(alias), alias
 
     def from_clause(self, large):
         source, scope, first = self.table("t" if large else None)
@@ -61,6 +75,8 @@ class QueryGenerator:
         # PostgreSQL runs a full join only on an equality.
         if join != "FULL JOIN" and not large and self.chance(0.15):
             condition = f"({condition} OR {first}.m > {alias}.m + 1200)"
+        elif join != "FULL JOIN" and not large and self.chance(0.1):
+            condition = f"{first}.{key} > {alias}.{key} AND {first}.i2 < {alias}.i2 - 60"
         if self.chance(0.4):
             condition += f" AND {self.expressions(scope, added).predicate(0)}"
         return f"{join} {table} ON {condition}", added
@@ -68,6 +84,8 @@ class QueryGenerator:
     def derived_join(self, scope, lateral):
         table, inner, _ = self.table()
         body, kinds = self.select(table, inner, scope if lateral else {}, depth=0, first="int")
+        if self.chance(0.15):
+            body = self.combined(body, kinds, scope if lateral else {})
         if self.chance(0.3):
             body = self.ordered(body, kinds, limited=True)
         alias = next(self.aliases)
@@ -80,7 +98,7 @@ class QueryGenerator:
         join = self.random.choice(["JOIN", "LEFT JOIN"])
         return f"{join} {source} {alias} ON {condition}", added
 
-    def select(self, source, scope, outer, depth, first=None):
+    def select(self, source, scope, outer, depth, first=None, small=True):
         """Returns a SELECT of columns c0, c1 ... and their kinds. `first` is the kind of c0."""
         where = self.where(scope, outer, depth)
         kinds = [first or self.random.choice(KINDS)]
@@ -91,7 +109,8 @@ class QueryGenerator:
             kinds = kinds[: self.random.randint(1 if first else 0, 2)]
             outputs = [canonical(own.of(kind, 1), kind) for kind in kinds]
             if outputs:
-                tail = f" GROUP BY {', '.join(str(at + 1) for at in range(len(outputs)))}"
+                keys = ", ".join(str(at + 1) for at in range(len(outputs)))
+                tail = " GROUP BY " + self.random.choice(GROUPINGS).format(keys)
             for _ in range(self.random.randint(1, 3)):
                 call, kind = own.aggregate()
                 outputs.append(call)
@@ -101,25 +120,49 @@ class QueryGenerator:
                 tail += f" HAVING {call} {self.random.choice(COMPARISONS)} {own.literal(kind)}"
         else:
             outputs = [self.output(kind, scope, outer, depth) for kind in kinds]
+            # PostgreSQL computes a frame with an exclusion afresh for each row.
+            while small and self.chance(0.2):
+                ids = [name for name in scope["int"] if name.endswith(".id")]
+                is_unique = " JOIN " not in source and self.chance(0.5)
+                call, kind = own.positional_call(ids[0]) if is_unique else own.window_call()
+                outputs.append(call)
+                kinds.append(kind)
+            if self.may_be_partial and self.chance(0.15):
+                outputs.append("generate_series(1, 2)")
+                kinds.append("int")
             if self.chance(0.2):
                 distinct = "DISTINCT "
                 outputs = list(map(canonical, outputs, kinds))
         columns = ", ".join(f"{output} AS c{at}" for at, output in enumerate(outputs))
         return f"SELECT {distinct}{columns} FROM {source}{where}{tail}", kinds
 
+    def normalized(self, body, kinds):
+        """The same rows, with equal values printed alike."""
+        alias = next(self.aliases)
+        columns = (f"{canonical(f'{alias}.c{at}', kind)} AS c{at}" for at, kind in enumerate(kinds))
+        return f"{', '.join(columns)} FROM ({body}) {alias}"
+
+    def combined(self, body, kinds, outer):
+        table, scope, _ = self.table()
+        own = self.expressions(scope)
+        columns = ", ".join(canonical(own.of(kind, 1), kind) for kind in kinds)
+        other = f"SELECT {columns} FROM {table}{self.where(scope, outer, 0)}"
+        if self.chance(0.15):
+            rows = (", ".join(canonical(own.literal(kind), kind) for kind in kinds) for _ in "ab")
+            other = f"VALUES ({'), ('.join(rows)})"
+        operation = self.random.choice(SET_OPERATIONS)
+        return f"SELECT {self.normalized(body, kinds)} {operation} {other}"
+
     def ordered(self, body, kinds, limited):
         """Sorts on every column, so that rows which tie are identical."""
-        alias = next(self.aliases)
-        columns = ", ".join(
-            f"{canonical(f'{alias}.c{at}', kind)} AS c{at}" for at, kind in enumerate(kinds)
-        )
-        directions = ["", " DESC", " NULLS FIRST", " DESC NULLS LAST"]
         positions = self.random.sample(range(1, len(kinds) + 1), len(kinds))
-        keys = ", ".join(f"{at}{self.random.choice(directions)}" for at in positions)
-        sql = f"SELECT {columns} FROM ({body}) {alias} ORDER BY {keys}"
+        keys = ", ".join(f"{at}{self.random.choice(DIRECTIONS)}" for at in positions)
+        distinct = f"DISTINCT ON ({positions[0]}) " if self.chance(0.15) else ""
+        sql = f"SELECT {distinct}{self.normalized(body, kinds)} ORDER BY {keys}"
         if limited:
-            sql += f" LIMIT {self.random.choice([1, 3, 20, 2100])}"
+            count = self.random.choice([1, 3, 20, 2100])
             sql += self.random.choice(["", "", " OFFSET 2"])
+            sql += f" FETCH FIRST {count} ROWS {self.random.choice(['ONLY', 'ONLY', 'WITH TIES'])}"
         return sql
 
     def output(self, kind, scope, outer, depth):
@@ -138,6 +181,8 @@ class QueryGenerator:
             conditions.append(self.expressions(scope, scope, outer).of("bool", 2))
         if depth and self.chance(0.4):
             conditions.append(self.subquery_test(merged(scope, outer), depth - 1))
+        if self.may_be_partial and self.chance(0.3):
+            conditions.append(f"{self.expressions(scope).column('int')} % 3 + random() >= 1")
         connective = self.random.choice([" AND ", " AND ", " AND ", " OR "])
         return f" WHERE {connective.join(conditions)}" if conditions else ""
 
@@ -169,10 +214,9 @@ class QueryGenerator:
     def scalar_subquery(self, kind, outer, depth):
         source, inner = self.subquery_source(outer, depth)
         value = canonical(inner.of(kind, 1), kind)
-        forms = [
-            f"SELECT {self.random.choice(['min', 'max'])}({value}) {source}",
-            f"SELECT {value} {source} ORDER BY 1{self.random.choice(['', ' DESC'])} LIMIT 1",
-        ]
+        forms = [f"SELECT {value} {source} ORDER BY 1{self.random.choice(['', ' DESC'])} LIMIT 1"]
+        if kind not in WITHOUT_MIN_AND_MAX:
+            forms += [f"SELECT {self.random.choice(['min', 'max'])}({value}) {source}"]
         if kind == "int":
             forms += [f"SELECT count(*) {source}", f"SELECT count(DISTINCT {value}) {source}"]
         if kind == "numeric":

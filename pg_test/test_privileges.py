@@ -73,6 +73,13 @@ def test_select_privilege(alice, bob):
     assert_all_from_store(bob)
 
 
+def test_why_needs_the_privileges_of_its_query(alice, bob):
+    why = "SELECT offloaded FROM offload.why('SELECT sum(amount) FROM ledger')"
+    bob.assert_fails(why, "42501")
+    alice.run("GRANT SELECT (amount) ON ledger TO bob")
+    assert bob.rows(why) == [(False,)]
+
+
 def test_privilege_is_checked_inside_subqueries(alice, bob):
     bob.run("CREATE TABLE own AS SELECT 1 AS id")
     bob.assert_fails_alike("SELECT id FROM own WHERE id IN (SELECT id FROM ledger)", "42501")

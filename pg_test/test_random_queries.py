@@ -1,7 +1,7 @@
 """Generated queries on awkward data.
 
-OFFLOAD_FUZZ_COUNT queries are run, with consecutive seeds from OFFLOAD_FUZZ_SEED. A failure prints
-its SQL, and is repeated by OFFLOAD_FUZZ_SEED=<the test's seed> OFFLOAD_FUZZ_COUNT=1.
+FUZZ_COUNT queries are run, with consecutive seeds from FUZZ_SEED. A failure prints its SQL and its
+seed, and is repeated by FUZZ_SEED=<that seed> FUZZ_COUNT=1.
 """
 
 import os
@@ -10,9 +10,12 @@ import pytest
 
 from pg_test.database import temporary_database
 from pg_test.random_queries import QueryGenerator
+from pg_test.session import SIMD_LEVELS
 
-FIRST_SEED = int(os.environ.get("OFFLOAD_FUZZ_SEED", "0"))
-COUNT = int(os.environ.get("OFFLOAD_FUZZ_COUNT", "300"))
+FIRST_SEED = int(os.environ.get("FUZZ_SEED", "0"))
+SEEDS = range(FIRST_SEED, FIRST_SEED + int(os.environ.get("FUZZ_COUNT", "3000")))
+BATCH = 100
+TIME_ZONES = ["UTC", "Europe/Berlin", "Australia/Lord_Howe", "America/Sao_Paulo"]
 
 
 @pytest.fixture(scope="module")
@@ -23,6 +26,16 @@ def awkward(cluster):
         yield database
 
 
-@pytest.mark.parametrize("seed", range(FIRST_SEED, FIRST_SEED + COUNT))
-def test_random_query(awkward, seed):
-    awkward.shared_session().assert_offloaded_at_each_simd_level(QueryGenerator(seed).query())
+@pytest.mark.parametrize("first", SEEDS[::BATCH])
+def test_random_queries(awkward, first):
+    """Six queries in seven must run whole in the engine. The others may run in part."""
+    session = awkward.shared_session()
+    for seed in range(first, min(first + BATCH, SEEDS.stop)):
+        generator = QueryGenerator(seed)
+        sql = f"{generator.query()} -- seed {seed}"
+        session.run(f"SET offload.simd = {SIMD_LEVELS[seed % len(SIMD_LEVELS)]}")
+        session.run(f"SET TimeZone = '{TIME_ZONES[seed % len(TIME_ZONES)]}'")
+        if generator.may_be_partial:
+            session.assert_same(sql)
+        else:
+            session.assert_offloaded(sql)

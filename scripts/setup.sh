@@ -1,6 +1,6 @@
 #!/usr/bin/env bash
 # Says what the demo, the tests and the benchmark lack on this machine, then installs it.
-# With --lint, rustfmt and clippy too. Silent when nothing is missing.
+# With --lint, rustfmt and clippy too, and with --sqlsmith, that. Silent when nothing is missing.
 set -euo pipefail
 source "$(dirname "$0")/toolchain.sh"
 source scripts/debian_packages.sh
@@ -57,6 +57,7 @@ if ! find_complete_postgres >/dev/null; then
             "Leave PG_CONFIG unset to have one installed."
     packages+=("$SERVER_PACKAGE" "postgresql-server-dev-$POSTGRES_MAJOR")
 fi
+[ "${1:-}" != --sqlsmith ] || have sqlsmith || packages+=(sqlsmith)
 have python3 || packages+=(python3)
 venv_is_current || has_ensurepip || pip_wheel >/dev/null || packages+=(python3-venv)
 if ! rust_is_usable && ! have rustup; then

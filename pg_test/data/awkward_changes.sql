@@ -6,3 +6,5 @@ INSERT INTO t (id) VALUES (5001);
 INSERT INTO t (id, g, k, s, i2, m) SELECT id, id % 5, id % 40, 'new ' || id % 3, 101, -1500 FROM generate_series(5002, 5100) id;
 UPDATE a SET s = 'fresh', k = 35 WHERE id = 110;
 DELETE FROM b WHERE id = 250;
+INSERT INTO empty SELECT * FROM a;
+DELETE FROM empty;

@@ -21,3 +21,6 @@ WITH drawn AS (SELECT id, random() AS r FROM a WHERE p) SELECT count(*), bool_an
 SELECT g, (SELECT sum(a.k) FROM one) FROM a GROUP BY g;
 SELECT g, longest(u) OVER (PARTITION BY g ORDER BY id) FROM a;
 SELECT count(*) OVER (ORDER BY tm RANGE '1 hour' PRECEDING) FROM a;
+SELECT x.ctid FROM one x, LATERAL (SELECT x.d, y.s FROM b y LIMIT 47) unread;
+SELECT ctid, (SELECT count(*) FROM (SELECT a.d, s FROM b LIMIT 7) unread), (SELECT count(*) FROM b WHERE true OR k = a.k) FROM a;
+WITH drawn AS (SELECT random() AS r) SELECT count(*), (SELECT count(*) FROM (SELECT (SELECT r FROM drawn) FROM b LIMIT 7) unread) FROM a, drawn;

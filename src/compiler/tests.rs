@@ -76,7 +76,7 @@ fn a_correlated_aggregate_is_grouped_and_filtered_by_the_outer_keys() {
     let [(outer, outer_key, outer_other), (inner, inner_key, inner_other)] =
         [0, 1].map(|i| table(&mut query, i));
     let total = query.new_column("total", Type::Int8);
-    let sum = Aggregate { func: AggregateFunc::Sum, arg: inner_other, distinct: false, ty: Type::Int8 };
+    let sum = Aggregate::new(AggregateFunc::Sum, inner_other, Type::Int8);
     let subquery = inner.filter(vec![equal(&inner_key, &outer_key)]).group(vec![], vec![(total, sum)]);
     let root = outer
         .join(JoinKind::Single, subquery, vec![])

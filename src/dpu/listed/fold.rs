@@ -47,8 +47,8 @@ pub fn fold_spans<T: Clone>(
                 if tree.is_none() {
                     worker.reserve(2 * rows * size_of::<Option<T>>())?;
                 }
-                tree.get_or_insert_with(|| Tree::new((0..rows).map(&value).collect(), &join))
-                    .fold(range.clone(), &join)
+                tree.get_or_insert_with(|| Tree::new((0..rows).map(&value).collect(), join))
+                    .fold(range.clone(), join)
             };
             *known = range;
             total = join(total, folded.clone());

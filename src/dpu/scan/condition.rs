@@ -221,7 +221,7 @@ impl Conditions {
         len: usize,
         mut mask: Mask,
     ) -> Result<Option<Vec<u32>>> {
-        let trial = self.tiles < 2 || self.tiles % REORDER_TILES == 0;
+        let trial = self.tiles < 2 || self.tiles.is_multiple_of(REORDER_TILES);
         if trial {
             self.list.sort_by(|a, b| a.price().total_cmp(&b.price()));
         }

@@ -61,6 +61,10 @@ impl Scan {
         tiles: std::ops::Range<usize>,
         emit: Emit,
     ) -> Result<()> {
+        // No expression is evaluated on zero rows, which is what the dictionaries of an empty chunk have.
+        if tiles.is_empty() {
+            return Ok(());
+        }
         let vectors: Vec<&Vector> =
             stored.columns.iter().map(|&column| stored.chunk.vector(column)).collect::<Result<_>>()?;
         conditions.prepare(worker, &stored.chunk, &vectors)?;

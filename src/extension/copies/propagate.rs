@@ -50,13 +50,15 @@ pub struct Outcome {
     pub unsettled: Vec<(u32, u64)>,
 }
 
+/// Block numbers, each with whether it is for a unit.
+type Blocks<'a> = Peekable<Box<dyn Iterator<Item = (u32, bool)> + 'a>>;
+
 /// The heap as the source of new chunks.
 struct Source<'a> {
     relation: Relation,
     snapshot: Snapshot,
     reader: RefCell<HeapReader>,
-    /// Each with whether it is for a unit.
-    blocks: RefCell<Peekable<Box<dyn Iterator<Item = (u32, bool)> + 'a>>>,
+    blocks: RefCell<Blocks<'a>>,
     gives_way: bool,
     read: Cell<u32>,
     has_stopped: Cell<bool>,

@@ -33,8 +33,8 @@ pub fn statement(offer: &Offer, scrollable: bool) -> Ptr<PlannedStmt> {
     };
     let scan = custom_scan::node(offer.private.to_list(), rtable.len(), plan);
     make(PlannedStmt {
-        // SAFETY: the node is a finished plan.
         planTree: if scrollable {
+            // SAFETY: the node is a finished plan.
             unsafe { pg_sys::materialize_finished_plan(scan.raw()) }
         } else {
             scan.raw()

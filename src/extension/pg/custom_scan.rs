@@ -112,9 +112,9 @@ pub(super) fn node(private: *mut pg_sys::List, source: usize, plan: pg_sys::Plan
         ..Default::default()
     };
     let columns = Private::of(make(scan)).expect("the list is ours").columns();
-    // SAFETY: only allocates.
     make(CustomScan {
         custom_scan_tlist: reading(&columns, source),
+        // SAFETY: only allocates.
         custom_relids: unsafe { pg_sys::bms_make_singleton(source as c_int) },
         ..scan
     })

@@ -272,8 +272,7 @@ unsafe fn writers(tuple: *mut HeapTupleHeaderData) -> [Option<TransactionId>; 2]
         // The bit is set for an aborted inserter and for a frozen one.
         let inserter = (flags & pg_sys::HEAP_XMIN_INVALID == 0).then_some(ids.t_xmin);
         let only_locked = flags & pg_sys::HEAP_XMAX_LOCK_ONLY != 0
-            || flags & (pg_sys::HEAP_XMAX_IS_MULTI | pg_sys::HEAP_LOCK_MASK as u32)
-                == pg_sys::HEAP_XMAX_EXCL_LOCK;
+            || flags & (pg_sys::HEAP_XMAX_IS_MULTI | pg_sys::HEAP_LOCK_MASK) == pg_sys::HEAP_XMAX_EXCL_LOCK;
         let deleter = match flags & pg_sys::HEAP_XMAX_IS_MULTI {
             _ if only_locked || flags & pg_sys::HEAP_XMAX_INVALID != 0 => None,
             0 => Some(ids.t_xmax),

@@ -38,10 +38,10 @@ pub use pgrx::pg_sys::Oid;
 /// # Safety
 /// `text` is null or a C string.
 unsafe fn string(text: *const c_char) -> String {
-    // SAFETY: the caller's contract.
     if text.is_null() {
         String::new()
     } else {
+        // SAFETY: the caller's contract.
         unsafe { CStr::from_ptr(text) }.to_string_lossy().into_owned()
     }
 }

@@ -186,7 +186,8 @@ pub fn read_changes(range: Range<u64>, mut report: impl FnMut(u64, Change)) -> b
             return false;
         }
         pg_sys::XLogBeginRead(reader, range.start);
-        while (*reader).EndRecPtr < range.end {
+        let position = || (*reader).EndRecPtr;
+        while position() < range.end {
             check_interrupts();
             if pg_sys::XLogReadRecord(reader, &mut std::ptr::null_mut()).is_null() {
                 return false;

@@ -42,6 +42,39 @@ fn columns_in(node: Ptr<Node>) -> Vec<Ptr<Var>> {
     found
 }
 
+/// Whether `query` refers to nothing outside itself. The translator does not tell: it skips what nothing reads.
+fn is_self_contained(query: Ptr<Query>) -> bool {
+    let (mut pending, mut levels) = (vec![(query.node(), 0)], Vec::<Ptr<Query>>::new());
+    while let Some((node, depth)) = pending.pop() {
+        levels.truncate(depth);
+        levels.extend(node.cast::<Query>());
+        let level = |up: u32| levels.iter().rev().nth(up as usize);
+        let has_cte = |entry: &Ptr<RangeTblEntry>| {
+            let is_it = |cte: &Ptr<pg_sys::CommonTableExpr>| cte.ctename() == entry.ctename();
+            entry.rtekind != RTEKind::RTE_CTE
+                || level(entry.ctelevelsup).is_some_and(|owner| owner.cteList().iter().any(is_it))
+        };
+        let has_entry = |var: Ptr<Var>| {
+            level(var.varlevelsup)
+                .is_some_and(|owner| owner.rtable()[var.varno as usize - 1].rtekind != RTEKind::RTE_RESULT)
+        };
+        if !(node.cast().is_none_or(has_entry)
+            && aggregate_level(node).is_none_or(|up| level(up).is_some())
+            && node.cast::<Query>().is_none_or(|inner| inner.rtable().iter().all(has_cte)))
+        {
+            return false;
+        }
+        pending.extend(node.children().into_iter().map(|child| (child, levels.len())));
+    }
+    true
+}
+
+/// For an aggregate or GROUPING(), how many queries out its grouping is.
+fn aggregate_level(node: Ptr<Node>) -> Option<u32> {
+    let grouping = node.cast::<pg_sys::GroupingFunc>().map(|call| call.agglevelsup);
+    node.cast::<pg_sys::Aggref>().map(|call| call.agglevelsup).or(grouping)
+}
+
 fn entries_used(condition: Ptr<Node>) -> Entries {
     columns_in(condition).iter().map(|var| var.varno as usize).collect()
 }
@@ -158,7 +191,7 @@ impl Joins {
 impl Splitter<'_, '_> {
     /// The entry that stands for `query`, if the engine is to run it.
     fn fence(&mut self, name: String, query: Ptr<Query>) -> Option<Ptr<RangeTblEntry>> {
-        (self.decision.verdicts.len() < MAX_CANDIDATES).then_some(())?;
+        (self.decision.verdicts.len() < MAX_CANDIDATES && is_self_contained(query)).then_some(())?;
         let (offer, marker) = (self.decision.weigh(name, query, None)?, crate::copies::random_id());
         self.offers.push((marker, offer));
         Some(rewrite::fenced_entry(query, marker))
@@ -242,10 +275,7 @@ impl Splitter<'_, '_> {
         let (mut outputs, mut is_possible): (Vec<Ptr<Node>>, _) =
             (keys.iter().map(|key| key.expr()).collect(), true);
         let mut read = |node: Ptr<Node>, depth: u32| {
-            let level = node
-                .cast::<pg_sys::Aggref>()
-                .map(|call| call.agglevelsup)
-                .or(node.cast::<pg_sys::GroupingFunc>().map(|call| call.agglevelsup));
+            let level = aggregate_level(node);
             is_possible &= depth == 0 || level != Some(depth);
             let value = match node.cast::<Var>() {
                 Some(var) if var.varlevelsup == depth => {
@@ -311,13 +341,14 @@ impl Splitter<'_, '_> {
             return rewrite::from(items, conditions);
         }
         let is_eligible = |items: &[Ptr<Node>], conditions: &[Ptr<Node>]| {
-            self.decision.is_eligible(joins.fragment(items, conditions).0)
+            let (fragment, _) = joins.fragment(items, conditions);
+            is_self_contained(fragment) && self.decision.is_eligible(fragment)
         };
         let (eligible, mut rest): (Vec<_>, Vec<_>) =
             items.into_iter().partition(|item| is_eligible(&[*item], &[]));
 
         // Items are put together only where a condition connects them.
-        let mut groups: Vec<(Vec<Ptr<Node>>, Vec<Ptr<Node>>)> =
+        let mut groups: Vec<(Vec<_>, Vec<_>)> =
             eligible.iter().map(|item| (vec![*item], Vec::new())).collect();
         conditions.retain(|condition| {
             let used = entries_used(*condition);

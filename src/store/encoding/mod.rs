@@ -157,7 +157,9 @@ mod tests {
     fn round_trip(ty: Type, encoding: &str, generate: impl Fn(usize, &mut Rng) -> Value) {
         let mut random = Rng::with_seed(3);
         for with_nulls in [false, true] {
-            let null = |row: usize| with_nulls && (row % 97 == 0 || (TILE - 5..2 * TILE + 9).contains(&row));
+            let null = |row: usize| {
+                with_nulls && (row.is_multiple_of(97) || (TILE - 5..2 * TILE + 9).contains(&row))
+            };
             let values: Vec<Value> = (0..ROWS)
                 .map(|row| if null(row) { Value::Null } else { generate(row, &mut random) })
                 .collect();
