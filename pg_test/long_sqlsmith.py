@@ -61,4 +61,5 @@ def test_sqlsmith_crashes_nothing(database):
     print(f"{len(faults)} statements, {offloaded} fragments offloaded")
     assert time.monotonic() > end, "sqlsmith stopped early"
     assert not any(faults), "\n".join(sorted(filter(None, faults), key=len)[:10])
+    assert "after an internal error" not in database.cluster.log.read_text(errors="replace")
     assert offloaded > len(faults) / 10

@@ -39,3 +39,4 @@ def test_random_queries(awkward, first):
             session.assert_same(sql)
         else:
             session.assert_offloaded(sql)
+    assert "internal error" not in awkward.cluster.log.read_text(errors="replace")

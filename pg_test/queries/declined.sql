@@ -24,3 +24,4 @@ SELECT count(*) OVER (ORDER BY tm RANGE '1 hour' PRECEDING) FROM a;
 SELECT x.ctid FROM one x, LATERAL (SELECT x.d, y.s FROM b y LIMIT 47) unread;
 SELECT ctid, (SELECT count(*) FROM (SELECT a.d, s FROM b LIMIT 7) unread), (SELECT count(*) FROM b WHERE true OR k = a.k) FROM a;
 WITH drawn AS (SELECT random() AS r) SELECT count(*), (SELECT count(*) FROM (SELECT (SELECT r FROM drawn) FROM b LIMIT 7) unread) FROM a, drawn;
+WITH unread AS (SELECT pg_catalog.interval(iv, 34) FROM a) SELECT ctid FROM b; -- none

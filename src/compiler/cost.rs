@@ -21,8 +21,8 @@ pub(crate) const GROUP_ROW: f64 = 3.0;
 pub(crate) const GROUP: f64 = 25.0;
 pub(crate) const SORT_COMPARISON: f64 = 3.0;
 
-/// For each row on which PostgreSQL evaluates a call, allowing for values that repeat and for its one thread.
-const HOST_CALL: f64 = 60.0;
+/// For each row on which PostgreSQL evaluates a call. The call's own time is left out, as in PostgreSQL's costs.
+const HOST_CALL: f64 = 25.0;
 /// For each row and predicate of a scan.
 const SCAN: f64 = 0.2;
 

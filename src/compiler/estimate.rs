@@ -51,13 +51,15 @@ impl Domains {
         let combine =
             |a: Domain, b: Domain| Domain { distinct: a.distinct * b.distinct, rows: a.rows.max(b.rows) };
         let inputs = expr.args().iter().map(|arg| self.of(arg)).fold(Domain::unique(1.0), combine);
+        // A column that is mentioned twice adds no more combinations.
+        let columns = expr.columns().into_iter().map(|id| self.of(&Expr::column(id, expr.ty)).distinct);
         let most = match expr.as_call() {
             _ if expr.ty == Type::Bool => 2.0,
             Some((Func::Extract(Field::Year | Field::Quarter | Field::Month), _)) => 12.0,
             Some((Func::Extract(_) | Func::Length(_) | Func::Variant, _)) => 60.0,
             _ => inputs.rows,
         };
-        Domain { distinct: inputs.distinct.min(most), ..inputs }
+        Domain { distinct: inputs.distinct.min(most).min(columns.product()), ..inputs }
     }
 
     /// A guess at the fraction of rows that pass a predicate that was not measured.

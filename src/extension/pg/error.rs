@@ -94,8 +94,8 @@ pub fn in_transaction<T>(work: impl FnOnce() -> T) -> Result<T, String> {
     }
 }
 
-/// Runs `work` in a subtransaction, and returns the message of an error that its statement or its data
-/// caused. A cancel, a lack of resources and the like are thrown on, as is anything in a parallel operation.
+/// Runs `work` in a subtransaction, and returns the message of an error that PostgreSQL's own plan
+/// may avoid. A cancel, a lack of resources and the like are thrown on, as is anything in a parallel operation.
 pub fn attempt<T>(work: impl FnOnce() -> T) -> Result<T, String> {
     server_functions! { fn ReThrowError(error: *mut pg_sys::ErrorData); }
     // SAFETY: this is what a PL/pgSQL block with an exception handler does.
@@ -119,10 +119,17 @@ pub fn attempt<T>(work: impl FnOnce() -> T) -> Result<T, String> {
         (pg_sys::CurrentMemoryContext, pg_sys::CurrentResourceOwner) = outer;
         outcome.map_err(|error| {
             let class = [0, 6].map(|shift| ((*error).sqlerrcode >> shift & 0x3f) as u8 + b'0');
-            if [b"08", b"40", b"53", b"55", b"57", b"58", b"XX"].contains(&&class) {
+            if [b"08", b"40", b"53", b"55", b"57", b"58"].contains(&&class) {
                 ReThrowError(error);
             }
-            string((*error).message)
+            let message = string((*error).message);
+            if &class == b"XX" {
+                Report::plain(format!(
+                    "pg_offload left a query to PostgreSQL after an internal error: {message}"
+                ))
+                .log();
+            }
+            message
         })
     }
 }

@@ -15,6 +15,10 @@ pub const UNIT: f64 = 3000.0;
 const INDEXED_PAGE: f64 = 900.0;
 /// Translating, compiling and admitting a query. A plan that takes less is left alone.
 pub const STARTUP: f64 = 250_000.0;
+/// The least that the engine spends on each row of a lone table. A join at least doubles it.
+const LEAST_FOR_ROW: f64 = 0.2;
+/// A plan that takes longer than this is always weighed, which then adds less than a fifth to its time.
+const WORTH_WEIGHING: f64 = 2_000_000.0;
 /// Reading a row from the heap, and each of its values.
 const HEAP_ROW: (f64, f64) = (25.0, 15.0);
 /// Handing a result row to PostgreSQL, and each of its values.
@@ -43,6 +47,12 @@ pub fn postgres(statement: Ptr<PlannedStmt>) -> f64 {
     let (plan, per_page) = (statement.planTree(), (INDEXED_PAGE / random_page_cost()).min(UNIT));
     let indexed = indexed_share(plan);
     plan.total_cost * (indexed * per_page + (1.0 - indexed) * UNIT)
+}
+
+/// Whether a plan is so quick that the engine could not even scan the copies, of these sizes, in its time.
+pub fn is_quicker_than_scans(statement: Ptr<PlannedStmt>, rows: &[u64]) -> bool {
+    let work = rows.iter().sum::<u64>() as f64 * LEAST_FOR_ROW * rows.len().min(2) as f64;
+    postgres(statement) < (STARTUP + work / f64::from(settings::THREADS.get())).min(WORTH_WEIGHING)
 }
 
 pub fn engine(compiled: &Compiled, statistics: &TableStatistics) -> f64 {

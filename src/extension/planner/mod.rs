@@ -116,11 +116,14 @@ pub fn plan(request: Request) -> Ptr<PlannedStmt> {
     let mut tables = user_tables(ordinary);
     let Some(list) = (!tables.is_empty()).then(list_table).flatten() else { return ordinary };
     tables.retain(|table| *table != list);
-    let is_loaded = tables.iter().any(|table| cache::look_up(*table).is_some());
-    if !is_loaded && !tables.is_empty() {
+    let rows: Vec<u64> =
+        tables.iter().filter_map(|table| Some(cache::look_up(*table)?.partition.manifest.rows())).collect();
+    if rows.is_empty() && !tables.is_empty() {
         workers::remind();
     }
-    if tables.is_empty() || (mode == Mode::Auto && !is_loaded) {
+    if tables.is_empty()
+        || (mode == Mode::Auto && (rows.is_empty() || cost::is_quicker_than_scans(ordinary, &rows)))
+    {
         return ordinary;
     }
     let (statement, verdicts) = decide(&request, query, ordinary, mode, &hints);

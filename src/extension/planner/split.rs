@@ -255,6 +255,7 @@ impl Splitter<'_, '_> {
             && sublink.is_none_or(|it| it.subLinkType != pg_sys::SubLinkType::EXISTS_SUBLINK);
         match node.type_ {
             NodeTag::T_Query => node,
+            _ if cte.is_some_and(|cte| cte.cterefcount == 0) => node,
             NodeTag::T_CommonTableExpr | NodeTag::T_SubLink => {
                 node.map_children(&mut |part| match part.cast::<Query>() {
                     Some(inner) if is_opaque => self.subquery(name.clone(), inner).node(),
