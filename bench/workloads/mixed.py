@@ -1,9 +1,9 @@
-"""Queries over the TPC-H tables, from those that an index serves to those that the engine should."""
+"""Queries over the TPC-H tables, from those that suit an index to those that suit the engine."""
 
 LOOKUPS = {
     "row by key": "SELECT * FROM orders WHERE o_orderkey = 4711",
     "rows by foreign key": "SELECT * FROM orders WHERE o_custkey = 370",
-    "rows by a list of keys": "SELECT * FROM orders WHERE o_orderkey IN (1, 33, 4711, 32000, 58980)",
+    "rows by a list of keys": "SELECT * FROM orders WHERE o_orderkey IN (1, 33, 4711, 58980)",
     "lookup with joins": """
         SELECT c_name, o_orderdate, p_name, l_quantity FROM customer
         JOIN orders ON o_custkey = c_custkey JOIN lineitem ON l_orderkey = o_orderkey
@@ -44,7 +44,8 @@ REPORTS = {
     "groups by month": """
         SELECT to_char(o_orderdate, 'YYYY-MM'), sum(o_totalprice) FROM orders GROUP BY 1""",
     "groups of a join": """
-        SELECT c_mktsegment, count(*) FROM orders JOIN customer ON c_custkey = o_custkey GROUP BY 1""",
+        SELECT c_mktsegment, count(*) FROM orders JOIN customer ON c_custkey = o_custkey
+        GROUP BY 1""",
     "distinct count": "SELECT count(DISTINCT o_custkey) FROM orders",
     "window": """
         SELECT max(place) FROM (
