@@ -15,7 +15,8 @@ PYTHON := scripts/python.sh
 export PG_CONFIG DESTDIR CARGO_TARGET_DIR
 
 .PHONY: all install uninstall installcheck setup demo demo-psql demo-stop bench bench-live \
-	bench-mixed test test-unit test-regress test-cluster stress fuzz sqlsmith lint lint-rust lint-python clean
+	bench-mixed bench-switch test test-unit test-regress test-cluster stress fuzz sqlsmith \
+	lint lint-rust lint-python clean
 .NOTPARALLEL:
 
 all:
@@ -50,6 +51,10 @@ bench-live: setup
 
 bench-mixed: setup
 	@$(PYTHON) -m bench.mixed --scale $(SF) $(ARGS)
+
+bench-switch: setup
+	@scripts/cargo.sh run --quiet --release --locked -p offload-switch --example switch_figures
+	@$(PYTHON) -m bench.switch --scale $(SF) $(ARGS)
 
 test: test-unit test-regress test-cluster
 

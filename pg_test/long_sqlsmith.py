@@ -54,6 +54,7 @@ def test_sqlsmith_crashes_nothing(database):
     with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as generator:
         try:
             for sql in takewhile(lambda _: time.monotonic() < end, statements(generator.stdout)):
+                session.run(f"SET offload.switch = {'auto' if len(faults) % 2 else 'on'}")
                 faults.append(fault(session, sql))
         finally:
             generator.kill()

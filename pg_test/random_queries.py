@@ -206,10 +206,28 @@ class QueryGenerator:
         operator = self.random.choice(COMPARISONS)
         if self.chance(0.25):
             return f"({left} {operator} {self.scalar_subquery(kind, outer, depth)})"
+        if self.chance(0.08):
+            return self.dominance_test(outer)
         source, inner = self.subquery_source(outer, depth)
         tests = ["EXISTS", "NOT EXISTS", f"{left} IN", f"{left} NOT IN"] * 2
         tests += [f"{left} {operator} ANY", f"{left} {operator} ALL"]
         return f"({self.random.choice(tests)} (SELECT {inner.of(kind, 1)} {source}))"
+
+    def dominance_test(self, outer):
+        table, scope, _ = self.table("a")
+        kinds = self.random.choices(
+            ["int", "numeric", "float", "date"], k=self.random.randint(2, 3)
+        )
+        sides = [self.expressions(scope), self.expressions(outer)]
+        terms = [
+            f" {self.random.choice('<>')}= ".join(side.column(kind) for side in sides)
+            for kind in kinds
+        ]
+        better = " OR ".join(term.replace("= ", " ") for term in terms)
+        negation = self.random.choice(["NOT ", "NOT ", ""])
+        return (
+            f"({negation}EXISTS (SELECT FROM {table} WHERE {' AND '.join(terms)} AND ({better})))"
+        )
 
     def scalar_subquery(self, kind, outer, depth):
         source, inner = self.subquery_source(outer, depth)

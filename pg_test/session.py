@@ -2,7 +2,7 @@
 
 import re
 from collections import Counter
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -10,7 +10,15 @@ import psycopg
 from psycopg.adapt import Transformer
 from psycopg.pq import Format, TransactionStatus
 
-SIMD_LEVELS = ("avx512", "avx2", "portable")
+# Settings that must not change an answer.
+CONFIGURATIONS = [
+    {"simd": "avx512"},
+    {"simd": "avx2"},
+    {"simd": "portable", "switch": "off"},
+    {"switch": "on", "switch_algorithms": "top_columns=2"},
+    {"switch": "on", "switch_profile": "stages=6, alus=3, sram=256, tcam=0, header_bits=200"},
+    {"switch": "on", "switch_algorithms": "distinct=fifo, top=thresholds, join=bloom, skyline=sum"},
+]
 TEXT_OID = psycopg.postgres.types["text"].oid
 
 
@@ -183,12 +191,19 @@ class Session:
         _assert_engine_answered(sql, self.oracle(sql, parameters), actual, rise)
         return actual.rows
 
-    def assert_offloaded_at_each_simd_level(self, sql):
+    @contextmanager
+    def configured(self, configuration):
+        with ExitStack() as stack:
+            for name, value in configuration.items():
+                stack.enter_context(self.setting(f"offload.{name}", value))
+            yield
+
+    def assert_offloaded_in_each_configuration(self, sql):
         expected = self.oracle(sql)
-        for level in SIMD_LEVELS:
-            with self.setting("offload.simd", level):
+        for configuration in CONFIGURATIONS:
+            with self.configured(configuration):
                 actual, rise = self.counted(sql, "require")
-            _assert_engine_answered(f"{sql} -- offload.simd = {level}", expected, actual, rise)
+            _assert_engine_answered(f"{sql} -- {configuration}", expected, actual, rise)
 
     def assert_fails(self, sql, sqlstate, mode="off"):
         """Returns the error's text."""

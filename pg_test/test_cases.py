@@ -14,9 +14,9 @@ ROOT_TABLES = """
 """
 
 
-def replay(database, statements, mode):
+def replay(database, statements, mode, switch="auto"):
     session = database.session()
-    session.run(f"SET offload.mode = {mode}")
+    session.run(f"SET offload.mode = {mode}; SET offload.switch = {switch}")
     session.run("BEGIN")
     outcomes = [session.attempt(statement) for statement in statements]
     session.run("ROLLBACK")
@@ -24,7 +24,8 @@ def replay(database, statements, mode):
 
 
 @pytest.mark.parametrize("case", CASES, ids=lambda path: path.stem)
-def test_case(database, session, case):
+@pytest.mark.parametrize("switch", ["auto", "on"])
+def test_case(database, session, case, switch):
     setup, queries = case.read_text(encoding="utf-8").split("-- queries\n")
     statements = queries.strip().splitlines()
     session.run(setup)
@@ -32,7 +33,7 @@ def test_case(database, session, case):
 
     # The engine goes first: the other run's writes, though rolled back, would send it to the heap.
     before = database.counters()
-    forced = replay(database, statements, "force")
+    forced = replay(database, statements, "force", switch)
     after = database.counters()
     expected = replay(database, statements, "off")
 

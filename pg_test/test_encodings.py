@@ -17,7 +17,7 @@ def encodings(cluster, request):
 
 @pytest.mark.parametrize("sql", list(queries("encodings")))
 def test_answer(encodings, sql):
-    encodings.shared_session().assert_offloaded_at_each_simd_level(sql)
+    encodings.shared_session().assert_offloaded_in_each_configuration(sql)
 
 
 @pytest.mark.parametrize("threads", [1, 2, 7])

@@ -7,7 +7,7 @@ from pg_test.query_files import queries
 
 TABLES = ("t", "a", "b", "one", "empty")
 TYPES = ("integers", "floats", "numerics", "strings", "collations", "dates", "logic", "hosted")
-OPERATORS = ("aggregates", "sorts", "joins", "subqueries", "windows", "sets", "ordered")
+OPERATORS = ("aggregates", "sorts", "joins", "subqueries", "windows", "sets", "ordered", "pruning")
 
 
 @pytest.fixture(scope="module", params=["loaded", "changed", "unloaded"])
@@ -23,13 +23,15 @@ def awkward(cluster, request):
 
 @pytest.mark.parametrize("sql", list(queries(*TYPES, *OPERATORS)))
 def test_answer(awkward, sql):
-    awkward.shared_session().assert_offloaded_at_each_simd_level(sql)
+    awkward.shared_session().assert_offloaded_in_each_configuration(sql)
 
 
 @pytest.mark.parametrize("line", list(queries("errors")))
-def test_error(awkward, line):
-    sql, sqlstate = line.split("; -- ")
-    awkward.shared_session().assert_fails_alike(sql, sqlstate)
+@pytest.mark.parametrize("switch", ["auto", "on"])
+def test_error(awkward, line, switch):
+    (sql, sqlstate), session = line.split("; -- "), awkward.shared_session()
+    with session.setting("offload.switch", switch):
+        session.assert_fails_alike(sql, sqlstate)
 
 
 @pytest.mark.parametrize("sql", list(queries("declined")))

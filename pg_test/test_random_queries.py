@@ -10,7 +10,7 @@ import pytest
 
 from pg_test.database import temporary_database
 from pg_test.random_queries import QueryGenerator
-from pg_test.session import SIMD_LEVELS
+from pg_test.session import CONFIGURATIONS
 
 FIRST_SEED = int(os.environ.get("FUZZ_SEED", "0"))
 SEEDS = range(FIRST_SEED, FIRST_SEED + int(os.environ.get("FUZZ_COUNT", "3000")))
@@ -33,10 +33,10 @@ def test_random_queries(awkward, first):
     for seed in range(first, min(first + BATCH, SEEDS.stop)):
         generator = QueryGenerator(seed)
         sql = f"{generator.query()} -- seed {seed}"
-        session.run(f"SET offload.simd = {SIMD_LEVELS[seed % len(SIMD_LEVELS)]}")
         session.run(f"SET TimeZone = '{TIME_ZONES[seed % len(TIME_ZONES)]}'")
-        if generator.may_be_partial:
-            session.assert_same(sql)
-        else:
-            session.assert_offloaded(sql)
+        with session.configured(CONFIGURATIONS[seed // len(TIME_ZONES) % len(CONFIGURATIONS)]):
+            if generator.may_be_partial:
+                session.assert_same(sql)
+            else:
+                session.assert_offloaded(sql)
     assert "internal error" not in awkward.cluster.log.read_text(errors="replace")

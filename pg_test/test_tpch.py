@@ -55,8 +55,10 @@ def assert_runs_whole(session, query):
 
 
 @pytest.mark.parametrize("name", QUERIES)
-def test_query(standard, name):
-    assert_runs_whole(standard.shared_session(), QUERIES[name])
+@pytest.mark.parametrize("switch", ["auto", "on"])
+def test_query(standard, name, switch):
+    with standard.shared_session().setting("offload.switch", switch):
+        assert_runs_whole(standard.shared_session(), QUERIES[name])
 
 
 @pytest.mark.parametrize("name", QUERIES)

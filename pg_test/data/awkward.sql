@@ -74,3 +74,11 @@ CREATE FUNCTION longer(a text, b text) RETURNS text IMMUTABLE STRICT
 CREATE AGGREGATE longest(text) (SFUNC = longer, STYPE = text);
 CREATE AGGREGATE product(numeric) (SFUNC = numeric_mul, STYPE = numeric, INITCOND = '1');
 CREATE AGGREGATE gathered(anycompatible) (SFUNC = array_append, STYPE = anycompatiblearray, INITCOND = '{}');
+CREATE FUNCTION checksum_step(state int8, value int) RETURNS int8 IMMUTABLE STRICT RETURN 3 * (state - 1) + value;
+CREATE AGGREGATE checksum(int) (SFUNC = checksum_step, STYPE = int8, INITCOND = '7');
+CREATE FUNCTION compound_step(state numeric, rate numeric, paid numeric) RETURNS numeric IMMUTABLE
+    RETURN state + state * rate + coalesce(paid, 0);
+CREATE AGGREGATE compound(numeric, numeric) (SFUNC = compound_step, STYPE = numeric, INITCOND = '100.0', FINALFUNC = numeric_abs);
+CREATE FUNCTION smoothed_step(state float8, value float8) RETURNS float8 IMMUTABLE
+    RETURN CASE WHEN state IS NULL THEN value ELSE coalesce(state + (value - state) / 4, state) END;
+CREATE AGGREGATE smoothed(float8) (SFUNC = smoothed_step, STYPE = float8);

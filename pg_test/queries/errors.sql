@@ -49,3 +49,6 @@ SELECT sum(id) OVER (ROWS NULL PRECEDING) FROM t; -- 22004
 SELECT percentile_cont(2) WITHIN GROUP (ORDER BY f8) FROM t; -- 22003
 SELECT variance(xf8) FROM t WHERE xf8 BETWEEN 0 AND 1.75e308; -- 22003
 SELECT (m - 2000)::cents FROM t; -- 23514
+SELECT offload.ewma(f8, 1.5 ORDER BY id) FROM a; -- 22023
+SELECT offload.linear_fold(1e300, f8 ORDER BY id) FROM a; -- 22003
+SELECT checksum(k ORDER BY id) FROM t; -- 22003

@@ -12,8 +12,8 @@ SELECT g, rank(10) WITHIN GROUP (ORDER BY k), dense_rank(10, 'a') WITHIN GROUP (
 SELECT k, variance(i2), var_pop(i4), stddev(i8), stddev_pop(x8), var_samp(m), stddev_samp(w), stddev(n), variance(xn), stddev(e) FROM t GROUP BY k;
 SELECT id, variance(k), var_pop(m), stddev_pop(xn), stddev(f8), var_pop(f4) FROM b GROUP BY id;
 SELECT g, stddev(DISTINCT i2), variance(g), stddev(r) FILTER (WHERE p) FROM t GROUP BY g;
-SELECT g, variance(f8), stddev_pop(f4), var_pop(xf4), corr(f8, f4), covar_pop(i2, f8), covar_samp(f8, k), regr_slope(f8, i4), regr_intercept(f8, i4), regr_r2(g, k), corr(g, k) FROM t GROUP BY g;
-SELECT g, regr_count(f8, f4), regr_avgx(f8, f4), regr_sxx(f8, f4), bit_and(i4), bit_xor(i8), every(p), max(arr), min(ip) FROM t GROUP BY g;
+SELECT g, variance(f8 ORDER BY id), stddev_pop(f4 ORDER BY id), var_pop(xf4 ORDER BY id), corr(f8, f4 ORDER BY id), covar_pop(i2, f8 ORDER BY id), covar_samp(f8, k ORDER BY id), regr_slope(f8, i4 ORDER BY id), regr_intercept(f8, i4 ORDER BY id), regr_r2(g, k ORDER BY id), corr(g, k ORDER BY id) FROM t GROUP BY g;
+SELECT g, regr_count(f8, f4), regr_avgx(f8, f4), regr_sxx(f8, f4 ORDER BY id), bit_and(i4), bit_xor(i8), every(p), max(arr), min(ip) FROM t GROUP BY g;
 SELECT g, sum(iv), avg(iv), avg(ts - d), min(ts - d), max(mood), count(DISTINCT iv), count(DISTINCT j), count(DISTINCT (k, p)) FROM t GROUP BY g;
 SELECT g, longest(u ORDER BY id), product(k + 1) FILTER (WHERE id < 400), gathered(k ORDER BY id) FILTER (WHERE id < 400) FROM t GROUP BY g;
 SELECT id, (SELECT array_agg(b.id ORDER BY b.id) FROM b WHERE b.k = a.k), (SELECT regr_count(f4, f8) FROM b WHERE b.k = a.k), (SELECT string_agg(s, '' ORDER BY id) FROM b WHERE b.k < a.k) FROM a;

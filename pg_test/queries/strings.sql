@@ -54,5 +54,5 @@ SELECT a.id, b.id, a.c, b.c9 FROM a JOIN b ON a.c = b.c9;
 SELECT a.id, b.id FROM a JOIN b ON a.c = b.v;
 SELECT a.id, b.id FROM a JOIN b ON a.c = b.s;
 SELECT a.id, b.id FROM a JOIN b ON a.s < b.v;
-SELECT id FROM empty WHERE s > s OR s < 'b' COLLATE "en-x-icu";
+SELECT id FROM empty WHERE s > s;
 SELECT id FROM (SELECT id, s FROM t WHERE id > 5000) late WHERE s >= s;

@@ -4,35 +4,39 @@
 //! sides of lower joins and the inputs of groupings. It only ever drops rows whose every descendant
 //! the join itself would drop.
 
-use offload_plan::physical::{JoinFilter, Node, Op, Query};
-use offload_plan::{ColumnId, JoinKind};
+use offload_plan::physical::{JoinFilter, Node, Op};
+use offload_plan::{ColumnId, JoinKind, Type};
 
 use crate::cost::drops_unmatched_probe;
 
-pub fn run(query: &mut Query) {
-    query.shared.iter_mut().chain(&mut query.scalars).chain([&mut query.root]).for_each(place_all);
-}
+/// A filter of strings hashes them once more, so unless it is forced, the join must keep less than this share.
+const MOST_KEPT_BY_TEXT: f64 = 0.5;
 
-fn place_all(node: &mut Node) {
-    node.inputs.iter_mut().for_each(place_all);
-    let Op::Join(join) = &node.op else { return };
+/// Places the filters of a join's keys, and tells whether each has reached a scan.
+pub fn place_all(node: &mut Node, is_forced: bool) -> bool {
+    let Op::Join(join) = &node.op else { return false };
     if !drops_unmatched_probe(&join.kind, join.build_left) {
-        return;
+        return false;
     }
+    let (probe, build) = (node.inputs[0].rows, node.inputs[1].rows);
+    let takes_text = is_forced || node.rows.max(build) < MOST_KEPT_BY_TEXT * probe;
+    let mut is_served = true;
     for (key, pair) in join.keys.iter().enumerate() {
-        if let Some(column) =
-            pair.probe.as_column().filter(|_| pair.probe.ty.is_integral() && !pair.nulls_match)
-        {
-            place(&mut node.inputs[0], JoinFilter { join: node.id, key, column });
-        }
+        let suits =
+            (pair.probe.ty.is_integral() || (pair.probe.ty == Type::Text && takes_text)) && !pair.nulls_match;
+        let filter =
+            pair.probe.as_column().filter(|_| suits).map(|column| JoinFilter { join: node.id, key, column });
+        is_served &= filter.is_some_and(|filter| place(&mut node.inputs[0], filter));
     }
+    is_served
 }
 
-/// Places a filter on a column of `node`'s output.
-fn place(node: &mut Node, filter: JoinFilter) {
+/// Places a filter on a column of `node`'s output, and tells whether it has reached a scan.
+fn place(node: &mut Node, filter: JoinFilter) -> bool {
+    let mut is_placed = matches!(node.op, Op::Scan(_));
     let mut descend = |input: usize, column: Option<ColumnId>| {
         if let Some(column) = column.filter(|column| node.inputs[input].output.contains(column)) {
-            place(&mut node.inputs[input], JoinFilter { column, ..filter });
+            is_placed |= place(&mut node.inputs[input], JoinFilter { column, ..filter });
         }
     };
     match &mut node.op {
@@ -62,4 +66,5 @@ fn place(node: &mut Node, filter: JoinFilter) {
         }
         _ => {}
     }
+    is_placed
 }

@@ -2,7 +2,7 @@
 //!
 //! The passes, in order: `decorrelate` removes uses of outer columns, `pushdown` moves predicates to the
 //! scans, `lower` picks operators (with `order` for joins), `prune` drops unused columns, and
-//! `join_filters` lets each build side thin out the scans below its probe side.
+//! `pruners` (with `join_filters`) says what the switch may drop.
 //!
 //! Statistics decide only speed. No pass relies on them for a result.
 
@@ -11,14 +11,19 @@ mod decorrelate;
 mod estimate;
 mod graph;
 mod join_filters;
+mod linear;
 mod lower;
 mod order;
 mod prune;
+mod pruners;
 mod pushdown;
+mod skyline;
 #[cfg(test)]
 mod tests;
 
 pub use estimate::Statistics;
+pub use linear::linear_form;
+use offload_plan::pruner::SwitchMode;
 use offload_plan::{Result, logical, physical};
 
 #[derive(Debug)]
@@ -30,11 +35,15 @@ pub struct Compiled {
     pub work: f64,
 }
 
-pub fn compile(mut query: logical::Query, statistics: &dyn Statistics) -> Result<Compiled> {
+pub fn compile(
+    mut query: logical::Query,
+    statistics: &dyn Statistics,
+    switch: SwitchMode,
+) -> Result<Compiled> {
     decorrelate::run(&mut query)?;
     pushdown::run(&mut query);
-    let mut compiled = lower::run(query, statistics)?;
+    let mut compiled = lower::run(query, statistics, switch)?;
     prune::run(&mut compiled.query);
-    join_filters::run(&mut compiled.query);
+    pruners::run(&mut compiled.query);
     Ok(compiled)
 }

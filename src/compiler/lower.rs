@@ -2,12 +2,18 @@
 
 use offload_plan::logical::{self, Plan};
 use offload_plan::physical::{self, Join, JoinKey, JoinRange, Limit, Node, Op, Scan};
+use offload_plan::pruner::SwitchMode;
 use offload_plan::{Arith, ColumnId, ColumnSet, Compare, Expr, Func, JoinKind, Result, SortKey, Type, Value};
 
 use crate::estimate::{Domain, Domains, Statistics};
 use crate::graph::{Graph, is_reorderable};
 use crate::order::{self, Relation};
-use crate::{Compiled, cost};
+use crate::{Compiled, cost, skyline};
+
+/// With fewer left rows, testing them against every right row is quicker than finding its skyline.
+const SKYLINE_LEFT_ROWS: f64 = 32.0;
+/// Nor does it pay for fewer right rows than this with the same keys.
+const SKYLINE_RIGHT_ROWS: f64 = 16.0;
 
 pub struct Planned {
     pub node: Node,
@@ -21,6 +27,8 @@ pub struct Condition {
     pub residual: Vec<Expr>,
     ranges: Vec<JoinRange>,
     null_aware: bool,
+    /// If the join asks only whether a right row dominates, the dimensions.
+    dimensions: Option<Vec<JoinRange>>,
 }
 
 impl Condition {
@@ -37,7 +45,13 @@ pub fn split_condition(kind: &JoinKind, on: Vec<Expr>, right: &ColumnSet) -> Con
         Some(JoinKey { probe: probe.clone(), build: build.clone(), nulls_match })
     };
     if let Some(key) = kind.test().and_then(key).filter(|key| on.is_empty() && !key.nulls_match) {
-        return Condition { keys: vec![key], residual: on, ranges: Vec::new(), null_aware: true };
+        return Condition {
+            keys: vec![key],
+            residual: on,
+            ranges: Vec::new(),
+            null_aware: true,
+            dimensions: None,
+        };
     }
     let (mut keys, mut residual) = (Vec::new(), Vec::new());
     for predicate in on {
@@ -47,8 +61,25 @@ pub fn split_condition(kind: &JoinKind, on: Vec<Expr>, right: &ColumnSet) -> Con
         }
     }
     let ranges =
-        residual.iter().filter(|_| keys.is_empty()).filter_map(|predicate| range(predicate, right)).collect();
-    Condition { keys, residual, ranges, null_aware: false }
+        if keys.is_empty() { implied_ranges(&Expr::all(residual.clone()), right) } else { Vec::new() };
+    let asks_existence = !kind.outputs_right() && kind.test().is_none_or(|test| *test == Expr::boolean(true));
+    let dimensions = asks_existence.then(|| skyline::dimensions(&residual, right)).flatten();
+    Condition { keys, residual, ranges, null_aware: false, dimensions }
+}
+
+/// The inequalities between the two sides that hold wherever `predicate` does.
+pub fn implied_ranges(predicate: &Expr, right: &ColumnSet) -> Vec<JoinRange> {
+    let each = || predicate.args().iter().map(|term| implied_ranges(term, right));
+    match predicate.as_call() {
+        Some((Func::And, _)) => each().flatten().fold(Vec::new(), |mut all, range| {
+            all.extend((!all.contains(&range)).then_some(range));
+            all
+        }),
+        Some((Func::Or, _)) => each()
+            .reduce(|all, arm| all.into_iter().filter(|range| arm.contains(range)).collect())
+            .unwrap_or_default(),
+        _ => range(predicate, right).into_iter().collect(),
+    }
 }
 
 /// `predicate` as an inequality of numbers between the two sides.
@@ -72,7 +103,8 @@ fn range(predicate: &Expr, right: &ColumnSet) -> Option<JoinRange> {
 
 impl Planned {
     fn leaf(op: Op, rows: f64, work: f64) -> Self {
-        Self { node: Node { id: 0, op, inputs: Vec::new(), output: Vec::new() }, rows: rows.max(1.0), work }
+        let (rows, inputs, output, pruners) = (rows.max(1.0), Vec::new(), Vec::new(), Vec::new());
+        Self { node: Node { id: 0, op, inputs, output, rows, pruners }, rows, work }
     }
 
     fn then(self, op: Op, rows: f64, work: f64) -> Self {
@@ -90,17 +122,35 @@ impl Planned {
         self.then(Op::Filter(predicates), rows, work)
     }
 
-    pub fn join(self, kind: JoinKind, right: Self, condition: Condition, domains: &Domains) -> Self {
+    /// The skyline of each of `parts` sets of rows, estimated for independent dimensions.
+    fn skyline(self, keys: &[JoinKey], dimensions: &[JoinRange], parts: f64) -> Self {
+        let order = |it: &JoinRange| SortKey {
+            descending: !it.build_is_lower,
+            ..SortKey::any_order(it.build.clone())
+        };
+        let rows = self.rows.min(parts * (self.rows / parts).ln().powi(dimensions.len() as i32 - 1));
+        let work = self.rows * if keys.is_empty() { cost::GROUP_ROW } else { cost::GROUP };
+        let keys = keys.iter().map(|key| key.build.clone()).collect();
+        self.then(Op::Skyline { keys, dimensions: dimensions.iter().map(order).collect() }, rows, work)
+    }
+
+    pub fn join(self, kind: JoinKind, mut right: Self, mut condition: Condition, domains: &Domains) -> Self {
+        let parts = domains.key_values(&condition.pairs());
+        let pays = self.rows >= SKYLINE_LEFT_ROWS && right.rows >= SKYLINE_RIGHT_ROWS * parts;
+        let dimensions = condition.dimensions.take().filter(|_| pays);
+        if let Some(dimensions) = &dimensions {
+            right = right.skyline(&condition.keys, dimensions, parts);
+        }
         let narrowed = 3f64.powi(condition.ranges.len() as i32);
         let pairs = self.rows * right.rows / domains.key_values(&condition.pairs()) / narrowed;
         let rows = self.rows * domains.fan_out(&kind, &condition.pairs(), &condition.residual, right.rows);
         let rows = if kind == JoinKind::Full { rows.max(right.rows) } else { rows };
         let (work, cheaper_left) = cost::join(&kind, self.rows, right.rows, pairs);
-        let Condition { mut keys, residual, mut ranges, null_aware } = condition;
+        let Condition { mut keys, residual, mut ranges, null_aware, .. } = condition;
         let work = work + cost::expressions(pairs, residual.iter().chain(kind.test()));
 
         // These stream their left side: the executor has no other form of them.
-        let build_left = cheaper_left && !null_aware && kind != JoinKind::Single;
+        let build_left = cheaper_left && !null_aware && dimensions.is_none() && kind != JoinKind::Single;
         let (probe, build) = if build_left { (right, self) } else { (self, right) };
         if build_left {
             keys.iter_mut().for_each(|key| std::mem::swap(&mut key.probe, &mut key.build));
@@ -126,7 +176,7 @@ struct Lowering<'a> {
     shared: Vec<Option<Planned>>,
 }
 
-pub fn run(mut query: logical::Query, statistics: &dyn Statistics) -> Result<Compiled> {
+pub fn run(mut query: logical::Query, statistics: &dyn Statistics, switch: SwitchMode) -> Result<Compiled> {
     let (root, scalars) = (std::mem::take(&mut query.root), std::mem::take(&mut query.scalars));
     let shared = query.shared.iter().map(|_| None).collect();
     let mut lowering = Lowering { statistics, query, domains: Domains::default(), shared };
@@ -146,7 +196,8 @@ pub fn run(mut query: logical::Query, statistics: &dyn Statistics) -> Result<Com
         .collect();
 
     let logical::Query { tables, columns, output, .. } = lowering.query;
-    let query = physical::Query { tables, columns, shared, scalars, root: root.node, output, nodes: 0 };
+    let query =
+        physical::Query { tables, columns, shared, scalars, root: root.node, output, nodes: 0, switch };
     Ok(Compiled { query, rows: root.rows, work })
 }
 
@@ -244,7 +295,11 @@ impl Lowering<'_> {
         let passing = passing.unwrap_or_else(|| self.domains.joint_selectivity(&measured));
         let rows = stored * passing * self.domains.joint_selectivity(&guessed);
         let work = cost::scan(stored, rows, &predicates, columns.len());
-        Planned::leaf(Op::Scan(Scan { table, columns, predicates, join_filters: Vec::new() }), rows, work)
+        Planned::leaf(
+            Op::Scan(Scan { table, columns, predicates, join_filters: Vec::new(), threshold: None }),
+            rows,
+            work,
+        )
     }
 
     fn shared(&mut self, plan: usize, columns: Vec<(ColumnId, ColumnId)>) -> Result<Planned> {

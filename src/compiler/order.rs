@@ -2,6 +2,7 @@
 
 use std::collections::HashMap;
 
+use offload_plan::physical::Node;
 use offload_plan::{ColumnSet, Compare, Error, Expr, JoinKind, Result};
 
 use crate::cost;
@@ -288,7 +289,8 @@ impl<'a> Search<'a> {
         };
         let condition = split_condition(&kind, on, &right_columns);
         let joined = self.build(left).join(kind, self.build(right), condition, self.domains);
-        Planned { rows, ..joined.filter(predicates, self.domains) }
+        let joined = joined.filter(predicates, self.domains);
+        Planned { rows, node: Node { rows, ..joined.node }, ..joined }
     }
 }
 

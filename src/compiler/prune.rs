@@ -94,6 +94,9 @@ impl Pruner {
                     .chain(aggregates.iter().flat_map(|(_, call)| call.exprs()))
                     .for_each(uses);
             }
+            Op::Skyline { keys, dimensions } => {
+                keys.iter().chain(dimensions.iter().map(|key| &key.expr)).for_each(uses)
+            }
             Op::Sort { keys, .. } => keys.iter().for_each(|key| uses(&key.expr)),
         }
         for input in &mut node.inputs {

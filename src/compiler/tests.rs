@@ -52,7 +52,7 @@ fn shape(node: &Node) -> String {
 
 fn compiled(mut query: Query, root: Plan, sizes: &[f64]) -> String {
     query.root = root;
-    shape(&compile(query, &Sizes(sizes.to_vec())).unwrap().query.root)
+    shape(&compile(query, &Sizes(sizes.to_vec()), pruner::SwitchMode::Auto).unwrap().query.root)
 }
 
 #[test]
@@ -113,7 +113,7 @@ fn a_long_chain_is_ordered_without_a_cross_product() {
     let scans = tables.into_iter().map(|(scan, ..)| scan);
     query.root = scans.reduce(|a, b| a.join(JoinKind::Inner, b, vec![])).unwrap().filter(predicates);
     let mut keys = Vec::new();
-    compile(query, &Sizes(vec![100.0; 40])).unwrap().query.visit(&mut |node| {
+    compile(query, &Sizes(vec![100.0; 40]), pruner::SwitchMode::Auto).unwrap().query.visit(&mut |node| {
         if let Op::Join(join) = &node.op {
             keys.push(join.keys.len());
         }

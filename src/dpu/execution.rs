@@ -12,7 +12,7 @@ use crate::limit::Slice;
 use crate::scan::{Conditions, Scan};
 use crate::scheduler::{Control, NodeMetrics, Settings, Worker};
 use crate::task::Task;
-use crate::{Batch, Host, StoredChunk, TableRead, Tables};
+use crate::{Batch, Host, StoredChunk, SwitchReport, TableRead, Tables};
 
 /// Results come in rounds of about this many rows, between which no thread runs.
 const ROUND_ROWS: usize = 32 * TILE;
@@ -23,11 +23,18 @@ pub struct Execution {
     control: Control,
     /// The last task, once it is formed, and what a limit at the root still lets through.
     root: Option<(Task, Slice)>,
+    pub switch: SwitchReport,
 }
 
 impl Execution {
     pub fn new(query: Arc<Query>, params: Vec<Value>, settings: Settings) -> Self {
-        Self { control: Control::new(settings, query.nodes), query, params, root: None }
+        Self {
+            control: Control::new(settings, query.nodes),
+            query,
+            params,
+            root: None,
+            switch: SwitchReport::default(),
+        }
     }
 
     /// The next rows, with the columns of the select list; none at the end. With `all`, every row at once.
@@ -39,7 +46,7 @@ impl Execution {
         let (task, slice) = match &mut self.root {
             Some(root) => root,
             empty => {
-                let mut former = Former::new(query, &self.params, tables, &worker);
+                let mut former = Former::new(query, &self.params, tables, &worker, &mut self.switch);
                 let slice =
                     if let Op::Limit(limit) = &query.root.op { former.slice(limit)? } else { Slice::ALL };
                 self.control.metrics[query.root.id].started.store(true, Relaxed);

@@ -5,18 +5,24 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
 use offload_plan::physical::{self, Node, Op, Query};
+use offload_plan::pruner::Pruner;
 use offload_plan::window::Window;
-use offload_plan::{Aggregate, ColumnId, ColumnSet, DataError, Expr, JoinKind, Kind, Result, Type, Value};
+use offload_plan::{
+    Aggregate, ColumnId, ColumnSet, DataError, Expr, JoinKind, Kind, Result, SortKey, Type, Value,
+};
 use offload_store::Column;
+use offload_switch::Meter;
 
 use crate::expr::{Evaluator, Evaluators, fold_constants};
 use crate::group::Group;
-use crate::join::{JoinTable, KeyFilter, Pick, Probe, SortedRows};
+use crate::join::{JoinTable, MeteredFilter, Pick, Probe, SortedRows};
 use crate::limit::Slice;
 use crate::project::{Filter, Map};
 use crate::scan::{Conditions, Scan};
 use crate::scheduler::{UNCOUNTED, Worker};
+use crate::skyline::Skyline;
 use crate::sort::Sort;
+use crate::switch::{Points, SwitchReport, Top};
 use crate::task::{Batches, Task};
 use crate::{Batch, Tables, window};
 
@@ -45,27 +51,30 @@ pub fn place(mut expr: Expr, layout: &[ColumnId], worker: &Worker) -> Expr {
 
 /// Forms the task that gives a node's rows, with the node's `output` as columns.
 pub struct Former<'a> {
-    query: &'a Query,
+    pub query: &'a Query,
     params: &'a [Value],
-    tables: &'a dyn Tables,
-    worker: &'a Worker<'a>,
+    pub tables: &'a dyn Tables,
+    pub worker: &'a Worker<'a>,
+    pub report: &'a mut SwitchReport,
     scalars: HashMap<usize, Value>,
     shared: HashMap<usize, Vec<Batch>>,
-    /// By join and key.
-    filters: HashMap<(usize, usize), Arc<KeyFilter>>,
+    /// By join and key. There is nothing where the switch had no room.
+    filters: HashMap<(usize, usize), Option<MeteredFilter>>,
+    /// The pruners of sorts and of skylines, by node.
+    pub tops: HashMap<usize, Arc<Top>>,
+    pub points: HashMap<usize, (Points, Arc<Meter>)>,
 }
 
 impl<'a> Former<'a> {
-    pub fn new(query: &'a Query, params: &'a [Value], tables: &'a dyn Tables, worker: &'a Worker) -> Self {
-        Self {
-            query,
-            params,
-            tables,
-            worker,
-            scalars: HashMap::new(),
-            shared: HashMap::new(),
-            filters: HashMap::new(),
-        }
+    pub fn new(
+        query: &'a Query,
+        params: &'a [Value],
+        tables: &'a dyn Tables,
+        worker: &'a Worker,
+        report: &'a mut SwitchReport,
+    ) -> Self {
+        let (scalars, shared, filters, tops, points) = Default::default();
+        Self { query, params, tables, worker, report, scalars, shared, filters, tops, points }
     }
 
     fn column(&self, id: ColumnId) -> Expr {
@@ -86,7 +95,7 @@ impl<'a> Former<'a> {
     }
 
     /// Readies an expression for batches with the columns of `layout`.
-    fn bind(&mut self, expr: &Expr, layout: &[ColumnId]) -> Result<Expr> {
+    pub fn bind(&mut self, expr: &Expr, layout: &[ColumnId]) -> Result<Expr> {
         let (mut bound, mut failure) = (expr.clone(), Ok(()));
         bound.replace(&mut |expr| {
             let value = match expr.kind {
@@ -102,7 +111,7 @@ impl<'a> Former<'a> {
     }
 
     /// Binds expressions that `task` will evaluate.
-    fn bind_all<'e>(
+    pub fn bind_all<'e>(
         &mut self,
         exprs: impl IntoIterator<Item = &'e Expr>,
         layout: &[ColumnId],
@@ -136,7 +145,7 @@ impl<'a> Former<'a> {
         if slice.count == 0 { Ok(Task::new(node.id, Batches::new(Vec::new()))) } else { self.form(node) }
     }
 
-    fn form(&mut self, node: &Node) -> Result<Task> {
+    pub fn form(&mut self, node: &Node) -> Result<Task> {
         let worker = self.worker;
         worker.check()?;
         worker.control.metrics[node.id].started.store(true, Relaxed);
@@ -170,7 +179,7 @@ impl<'a> Former<'a> {
                 ready(self.shared[plan].iter().map(|batch| batch.pick(&copied)).collect(), &own)
             }
             Op::Filter(predicates) => {
-                let mut task = self.form(&node.inputs[0])?;
+                let mut task = self.pruned_input(node)?;
                 let predicate = Evaluator::new(&Expr::all(self.bind_all(predicates, layout, &mut task)?));
                 task.add(node.id, Filter { predicate, output: positions(&node.output, layout) });
                 task
@@ -187,7 +196,7 @@ impl<'a> Former<'a> {
                 task
             }
             Op::Group { keys, aggregates } => {
-                let mut task = self.form(&node.inputs[0])?;
+                let mut task = self.pruned_input(node)?;
                 let bound_keys = self.bind_all(keys.iter().map(|(_, key)| key), layout, &mut task)?;
                 let mut calls: Vec<Aggregate> = aggregates.iter().map(|(_, call)| call.clone()).collect();
                 self.bind_in_place(
@@ -195,7 +204,8 @@ impl<'a> Former<'a> {
                     layout,
                     &mut task,
                 )?;
-                let group = Group::new(bound_keys, calls, layout.len());
+                let mut group = Group::new(bound_keys, calls, layout.len());
+                self.add_caches(node, &mut group, &mut task);
                 task.serial |= group.needs_host();
                 let locals = task.run(worker, usize::MAX, node.id, &group)?;
                 let columns: Vec<ColumnId> =
@@ -203,23 +213,17 @@ impl<'a> Former<'a> {
                 ready(worker.timed(node.id, || group.finish(locals, worker))?, &columns)
             }
             Op::Sort { keys, limit, per } => {
-                let slice = limit.as_ref().map_or(Ok(Slice::ALL), |limit| self.slice(limit))?;
-                let mut task = self.form_unless_empty(&node.inputs[0], slice)?;
-                let passed: Vec<Expr> = node.output.iter().map(|id| self.column(*id)).collect();
-                let exprs =
-                    self.bind_all(keys.iter().map(|key| &key.expr).chain(&passed), layout, &mut task)?;
-                let types = exprs.iter().map(|expr| expr.ty).collect();
-                let sort = Sort {
-                    inputs: Evaluators::new(&exprs, layout.len()),
-                    types,
-                    keys: keys.clone(),
-                    slice,
-                    per: *per,
-                    ties: limit.as_ref().is_some_and(|limit| limit.ties),
-                };
-                task.serial |= sort.needs_host();
-                let locals = task.run(worker, usize::MAX, node.id, &sort)?;
-                ready(worker.timed(node.id, || sort.finish(locals, worker))?, &node.output)
+                ready(self.sort(node, keys, limit.as_ref(), *per)?, &node.output)
+            }
+            Op::Skyline { keys, dimensions } => {
+                let mut task = self.form(&node.inputs[0])?;
+                self.attach_skyline(node, dimensions, &mut task)?;
+                let order: Vec<SortKey> =
+                    keys.iter().cloned().map(SortKey::any_order).chain(dimensions.clone()).collect();
+                let (inputs, types) = self.keyed_inputs(node, &order, &mut task)?;
+                let skyline = Skyline { inputs, types, order, keys: keys.len() };
+                let locals = task.run(worker, usize::MAX, node.id, &skyline)?;
+                ready(worker.timed(node.id, || skyline.finish(locals, worker))?, &node.output)
             }
             Op::Limit(limit) => {
                 let mut slice = self.slice(limit)?;
@@ -228,6 +232,49 @@ impl<'a> Former<'a> {
                 ready(batches.iter().filter_map(|batch| slice.advance(batch)).collect(), layout)
             }
         })
+    }
+
+    /// What computes `keys` and then the node's output from its input, and the types of those.
+    fn keyed_inputs(
+        &mut self,
+        node: &Node,
+        keys: &[SortKey],
+        task: &mut Task,
+    ) -> Result<(Evaluators, Vec<Type>)> {
+        let (layout, passed): (_, Vec<Expr>) =
+            (&node.inputs[0].output, node.output.iter().map(|id| self.column(*id)).collect());
+        let exprs = self.bind_all(keys.iter().map(|key| &key.expr).chain(&passed), layout, task)?;
+        Ok((Evaluators::new(&exprs, layout.len()), exprs.iter().map(|expr| expr.ty).collect()))
+    }
+
+    fn sort(
+        &mut self,
+        node: &Node,
+        keys: &[SortKey],
+        limit: Option<&physical::Limit>,
+        per: usize,
+    ) -> Result<Vec<Batch>> {
+        let (worker, input) = (self.worker, &node.inputs[0]);
+        let slice = limit.map_or(Ok(Slice::ALL), |limit| self.slice(limit))?;
+        let mut top = keys.first().and_then(|key| self.top(node, key, slice.end()));
+        loop {
+            let mut task = self.form_unless_empty(input, slice)?;
+            top.take().map_or(Ok(()), |top| self.attach_top(&top, (&mut task, input)))?;
+            let (inputs, types) = self.keyed_inputs(node, keys, &mut task)?;
+            let sort = Sort {
+                inputs,
+                types,
+                keys: keys.into(),
+                slice,
+                per,
+                ties: limit.is_some_and(|limit| limit.ties),
+            };
+            task.serial |= sort.needs_host();
+            let locals = task.run(worker, usize::MAX, node.id, &sort)?;
+            if !self.must_rerun(node) {
+                return worker.timed(node.id, || sort.finish(locals, worker));
+            }
+        }
     }
 
     fn union(&mut self, node: &Node, columns: &[(ColumnId, Vec<Expr>)]) -> Result<Task> {
@@ -273,10 +320,14 @@ impl<'a> Former<'a> {
         let (layout, attnums): (Vec<ColumnId>, Vec<i16>) = scan.columns.iter().copied().unzip();
         let predicates: Vec<Expr> =
             scan.predicates.iter().map(|expr| self.bind(expr, &layout)).collect::<Result<_>>()?;
-        let filters = scan.join_filters.iter().map(|filter| {
-            (position(filter.column, &layout), self.filters[&(filter.join, filter.key)].clone())
+        // In the first of a join's two passes, its own filters are not there yet.
+        let filters = scan.join_filters.iter().filter_map(|filter| {
+            Some((position(filter.column, &layout), self.filters.get(&(filter.join, filter.key))?.clone()?))
         });
         let conditions = Conditions::new(&predicates, filters.collect());
+        let top = scan
+            .threshold
+            .and_then(|(sort, column)| Some((position(column, &layout), self.tops.get(&sort)?.clone())));
         // The plan has already lost the partitions that constants rule out.
         let open = predicates.iter().zip(&scan.predicates).filter(|(_, planned)| planned.is_open());
         let read = self.tables.open(
@@ -290,7 +341,7 @@ impl<'a> Former<'a> {
             positions(&node.output, &layout),
             self.worker.control.settings.threads,
         );
-        let mut task = Task::new(node.id, source);
+        let mut task = Task::new(node.id, source.below(top)?);
         task.serial = predicates.iter().any(Expr::needs_host);
         Ok(task)
     }
@@ -303,7 +354,9 @@ impl<'a> Former<'a> {
         carried: &[ColumnId],
     ) -> Result<(JoinTable, Option<SortedRows>)> {
         let (worker, input) = (self.worker, &node.inputs[1]);
-        let mut task = self.form(input)?;
+        // A second run of the build side may give other rows.
+        self.filters.retain(|(join, _), _| *join != node.id);
+        let mut task = self.pruned_build(node, join)?;
         let mut exprs: Vec<Expr> = carried.iter().map(|id| self.column(*id)).collect();
         let keys: Vec<Expr> = join.keys.iter().map(|key| computed(&mut exprs, &key.build)).collect();
         let ranges: Vec<Expr> = join.ranges.iter().map(|range| computed(&mut exprs, &range.build)).collect();
@@ -323,7 +376,14 @@ impl<'a> Former<'a> {
             node.inputs[0].visit(&mut |below| {
                 let filters = if let Op::Scan(scan) = &below.op { scan.join_filters.as_slice() } else { &[] };
                 for filter in filters.iter().filter(|filter| filter.join == node.id) {
-                    self.filters.entry((node.id, filter.key)).or_insert_with(|| table.filter(filter.key));
+                    if !self.filters.contains_key(&(node.id, filter.key)) {
+                        let installed =
+                            self.install(&Pruner::Probe, table.filters(filter.key, self.switch_settings()));
+                        self.filters.insert(
+                            (node.id, filter.key),
+                            installed.map(|(it, meter)| (Arc::new(it), meter)),
+                        );
+                    }
                 }
             });
             Ok((table, sorted))
@@ -355,7 +415,7 @@ impl<'a> Former<'a> {
             return Ok(Task::new(node.id, Batches::new(Vec::new())));
         }
 
-        let mut task = self.form(probe)?;
+        let mut task = self.pruned_probe(node, join, &table)?;
         let keys = join.keys.iter().map(|key| &key.probe).chain(join.ranges.iter().map(|range| &range.probe));
         let keys = self.bind_all(keys, &probe.output, &mut task)?;
         let residual = self.bind_all(&join.residual, &checked, &mut task)?;

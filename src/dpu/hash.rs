@@ -4,13 +4,7 @@ use std::hash::BuildHasher;
 
 use offload_plan::Numeric;
 use offload_store::{Bounds, Column, Data, Ints, simd};
-
-/// Spreads a word over all bits.
-#[inline(always)]
-pub fn mix(word: u64) -> u64 {
-    let product = u128::from(word ^ 0x2545_f491_4f6c_dd1d) * 0x9e37_79b9_7f4a_7c15;
-    product as u64 ^ (product >> 64) as u64
-}
+pub use offload_switch::mix;
 
 /// An integer ordered as PostgreSQL orders floats: the zeros are equal, and NaN is last.
 #[inline(always)]
@@ -38,7 +32,7 @@ fn hash_decimal(mut units: i64, mut scale: u32) -> u64 {
     (units as u64).wrapping_add(u64::from(scale) << 48)
 }
 
-fn hash_bytes(bytes: &[u8]) -> u64 {
+pub fn hash_bytes(bytes: &[u8]) -> u64 {
     foldhash::fast::FixedState::default().hash_one(bytes)
 }
 

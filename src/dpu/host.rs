@@ -7,6 +7,7 @@ use std::sync::Arc;
 use offload_plan::zone::Zone;
 use offload_plan::{Error, Expr, HostOrder, Result, Value};
 use offload_store::{Chunk, ChunkBuilder};
+use offload_switch::{Demand, Pipeline, Profile};
 
 use crate::Batch;
 
@@ -48,6 +49,15 @@ pub trait Tables: Host {
     /// Says where the rows that the query's snapshot sees in one of its tables are. It may leave out
     /// partitions that fail `predicates`, whose columns are positions in `attnums`.
     fn open(&self, table: usize, attnums: &[i16], predicates: &[Expr]) -> Result<TableRead>;
+
+    /// Reserves room for the rest of the query, on the cluster's switch or on one of its own. Gives what was
+    /// taken, or why there is no room.
+    fn place_on_switch(
+        &self,
+        profile: &Profile,
+        demand: &Demand,
+        is_shared: bool,
+    ) -> Result<Pipeline, String>;
 }
 
 #[derive(Debug, Default)]

@@ -20,7 +20,9 @@ mod project;
 mod ranking;
 mod scan;
 mod scheduler;
+mod skyline;
 mod sort;
+mod switch;
 mod task;
 mod window;
 
@@ -30,3 +32,4 @@ pub use expr::{compile_regex, trim_blanks};
 pub use feed::consume_heap;
 pub use host::{Host, Span, StoredChunk, TableRead, Tables};
 pub use scheduler::{NodeMetrics, Settings, run_periodically, stop_all};
+pub use switch::{SwitchReport, SwitchSettings};

@@ -16,7 +16,7 @@ use offload_plan::{Collation, Error, Result};
 use rayon::{ThreadPool, ThreadPoolBuilder};
 
 use crate::expr::trim_blanks;
-use crate::{Host, memory};
+use crate::{Host, SwitchSettings, memory};
 
 /// How long the backend sleeps between polls while it waits for helpers.
 const POLL_INTERVAL: Duration = Duration::from_millis(2);
@@ -43,11 +43,12 @@ pub struct Settings {
     pub timed: bool,
     /// Makes the first task panic, for tests.
     pub panic: bool,
+    pub switch: SwitchSettings,
 }
 
 impl Settings {
     pub fn unlimited(threads: usize) -> Self {
-        Self { threads, memory: usize::MAX, timed: false, panic: false }
+        Self { threads, memory: usize::MAX, timed: false, panic: false, switch: SwitchSettings::default() }
     }
 }
 

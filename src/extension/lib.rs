@@ -6,6 +6,7 @@
 
 mod commands;
 mod copies;
+mod folds;
 mod pg;
 mod planner;
 mod scan;
@@ -23,6 +24,8 @@ pg::function::sql_functions! {
     offload_refresh, pg_finfo_offload_refresh => commands::refresh;
     offload_verify, pg_finfo_offload_verify => commands::verify;
     offload_why, pg_finfo_offload_why => planner::why;
+    offload_ewma_step, pg_finfo_offload_ewma_step => folds::ewma;
+    offload_linear_fold_step, pg_finfo_offload_linear_fold_step => folds::linear_fold;
     offload_table_rows, pg_finfo_offload_table_rows => views::tables;
     offload_column_rows, pg_finfo_offload_column_rows => views::columns;
     offload_stat_rows, pg_finfo_offload_stat_rows => views::stats;

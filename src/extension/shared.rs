@@ -22,6 +22,7 @@ pub struct Shared {
     pub launcher: AtomicI32,
     signals: [Signal; SIGNALS],
     pub databases: Guarded<[DatabaseSlot; 1024]>,
+    pub switch: Guarded<offload_switch::Pipeline>,
     pub notes: Guarded<[Note; 256]>,
     /// Digests of recent log lines.
     logged: [AtomicU64; 256],

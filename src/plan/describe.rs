@@ -3,9 +3,10 @@
 use std::ffi::CStr;
 
 use crate::physical::{Join, Limit, Node, Op, Query};
+use crate::pruner::{Merging, Pruner, SwitchMode};
 use crate::{
-    Aggregate, AggregateFunc, Arith, ColumnId, Compare, Expr, Func, JoinKind, Kind, Rounding, SortKey,
-    Source, TableRef, Value,
+    Aggregate, AggregateFunc, Arith, ColumnId, Compare, Expr, Func, JoinKind, Kind, Listed, Rounding,
+    SortKey, Source, TableRef, Value,
 };
 
 /// A longer IN list is cut short.
@@ -118,11 +119,17 @@ impl Query {
             AggregateFunc::Count => "count",
             AggregateFunc::Sum | AggregateFunc::AverageSum => "sum",
             AggregateFunc::Extreme(op, _) => extreme(op, "max", "min"),
+            AggregateFunc::Listed(Listed::Linear { .. }) => "linear_fold",
             AggregateFunc::Listed(listed) => {
                 &format!("{listed:?}").to_lowercase().replace(['(', ')'], " ").trim().replace(' ', "_")
             }
         };
-        let args = if call.is_listed() { self.show_all(&call.listed, ", ") } else { self.show(&call.arg) };
+        let shown = if Merging::of(call) == Merging::LinearInState { 2 } else { usize::MAX };
+        let args = if call.is_listed() {
+            self.show_all(call.listed.iter().take(shown), ", ")
+        } else {
+            self.show(&call.arg)
+        };
         let order = if call.order.is_empty() {
             String::new()
         } else {
@@ -187,6 +194,8 @@ pub fn describe<'a>(query: &'a Query, node: &Node) -> Described<'a> {
                 c"Join Filters",
                 list(&scan.join_filters, ", ", |filter| query.column_name(&filter.column)),
             ));
+            details
+                .push((c"Top-N Filter", list(&scan.threshold, "", |(_, column)| query.column_name(column))));
             if matches!(query.tables[scan.table].source, Source::Heaps(_)) {
                 "Column Scan"
             } else {
@@ -229,6 +238,17 @@ pub fn describe<'a>(query: &'a Query, node: &Node) -> Described<'a> {
         Op::Group { keys, aggregates } => {
             details.push((c"Keys", query.show_all(keys.iter().map(|(_, key)| key), ", ")));
             details.push((c"Aggregates", list(aggregates, ", ", |(_, call)| query.show_aggregate(call))));
+            let class = |(id, call): &(ColumnId, Aggregate)| match (query.column_name(id), Merging::of(call))
+            {
+                (name, Merging::Associative) => format!("{name} is associative"),
+                (name, Merging::LinearInState) => format!("{name} is linear in state"),
+                (name, Merging::Impossible(why)) => {
+                    format!("{name} is not mergeable and runs after the switch: {why}")
+                }
+            };
+            details.extend(
+                (query.switch == SwitchMode::On).then(|| (c"Merging", list(aggregates, "; ", class))),
+            );
             if keys.is_empty() { "Aggregate" } else { "Group" }.into()
         }
         Op::Sort { keys, limit, per } => {
@@ -241,7 +261,16 @@ pub fn describe<'a>(query: &'a Query, node: &Node) -> Described<'a> {
             details.extend(query.show_limit(limit));
             "Limit".into()
         }
+        Op::Skyline { keys, dimensions } => {
+            let dimension = |key: &SortKey| {
+                format!("{} {}", query.show(&key.expr), if key.descending { "MAX" } else { "MIN" })
+            };
+            details.push((c"For Each", query.show_all(keys, ", ")));
+            details.push((c"Dimensions", list(dimensions, ", ", dimension)));
+            "Skyline".into()
+        }
     };
+    details.push((c"Pruners", list(node.pruners.iter().map(Pruner::name), ", ", String::from)));
     details.retain(|(_, text)| !text.is_empty());
     Described { name, table, details, output: list(&node.output, ", ", |id| query.column_name(id)) }
 }

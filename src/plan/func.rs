@@ -30,6 +30,17 @@ impl Compare {
         }
     }
 
+    pub fn negated(self) -> Self {
+        match self {
+            Self::Eq => Self::Ne,
+            Self::Ne => Self::Eq,
+            Self::Lt => Self::Ge,
+            Self::Le => Self::Gt,
+            Self::Gt => Self::Le,
+            Self::Ge => Self::Lt,
+        }
+    }
+
     #[inline]
     pub fn holds(self, ordering: Ordering) -> bool {
         match self {

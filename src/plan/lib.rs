@@ -11,6 +11,7 @@ mod func;
 pub mod logical;
 mod numeric;
 pub mod physical;
+pub mod pruner;
 mod relational;
 mod types;
 pub mod window;
@@ -21,6 +22,6 @@ pub use expr::{ColumnId, ColumnSet, Expr, Kind};
 pub use func::{Arith, Charset, Collation, Compare, Func, HostOrder, Rounding, TextFunc};
 pub use numeric::{Numeric, pow10};
 pub use relational::{
-    Aggregate, AggregateFunc, ColumnInfo, JoinKind, Listed, Moment, SortKey, Source, TableRef,
+    Aggregate, AggregateFunc, ColumnInfo, Fold, JoinKind, Listed, Moment, SortKey, Source, TableRef,
 };
 pub use types::{Type, Value};

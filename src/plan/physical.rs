@@ -2,6 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
+use crate::pruner::{Pruner, SwitchMode};
 use crate::window::Window;
 use crate::{Aggregate, ColumnId, ColumnInfo, Expr, JoinKind, SortKey, TableRef, Value};
 
@@ -17,6 +18,7 @@ pub struct Query {
     pub output: Vec<ColumnId>,
     /// Node ids are below this.
     pub nodes: usize,
+    pub switch: SwitchMode,
 }
 
 impl Query {
@@ -33,6 +35,9 @@ pub struct Node {
     /// A join has its probe side first and its build side second.
     pub inputs: Vec<Node>,
     pub output: Vec<ColumnId>,
+    /// An estimate.
+    pub rows: f64,
+    pub pruners: Vec<Pruner>,
 }
 
 impl Node {
@@ -71,6 +76,11 @@ pub enum Op {
         per: usize,
     },
     Limit(Limit),
+    /// Keeps at least one of the rows with the same keys that come first in all `dimensions` together.
+    Skyline {
+        keys: Vec<Expr>,
+        dimensions: Vec<SortKey>,
+    },
 }
 
 /// Both are constant for one execution. In a sort they count rows for each value of the first `per` keys.
@@ -89,6 +99,8 @@ pub struct Scan {
     /// Those that can fail run last, in this order; the executor reorders the others.
     pub predicates: Vec<Expr>,
     pub join_filters: Vec<JoinFilter>,
+    /// The id of a sort with a top-N pruner, and the column that is its first key.
+    pub threshold: Option<(usize, ColumnId)>,
 }
 
 /// Drops rows whose `column` is not among the values of one key on a join's build side.
@@ -120,7 +132,7 @@ pub struct JoinKey {
     pub nulls_match: bool,
 }
 
-#[derive(Debug, Clone, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub struct JoinRange {
     pub probe: Expr,
     pub build: Expr,

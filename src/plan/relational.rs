@@ -91,8 +91,28 @@ pub enum Listed {
     Mode,
     /// Of one float, or of the two floats y and x.
     Moments(Moment),
+    /// `S = A*S + B`, of A, B, the state that follows a null one, and the initial state. With `restarts`, any row
+    /// may follow a null state, and not only the first.
+    Linear {
+        fold: Fold,
+        restarts: bool,
+    },
     /// One of the query's calls that PostgreSQL evaluates.
     Host(usize),
+}
+
+/// The arithmetic of a linear aggregate.
+#[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
+pub enum Fold {
+    /// Floats that may underflow.
+    Plain,
+    /// Likewise, with each A between 0 and 1.
+    Average,
+    /// SQL's own floats, for which an underflow is an error.
+    Float,
+    /// Integers of this type held as floats, with two more arguments that bound every step.
+    Integer(Type),
+    Numeric,
 }
 
 /// The flag is set for a sample, and clear for a population.

@@ -7,21 +7,28 @@
 //! Listed aggregates keep every row instead, and sort them by key at the end.
 
 mod accumulator;
+mod cached;
 mod index;
 mod keys;
 mod sum;
 mod table;
 
+use std::collections::BTreeMap;
+use std::sync::{Arc, Mutex};
+
 use offload_plan::{Aggregate, AggregateFunc, Expr, Result, SortKey, Type, Value};
 use offload_store::{Bounds, Column, Data, simd};
+use offload_switch::{Cache, Meter};
 
 use crate::expr::Evaluators;
 use crate::former::computed;
 use crate::hash::hash_rows;
 use crate::ranking::{Ranking, runs_of};
-use crate::scheduler::{Worker, threads_for};
+use crate::scheduler::{Worker, lock, threads_for};
+use crate::switch::fields::KeyWriter;
 use crate::task::Sink;
 use crate::{Batch, Span, listed};
+use cached::Cached;
 pub use index::Index;
 use table::{Layout, Table};
 
@@ -43,6 +50,10 @@ pub struct Group {
     /// The listed aggregates by their place among all, with each expression a column of `inputs`.
     listed: Vec<(usize, Aggregate)>,
     input_types: Vec<Type>,
+    /// The switch's cache in front of the first table. A task that has one stays on one thread.
+    cached: Option<Mutex<Cached>>,
+    /// Its caches for linear aggregates, by their place.
+    linear_caches: BTreeMap<usize, (Cache, Arc<Meter>)>,
 }
 
 impl Group {
@@ -86,16 +97,39 @@ impl Group {
         let merged = Layout { keys: key_types.clone(), aggregates: aggregates.clone() };
         let (inputs, input_types) =
             (Evaluators::new(&exprs, width), exprs.iter().map(|expr| expr.ty).collect());
-        Self { inputs, keys: key_types.len(), aggregates, tables, merged, listed, input_types }
+        Self {
+            inputs,
+            keys: key_types.len(),
+            aggregates,
+            tables,
+            merged,
+            listed,
+            input_types,
+            cached: None,
+            linear_caches: BTreeMap::new(),
+        }
+    }
+
+    pub fn cache_associative(&mut self, cache: Cache, writer: KeyWriter, meter: Arc<Meter>) {
+        self.cached = Some(Mutex::new(Cached::new(&self.tables[0].2, cache, writer, meter)));
+    }
+
+    pub fn cache_linear(&mut self, aggregate: usize, cache: Cache, meter: Arc<Meter>) {
+        self.linear_caches.insert(aggregate, (cache, meter));
     }
 
     pub fn needs_host(&self) -> bool {
         self.merged.needs_host()
     }
 
-    pub fn finish(&self, mut locals: Vec<Local>, worker: &Worker) -> Result<Vec<Batch>> {
+    pub fn finish(mut self, mut locals: Vec<Local>, worker: &Worker) -> Result<Vec<Batch>> {
         let kept = locals.iter_mut().flat_map(|local| std::mem::take(&mut local.kept)).collect();
-        let mut partial = self.finish_listed(kept, worker)?;
+        let caches = std::mem::take(&mut self.linear_caches);
+        let mut partial = self.finish_listed(kept, caches, worker)?;
+        if let Some(cached) = self.cached.take() {
+            let runs = cached.into_inner().expect("no task has panicked").finish(worker)?;
+            partial.extend(runs.into_iter().map(|run| self.widen(run, &self.tables[0].0)));
+        }
         let rows = locals.iter().flat_map(|local| &local.tables).map(Table::groups).sum();
         let mut runs = worker.map(threads_for(rows), locals, |worker, local| {
             local.tables.into_iter().map(|table| table.finish(worker)).collect::<Result<Vec<_>>>()
@@ -126,7 +160,12 @@ impl Group {
     }
 
     /// A run for each order that a listed aggregate wants its rows in.
-    fn finish_listed(&self, kept: Vec<(u64, Batch)>, worker: &Worker) -> Result<Vec<Batch>> {
+    fn finish_listed(
+        &self,
+        kept: Vec<(u64, Batch)>,
+        mut caches: BTreeMap<usize, (Cache, Arc<Meter>)>,
+        worker: &Worker,
+    ) -> Result<Vec<Batch>> {
         if self.listed.is_empty() || (kept.is_empty() && self.keys > 0) {
             return Ok(Vec::new());
         }
@@ -157,8 +196,15 @@ impl Group {
             let ties = |a, b| ranking.ties(0..self.keys + first.order.len(), a, b);
             let (served, calls): (Vec<usize>, Vec<_>) =
                 self.listed.iter().filter(is_alike).map(|(i, call)| (*i, call)).unzip();
-            for call in calls {
-                run.columns.push(listed::compute(call, &rows, &order, &ties, &spans, worker)?);
+            for (call, at) in calls.into_iter().zip(&served) {
+                run.columns.push(listed::compute(
+                    call,
+                    &rows,
+                    (&order, &ties),
+                    &spans,
+                    caches.remove(at),
+                    worker,
+                )?);
             }
             runs.push(self.widen(run, &served));
         }
@@ -199,11 +245,13 @@ impl Sink for Group {
     fn push(&self, local: &mut Local, worker: &Worker, batch: Batch) -> Result<()> {
         let inputs = Batch { rows: batch.rows, columns: local.inputs.evaluate(worker, batch)? };
         local.kept.extend((!self.listed.is_empty()).then(|| (worker.position(), inputs.clone())));
-        local
-            .tables
-            .iter_mut()
-            .zip(&self.tables)
-            .try_for_each(|(table, (_, columns, _))| table.push(inputs.pick(columns), worker))
+        let mut cached = self.cached.as_ref().map(lock).filter(|cached| cached.meter.admits(inputs.rows));
+        local.tables.iter_mut().zip(&self.tables).try_for_each(|(table, (_, columns, _))| {
+            match cached.take() {
+                Some(mut cached) => cached.push(inputs.pick(columns), worker),
+                None => table.push(inputs.pick(columns), worker),
+            }
+        })
     }
 }
 

@@ -1,80 +1,130 @@
-//! Sets of integer keys that a scan can test: exact bitmaps, and Bloom filters for sparse keys.
+//! Sets of keys that a scan can test: exact bitmaps, and Bloom filters for sparse keys and for strings.
 
-use offload_store::{Bounds, IntVector};
+use std::sync::Arc;
 
-use crate::hash::mix;
+use offload_store::{Bounds, Column, Data, IntVector, Texts, flagged_rows, simd};
+use offload_switch::{Bloom, Demand, Meter, Sizing};
+
+use crate::hash::hash_bytes;
+use crate::switch::SwitchSettings;
 
 /// A bitmap may always have this many bits, and beyond that this many for each key.
 const FREE_BITS: u64 = 1 << 23;
 const BITS_PER_KEY: u64 = 256;
-const BLOOM_BITS_PER_KEY: usize = 16;
 
+/// A bit for each integer within the bounds, and then a word of zeros.
 #[derive(Debug)]
-pub struct KeyFilter {
-    pub(super) bounds: Bounds,
-    /// Whether `words` has a bit for each integer within the bounds, and then a word of zeros.
-    pub(super) exact: bool,
+pub struct Bitmap {
+    bounds: Bounds,
     pub(super) words: Vec<u64>,
 }
 
-/// The word of a Bloom filter that a key belongs to, and its three bits there.
-#[inline(always)]
-fn bloom_bits(key: i64, words: usize) -> (usize, u64) {
-    let hash = mix(key as u64);
-    (
-        (hash >> 32) as usize & (words - 1),
-        1 << (hash % 64) | 1 << ((hash >> 6) % 64) | 1 << ((hash >> 12) % 64),
-    )
-}
-
-impl KeyFilter {
-    pub(super) fn fits_bitmap(bounds: Bounds, keys: usize) -> bool {
+impl Bitmap {
+    pub(super) fn suits(bounds: Bounds, keys: usize) -> bool {
         bounds.span() < FREE_BITS.max(BITS_PER_KEY * keys as u64).min(u32::MAX.into())
     }
 
-    pub(super) fn new(keys: &[i64], bounds: Bounds) -> Self {
-        let exact = Self::fits_bitmap(bounds, keys.len());
-        let len = if exact {
-            bounds.span() as usize / 64 + 2
-        } else {
-            (keys.len() * BLOOM_BITS_PER_KEY / 64).next_power_of_two()
-        };
-        let mut words = vec![0; len];
-        for &key in keys {
-            let offset = key.wrapping_sub(bounds.min) as usize;
-            let (word, bits) = if exact { (offset / 64, 1 << (offset % 64)) } else { bloom_bits(key, len) };
-            words[word] |= bits;
-        }
-        Self { bounds, exact, words }
+    fn words_for(bounds: Bounds) -> usize {
+        bounds.span() as usize / 64 + 2
     }
 
-    /// For a bitmap, the bit of a key. Any key outside the bounds gets one that is clear.
+    pub(super) fn new(keys: &[i64], bounds: Bounds) -> Self {
+        let mut words = vec![0; Self::words_for(bounds)];
+        for offset in keys.iter().map(|key| key.wrapping_sub(bounds.min) as usize) {
+            words[offset / 64] |= 1 << (offset % 64);
+        }
+        Self { bounds, words }
+    }
+
+    /// Any key outside the bounds gets a bit that is clear.
     #[inline(always)]
     pub(super) fn bit_of(&self, key: i64) -> usize {
         (key.wrapping_sub(self.bounds.min) as usize).min(self.words.len() * 64 - 1)
+    }
+}
+
+#[derive(Debug)]
+pub enum KeyFilter {
+    Bitmap(Arc<Bitmap>),
+    Integers(Bounds, Bloom),
+    Texts(Bloom),
+}
+
+pub type MeteredFilter = (Arc<KeyFilter>, Arc<Meter>);
+
+impl KeyFilter {
+    /// The filters for the values of a column, best first. `bitmap` is theirs, if it has been made already.
+    pub fn sizings(
+        column: &Column,
+        bitmap: Option<Arc<Bitmap>>,
+        SwitchSettings { profile, variants, .. }: SwitchSettings,
+    ) -> impl Iterator<Item = Sizing<Self>> + use<> {
+        let keys = column
+            .valid
+            .as_ref()
+            .map_or_else(|| column.clone(), |valid| column.take(&flagged_rows(valid, true)));
+        let ints = if let Data::Int(ints) = &keys.data { Some(ints.values.clone()) } else { None };
+        let bounds =
+            ints.as_ref().map(|ints| bitmap.as_ref().map_or_else(|| Bounds::of(ints), |it| it.bounds));
+        let is_wanted = variants.is_bloom_in_register.is_none();
+        let exact = ints.zip(bounds).filter(|(ints, bounds)| is_wanted && Bitmap::suits(*bounds, ints.len()));
+        let exact = exact.map(|(ints, bounds)| {
+            let bits = u64::from(u64::BITS - bounds.span().leading_zeros());
+            Sizing::new(
+                "bitmap, one-sided",
+                Demand::array(bits, 1, 8 * Bitmap::words_for(bounds), &profile),
+                move || Self::Bitmap(bitmap.unwrap_or_else(|| Arc::new(Bitmap::new(&ints, bounds)))),
+            )
+        });
+        let blooms =
+            Bloom::sizings(keys.len(), 64, variants.is_bloom_in_register, profile).map(move |sizing| {
+                let keys = keys.clone();
+                Sizing { algorithm: format!("{}, one-sided", sizing.algorithm), ..sizing }.map(
+                    move |mut bloom| match bounds {
+                        Some(bounds) => {
+                            keys.ints().values.iter().for_each(|key| bloom.insert(*key as u64));
+                            Self::Integers(bounds, bloom)
+                        }
+                        None => {
+                            (0..keys.len()).for_each(|row| bloom.insert(hash_bytes(keys.texts().get(row))));
+                            Self::Texts(bloom)
+                        }
+                    },
+                )
+            });
+        exact.into_iter().chain(blooms)
     }
 
     /// Whether any key may lie in `zone`.
     pub fn may_meet(&self, zone: Bounds) -> bool {
         // Looking through a longer stretch of the bitmap would cost more than it can save.
         const MAX_WORDS: usize = 256;
-        if !self.exact || !self.bounds.overlaps(zone) {
-            return self.bounds.overlaps(zone);
+        match self {
+            Self::Bitmap(bitmap) if bitmap.bounds.overlaps(zone) => {
+                let ends = [zone.min.max(bitmap.bounds.min), zone.max.min(bitmap.bounds.max)];
+                let [first, last] = ends.map(|key| bitmap.bit_of(key) / 64);
+                last - first > MAX_WORDS || bitmap.words[first..=last].iter().any(|&word| word != 0)
+            }
+            Self::Bitmap(_) => false,
+            Self::Integers(bounds, _) => bounds.overlaps(zone),
+            Self::Texts(_) => true,
         }
-        let [first, last] =
-            [zone.min.max(self.bounds.min), zone.max.min(self.bounds.max)].map(|key| self.bit_of(key) / 64);
-        last - first > MAX_WORDS || self.words[first..=last].iter().any(|&word| word != 0)
     }
 
-    /// Those of the chosen rows of a tile, or of all, whose value may be a key.
+    /// Those of the chosen rows of a tile, or of all, whose integer may be a key.
     pub fn select(&self, values: &IntVector, tile: usize, rows: Option<&[u32]>) -> Vec<u32> {
-        let (words, min) = (self.words.as_slice(), self.bounds.min);
-        if self.exact {
-            return values.select_members(tile, rows, words, min);
+        match self {
+            Self::Bitmap(bitmap) => values.select_members(tile, rows, &bitmap.words, bitmap.bounds.min),
+            Self::Integers(_, bloom) | Self::Texts(bloom) => {
+                values.select(tile, rows, |key| bloom.may_hold(key as u64))
+            }
         }
-        values.select(tile, rows, move |key| {
-            let (word, bits) = bloom_bits(key, words.len());
-            words[word] & bits == bits
-        })
+    }
+
+    /// A flag for each string that may be a key, if the keys are strings.
+    pub fn test(&self, texts: &Texts) -> Vec<u8> {
+        let Self::Texts(bloom) = self else { return vec![1; texts.codes.len()] };
+        let hashes: Vec<u64> = (0..texts.codes.len()).map(|row| hash_bytes(texts.get(row))).collect();
+        simd::map(&hashes, |hash| u8::from(bloom.may_hold(hash)))
     }
 }

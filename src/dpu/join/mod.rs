@@ -5,7 +5,7 @@ mod probe;
 mod sorted;
 mod table;
 
-pub use filter::KeyFilter;
+pub use filter::{KeyFilter, MeteredFilter};
 pub use probe::{Pick, Probe};
 pub use sorted::SortedRows;
 pub use table::JoinTable;

@@ -7,11 +7,13 @@ use std::sync::Arc;
 
 use offload_plan::Result;
 use offload_store::{Bounds, Column, Flags, Ints, NO_ROW, TILE, both_valid, flagged_rows, simd};
+use offload_switch::Sizing;
 
 use super::KeyFilter;
-use crate::Batch;
+use super::filter::Bitmap;
 use crate::hash::{Packing, WordTable, hash_rows, ordinals};
 use crate::scheduler::Worker;
+use crate::{Batch, SwitchSettings};
 
 enum Words {
     Single,
@@ -23,7 +25,7 @@ enum Slots {
     /// Every integer within the bounds is a key.
     Dense(Bounds),
     /// A key's slot is the count of keys below it, taken from a bitmap and the count before each word.
-    Ranked(Arc<KeyFilter>, Vec<u32>),
+    Ranked(Arc<Bitmap>, Vec<u32>),
     Hashed(WordTable),
 }
 
@@ -94,7 +96,7 @@ impl Slots {
                 if offset <= bounds.span() { offset as u32 } else { NO_ROW }
             }),
             Self::Ranked(bitmap, ranks) => {
-                let (bitmap, bits, ranks): (&KeyFilter, &[u64], &[u32]) = (bitmap, &bitmap.words, ranks);
+                let (bitmap, bits, ranks): (&Bitmap, &[u64], &[u32]) = (bitmap, &bitmap.words, ranks);
                 simd::map(words, |word| {
                     let bit = bitmap.bit_of(word);
                     let from_top = bits[bit / 64] << (63 - bit % 64);
@@ -126,8 +128,8 @@ impl JoinTable {
         worker.reserve(values.len() * 3 * WordTable::ENTRY_BYTES)?;
 
         let bounds = Bounds::of(&values);
-        let (slots, count, row_slots) = if KeyFilter::fits_bitmap(bounds, values.len()) {
-            let bitmap = KeyFilter::new(&values, bounds);
+        let (slots, count, row_slots) = if Bitmap::suits(bounds, values.len()) {
+            let bitmap = Bitmap::new(&values, bounds);
             let (mut ranks, mut count) = (simd::map(&bitmap.words, u64::count_ones), 0);
             ranks.iter_mut().for_each(|rank| count += std::mem::replace(rank, count));
             let slots = if u64::from(count) > bounds.span() {
@@ -158,18 +160,18 @@ impl JoinTable {
         })
     }
 
-    /// The filter for one key, which is integral.
-    pub fn filter(&self, key: usize) -> Arc<KeyFilter> {
-        if let (Words::Single, Slots::Ranked(bitmap, _)) = (&self.words, &self.slots) {
-            return bitmap.clone();
-        }
-        let column = &self.keys[key];
-        let present = column
-            .valid
-            .as_ref()
-            .map(|valid| simd::gather(&column.ints().values, &flagged_rows(valid, true)));
-        let values = present.as_deref().unwrap_or(&column.ints().values);
-        Arc::new(KeyFilter::new(values, Bounds::of(values)))
+    /// The filters for one key, which is integral or text.
+    pub fn filters(
+        &self,
+        key: usize,
+        settings: SwitchSettings,
+    ) -> impl Iterator<Item = Sizing<KeyFilter>> + use<> {
+        let bitmap = if let (Words::Single, Slots::Ranked(bitmap, _)) = (&self.words, &self.slots) {
+            Some(bitmap)
+        } else {
+            None
+        };
+        KeyFilter::sizings(&self.keys[key], bitmap.cloned(), settings)
     }
 
     /// The slot of each row's keys, or `NO_ROW`.

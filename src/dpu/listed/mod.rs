@@ -1,6 +1,7 @@
 //! Aggregates that are computed from a list of rows: those of a group, or of a window's frame.
 
 pub mod fold;
+mod linear;
 mod moments;
 
 use std::ops::Range;
@@ -8,9 +9,10 @@ use std::sync::Arc;
 
 use offload_plan::{Aggregate, AggregateFunc, Listed, Result};
 use offload_store::{Column, Data, NO_ROW, PoolBuilder};
+use offload_switch::{Cache, Meter};
 
 use crate::expr::{is_true, join};
-use crate::ranking::{runs_of, sort_ordinals};
+use crate::ranking::{Ranking, runs_of, sort_ordinals};
 use crate::scheduler::Worker;
 use crate::{Batch, Span};
 
@@ -19,13 +21,13 @@ pub fn rows_of(span: &Span) -> impl Iterator<Item = usize> + use<> {
 }
 
 /// The value of a listed aggregate, whose expressions are columns of `rows`, for each span of `order`.
-/// `ties` tells whether two rows are the same to DISTINCT.
+/// `ties` tells whether two rows are the same to DISTINCT. A linear aggregate may go through `cache`.
 pub fn compute(
     call: &Aggregate,
     rows: &Batch,
-    order: &[u32],
-    ties: &dyn Fn(u32, u32) -> bool,
+    (order, ties): (&[u32], &dyn Fn(u32, u32) -> bool),
     spans: &[Span],
+    cache: Option<(Cache, Arc<Meter>)>,
     worker: &Worker,
 ) -> Result<Column> {
     let AggregateFunc::Listed(func) = call.func else { unreachable!("the aggregate is listed") };
@@ -54,6 +56,19 @@ pub fn compute(
         Listed::Host(index) => {
             let values = worker.on_host(move |host| host.aggregate(index, &args, &spans))?;
             Column::from_values(values.iter(), call.ty)
+        }
+        Listed::Linear { fold, restarts } => {
+            let Some((cache, meter)) = cache.filter(|_| !kept.is_empty()) else {
+                return linear::compute((fold, restarts), &args, &spans, None, worker);
+            };
+            // Rows reach the switch in the aggregate's order, with all groups mixed.
+            let keys: Vec<Column> = call.order.iter().map(|key| rows.column(&key.expr).take(&kept)).collect();
+            let mut arrivals =
+                Ranking::new(call.order.iter().zip(&keys), kept.len(), worker)?.sorted(usize::MAX, worker)?;
+            if keys.is_empty() {
+                arrivals.sort_unstable_by_key(|at| kept[*at as usize]);
+            }
+            linear::compute((fold, restarts), &args, &spans, Some((cache, &meter, arrivals)), worker)
         }
         Listed::Moments(moment) => moments::compute(moment, &args, &spans, worker),
         Listed::Strings => Ok(Column { data: strings(&args, &spans, worker)?, valid: valid() }),

@@ -5,17 +5,20 @@
 use std::sync::Arc;
 
 use offload_plan::{Arith, ColumnId, Compare, Expr, Func, Numeric, Result, Rounding, Type, Value};
-use offload_store::{Bounds, Chunk, Data, Flags, Mask, TILE, Vector, simd};
+use offload_store::{Bounds, Chunk, Data, Flags, Mask, Pool, TILE, Vector, flagged_rows, simd};
+use offload_switch::Meter;
 
 use crate::Batch;
 use crate::expr::{Evaluator, is_true, only_text_column};
-use crate::join::KeyFilter;
+use crate::join::{KeyFilter, MeteredFilter};
 use crate::scheduler::Worker;
 
 /// Conditions are reordered after this many tiles.
 const REORDER_TILES: usize = 16;
 /// A join filter that passes more than this is not worth its time, and rests between trials.
 const USELESS_FILTER: f32 = 0.75;
+/// The relative time to decode a string and look it up in a join filter.
+const TEXT_FILTER_WEIGHT: f32 = 15.0;
 /// With fewer than one row in 32 left, a list of rows beats a mask.
 const SPARSE_ROWS: usize = TILE / 32;
 
@@ -25,7 +28,7 @@ enum Shape {
     Range(Vec<(Compare, Numeric)>),
     /// A predicate of one text column, which no null passes.
     Text,
-    Join(Arc<KeyFilter>),
+    Join(Arc<KeyFilter>, Arc<Meter>),
     General,
 }
 
@@ -51,6 +54,8 @@ struct Condition {
     weight: f32,
     rows_in: f32,
     rows_out: f32,
+    /// What a join filter has not yet told its meter.
+    counts: [usize; 3],
 }
 
 #[derive(Clone)]
@@ -107,6 +112,7 @@ impl Condition {
             weight: predicate.size() as f32 * if text { 5.0 } else { 0.4 },
             rows_in: 2.0,
             rows_out: 1.0,
+            counts: [0; 3],
         }
     }
 
@@ -124,7 +130,11 @@ impl Condition {
         Ok(match &self.shape {
             Shape::Range(comparisons) => units_within(comparisons, vectors[self.columns[0]].scale())
                 .map_or(Encoded::No, Encoded::Within),
-            Shape::Join(filter) => Encoded::Join(filter.clone()),
+            Shape::Join(filter, _) if matches!(**filter, KeyFilter::Texts(_)) => {
+                let entries = |pool: &Arc<Pool>| Encoded::Entries(filter.test(&pool.clone().into()).into());
+                vectors[self.columns[0]].dictionary().map_or(Encoded::No, entries)
+            }
+            Shape::Join(filter, _) => Encoded::Join(filter.clone()),
             Shape::Text if let Some(pool) = vectors[self.columns[0]].dictionary() => {
                 let entries =
                     Batch { rows: pool.len(), columns: vec![Data::Text(pool.clone().into()).into()] };
@@ -161,11 +171,11 @@ impl Condition {
             (Encoded::Join(filter), Some(ints)) => filter.select(ints, tile, rows),
             _ => {
                 let columns = self.columns.iter().map(|&column| vectors[column].decode(tile, rows)).collect();
-                let passed = self.evaluator.select(
-                    worker,
-                    &Batch { rows: rows.map_or(len, <[u32]>::len), columns },
-                    None,
-                )?;
+                let batch = Batch { rows: rows.map_or(len, <[u32]>::len), columns };
+                let passed = match &self.shape {
+                    Shape::Join(filter, _) => flagged_rows(&filter.test(batch.columns[0].texts()), true),
+                    _ => self.evaluator.select(worker, &batch, None)?,
+                };
                 rows.map(|rows| simd::gather(rows, &passed)).unwrap_or(passed)
             }
         })
@@ -174,7 +184,7 @@ impl Condition {
 
 impl Conditions {
     /// Columns in `predicates` and `filters` are positions among the columns that the scan reads.
-    pub fn new(predicates: &[Expr], filters: Vec<(usize, Arc<KeyFilter>)>) -> Self {
+    pub fn new(predicates: &[Expr], filters: Vec<(usize, MeteredFilter)>) -> Self {
         let (mut list, mut ranged) = (Vec::new(), Vec::new());
         for predicate in predicates {
             let Some((column, ..)) = as_bound(predicate) else {
@@ -193,10 +203,11 @@ impl Conditions {
                 list.push(Condition::new(&Expr::all(terms), Shape::Range(bounds)));
             }
         }
-        for (column, filter) in filters {
+        for (column, (filter, meter)) in filters {
             list.push(Condition {
                 columns: vec![column],
-                ..Condition::new(&Expr::boolean(true), Shape::Join(filter))
+                weight: TEXT_FILTER_WEIGHT,
+                ..Condition::new(&Expr::boolean(true), Shape::Join(filter, meter))
             });
         }
         Self { list, prepared_for: None, tiles: 0 }
@@ -210,6 +221,14 @@ impl Conditions {
             self.prepared_for = Some(chunk.clone());
         }
         Ok(())
+    }
+
+    pub(super) fn report(&mut self) {
+        for condition in &mut self.list {
+            if let Shape::Join(_, meter) = &condition.shape {
+                meter.add(std::mem::take(&mut condition.counts));
+            }
+        }
     }
 
     /// The rows of `mask` that pass, or nothing if that is all `len` rows of the tile.
@@ -227,7 +246,7 @@ impl Conditions {
         }
         self.tiles += 1;
         // The zone maps and null masks come first, since they cost next to nothing.
-        for condition in self.list.iter().filter(|condition| !matches!(condition.encoded, Encoded::No)) {
+        for condition in self.list.iter_mut().filter(|condition| !matches!(condition.encoded, Encoded::No)) {
             let vector = vectors[condition.columns[0]];
             vector.keep_valid(tile, &mut mask);
             let excluded = match (&condition.encoded, vector.ordinals(tile)) {
@@ -236,6 +255,7 @@ impl Conditions {
                 _ => false,
             };
             if excluded {
+                condition.counts[0] += mask.count();
                 return Ok(Some(Vec::new()));
             }
         }
@@ -246,9 +266,11 @@ impl Conditions {
             let ordinals = condition.columns.first().and_then(|&column| vectors[column].ordinals(tile));
             match (&condition.encoded, ordinals) {
                 _ if count == 0 => break,
-                (Encoded::Join(_), _)
-                    if !trial && condition.rows_out > USELESS_FILTER * condition.rows_in =>
+                _ if matches!(condition.shape, Shape::Join(..))
+                    && !trial
+                    && condition.rows_out > USELESS_FILTER * condition.rows_in =>
                 {
+                    condition.counts = condition.counts.map(|rows| rows + count);
                     continue;
                 }
                 (Encoded::Within(range), Some(ints)) if listed.is_none() && count >= SPARSE_ROWS => {
@@ -261,6 +283,8 @@ impl Conditions {
                         listed.insert(condition.select(worker, vectors, tile, len, rows.as_deref())?).len();
                 }
             }
+            (condition.counts[0], condition.counts[1]) =
+                (condition.counts[0] + before, condition.counts[1] + count);
             // Recent tiles count most, because data is often clustered.
             condition.rows_in = 0.9 * condition.rows_in + before as f32;
             condition.rows_out = 0.9 * condition.rows_out + count as f32;

@@ -8,11 +8,12 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;
 
-use offload_plan::Result;
+use offload_plan::{Error, Result};
 use offload_store::{Chunk, Effort, Mask, TILE, Vector};
 
 use crate::feed::Feed;
 use crate::scheduler::{Worker, threads_for};
+use crate::switch::Top;
 use crate::task::{Emit, Reader, Source};
 use crate::{Batch, StoredChunk, TableRead};
 pub use condition::Conditions;
@@ -32,6 +33,10 @@ pub struct Scan {
     conditions: Conditions,
     /// Which of the columns read are passed on.
     output: Vec<usize>,
+    /// The pruner of a sort above, and the column of its key.
+    top: Option<(usize, Arc<Top>)>,
+    /// Whether to start with the last morsel, because the rows that the sort wants are likely there.
+    is_backward: bool,
 }
 
 impl Scan {
@@ -50,7 +55,24 @@ impl Scan {
             stored: read.stored,
             conditions,
             output,
+            top: None,
+            is_backward: false,
         }
+    }
+
+    pub fn below(self, top: Option<(usize, Arc<Top>)>) -> Result<Self> {
+        let Some((column, pruner)) = &top else { return Ok(self) };
+        let zone = |morsel: Option<&(usize, std::ops::Range<usize>)>| {
+            let Some((chunk, tiles)) = morsel else { return Ok(None) };
+            let vector = self.stored[*chunk].chunk.vector(self.stored[*chunk].columns[*column])?;
+            Ok::<_, Error>(vector.ordinals(tiles.start).map(|ints| ints.zone(tiles.start)))
+        };
+        // Update units come last, and say nothing about the order of the table.
+        let ends = zone(self.morsels.first())?.zip(zone(self.morsels.get(self.morsels.len() / 2))?);
+        let is_backward = ends.is_some_and(|(first, later)| {
+            if pruner.projection.key.descending { later.min > first.max } else { later.max < first.min }
+        });
+        Ok(Self { top, is_backward, ..self })
     }
 
     fn read(
@@ -76,7 +98,11 @@ impl Scan {
             {
                 mask.clear((rows.start as usize).saturating_sub(start)..len.min(rows.end as usize - start));
             }
-            let selected = conditions.select(worker, &vectors, tile, len, mask)?;
+            let top = self.top.as_ref().filter(|(column, top)| !top.mask(vectors[*column], tile, &mut mask));
+            let mut selected = conditions.select(worker, &vectors, tile, len, mask)?;
+            if let Some((column, top)) = top {
+                selected = top.select(vectors[*column], tile, selected);
+            }
             let rows = selected.as_ref().map_or(len, Vec::len);
             if rows > 0 {
                 let columns =
@@ -85,6 +111,7 @@ impl Scan {
                 worker.check()?;
             }
         }
+        conditions.report();
         Ok(())
     }
 }
@@ -118,7 +145,8 @@ impl Source for Scan {
                     return Ok(true);
                 }
             }
-            let position = self.next.fetch_add(1, Relaxed);
+            let taken = self.next.fetch_add(1, Relaxed);
+            let position = if self.is_backward { self.morsels.len().wrapping_sub(taken + 1) } else { taken };
             let Some((chunk, tiles)) = self.morsels.get(position) else {
                 return Ok(self.heap.as_ref().is_some_and(|heap| heap.wait(worker)));
             };

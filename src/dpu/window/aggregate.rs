@@ -116,9 +116,9 @@ pub fn compute(call: &Aggregate, rows: &Batch, frames: &[Span], worker: &Worker)
         AggregateFunc::Listed(_) => listed::compute(
             call,
             rows,
-            &(0..rows.rows as u32).collect::<Vec<_>>(),
-            &|_, _| false,
+            (&(0..rows.rows as u32).collect::<Vec<_>>(), &|_, _| false),
             frames,
+            None,
             worker,
         ),
     }

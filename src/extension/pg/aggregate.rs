@@ -30,6 +30,80 @@ const FINAL_MODIFY: i16 = 14;
 const STATE_TYPE: i16 = 17;
 const INITIAL: i16 = 21;
 
+/// A copy of an aggregate's row in `pg_aggregate`.
+struct Row(pg_sys::HeapTuple);
+
+impl Row {
+    const CACHE: i32 = pg_sys::SysCacheIdentifier::AGGFNOID as i32;
+
+    fn of(aggregate: Oid) -> Self {
+        // SAFETY: returns null for an unknown OID.
+        let row = unsafe {
+            pg_sys::SearchSysCacheCopy(Self::CACHE, aggregate.into(), 0.into(), 0.into(), 0.into())
+        };
+        assert!(!row.is_null(), "the aggregate exists");
+        Self(row)
+    }
+
+    fn field(&self, column: i16) -> Option<Datum> {
+        let mut is_null = false;
+        // SAFETY: the row is of that cache.
+        Some(unsafe { pg_sys::SysCacheGetAttr(Self::CACHE, self.0, column, &mut is_null) })
+            .filter(|_| !is_null)
+    }
+
+    fn number(&self, column: i16) -> u32 {
+        self.field(column).map_or(0, |datum| datum.value() as u32)
+    }
+
+    fn initial(&self, state_type: Oid) -> Option<Datum> {
+        let (mut input, mut parameter) = (Oid::INVALID, Oid::INVALID);
+        // SAFETY: the column is a text, which the type's own function parses.
+        self.field(INITIAL).map(|text| unsafe {
+            pg_sys::getTypeInputInfo(state_type, &mut input, &mut parameter);
+            pg_sys::OidInputFunctionCall(input, pg_sys::text_to_cstring(text.cast_mut_ptr()), parameter, -1)
+        })
+    }
+}
+
+/// An aggregate whose state has a fixed type, and whose final function takes only that.
+pub struct Definition {
+    pub transition: Oid,
+    pub is_strict: bool,
+    pub state: Oid,
+    pub initial: Value,
+    pub finish: Option<Oid>,
+}
+
+impl Definition {
+    pub fn of(aggregate: Oid) -> Option<Self> {
+        let row = Row::of(aggregate);
+        let [transition, state, finish] =
+            [TRANSITION, STATE_TYPE, FINAL].map(|column| Oid::from(row.number(column)));
+        // SAFETY: both take the OID of an object that the aggregate depends on. The datum has the state's type.
+        unsafe {
+            (pg_sys::get_typtype(state) as u8 == pg_sys::TYPTYPE_BASE && row.number(FINAL_EXTRA) as u8 == 0)
+                .then(|| Self {
+                    transition,
+                    is_strict: pg_sys::func_strict(transition),
+                    state,
+                    initial: SqlType::of(state).value(row.initial(state)),
+                    finish: Some(finish).filter(|finish| *finish != Oid::INVALID),
+                })
+        }
+    }
+
+    /// The name of the transition function in this extension's library, if it is there.
+    pub fn own_symbol(&self) -> Option<String> {
+        let (mut library, mut symbol) = (std::ptr::null_mut(), std::ptr::null_mut());
+        // SAFETY: each is set to a C string or to null.
+        unsafe {
+            pg_sys::fmgr_symbol(self.transition, &mut library, &mut symbol);
+            super::string(library).ends_with("pg_offload").then(|| super::string(symbol))
+        }
+    }
+}
+
 /// A function with room for its arguments.
 #[derive(Clone, Copy)]
 struct Function(FunctionCallInfo);
@@ -100,30 +174,15 @@ impl Runner {
     /// # Safety
     /// The runner is used only within the current memory context's life.
     unsafe fn new(call: Ptr<Aggref>) -> Self {
-        let cache = pg_sys::SysCacheIdentifier::AGGFNOID as i32;
         // SAFETY: this follows `ExecInitAgg`.
         unsafe {
-            let row = pg_sys::SearchSysCache1(cache, call.aggfnoid.into());
-            assert!(!row.is_null(), "the aggregate exists");
-            let field = |number: i16| {
-                let mut is_null = false;
-                Some(pg_sys::SysCacheGetAttr(cache, row, number, &mut is_null)).filter(|_| !is_null)
-            };
-            let number = |column: i16| field(column).map_or(0, |datum| datum.value() as u32);
+            let row = Row::of(call.aggfnoid);
+            let number = |column: i16| row.number(column);
             let mut types = [Oid::INVALID; pg_sys::FUNC_MAX_ARGS as usize];
             let (count, types) = (get_aggregate_argtypes(call.raw(), types.as_mut_ptr()), types.as_mut_ptr());
             let state_type =
                 resolve_aggregate_transtype(call.aggfnoid, number(STATE_TYPE).into(), types, count);
-            let initial = field(INITIAL).map(|text| {
-                let (mut input, mut parameter) = (Oid::INVALID, Oid::INVALID);
-                pg_sys::getTypeInputInfo(state_type, &mut input, &mut parameter);
-                pg_sys::OidInputFunctionCall(
-                    input,
-                    pg_sys::text_to_cstring(text.cast_mut_ptr()),
-                    parameter,
-                    -1,
-                )
-            });
+            let initial = row.initial(state_type);
 
             let node: *mut pg_sys::AggState = pg_sys::palloc0(size_of::<pg_sys::AggState>()).cast();
             (*node).ss.ps.type_ = pg_sys::NodeTag::T_AggState;
@@ -163,7 +222,6 @@ impl Runner {
                 Function::new(last, expr, count as usize, collation, node)
             });
             let is_resumable = number(FINAL_MODIFY) as u8 == b'r';
-            pg_sys::ReleaseSysCache(row);
             Self {
                 node,
                 transition,

@@ -105,6 +105,16 @@ impl Call {
             .map(|text| unsafe { CStr::from_ptr(pg_sys::text_to_cstring(text.cast_mut_ptr())) }.into())
     }
 
+    pub fn float(&self, index: usize) -> Option<f64> {
+        self.argument(index).map(|datum| f64::from_bits(datum.value() as u64))
+    }
+
+    pub fn return_float(&self, value: Option<f64>) -> Datum {
+        // SAFETY: the call is the current one.
+        unsafe { (*self.0).isnull = value.is_none() };
+        value.map_or(Cell::Null, Cell::Float).datum()
+    }
+
     pub fn names(&self, index: usize) -> Option<Vec<CString>> {
         let null =
             || Report::new(Code::ERRCODE_NULL_VALUE_NOT_ALLOWED, "a column name must not be null").raise();

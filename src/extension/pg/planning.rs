@@ -102,8 +102,18 @@ impl Request {
     /// A copy of an expression of `query` as the planner would run it: with the columns of joins spelled
     /// out, constants and known parameters folded, and simple SQL functions inlined.
     pub fn simplify(&self, query: Ptr<Query>, expr: Ptr<Node>) -> Ptr<Node> {
-        server_functions! { fn eval_const_expressions(root: *mut pg_sys::PlannerInfo, node: *mut Node) -> *mut Node; }
         // The dependencies that folding records are those of the ordinary plan, which has them too.
+        self.simplify_for(None, query, expr)
+    }
+
+    /// Like `simplify`, and makes `statement` depend on the functions that were inlined.
+    pub fn simplify_for(
+        &self,
+        statement: Option<Ptr<PlannedStmt>>,
+        query: Ptr<Query>,
+        expr: Ptr<Node>,
+    ) -> Ptr<Node> {
+        server_functions! { fn eval_const_expressions(root: *mut pg_sys::PlannerInfo, node: *mut Node) -> *mut Node; }
         let mut glob = pg_sys::PlannerGlobal {
             type_: pg_sys::NodeTag::T_PlannerGlobal,
             boundParams: self.params,
@@ -116,7 +126,15 @@ impl Request {
             ..Default::default()
         };
         // SAFETY: folding uses no other part of the planner's state, and keeps no pointer to it.
-        unsafe { Ptr::of(eval_const_expressions(&mut root, without_join_columns(query, expr).raw())) }
+        // The statement is still the planner's own.
+        unsafe {
+            let simplified = eval_const_expressions(&mut root, without_join_columns(query, expr).raw());
+            if let Some(statement) = statement.map(Ptr::raw::<PlannedStmt>) {
+                (*statement).invalItems =
+                    pg_sys::list_concat((*statement).invalItems, (*root.glob).invalItems);
+            }
+            Ptr::of(simplified)
+        }
     }
 }
 

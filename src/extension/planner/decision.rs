@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use offload_plan::pruner::SwitchMode;
 use pgrx::pg_sys::{CmdType, NodeTag, PlannedStmt};
 
 use super::cost;
@@ -37,6 +38,7 @@ impl Verdict {
 pub struct Decision<'a> {
     pub context: Context<'a>,
     pub mode: Mode,
+    pub switch: SwitchMode,
     /// The whole statement's comes first.
     pub verdicts: Vec<Verdict>,
 }
@@ -76,7 +78,7 @@ impl Decision<'_> {
         if ordinary.is_none() && !statistics.has_user_table() {
             return Err(vec!["it reads no table".into()]);
         }
-        let compiled = offload_compiler::compile(translation.query, &statistics)
+        let compiled = offload_compiler::compile(translation.query, &statistics, self.switch)
             .map_err(|error| vec![error.to_string()])?;
         let fallback = ordinary.unwrap_or_else(|| self.context.request.plan_part(query, true));
         let (postgres, engine, mut reasons) = (

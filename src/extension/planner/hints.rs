@@ -1,10 +1,13 @@
 //! The hints in the first `/*+ ... */` comment of a statement.
 
+use offload_plan::pruner::SwitchMode;
+
 use crate::settings::Mode;
 
 #[derive(Debug, Default, PartialEq)]
 pub struct Hints {
     pub mode: Option<Mode>,
+    pub switch: Option<SwitchMode>,
     /// The tables of `NO_OFFLOAD(...)`, with unquoted names in lower case.
     pub excluded: Vec<String>,
     /// Each hint of ours that could not be understood, as it was written.
@@ -134,7 +137,8 @@ impl Hints {
                     (0..tables.len()).filter(is_table).map(|at| name(tables[at])).collect();
                 self.excluded.extend(names?);
             }
-            (b"SWITCH" | b"NO_SWITCH", []) => {}
+            (b"SWITCH", []) => self.switch = Some(SwitchMode::On),
+            (b"NO_SWITCH", []) => self.switch = Some(SwitchMode::Off),
             (b"OFFLOAD" | b"NO_OFFLOAD" | b"SWITCH" | b"NO_SWITCH", _) => return None,
             _ => {}
         }

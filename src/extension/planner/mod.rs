@@ -88,8 +88,9 @@ fn decide(
 ) -> (Option<Ptr<PlannedStmt>>, Vec<Verdict>) {
     let scanned = ordinary.scanned_tables();
     let mut decision = Decision {
-        context: Context { request, scanned: &scanned, excluded: &hints.excluded },
+        context: Context { request, statement: ordinary, scanned: &scanned, excluded: &hints.excluded },
         mode,
+        switch: hints.switch.unwrap_or_else(settings::switch_mode),
         verdicts: Vec::new(),
     };
     // Folding the constants of a part can fail where PostgreSQL never looks at that part.

@@ -2,7 +2,7 @@
 
 use std::sync::atomic::Ordering::Relaxed;
 
-use offload_dpu::Execution;
+use offload_dpu::{Execution, SwitchReport};
 use offload_plan::describe::describe;
 use offload_plan::physical::{Node, Query};
 
@@ -15,13 +15,20 @@ pub struct Figures {
     /// By node id, the rows and nanoseconds of a node that has run.
     nodes: Vec<Option<(u64, u64)>>,
     blocks: Blocks,
+    /// That of the latest execution.
+    switch: SwitchReport,
     /// Why PostgreSQL's plan ran, if it did.
     pub fallback: Option<String>,
 }
 
 impl Figures {
     pub fn new(query: &Query) -> Self {
-        Self { nodes: vec![None; query.nodes], blocks: Blocks::default(), fallback: None }
+        Self {
+            nodes: vec![None; query.nodes],
+            blocks: Blocks::default(),
+            switch: SwitchReport::default(),
+            fallback: None,
+        }
     }
 
     pub fn add(&mut self, execution: &Execution, tables: &Admitted) {
@@ -31,6 +38,7 @@ impl Figures {
             let (rows, time) = total.unwrap_or_default();
             *total = Some((rows + metrics.rows.load(Relaxed), time + metrics.nanoseconds.load(Relaxed)));
         }
+        self.switch.clone_from(&execution.switch);
         self.blocks.store += tables.blocks.get().store;
         self.blocks.heap += tables.blocks.get().heap;
     }
@@ -42,6 +50,7 @@ pub fn explain(query: &Query, figures: &Figures, out: &mut Explain) {
         out.count(c"Blocks From Heap", figures.blocks.heap);
         out.flag(c"Fallback", figures.fallback.is_some());
         figures.fallback.iter().for_each(|reason| out.text(c"Fallback Reason", reason));
+        super::switch::explain(&figures.switch, out);
     }
     out.list(c"Operators", |out| {
         for (label, plans) in [("Shared", &query.shared), ("Scalar", &query.scalars)] {

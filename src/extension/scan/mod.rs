@@ -4,6 +4,7 @@ mod explain;
 mod pruning;
 mod services;
 pub mod share;
+mod switch;
 pub mod tables;
 
 use std::rc::Rc;
@@ -152,6 +153,7 @@ impl OffloadScan {
             memory: settings::bytes(&settings::WORK_MEM) as usize,
             timed: self.executor.is_instrumented(),
             panic: settings::DEBUG_PANIC.get(),
+            switch: settings::switch(),
         };
         let execution = Execution::new(self.fragment.query.clone(), params, settings);
         let mut run = Box::new(Run { execution, tables, batches: Vec::new(), next: (0, 0), is_whole: false });

@@ -9,10 +9,12 @@ use offload_dpu::{Batch, Host, Span, StoredChunk, TableRead, Tables};
 use offload_plan::zone::Zone;
 use offload_plan::{Error, Expr, HostOrder, Result, Source, TableRef, Value};
 use offload_store::{Admission, BlockSet, ChunkBuilder};
+use offload_switch::{Demand, Pipeline, Profile};
 
 use super::pruning;
 use super::services::Services;
 use super::share::Share;
+use super::switch::Lease;
 use crate::copies::{Copy, journal, signal};
 use crate::pg::error::check_interrupts;
 use crate::pg::executor::{Executor, Held};
@@ -94,6 +96,7 @@ pub struct Admitted {
     opened: RefCell<Vec<StoredChunk>>,
     pub blocks: Cell<Blocks>,
     pub share: Share,
+    lease: Lease,
 }
 
 impl Admitted {
@@ -123,6 +126,7 @@ impl Admitted {
             opened: RefCell::default(),
             blocks: Cell::default(),
             share: Share::default(),
+            lease: Lease::default(),
         }
     }
 
@@ -198,6 +202,15 @@ impl Host for Admitted {
 }
 
 impl Tables for Admitted {
+    fn place_on_switch(
+        &self,
+        profile: &Profile,
+        demand: &Demand,
+        is_shared: bool,
+    ) -> Result<Pipeline, String> {
+        self.lease.place(profile, demand, is_shared)
+    }
+
     fn open(&self, table: usize, attnums: &[i16], predicates: &[Expr]) -> Result<TableRead> {
         let (table, members) = match &self.members[table] {
             Members::Heaps(table, members) => (*table, members),

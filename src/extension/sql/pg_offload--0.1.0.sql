@@ -39,6 +39,19 @@ CREATE FUNCTION offload.why(
 RETURNS SETOF record STRICT ROWS 5 LANGUAGE c AS 'MODULE_PATHNAME', 'offload_why';
 COMMENT ON FUNCTION offload.why IS 'Says which fragments of a query would be offloaded, and why the others would not.';
 
+CREATE FUNCTION offload.ewma_step(state double precision, value double precision, alpha double precision)
+RETURNS double precision IMMUTABLE PARALLEL SAFE LANGUAGE c AS 'MODULE_PATHNAME', 'offload_ewma_step';
+CREATE AGGREGATE offload.ewma(value double precision, alpha double precision)
+    (SFUNC = offload.ewma_step, STYPE = double precision, PARALLEL = SAFE);
+COMMENT ON AGGREGATE offload.ewma(double precision, double precision)
+    IS 'The exponentially weighted moving average: the first value, then (1 - alpha) * S + alpha * value.';
+
+CREATE FUNCTION offload.linear_fold_step(state double precision, a double precision, b double precision)
+RETURNS double precision IMMUTABLE PARALLEL SAFE LANGUAGE c AS 'MODULE_PATHNAME', 'offload_linear_fold_step';
+CREATE AGGREGATE offload.linear_fold(a double precision, b double precision)
+    (SFUNC = offload.linear_fold_step, STYPE = double precision, PARALLEL = SAFE);
+COMMENT ON AGGREGATE offload.linear_fold(double precision, double precision) IS 'Folds S = a * S + b, from 0.';
+
 CREATE FUNCTION offload.table_rows(
     OUT relation regclass, OUT state text, OUT rows bigint, OUT bytes bigint, OUT heap_bytes bigint,
     OUT changed_blocks bigint, OUT progress double precision, OUT last_error text)

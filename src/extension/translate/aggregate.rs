@@ -232,10 +232,17 @@ impl Translator<'_> {
         };
         let listed: Vec<Expr> = listed.into_iter().map(guard).collect();
         let order = order.into_iter().map(|key| SortKey { expr: guard(key.expr.clone()), ..key }).collect();
+        let plain =
+            Aggregate::new(AggregateFunc::Count, Expr::all(conditions.clone()), SqlType::of(call.result).ty);
+        let aggregate = Aggregate { distinct: !distinct.is_empty(), listed, order, ..plain };
+        if let Some(value) = self.linear(call, &aggregate, into) {
+            return value;
+        }
         let func = match func.filter(is_faithful) {
             Some(func) => {
-                let strict = if matches!(func, Listed::Moments(_)) { listed.len() } else { 1 };
-                conditions.extend(listed[..strict].iter().map(|value| value.clone().is_null().negated()));
+                let strict = if matches!(func, Listed::Moments(_)) { aggregate.listed.len() } else { 1 };
+                conditions
+                    .extend(aggregate.listed[..strict].iter().map(|value| value.clone().is_null().negated()));
                 func
             }
             None => {
@@ -256,13 +263,9 @@ impl Translator<'_> {
                 Listed::Host(self.add_call(HostCall::Aggregate { node }))
             }
         };
-        let plain =
-            Aggregate::new(AggregateFunc::Listed(func), Expr::all(conditions), SqlType::of(call.result).ty);
-        self.add_aggregate(
-            into,
-            &catalog::plain_function_name(call.function),
-            Aggregate { distinct: !distinct.is_empty(), listed, order, ..plain },
-        )
+        let aggregate =
+            Aggregate { func: AggregateFunc::Listed(func), arg: Expr::all(conditions), ..aggregate };
+        self.add_aggregate(into, &catalog::plain_function_name(call.function), aggregate)
     }
 }
 

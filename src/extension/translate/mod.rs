@@ -11,6 +11,7 @@ mod from;
 mod functions;
 mod grouping;
 mod hosted;
+mod linear;
 mod regex;
 mod select;
 mod sets;
@@ -43,6 +44,8 @@ const MAX_TERMS: usize = 50_000;
 /// What holds for every fragment of one statement.
 pub struct Context<'a> {
     pub request: &'a Request,
+    /// PostgreSQL's plan.
+    pub statement: Ptr<pgrx::pg_sys::PlannedStmt>,
     /// The tables that PostgreSQL's plan reads. Partitions and children that it has pruned are not among them.
     pub scanned: &'a HashSet<Oid>,
     /// Tables that a hint keeps out of the engine.

@@ -1,0 +1,126 @@
+//! Rewrites an aggregate's transition as `A*S + B`, with A and B free of the state S, where it is linear.
+
+use offload_plan::{Arith, Collation, ColumnId, Compare, Expr, Fold, Func, Numeric, Type, Value};
+
+/// Nested COALESCEs would multiply the size of the result each time.
+const MAX_SIZE: usize = 2000;
+
+/// A and B of the transition `body`, for a state that is not null. Either is null where the new state is.
+///
+/// For an integer state they are floats, and are followed by two more, G and H, such that no step of `body`
+/// exceeds `G*|S| + H` in magnitude.
+pub fn linear_form(body: &Expr, state: ColumnId) -> Option<(Fold, Vec<Expr>)> {
+    let (fold, ty) = match body.ty {
+        Type::Float8 => (Fold::Float, Type::Float8),
+        Type::Numeric => (Fold::Numeric, Type::Numeric),
+        Type::Int2 | Type::Int4 | Type::Int8 => (Fold::Integer(body.ty), Type::Float8),
+        _ => return None,
+    };
+    let mut body = body.clone();
+    body.replace(&mut |part| {
+        matches!(part.as_call(), Some((Func::IsNull, [it])) if it.as_column() == Some(state))
+            .then(|| Expr::boolean(false))
+    });
+    let form = |is_bound| Splitter { state, state_type: body.ty, ty, is_bound }.split(&body);
+    let bounds = if ty == body.ty { Vec::new() } else { form(true)?.into() };
+    Some((fold, form(false)?.into_iter().chain(bounds).collect()))
+}
+
+struct Splitter {
+    state: ColumnId,
+    state_type: Type,
+    /// Of A and B.
+    ty: Type,
+    /// Whether to give G and H.
+    is_bound: bool,
+}
+
+impl Splitter {
+    /// Zero is negative, which as a float leaves the sign of any other zero that it is added to.
+    fn number(&self, is_one: bool) -> Expr {
+        let value = match self.ty {
+            Type::Numeric => Value::Numeric(Numeric::from(i64::from(is_one))),
+            _ => Value::Float(if is_one { 1.0 } else { -0.0 }),
+        };
+        Expr::constant(value, self.ty)
+    }
+
+    fn has_state(&self, expr: &Expr) -> bool {
+        expr.columns().contains(&self.state)
+    }
+
+    fn operand(&self, expr: &Expr) -> Expr {
+        let value = expr.clone().cast(self.ty);
+        if self.is_bound { Expr::call(Func::Abs, vec![value], self.ty) } else { value }
+    }
+
+    fn scaled(&self, form: &Expr, op: Arith, factor: &Expr) -> Option<[Expr; 2]> {
+        let mut factor = self.operand(factor);
+        if self.is_bound {
+            factor = Expr::call(
+                Func::Extreme(Compare::Gt, Collation::BYTES),
+                vec![factor, self.number(true)],
+                self.ty,
+            );
+        }
+        Some(self.split(form)?.map(|part| part.arith(op, factor.clone())))
+    }
+
+    /// Zero times a numeric keeps its scale, so each alternative of a numeric must have the state.
+    fn alternative(&self, expr: &Expr) -> Option<[Expr; 2]> {
+        (self.ty != Type::Numeric || self.has_state(expr)).then(|| self.split(expr))?
+    }
+
+    fn split(&self, expr: &Expr) -> Option<[Expr; 2]> {
+        if !self.has_state(expr) {
+            return Some([self.number(false), self.operand(expr)]);
+        }
+        (expr.ty == self.state_type).then_some(())?;
+        let Some((func, args)) = expr.as_call() else { return Some([self.number(true), self.number(false)]) };
+        let choose = |condition: &Expr, [a, b]: [Expr; 2], [other_a, other_b]: [Expr; 2]| {
+            [Expr::choice(condition.clone(), a, other_a), Expr::choice(condition.clone(), b, other_b)]
+        };
+        let form = match (func, args) {
+            (&Func::Arith(op @ (Arith::Add | Arith::Subtract)), [x, y]) => {
+                let ([a, b], [other_a, other_b]) = (self.split(x)?, self.split(y)?);
+                let op = if self.is_bound { Arith::Add } else { op };
+                [a.arith(op, other_a), b.arith(op, other_b)]
+            }
+            (Func::Arith(Arith::Multiply), [x, y] | [y, x]) if !self.has_state(y) => {
+                self.scaled(x, Arith::Multiply, y)?
+            }
+            (Func::Arith(Arith::Divide), [x, y]) if !self.has_state(y) && expr.ty == Type::Float8 => {
+                self.scaled(x, Arith::Divide, y)?
+            }
+            (Func::Negate, [x]) if self.is_bound => self.split(x)?,
+            (Func::Negate, [x]) => self.split(x)?.map(|part| Expr::call(Func::Negate, vec![part], self.ty)),
+            (Func::Case, [condition, _, rest @ ..]) if *condition == Expr::boolean(false) => {
+                self.alternative(&later_arms(rest))?
+            }
+            (Func::Case, [condition, then, rest @ ..]) if !self.has_state(condition) => {
+                let otherwise = later_arms(rest);
+                choose(condition, self.alternative(then)?, self.alternative(&otherwise)?)
+            }
+            (Func::Coalesce, [first, rest @ ..])
+                if rest.is_empty() || first.as_column() == Some(self.state) =>
+            {
+                self.split(first)?
+            }
+            // A bound must cover the steps of the first argument even where a null discards them.
+            (Func::Coalesce, [first, rest @ ..]) if self.ty == self.state_type => {
+                let (form, otherwise) =
+                    (self.alternative(first)?, Expr::call(Func::Coalesce, rest.into(), expr.ty));
+                let is_null = Expr::any(form.iter().cloned().map(Expr::is_null).collect());
+                choose(&is_null, self.alternative(&otherwise)?, form)
+            }
+            _ => return None,
+        };
+        form.iter().all(|part| part.size() <= MAX_SIZE).then_some(form)
+    }
+}
+
+/// A CASE of these arguments, or its ELSE if that is all.
+fn later_arms(args: &[Expr]) -> Expr {
+    let otherwise = args[args.len() - 1].clone();
+    if args.len() == 1 { otherwise } else { Expr::call(Func::Case, args.into(), otherwise.ty) }
+}

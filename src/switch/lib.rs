@@ -1,0 +1,50 @@
+//! A simulated programmable switch: Cheetah's pruners and Marple's aggregation cache.
+//!
+//! A pruner drops rows that cannot change a query's answer. Forwarding more is always safe, so it may be
+//! small, may be bypassed, and may fail to fit. It sees only *fields*, integers that the workers derive from a
+//! row, and uses only what a switch has: hashes, comparisons, sums, shifts, table look-ups and registers.
+//!
+//! A field that stands for an order is greater for the better value, and may be equal for different values.
+//! So only a strict inequality of fields is a reason to prune.
+
+mod bloom;
+mod cache;
+mod count_min;
+mod filter;
+mod matrix;
+mod meter;
+mod pipeline;
+mod profile;
+mod skyline;
+#[cfg(test)]
+mod tests;
+mod top;
+
+pub use bloom::Bloom;
+pub use cache::Cache;
+pub use count_min::CountMin;
+pub use filter::{Formula, TruthTable};
+pub use matrix::{Matrix, Policy, fingerprint_bits};
+pub use meter::Meter;
+pub use pipeline::{Demand, Load, Pipeline, Sizing};
+pub use profile::{Profile, Variants};
+pub use skyline::{Score, Skyline};
+pub use top::{RandomizedTop, Thresholds};
+
+/// Spreads a word over all bits.
+#[inline(always)]
+pub fn mix(word: u64) -> u64 {
+    let product = u128::from(word ^ 0x2545_f491_4f6c_dd1d) * 0x9e37_79b9_7f4a_7c15;
+    product as u64 ^ (product >> 64) as u64
+}
+
+/// One of `count` places, from the high bits of a hash.
+#[inline(always)]
+fn place(hash: u64, count: usize) -> usize {
+    (((hash >> 32) * count as u64) >> 32) as usize
+}
+
+/// `first`, then its halves down to `least`.
+fn halving(first: usize, least: usize) -> impl Iterator<Item = usize> {
+    std::iter::successors(Some(first.max(least)), move |&size| (size > least).then(|| least.max(size / 2)))
+}
