@@ -125,37 +125,42 @@ def updates(database: Database, engine: Offload, scale: float, minutes: int) -> 
         connection.execute("CREATE TABLE twin AS TABLE lineitem")
         connection.execute("VACUUM ANALYZE twin")
         connection.execute("SELECT offload.load('twin'); CHECKPOINT")
-    # The same queries on a table that nobody updates show what sharing the machine costs.
-    timed = queries + [replace(it, sql=it.sql.replace("lineitem", "twin")) for it in queries]
-    quiet = [statistics.median(own) for own in _times(engine, timed, 20)]
+    # The twin is never updated. Beside the writers, it shows what sharing the machine costs. Between
+    # their minutes it gives the quiet time, which on a shared host drifts too much to measure once.
+    twins = [replace(query, sql=query.sql.replace("lineitem", "twin")) for query in queries]
 
-    def line(label: str, times: list[float]) -> None:
+    def line(label: str, times: list[list[float]]) -> None:
+        medians, count = [statistics.median(own) for own in times], len(queries)
         cells = [
-            f"{query.name} {times[at] * 1000:5.1f} ms, {times[at] / quiet[at]:.2f}x quiet,"
-            f" {times[at] / times[at + len(queries)]:.2f}x twin"
+            f"{query.name} {busy * 1000:5.1f} ms, {busy / quiet:.2f}x quiet, {busy / twin:.2f}x twin"
             for at, query in enumerate(queries)
+            for busy, twin, quiet in [medians[at::count]]
         ]
         print(f"  {label:<10}{'   '.join(cells)}   store {_megabytes(cluster):.0f} MB", flush=True)
 
     print(f"{UPDATES_PER_SECOND} random single-row updates a second on lineitem; median times")
-    line("quiet", quiet)
+    print(f"  Before them the store has {_megabytes(cluster):.0f} MB, the twin's copy included.")
     script = cluster.directory / "update.sql"
     script.write_text(UPDATE_SCRIPT.format(orders=int(1_500_000 * scale)))
-    options = ["-n", "-c4", f"-R{UPDATES_PER_SECOND}", f"-T{minutes * 60 + 1}", f"-f{script}"]
-    writer, everything = pgbench.start(cluster, *options), [list[float]() for _ in timed]
-    try:
-        for minute in range(1, minutes + 1):
-            times = _times(engine, timed, 60)
-            line(f"minute {minute}", [statistics.median(own) for own in times])
-            everything = [a + b for a, b in zip(everything, times, strict=True)]
-        rate = pgbench.finish(writer)
-    finally:
-        writer.kill()
-    line("all", [statistics.median(own) for own in everything])
-    line("mean", [statistics.mean(own) for own in everything])
+    options = ["-n", "-c4", f"-R{UPDATES_PER_SECOND}", "-T60", f"-f{script}"]
+    everything, rates = [list[float]() for _ in 3 * queries], []
+    for minute in range(1, minutes + 1):
+        writer = pgbench.start(cluster, *options)
+        try:
+            times = _times(engine, queries + twins, 60)
+            rates.append(pgbench.finish(writer))
+        finally:
+            writer.kill()
+        time.sleep(1)
+        times += _times(engine, twins, 4)
+        line(f"minute {minute}", times)
+        everything = [a + b for a, b in zip(everything, times, strict=True)]
+    line("all", everything)
     with cluster.connect() as connection:
         _check_answers(connection, queries)
-    print(f"  The updates ran at {rate:.0f} a second, and the answers agree with PostgreSQL's.")
+    print(
+        f"  The updates ran at {min(rates):.0f} a second, and the answers agree with PostgreSQL's."
+    )
 
 
 def restart(cluster: Cluster, load_seconds: float) -> None:

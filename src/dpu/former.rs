@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
 use offload_plan::physical::{self, Node, Op, Query};
-use offload_plan::pruner::Pruner;
+use offload_plan::pruner::{Pruner, SwitchMode};
 use offload_plan::window::Window;
 use offload_plan::{
     Aggregate, ColumnId, ColumnSet, DataError, Expr, JoinKind, Kind, Result, SortKey, Type, Value,
@@ -25,6 +25,11 @@ use crate::sort::Sort;
 use crate::switch::{Points, SwitchReport, Top};
 use crate::task::{Batches, Task};
 use crate::{Batch, Tables, window};
+
+/// A join filter that must be made is worth that if it has less than this share of the scan's rows as keys, or if
+/// the join is expected to keep less than this share.
+const CHEAP_FILTER: f64 = 1.0 / 32.0;
+const SELECTIVE_JOIN: f64 = 0.75;
 
 fn position(column: ColumnId, layout: &[ColumnId]) -> usize {
     layout.iter().position(|other| *other == column).expect("the input has the column")
@@ -375,7 +380,11 @@ impl<'a> Former<'a> {
                 JoinTable::build(rows, keys, join.keys.iter().map(|key| key.nulls_match).collect(), worker)?;
             node.inputs[0].visit(&mut |below| {
                 let filters = if let Op::Scan(scan) = &below.op { scan.join_filters.as_slice() } else { &[] };
-                for filter in filters.iter().filter(|filter| filter.join == node.id) {
+                let pays = table.has_filter()
+                    || self.query.switch == SwitchMode::On
+                    || (table.batch.rows as f64) < CHEAP_FILTER * below.rows
+                    || node.rows < SELECTIVE_JOIN * below.rows;
+                for filter in filters.iter().filter(|filter| filter.join == node.id && pays) {
                     if !self.filters.contains_key(&(node.id, filter.key)) {
                         let installed =
                             self.install(&Pruner::Probe, table.filters(filter.key, self.switch_settings()));

@@ -16,6 +16,39 @@ impl Mask {
         Self(std::array::from_fn(|word| low_bits(rows.saturating_sub(word * 64))))
     }
 
+    pub fn of(rows: &[u32]) -> Self {
+        let mut mask = Self([0; TILE / 64]);
+        rows.iter().for_each(|&row| mask.0[row as usize / 64] |= 1 << (row % 64));
+        mask
+    }
+
+    pub fn keep_flagged(&mut self, flags: &[u8]) {
+        self.keep_range(flags, 1, 0);
+    }
+
+    /// Keeps the rows whose value plus `first` is a set bit of `bitmap`, which ends with a clear word.
+    pub(crate) fn keep_members<L: Lane>(&mut self, values: &[L], first: u32, bitmap: &[u64]) {
+        self.keep_members_at(Level::current(), values, first, bitmap);
+    }
+
+    fn keep_members_at<L: Lane>(&mut self, level: Level, values: &[L], first: u32, bitmap: &[u64]) {
+        assert!(size_of::<L>() <= 4 && (1..1 << 25).contains(&bitmap.len()));
+        let (blocks, rest) = values.as_chunks::<64>();
+        let words = self.0.iter_mut().zip(blocks).filter(|(word, _)| **word != 0);
+        match level {
+            // SAFETY: callers pass a level whose features were detected, and the sizes were checked above.
+            #[cfg(target_arch = "x86_64")]
+            Level::Avx512 => unsafe { x86::keep_members_avx512(words, first, bitmap) },
+            // SAFETY: as above.
+            #[cfg(target_arch = "x86_64")]
+            Level::Avx2 => unsafe { x86::keep_members_avx2(words, first, bitmap) },
+            _ => words.for_each(|(word, block)| *word &= member_bits(block, first, bitmap)),
+        }
+        if !rest.is_empty() {
+            self.0[blocks.len()] &= member_bits(rest, first, bitmap);
+        }
+    }
+
     pub fn count(&self) -> usize {
         simd::reduce(&self.0, 0, |count, word| count + word.count_ones() as usize)
     }
@@ -151,6 +184,14 @@ fn range_bits<L: Lane>(values: &[L], low: L, span: L) -> u64 {
     flags.as_chunks::<8>().0.iter().rev().fold(0, |bits, bytes| bits << 8 | pack(bytes))
 }
 
+#[inline(always)]
+fn member_bits<L: Lane>(values: &[L], first: u32, bitmap: &[u64]) -> u64 {
+    values.iter().rev().fold(0, |bits, &value| {
+        let bit = first.wrapping_add(value.into() as u32) as usize;
+        bits << 1 | bitmap[(bit / 64).min(bitmap.len() - 1)] >> (bit % 64) & 1
+    })
+}
+
 #[cfg(target_arch = "x86_64")]
 mod x86 {
     use std::arch::x86_64::*;
@@ -238,6 +279,71 @@ mod x86 {
         }
     }
 
+    /// # Safety
+    /// Lanes have at most 32 bits, and the bitmap has from 1 to `2^25` words.
+    #[target_feature(enable = "avx2")]
+    pub unsafe fn keep_members_avx2<'a, L: Lane>(
+        words: impl Iterator<Item = (&'a mut u64, &'a [L; 64])>,
+        first: u32,
+        bitmap: &[u64],
+    ) {
+        let (first, last) = (_mm256_set1_epi32(first as i32), _mm256_set1_epi32(2 * bitmap.len() as i32 - 1));
+        for (word, block) in words {
+            // SAFETY: each load is of 8 lanes of the block, and each index is clamped to the bitmap.
+            *word &= (0..8).fold(0, |bits, i| unsafe {
+                let lanes = block.as_ptr().add(8 * i);
+                let values = match size_of::<L>() {
+                    1 => _mm256_cvtepu8_epi32(_mm_loadl_epi64(lanes.cast())),
+                    2 => _mm256_cvtepu16_epi32(_mm_loadu_si128(lanes.cast())),
+                    _ => _mm256_loadu_si256(lanes.cast()),
+                };
+                let offsets = _mm256_add_epi32(values, first);
+                let halves = _mm256_i32gather_epi32::<4>(
+                    bitmap.as_ptr().cast(),
+                    _mm256_min_epu32(_mm256_srli_epi32::<5>(offsets), last),
+                );
+                let signs = _mm256_sllv_epi32(halves, _mm256_andnot_si256(offsets, _mm256_set1_epi32(31)));
+                bits | (_mm256_movemask_ps(_mm256_castsi256_ps(signs)) as u64) << (8 * i)
+            });
+        }
+    }
+
+    /// # Safety
+    /// As for `keep_members_avx2`.
+    #[target_feature(enable = "avx512f,avx512bw")]
+    pub unsafe fn keep_members_avx512<'a, L: Lane>(
+        words: impl Iterator<Item = (&'a mut u64, &'a [L; 64])>,
+        first: u32,
+        bitmap: &[u64],
+    ) {
+        let (first, last) = (_mm512_set1_epi32(first as i32), _mm512_set1_epi32(2 * bitmap.len() as i32 - 1));
+        // A small bitmap fits in two registers, where a permutation replaces the gather.
+        let mut small = [0u64; 16];
+        let is_small = bitmap.len() <= small.len();
+        small.iter_mut().zip(bitmap).for_each(|(copy, word)| *copy = *word);
+        // SAFETY: `small` is two registers long.
+        let [low, high] = [0, 8].map(|at| unsafe { _mm512_loadu_si512(small.as_ptr().add(at).cast()) });
+        for (word, block) in words {
+            // SAFETY: each load is of 16 lanes of the block, and each index is clamped to the bitmap.
+            *word &= (0..4).fold(0, |bits, i| unsafe {
+                let lanes = block.as_ptr().add(16 * i);
+                let values = match size_of::<L>() {
+                    1 => _mm512_cvtepu8_epi32(_mm_loadu_si128(lanes.cast())),
+                    2 => _mm512_cvtepu16_epi32(_mm256_loadu_si256(lanes.cast())),
+                    _ => _mm512_loadu_si512(lanes.cast()),
+                };
+                let offsets = _mm512_add_epi32(values, first);
+                let indexes = _mm512_min_epu32(_mm512_srli_epi32::<5>(offsets), last);
+                let halves = match is_small {
+                    true => _mm512_permutex2var_epi32(low, indexes, high),
+                    false => _mm512_i32gather_epi32::<4>(indexes, bitmap.as_ptr().cast()),
+                };
+                let hit = _mm512_test_epi32_mask(_mm512_rorv_epi32(halves, offsets), _mm512_set1_epi32(1));
+                bits | u64::from(hit) << (16 * i)
+            });
+        }
+    }
+
     /// For each byte, the positions of its set bits, one to a byte.
     static SET_BITS: [u64; 256] = {
         let mut table = [0; 256];
@@ -318,6 +424,31 @@ mod tests {
         check_lane::<u16>(&mut random);
         check_lane::<u32>(&mut random);
         check_lane::<u64>(&mut random);
+    }
+
+    fn check_members<L: Lane>(random: &mut fastrand::Rng) {
+        for words in [1, 2, 16, 17, 900] {
+            let bitmap: Vec<u64> = (1..words).map(|_| random.u64(..)).chain([0]).collect();
+            let values: Vec<L> = (0..TILE - 9).map(|_| L::truncate(random.u64(..80 * words))).collect();
+            let is_set =
+                |bit: u64| bitmap.get(bit as usize / 64).is_some_and(|word| word >> (bit % 64) & 1 != 0);
+            let is_member = |row: &u32| values[*row as usize].into().checked_sub(5).is_some_and(is_set);
+            for level in Level::available() {
+                let mut mask = Mask::first(values.len());
+                mask.clear(60..130);
+                let expected: Vec<u32> = mask.rows().into_iter().filter(is_member).collect();
+                mask.keep_members_at(level, &values, -5i32 as u32, &bitmap);
+                assert_eq!(mask.rows(), expected, "{level:?}");
+            }
+        }
+    }
+
+    #[test]
+    fn every_level_selects_the_members_of_a_bitmap() {
+        let mut random = fastrand::Rng::with_seed(2);
+        check_members::<u8>(&mut random);
+        check_members::<u16>(&mut random);
+        check_members::<u32>(&mut random);
     }
 
     #[test]

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use offload_store::{Bounds, Column, Data, IntVector, Texts, flagged_rows, simd};
+use offload_store::{Bounds, Column, Data, IntVector, Mask, Texts, flagged_rows, simd};
 use offload_switch::{Bloom, Demand, Meter, Sizing};
 
 use crate::hash::hash_bytes;
@@ -45,6 +45,8 @@ impl Bitmap {
 
 #[derive(Debug)]
 pub enum KeyFilter {
+    /// Every integer within the bounds is a key.
+    Range(Bounds),
     Bitmap(Arc<Bitmap>),
     Integers(Bounds, Bloom),
     Texts(Bloom),
@@ -106,7 +108,7 @@ impl KeyFilter {
                 last - first > MAX_WORDS || bitmap.words[first..=last].iter().any(|&word| word != 0)
             }
             Self::Bitmap(_) => false,
-            Self::Integers(bounds, _) => bounds.overlaps(zone),
+            Self::Range(bounds) | Self::Integers(bounds, _) => bounds.overlaps(zone),
             Self::Texts(_) => true,
         }
     }
@@ -114,11 +116,22 @@ impl KeyFilter {
     /// Those of the chosen rows of a tile, or of all, whose integer may be a key.
     pub fn select(&self, values: &IntVector, tile: usize, rows: Option<&[u32]>) -> Vec<u32> {
         match self {
+            Self::Range(bounds) => values.select(tile, rows, |key| (bounds.min <= key) & (key <= bounds.max)),
             Self::Bitmap(bitmap) => values.select_members(tile, rows, &bitmap.words, bitmap.bounds.min),
             Self::Integers(_, bloom) | Self::Texts(bloom) => {
                 values.select(tile, rows, |key| bloom.may_hold(key as u64))
             }
         }
+    }
+
+    /// Like `select`, on a mask. Tells whether this kind of filter can do that.
+    pub fn keep(&self, values: &IntVector, tile: usize, mask: &mut Mask) -> bool {
+        match self {
+            Self::Range(bounds) => values.keep_range(tile, *bounds, mask),
+            Self::Bitmap(bitmap) => values.keep_members(tile, &bitmap.words, bitmap.bounds.min, mask),
+            _ => return false,
+        }
+        true
     }
 
     /// A flag for each string that may be a key, if the keys are strings.

@@ -7,7 +7,7 @@ use std::sync::Arc;
 
 use offload_plan::Result;
 use offload_store::{Bounds, Column, Flags, Ints, NO_ROW, TILE, both_valid, flagged_rows, simd};
-use offload_switch::Sizing;
+use offload_switch::{Demand, Sizing};
 
 use super::KeyFilter;
 use super::filter::Bitmap;
@@ -160,18 +160,24 @@ impl JoinTable {
         })
     }
 
-    /// The filters for one key, which is integral or text.
-    pub fn filters(
-        &self,
-        key: usize,
-        settings: SwitchSettings,
-    ) -> impl Iterator<Item = Sizing<KeyFilter>> + use<> {
-        let bitmap = if let (Words::Single, Slots::Ranked(bitmap, _)) = (&self.words, &self.slots) {
-            Some(bitmap)
-        } else {
-            None
+    /// Whether its filter is a by-product of the table.
+    pub fn has_filter(&self) -> bool {
+        matches!((&self.words, &self.slots), (Words::Single, Slots::Dense(_) | Slots::Ranked(..)))
+    }
+
+    /// The filters for one key, which is integral or text, best first.
+    pub fn filters(&self, key: usize, settings: SwitchSettings) -> impl Iterator<Item = Sizing<KeyFilter>> {
+        let (range, bitmap) = match &self.slots {
+            Slots::Dense(bounds) if self.has_filter() => (Some(*bounds), None),
+            Slots::Ranked(bitmap, _) if self.has_filter() => (None, Some(bitmap.clone())),
+            _ => (None, None),
         };
-        KeyFilter::sizings(&self.keys[key], bitmap.cloned(), settings)
+        let range = range.filter(|_| settings.variants.is_bloom_in_register.is_none()).map(|bounds| {
+            let demand = Demand::array(64, 2, 16, &settings.profile);
+            Sizing::new("range, one-sided", demand, move || KeyFilter::Range(bounds))
+        });
+        let others = std::iter::once_with(move || KeyFilter::sizings(&self.keys[key], bitmap, settings));
+        range.into_iter().chain(others.flatten())
     }
 
     /// The slot of each row's keys, or `NO_ROW`.

@@ -2,10 +2,11 @@
 //!
 //! They run in the order that has paid best so far, except that those which can fail run last, as written.
 
+use std::cmp::Ordering::{Equal, Greater, Less};
 use std::sync::Arc;
 
 use offload_plan::{Arith, ColumnId, Compare, Expr, Func, Numeric, Result, Rounding, Type, Value};
-use offload_store::{Bounds, Chunk, Data, Flags, Mask, Pool, TILE, Vector, flagged_rows, simd};
+use offload_store::{Bounds, Chunk, Data, IntVector, Mask, Pool, TILE, Vector, flagged_rows, simd};
 use offload_switch::Meter;
 
 use crate::Batch;
@@ -21,6 +22,8 @@ const USELESS_FILTER: f32 = 0.75;
 const TEXT_FILTER_WEIGHT: f32 = 15.0;
 /// With fewer than one row in 32 left, a list of rows beats a mask.
 const SPARSE_ROWS: usize = TILE / 32;
+/// A look-up costs more than a comparison, so it needs this many rows for a mask to win.
+const DENSE_ROWS: usize = TILE / 4;
 
 #[derive(Clone)]
 enum Shape {
@@ -28,6 +31,8 @@ enum Shape {
     Range(Vec<(Compare, Numeric)>),
     /// A predicate of one text column, which no null passes.
     Text,
+    /// A comparison of the first column with the second, both integers or both numerics.
+    Pair(Compare),
     Join(Arc<KeyFilter>, Arc<Meter>),
     General,
 }
@@ -36,8 +41,10 @@ enum Shape {
 #[derive(Clone)]
 enum Encoded {
     Within(Bounds),
-    /// A flag for each entry of the dictionary.
-    Entries(Flags),
+    /// A bit for each entry of the dictionary, and then a clear word.
+    Entries(Arc<[u64]>),
+    /// Of two columns that count in the same units.
+    Pair(Compare),
     Join(Arc<KeyFilter>),
     No,
 }
@@ -97,6 +104,34 @@ fn units_within(comparisons: &[(Compare, Numeric)], scale: u32) -> Option<Bounds
     Some(if min <= max { Bounds { min: min as i64, max: max as i64 } } else { Bounds { min: 1, max: 0 } })
 }
 
+fn as_pair(predicate: &Expr) -> Option<Compare> {
+    let (Func::Compare(op, _), [a, b]) = predicate.as_call()? else { return None };
+    let are_alike = a.ty == b.ty && (a.ty.is_integral() || a.ty == Type::Numeric);
+    let (a, b) = a.as_column().zip(b.as_column()).filter(|(a, b)| are_alike && a != b)?;
+    Some(if a < b { *op } else { op.flipped() })
+}
+
+/// Compares two tiles in 32 bits, if their values are close enough together.
+fn keep_pairs(op: Compare, [a, b]: [&IntVector; 2], tile: usize, mask: &mut Mask) -> bool {
+    let bounds = a.zone(tile).union(b.zone(tile));
+    if bounds.span() > i32::MAX as u64 {
+        return false;
+    }
+    let [a, b] = [a, b].map(|ints| ints.decode_as(tile, None, |value| value.wrapping_sub(bounds.min) as i32));
+    let [less, equal, greater] = [Less, Equal, Greater].map(|order| op.holds(order));
+    mask.keep_flagged(&simd::zip(&a, &b, |a, b| {
+        u8::from((a < b) & less | (a == b) & equal | (a > b) & greater)
+    }));
+    true
+}
+
+impl Encoded {
+    fn entries(passes: &[u8]) -> Self {
+        let word = |flags: &[u8]| flags.iter().rev().fold(0, |bits, flag| bits << 1 | u64::from(*flag));
+        Self::Entries(passes.chunks(64).map(word).chain([0]).collect())
+    }
+}
+
 impl Condition {
     fn new(predicate: &Expr, shape: Shape) -> Self {
         let used: Vec<ColumnId> = predicate.columns().into_iter().collect();
@@ -120,7 +155,9 @@ impl Condition {
     fn price(&self) -> f32 {
         let time = match self.encoded {
             Encoded::Within(_) => 0.05,
-            Encoded::Entries(_) | Encoded::Join(_) => 1.0,
+            Encoded::Entries(ref bitmap) if bitmap.len() <= 16 => 0.15,
+            Encoded::Pair(_) => 0.4,
+            Encoded::Entries(_) | Encoded::Join(_) => 0.6,
             Encoded::No => self.weight,
         };
         if self.can_fail { f32::INFINITY } else { time / (1.001 - self.rows_out / self.rows_in) }
@@ -131,7 +168,7 @@ impl Condition {
             Shape::Range(comparisons) => units_within(comparisons, vectors[self.columns[0]].scale())
                 .map_or(Encoded::No, Encoded::Within),
             Shape::Join(filter, _) if matches!(**filter, KeyFilter::Texts(_)) => {
-                let entries = |pool: &Arc<Pool>| Encoded::Entries(filter.test(&pool.clone().into()).into());
+                let entries = |pool: &Arc<Pool>| Encoded::entries(&filter.test(&pool.clone().into()));
                 vectors[self.columns[0]].dictionary().map_or(Encoded::No, entries)
             }
             Shape::Join(filter, _) => Encoded::Join(filter.clone()),
@@ -142,12 +179,36 @@ impl Condition {
                 let first = passes.iter().position(|&flag| flag != 0).unwrap_or(passes.len());
                 let count = passes[first..].iter().take_while(|&&flag| flag != 0).count();
                 match passes[first + count..].contains(&1) {
-                    true => Encoded::Entries(passes),
+                    true => Encoded::entries(&passes),
                     false => Encoded::Within(Bounds { min: first as i64, max: (first + count) as i64 - 1 }),
                 }
             }
-            Shape::Text | Shape::General => Encoded::No,
+            Shape::Pair(op) if vectors[self.columns[0]].scale() == vectors[self.columns[1]].scale() => {
+                Encoded::Pair(*op)
+            }
+            Shape::Text | Shape::Pair(_) | Shape::General => Encoded::No,
         })
+    }
+
+    /// Clears the rows that fail from a mask of `count` rows, if that is the quicker way. Tells whether it was.
+    fn keep(&self, vectors: &[&Vector], tile: usize, count: usize, mask: &mut Mask) -> bool {
+        let ordinals = |at: usize| vectors[*self.columns.get(at)?].ordinals(tile);
+        match (&self.encoded, ordinals(0)) {
+            (Encoded::Within(range), Some(ints)) if count >= SPARSE_ROWS => {
+                ints.keep_range(tile, *range, mask)
+            }
+            (Encoded::Entries(bitmap), Some(ints)) if count >= DENSE_ROWS => {
+                ints.keep_members(tile, bitmap, 0, mask)
+            }
+            (Encoded::Join(filter), Some(ints)) if count >= DENSE_ROWS => {
+                return filter.keep(ints, tile, mask);
+            }
+            (Encoded::Pair(op), Some(ints)) if count >= DENSE_ROWS / 2 => {
+                return ordinals(1).is_some_and(|other| keep_pairs(*op, [ints, other], tile, mask));
+            }
+            _ => return false,
+        }
+        true
     }
 
     /// Those of `rows` that pass. The caller has dropped the nulls of an encoded condition.
@@ -164,10 +225,7 @@ impl Condition {
             (&Encoded::Within(Bounds { min, max }), Some(ints)) => {
                 ints.select(tile, rows, move |value| (min <= value) & (value <= max))
             }
-            (Encoded::Entries(passes), Some(ints)) => {
-                let passes: &[u8] = passes;
-                ints.select(tile, rows, move |code| passes[code as usize] != 0)
-            }
+            (Encoded::Entries(bitmap), Some(ints)) => ints.select_members(tile, rows, bitmap, 0),
             (Encoded::Join(filter), Some(ints)) => filter.select(ints, tile, rows),
             _ => {
                 let columns = self.columns.iter().map(|&column| vectors[column].decode(tile, rows)).collect();
@@ -191,7 +249,9 @@ impl Conditions {
                 let text = only_text_column(predicate).is_some()
                     && !predicate.can_fail()
                     && predicate.rejects_nulls(&predicate.columns());
-                list.push(Condition::new(predicate, if text { Shape::Text } else { Shape::General }));
+                let shape =
+                    if text { Shape::Text } else { as_pair(predicate).map_or(Shape::General, Shape::Pair) };
+                list.push(Condition::new(predicate, shape));
                 continue;
             };
             if !ranged.contains(&column) {
@@ -248,7 +308,7 @@ impl Conditions {
         // The zone maps and null masks come first, since they cost next to nothing.
         for condition in self.list.iter_mut().filter(|condition| !matches!(condition.encoded, Encoded::No)) {
             let vector = vectors[condition.columns[0]];
-            vector.keep_valid(tile, &mut mask);
+            condition.columns.iter().for_each(|&column| vectors[column].keep_valid(tile, &mut mask));
             let excluded = match (&condition.encoded, vector.ordinals(tile)) {
                 (Encoded::Within(range), Some(ints)) => !range.overlaps(ints.zone(tile)),
                 (Encoded::Join(filter), Some(ints)) => !filter.may_meet(ints.zone(tile)),
@@ -263,25 +323,18 @@ impl Conditions {
         let (mut count, mut listed): (usize, Option<Vec<u32>>) = (mask.count(), None);
         for condition in &mut self.list {
             let before = count;
-            let ordinals = condition.columns.first().and_then(|&column| vectors[column].ordinals(tile));
-            match (&condition.encoded, ordinals) {
-                _ if count == 0 => break,
-                _ if matches!(condition.shape, Shape::Join(..))
-                    && !trial
-                    && condition.rows_out > USELESS_FILTER * condition.rows_in =>
-                {
-                    condition.counts = condition.counts.map(|rows| rows + count);
-                    continue;
-                }
-                (Encoded::Within(range), Some(ints)) if listed.is_none() && count >= SPARSE_ROWS => {
-                    ints.keep_range(tile, *range, &mut mask);
-                    count = mask.count();
-                }
-                _ => {
-                    let rows = (count < len).then(|| listed.take().unwrap_or_else(|| mask.rows()));
-                    count =
-                        listed.insert(condition.select(worker, vectors, tile, len, rows.as_deref())?).len();
-                }
+            let is_useless = matches!(condition.shape, Shape::Join(..))
+                && condition.rows_out > USELESS_FILTER * condition.rows_in;
+            if count == 0 {
+                break;
+            } else if is_useless && !trial {
+                condition.counts = condition.counts.map(|rows| rows + count);
+                continue;
+            } else if listed.is_none() && condition.keep(vectors, tile, count, &mut mask) {
+                count = mask.count();
+            } else {
+                let rows = (count < len).then(|| listed.take().unwrap_or_else(|| mask.rows()));
+                count = listed.insert(condition.select(worker, vectors, tile, len, rows.as_deref())?).len();
             }
             (condition.counts[0], condition.counts[1]) =
                 (condition.counts[0] + before, condition.counts[1] + count);

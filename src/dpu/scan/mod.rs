@@ -19,7 +19,9 @@ use crate::{Batch, StoredChunk, TableRead};
 pub use condition::Conditions;
 
 /// A morsel has at most this many tiles, and fewer where that would leave threads idle.
-const MORSEL_TILES: usize = 16;
+const MORSEL_TILES: usize = 32;
+/// A tile with fewer survivors than this waits for others, since each batch has a fixed cost in every operator.
+const FULL_ENOUGH: usize = TILE / 3;
 /// A guess, for choosing the count of threads.
 const ROWS_PER_BLOCK: usize = 50;
 
@@ -43,12 +45,17 @@ impl Scan {
     pub fn new(read: TableRead, conditions: Conditions, output: Vec<usize>, threads: usize) -> Self {
         let stored_rows: usize = read.stored.iter().map(|stored| stored.chunk.rows()).sum();
         let step = (stored_rows / TILE / (8 * threads)).clamp(1, MORSEL_TILES);
-        let tiles = read.stored.iter().map(|stored| stored.chunk.tiles()).enumerate();
-        let morsels = tiles.flat_map(|(i, tiles)| {
-            (0..tiles).step_by(step).map(move |first| (i, first..tiles.min(first + step)))
-        });
+        let mut morsels = Vec::new();
+        for (chunk, stored) in read.stored.iter().enumerate() {
+            let mut first = 0;
+            while first < stored.chunk.tiles() {
+                // The first are small, so that a LIMIT does not wait for a whole one.
+                let end = stored.chunk.tiles().min(first + step.min(1 << morsels.len().min(8)));
+                morsels.push((chunk, std::mem::replace(&mut first, end)..end));
+            }
+        }
         Self {
-            morsels: morsels.collect(),
+            morsels,
             next: AtomicUsize::new(0),
             heap: read.heap.map(|(scan, _)| Feed::new(scan)),
             rows: stored_rows + read.heap.map_or(0, |(_, blocks)| blocks as usize * ROWS_PER_BLOCK),
@@ -90,6 +97,12 @@ impl Scan {
         let vectors: Vec<&Vector> =
             stored.columns.iter().map(|&column| stored.chunk.vector(column)).collect::<Result<_>>()?;
         conditions.prepare(worker, &stored.chunk, &vectors)?;
+        let mut decode = |tile: usize, len: usize, rows: Option<&[u32]>| {
+            let columns = self.output.iter().map(|&column| vectors[column].decode(tile, rows));
+            emit(Batch { rows: rows.map_or(len, <[u32]>::len), columns: columns.collect() })
+        };
+        // The survivors of several tiles, counted from the first, travel as one batch.
+        let (mut first_tile, mut gathered) = (0, Vec::new());
         for tile in tiles {
             let (start, len) = (tile * TILE, stored.chunk.tile_rows(tile));
             let mut mask = Mask::first(len);
@@ -103,13 +116,23 @@ impl Scan {
             if let Some((column, top)) = top {
                 selected = top.select(vectors[*column], tile, selected);
             }
-            let rows = selected.as_ref().map_or(len, Vec::len);
-            if rows > 0 {
-                let columns =
-                    self.output.iter().map(|&column| vectors[column].decode(tile, selected.as_deref()));
-                emit(Batch { rows, columns: columns.collect() })?;
-                worker.check()?;
+            let count = selected.as_ref().map_or(len, Vec::len);
+            if !gathered.is_empty() && (count >= FULL_ENOUGH || gathered.len() + count > TILE) {
+                decode(first_tile, 0, Some(&gathered))?;
+                gathered.clear();
             }
+            match selected {
+                Some(rows) if count < FULL_ENOUGH => {
+                    self.output.iter().for_each(|&column| vectors[column].prefetch(tile, &rows));
+                    first_tile = if gathered.is_empty() { tile } else { first_tile };
+                    gathered.extend(rows.iter().map(|row| row + ((tile - first_tile) * TILE) as u32));
+                }
+                rows => decode(tile, len, rows.as_deref())?,
+            }
+            worker.check()?;
+        }
+        if !gathered.is_empty() {
+            decode(first_tile, 0, Some(&gathered))?;
         }
         conditions.report();
         Ok(())

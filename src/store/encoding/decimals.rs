@@ -3,6 +3,7 @@
 use arrow_buffer::ScalarBuffer;
 use offload_plan::{Numeric, Result};
 
+use super::ints::tiles_of;
 use super::texts::{read_pool, write_pool};
 use super::{IntVector, fill_gaps};
 use crate::column::MAX_DECIMAL_SCALE;
@@ -101,7 +102,7 @@ impl DecimalVector {
     pub fn decode(&self, tile: usize, rows: Option<&[u32]>) -> Data {
         let shown = self.shown.as_ref().map(|shown| shown.decode_as(tile, rows, |scale| scale as u8).into());
         let decimals = Decimals { units: self.units.decode(tile, rows), scale: self.scale, shown };
-        if !self.has_exceptions(tile) {
+        if self.exception_rows.is_empty() || !tiles_of(tile, rows).any(|tile| self.has_exceptions(tile)) {
             return Data::Decimal(decimals);
         }
         let start = self.units.rows_of(tile).start as u32;

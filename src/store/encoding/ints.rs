@@ -123,9 +123,10 @@ impl IntVector {
         })
     }
 
-    /// Decodes the chosen rows of a tile, or all of them, through `convert`.
+    /// Decodes all rows of a tile through `convert`, or the chosen ones. Those are counted from the tile's start,
+    /// ascend, and may go on into later tiles.
     #[inline]
-    pub(super) fn decode_as<T: Copy>(
+    pub fn decode_as<T: Copy>(
         &self,
         tile: usize,
         rows: Option<&[u32]>,
@@ -133,23 +134,55 @@ impl IntVector {
     ) -> Vec<T> {
         let base = self.zone(tile).min;
         by_form!(&self.form,
-            lanes => {
-                let lanes = &lanes[self.rows_of(tile)];
-                match rows {
-                    None => simd::map(lanes, |lane| convert(widen(base, lane))),
-                    Some(rows) => rows.iter().map(|&row| convert(widen(base, lanes[row as usize]))).collect(),
+            lanes => match rows {
+                None => simd::map(&lanes[self.rows_of(tile)], |lane| convert(widen(base, lane))),
+                Some(rows) => {
+                    let (lanes, mut values) = (&lanes[tile * TILE..], Vec::with_capacity(rows.len()));
+                    for (later, rows) in by_tile(rows) {
+                        let base = self.zone(tile + later).min;
+                        values.extend(rows.iter().map(|&row| convert(widen(base, lanes[row as usize]))));
+                    }
+                    values
                 }
             },
-            ends, values => {
-                let mut all = Vec::with_capacity(TILE);
-                self.runs(tile, ends, values).for_each(|(run, value)| all.resize(run.end, convert(value)));
-                rows.map(|rows| simd::gather(&all, rows)).unwrap_or(all)
+            ends, values => match rows {
+                None => {
+                    let mut all = Vec::with_capacity(TILE);
+                    self.runs(tile, ends, values).for_each(|(run, value)| all.resize(run.end, convert(value)));
+                    all
+                }
+                Some(rows) => {
+                    let first = (tile * TILE) as u32;
+                    let mut run = ends.partition_point(|&end| end <= first);
+                    let value = |&row: &u32| {
+                        run += ends[run..].iter().take_while(|&&end| end <= first + row).count();
+                        convert(values[run])
+                    };
+                    rows.iter().map(value).collect()
+                }
             }
         )
     }
 
     pub(super) fn decode(&self, tile: usize, rows: Option<&[u32]>) -> Ints {
-        Ints { values: self.decode_as(tile, rows, |value| value).into(), bounds: self.zone(tile) }
+        let bounds = tiles_of(tile, rows).map(|tile| self.zone(tile)).fold(self.zone(tile), Bounds::union);
+        Ints { values: self.decode_as(tile, rows, |value| value).into(), bounds }
+    }
+
+    /// Starts to fetch the chosen rows of a tile from memory.
+    #[inline]
+    pub(super) fn prefetch(&self, tile: usize, rows: &[u32]) {
+        by_form!(&self.form,
+            lanes => {
+                let (lanes, per_line) = (&lanes[self.rows_of(tile)], 64 / size_of_val(&lanes[0]));
+                let fetch = |row: usize| simd::prefetch(lanes.as_ptr().wrapping_add(row));
+                match rows.len() < TILE / per_line {
+                    true => rows.iter().for_each(|&row| fetch(row as usize)),
+                    false => (0..lanes.len()).step_by(per_line).for_each(fetch),
+                }
+            },
+            _ends, _values => {}
+        )
     }
 
     /// Keeps the rows of a tile whose value is within `range`, without decoding them.
@@ -182,7 +215,7 @@ impl IntVector {
         )
     }
 
-    /// Like `select`, for the values whose bit is set in a bitmap that starts at `min` and ends with a clear bit.
+    /// Like `select`, for the values whose bit is set in a bitmap that starts at `min` and ends with a clear word.
     pub fn select_members(&self, tile: usize, rows: Option<&[u32]>, bitmap: &[u64], min: i64) -> Vec<u32> {
         let last = bitmap.len().checked_sub(1).expect("the bitmap is not empty");
         self.select(tile, rows, move |value| {
@@ -191,6 +224,45 @@ impl IntVector {
             (bitmap[word] >> (bit % 64)) & 1 != 0
         })
     }
+
+    /// Like `select_members`, on a mask.
+    pub fn keep_members(&self, tile: usize, bitmap: &[u64], min: i64, mask: &mut Mask) {
+        let zone = self.zone(tile);
+        // Offsets are then right in 32 bits, and one below the bitmap is taken for one above it.
+        let is_near = bitmap.len() < 1 << 25 && zone.min.abs_diff(min).max(zone.max.abs_diff(min)) < 1 << 31;
+        let first = zone.min.wrapping_sub(min) as u32;
+        match &self.form {
+            Form::U8(lanes) if is_near => mask.keep_members(&lanes[self.rows_of(tile)], first, bitmap),
+            Form::U16(lanes) if is_near => mask.keep_members(&lanes[self.rows_of(tile)], first, bitmap),
+            Form::U32(lanes) if is_near => mask.keep_members(&lanes[self.rows_of(tile)], first, bitmap),
+            Form::Runs { ends, values } => {
+                let is_member = |value: i64| {
+                    let bit = value.wrapping_sub(min) as usize;
+                    bitmap.get(bit / 64).is_some_and(|word| word >> (bit % 64) & 1 != 0)
+                };
+                self.runs(tile, ends, values)
+                    .filter(|run| !is_member(run.1))
+                    .for_each(|(run, _)| mask.clear(run));
+            }
+            _ => *mask = Mask::of(&self.select_members(tile, Some(&mask.rows()), bitmap, min)),
+        }
+    }
+}
+
+/// The tiles that rows counted from the start of `tile` reach.
+pub(super) fn tiles_of(tile: usize, rows: Option<&[u32]>) -> Range<usize> {
+    tile..tile + 1 + rows.and_then(<[u32]>::last).map_or(0, |last| *last as usize / TILE)
+}
+
+/// Cuts ascending rows into those of each tile, which comes with its number.
+fn by_tile(mut rows: &[u32]) -> impl Iterator<Item = (usize, &[u32])> {
+    std::iter::from_fn(move || {
+        let tile = *rows.first()? as usize / TILE;
+        let is_inside = |row: &u32| (*row as usize) < (tile + 1) * TILE;
+        let count =
+            if rows.last().is_some_and(is_inside) { rows.len() } else { rows.partition_point(is_inside) };
+        Some((tile, rows.split_off(..count)?))
+    })
 }
 
 #[inline(always)]

@@ -10,10 +10,12 @@ use arrow_buffer::ScalarBuffer;
 use offload_plan::{Result, Type};
 
 use crate::frame::{Reader, Writer};
-use crate::{Bounds, Column, ColumnBuilder, Data, Effort, Mask, Pool, TILE};
+use crate::{Bounds, Column, ColumnBuilder, Data, Effort, Mask, Pool, TILE, simd};
 use decimals::DecimalVector;
 pub use ints::IntVector;
 use texts::TextVector;
+
+const ONES: u64 = 0x0101_0101_0101_0101;
 
 #[derive(Debug)]
 enum Values {
@@ -121,7 +123,16 @@ impl Vector {
         mask.keep_bits(self.valid_words(tile));
     }
 
-    /// Decodes the chosen rows of a tile, counted from its start, or all of them.
+    /// Starts to fetch the chosen rows of a tile from memory.
+    pub fn prefetch(&self, tile: usize, rows: &[u32]) {
+        match &self.values {
+            Values::Float(ints) => ints.prefetch(tile, rows),
+            _ => self.ordinals(tile).into_iter().for_each(|ints| ints.prefetch(tile, rows)),
+        }
+    }
+
+    /// Decodes all rows of a tile, or the chosen ones. Those are counted from the tile's start, ascend, and may
+    /// go on into later tiles.
     pub fn decode(&self, tile: usize, rows: Option<&[u32]>) -> Column {
         let mut column = Column::from(match &self.values {
             Values::Bool(ints) => Data::Bool(ints.decode_as(tile, rows, |value| value as u8).into()),
@@ -132,13 +143,26 @@ impl Vector {
             Values::Decimal(decimals) => decimals.decode(tile, rows),
             Values::Text(texts) => Data::Text(texts.decode(tile, rows)),
         });
-        let words = self.valid_words(tile);
+        let tiles = ints::tiles_of(tile, rows);
+        let words = self
+            .valid
+            .get(tiles.start * TILE / 64..self.valid.len().min(tiles.end * TILE / 64))
+            .unwrap_or(&[]);
         if words.iter().any(|&word| word != u64::MAX) {
-            let flag = |row: u32| (words[row as usize / 64] >> (row % 64) & 1) as u8;
-            column.valid = Some(match rows {
-                Some(rows) => rows.iter().copied().map(flag).collect(),
-                None => (0..column.len() as u32).map(flag).collect(),
-            });
+            let flags: Vec<u8> = match rows {
+                Some(rows) => simd::map(rows, |row| (words[row as usize / 64] >> (row % 64) & 1) as u8),
+                None => {
+                    // The product copies a byte eight times, and each copy then keeps a different bit.
+                    let spread = |bits: u8| {
+                        ((u64::from(bits) * ONES & 0x8040_2010_0804_0201) + 0x7f * ONES) >> 7 & ONES
+                    };
+                    let bytes: Vec<u8> = words.iter().flat_map(|word| word.to_le_bytes()).collect();
+                    let mut flags = simd::map(&bytes, |bits| spread(bits).to_le_bytes()).into_flattened();
+                    flags.truncate(column.len());
+                    flags
+                }
+            };
+            column.valid = flags.contains(&0).then(|| flags.into());
         }
         column
     }
@@ -188,6 +212,11 @@ mod tests {
                     assert_eq!(vector.ordinals(tile).unwrap().select(tile, None, inside), wanted);
                 }
             }
+            let far: Vec<u32> = (3..(ROWS - TILE) as u32).step_by(41).collect();
+            let some = vector.decode(1, Some(&far));
+            far.iter()
+                .enumerate()
+                .for_each(|(i, &row)| assert_eq!(some.value(i), values[TILE + row as usize]));
             let whole = Column::concat(&tiles.iter().collect::<Vec<_>>(), ty).unwrap();
             assert_eq!((0..ROWS).map(|row| whole.value(row)).collect::<Vec<_>>(), values);
         }
