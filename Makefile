@@ -15,8 +15,8 @@ PYTHON := scripts/python.sh
 export PG_CONFIG DESTDIR CARGO_TARGET_DIR
 
 .PHONY: all install uninstall installcheck setup demo demo-psql demo-stop bench bench-live \
-	bench-mixed bench-switch test test-unit test-regress test-cluster stress fuzz sqlsmith \
-	lint lint-rust lint-python clean
+	bench-mixed bench-switch bench-operators bench-clients test test-unit test-regress \
+	test-cluster stress fuzz sqlsmith lint lint-rust lint-python clean
 .NOTPARALLEL:
 
 all:
@@ -44,6 +44,7 @@ demo-stop:
 	@$(PYTHON) -m bench.demo stop
 
 bench: setup
+	@scripts/setup.sh --peers
 	@$(PYTHON) -m bench --scale $(SF) $(ARGS)
 
 bench-live: setup
@@ -55,6 +56,12 @@ bench-mixed: setup
 bench-switch: setup
 	@scripts/cargo.sh run --quiet --release --locked -p offload-switch --example switch_figures
 	@$(PYTHON) -m bench.switch --scale $(SF) $(ARGS)
+
+bench-operators: setup
+	@$(PYTHON) -m bench.operators $(ARGS)
+
+bench-clients: setup
+	@$(PYTHON) -m bench.clients --scale $(SF) $(ARGS)
 
 test: test-unit test-regress test-cluster
 

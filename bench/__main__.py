@@ -1,4 +1,4 @@
-"""Times PostgreSQL, pg_offload and DuckDB on TPC-H or TPC-DS, and checks their answers."""
+"""Times PostgreSQL, pg_offload, DuckDB and Hyper on a workload, and checks their answers."""
 
 import argparse
 import json
@@ -12,6 +12,7 @@ from bench.results import Results
 from bench.workload import Workload
 from bench.workloads.tpcds import Tpcds
 from bench.workloads.tpch import Tpch
+from bench.workloads.web import Web
 from scripts.failure import Failure, run_command
 from scripts.state import CHECKOUT, exclusive_directory, scratch_directory
 
@@ -19,7 +20,7 @@ from scripts.state import CHECKOUT, exclusive_directory, scratch_directory
 def _parse_options() -> argparse.Namespace:
     parser = argparse.ArgumentParser(prog="make bench ARGS=", description=__doc__)
     add = parser.add_argument
-    add("--workload", choices=["tpch", "tpcds"], default="tpch", help="(default tpch)")
+    add("--workload", choices=["tpch", "tpcds", "web"], default="tpch", help="(default tpch)")
     add("--patience", type=arguments.positive_integer, default=60, help="for PostgreSQL (60 s)")
     add("--scale", type=arguments.scale_factor, default=1, help="scale factor (default 1)")
     add("--queries", type=arguments.numbers, help="such as 1,6,18 (default all)")
@@ -81,9 +82,12 @@ def _save(results: Results, name: str) -> None:
 
 def main() -> int:
     options = _parse_options()
-    workload: Workload = Tpch(options.scale, options.strings, options.keys)
-    if options.workload == "tpcds":
-        workload = Tpcds(options.scale)
+    workloads: dict[str, Workload] = {
+        "tpch": Tpch(options.scale, options.strings, options.keys),
+        "tpcds": Tpcds(options.scale),
+        "web": Web(options.scale),
+    }
+    workload = workloads[options.workload]
     if options.stop:
         with exclusive_directory("bench") as directory:
             Database(workload, directory, workload.name).cluster.stop()

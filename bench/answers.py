@@ -57,18 +57,24 @@ def identical(left: Row, right: Row) -> bool:
     return list(left) == list(right)
 
 
-def close(left: Row, right: Row) -> bool:
+def close(left: Row, right: Row, is_rounded: bool = False) -> bool:
     """Equal but for the padding of char(n) and the last digits of a number."""
 
     def cells_close(a: str | None, b: str | None) -> bool:
         if a is None or b is None:
             return a == b
         try:
-            return math.isclose(float(a), float(b), rel_tol=RELATIVE_TOLERANCE)
+            unit = 10.0 ** -len(b.partition(".")[2]) if is_rounded and "." in b else 0
+            return math.isclose(float(a), float(b), rel_tol=RELATIVE_TOLERANCE, abs_tol=unit)
         except ValueError:
             return a.rstrip(" ") == b.rstrip(" ")
 
     return len(left) == len(right) and all(map(cells_close, left, right))
+
+
+def close_when_rounded(left: Row, right: Row) -> bool:
+    """Like `close`, where `right` may have cut its numbers short."""
+    return close(left, right, is_rounded=True)
 
 
 def difference(query: Query, reference: Answer, rows: Sequence[Row], same: Comparison) -> str:

@@ -6,7 +6,12 @@ from html import escape
 from bench.results import Results, Times
 
 TERMINAL_WIDTH = 56
-COLOURS = {"PostgreSQL": "#336791", "pg_offload": "#d9531e", "DuckDB": "#d4b106"}
+COLOURS = {
+    "PostgreSQL": "#336791",
+    "pg_offload": "#d9531e",
+    "DuckDB": "#d4b106",
+    "Hyper": "#5b8c5a",
+}
 
 
 def _groups(results: Results) -> dict[str, Times]:
@@ -39,7 +44,7 @@ def terminal_chart(results: Results) -> str:
             bar = "failed"
             if seconds:
                 length = max(1, round(scale.fraction(seconds) * TERMINAL_WIDTH))
-                bar = f"{'#=-'[position % 3] * length} {seconds * 1000:,.1f} ms"
+                bar = f"{'#=-+'[position % 4] * length} {seconds * 1000:,.1f} ms"
             lines.append(f"{'' if position else name:<5}{engine:<11}{bar}")
     return "\n".join(lines)
 

@@ -13,6 +13,7 @@ from bench import table
 from bench.database import Database, available_threads, tuned_settings
 from bench.engine import Engine
 from bench.engines.duck import Duck
+from bench.engines.hyper import Hyper
 from bench.engines.offload import Offload, StoredTable
 from bench.engines.postgres import Postgres
 from bench.measure import Measurement, measure
@@ -20,7 +21,7 @@ from bench.results import Results
 from bench.workload import Query
 from scripts.failure import Failure
 
-ENGINES = ("postgres", "offload", "duckdb")
+ENGINES = ("postgres", "offload", "duckdb", "hyper")
 
 
 @dataclass(frozen=True)
@@ -90,6 +91,8 @@ class Comparison:
             engines.append(offload)
         if "duckdb" in self.engines:
             engines.append(stack.enter_context(closing(Duck(tables, database.data, self.threads))))
+        if "hyper" in self.engines:
+            engines.append(stack.enter_context(closing(Hyper(tables, database.data, self.threads))))
         return engines, store
 
 

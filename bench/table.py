@@ -1,6 +1,7 @@
 """The results as text."""
 
 from bench.engines.duck import Duck
+from bench.engines.hyper import Hyper
 from bench.engines.offload import Offload
 from bench.engines.postgres import Postgres
 from bench.results import Results, Times
@@ -9,12 +10,13 @@ from bench.results import Results, Times
 RATIOS = [
     ("PG / ours", Postgres.name, Offload.name),
     ("ours / Duck", Offload.name, Duck.name),
+    ("ours / Hyper", Offload.name, Hyper.name),
     ("PG / Duck", Postgres.name, Duck.name),
 ]
 
 
 def _ratios(results: Results) -> list[tuple[str, str, str]]:
-    return [ratio for ratio in RATIOS if set(ratio[1:]) <= set(results.engines)][:2]
+    return [ratio for ratio in RATIOS if set(ratio[1:]) <= set(results.engines)][:3]
 
 
 def _line(label: str, cells: list[str], remark: str = "") -> str:

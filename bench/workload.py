@@ -46,7 +46,7 @@ def generator(name: str) -> duckdb.DuckDBPyConnection:
     return connection
 
 
-def _query(number: int, text: str) -> Query:
+def parsed_query(number: int, text: str) -> Query:
     sql = text.strip().removesuffix(";").rstrip()
     outermost, nested = sql, 1
     while nested:
@@ -62,7 +62,7 @@ def _query(number: int, text: str) -> Query:
 def packaged_queries(name: str) -> list[Query]:
     with generator(name) as connection:
         texts = connection.execute(f"SELECT query_nr, query FROM {name}_queries() ORDER BY 1")
-        return [_query(number, text) for number, text in texts.fetchall()]
+        return [parsed_query(number, text) for number, text in texts.fetchall()]
 
 
 class Workload(Protocol):

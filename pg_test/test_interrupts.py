@@ -103,7 +103,7 @@ def test_a_query_over_its_memory_falls_back(session, sql):
         "CREATE TABLE hashes AS SELECT md5(g::text) AS hash FROM generate_series(1, 200000) g"
     )
     session.load("hashes")
-    with session.setting("offload.work_mem", "1MB"):
+    with session.setting("offload.work_mem", "64kB"):
         assert session.assert_same(sql, "force").fell_back == 1
         assert session.analyzed_node(sql, "force")["Fallback"] is True
         session.assert_fails(sql, "0A000", "require")

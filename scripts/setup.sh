@@ -1,6 +1,7 @@
 #!/usr/bin/env bash
 # Says what the demo, the tests and the benchmark lack on this machine, then installs it.
-# With --lint, rustfmt and clippy too, and with --sqlsmith, that. Silent when nothing is missing.
+# With --lint, also rustfmt and clippy; with --sqlsmith, that; with --peers, Hyper.
+# Silent when nothing is missing.
 set -euo pipefail
 source "$(dirname "$0")/toolchain.sh"
 source scripts/debian_packages.sh
@@ -36,16 +37,23 @@ install_rust() {
 install_venv() {
     python3 -c 'import sys; sys.exit(sys.version_info < (3, 10))' ||
         die "Python 3.10 or later is needed, but python3 is $(python3 --version)"
-    local pip=(-m pip)
     if has_ensurepip; then
         python3 -m venv --clear "$VENV"
     else
         python3 -m venv --clear --without-pip "$VENV"
-        pip=("$(pip_wheel)/pip")
     fi
-    "$VENV/bin/python" "${pip[@]}" install --quiet --disable-pip-version-check -r requirements.txt
-    cp requirements.txt "$VENV/requirements.txt"
+    pip_install requirements.txt requirements.txt
 }
+
+# Installs a list of packages, and keeps a copy of the list under the second name.
+pip_install() {
+    local pip=(-m pip)
+    has_ensurepip || pip=("$(pip_wheel)/pip")
+    "$VENV/bin/python" "${pip[@]}" install --quiet --disable-pip-version-check -r "$1"
+    cp "$1" "$VENV/$2"
+}
+
+has_peers() { cmp -s bench/requirements.txt "$VENV/peers.txt"; }
 
 packages=()
 has_c_compiler || packages+=(build-essential)
@@ -70,6 +78,7 @@ missing=()
 rust_is_usable || missing+=("Rust $RUST_MINIMUM, with rustup")
 [ "${1:-}" != --lint ] || has_linters || missing+=("rustfmt and clippy, with rustup")
 venv_is_current || missing+=("the Python packages of requirements.txt, into build/venv")
+[ "${1:-}" != --peers ] || has_peers || missing+=("Hyper, into build/venv")
 [ ${#missing[@]} -gt 0 ] || exit 0
 
 echo "These are missing and will be installed:"
@@ -79,4 +88,5 @@ printf '  - %s\n' "${missing[@]}"
 rust_is_usable || install_rust
 [ "${1:-}" != --lint ] || has_linters || rustup component add rustfmt clippy
 venv_is_current || install_venv
+[ "${1:-}" != --peers ] || has_peers || pip_install bench/requirements.txt peers.txt
 echo "Set-up is complete."

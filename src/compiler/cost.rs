@@ -19,6 +19,11 @@ const MATCH: f64 = 4.0;
 const CACHED_ROWS: f64 = 100_000.0;
 pub(crate) const GROUP_ROW: f64 = 3.0;
 pub(crate) const GROUP: f64 = 25.0;
+/// For each row, a key with more than a few different strings.
+const STRING_KEY: f64 = 15.0;
+const FEW_STRINGS: f64 = 2000.0;
+/// Beyond this many combinations of keys, groups are hashed.
+const DENSE_GROUPS: f64 = 2e6;
 pub(crate) const SORT_COMPARISON: f64 = 3.0;
 
 /// For each row on which PostgreSQL evaluates a call. The call's own time is left out, as in PostgreSQL's costs.
@@ -54,6 +59,20 @@ pub(crate) fn scan(stored: f64, passing: f64, predicates: &[Expr], columns: usiz
         .reduce(f64::min)
         .map_or(0.0, |cost| SCAN + (cost - 4.0 * EVALUATE).max(0.0));
     stored * first + expressions(passing, predicates) + passing * columns as f64 * COPY
+}
+
+/// For each row, to find its group from keys of these types and counts of distinct values.
+pub(crate) fn keys(keys: impl Iterator<Item = (Type, f64)>) -> f64 {
+    let (mut cost, mut combinations) = (0.0, 1.0);
+    for (ty, distinct) in keys {
+        cost += if ty == Type::Text && distinct > FEW_STRINGS { STRING_KEY } else { 0.0 } + 1.0;
+        combinations *= distinct;
+    }
+    if cost == 0.0 {
+        0.0
+    } else {
+        cost + if combinations > DENSE_GROUPS { 4.0 * GROUP_ROW } else { GROUP_ROW - 1.0 }
+    }
 }
 
 /// In multiples of `GROUP` for each row: the cost of keeping an aggregate's values, where it does.

@@ -1,13 +1,14 @@
 //! Turns a logical plan into a physical one.
 //!
 //! The passes, in order: `decorrelate` removes uses of outer columns, `pushdown` moves predicates to the
-//! scans, `lower` picks operators (with `order` for joins), `prune` drops unused columns, and
+//! scans, `lower` picks operators (with `order` for joins and `eager` for groupings), `prune` drops unused columns, and
 //! `pruners` (with `join_filters`) says what the switch may drop.
 //!
 //! Statistics decide only speed. No pass relies on them for a result.
 
 pub mod cost;
 mod decorrelate;
+mod eager;
 mod estimate;
 mod graph;
 mod join_filters;

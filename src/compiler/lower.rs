@@ -5,11 +5,15 @@ use offload_plan::physical::{self, Join, JoinKey, JoinRange, Limit, Node, Op, Sc
 use offload_plan::pruner::SwitchMode;
 use offload_plan::{Arith, ColumnId, ColumnSet, Compare, Expr, Func, JoinKind, Result, SortKey, Type, Value};
 
+use crate::eager::{self, Aggregates, Eager, Keys};
 use crate::estimate::{Domain, Domains, Statistics};
 use crate::graph::{Graph, is_reorderable};
 use crate::order::{self, Relation};
 use crate::{Compiled, cost, skyline};
 
+/// Eager aggregation is weighed for this many rows or more, and must cost less than this share of the plain form.
+const EAGER_ROWS: f64 = 50_000.0;
+const EAGER_MARGIN: f64 = 0.8;
 /// With fewer left rows, testing them against every right row is quicker than finding its skyline.
 const SKYLINE_LEFT_ROWS: f64 = 32.0;
 /// Nor does it pay for fewer right rows than this with the same keys.
@@ -146,24 +150,14 @@ impl Planned {
         let rows = self.rows * domains.fan_out(&kind, &condition.pairs(), &condition.residual, right.rows);
         let rows = if kind == JoinKind::Full { rows.max(right.rows) } else { rows };
         let (work, cheaper_left) = cost::join(&kind, self.rows, right.rows, pairs);
-        let Condition { mut keys, residual, mut ranges, null_aware, .. } = condition;
+        let Condition { keys, residual, ranges, null_aware, .. } = condition;
         let work = work + cost::expressions(pairs, residual.iter().chain(kind.test()));
-
-        // These stream their left side: the executor has no other form of them.
-        let build_left = cheaper_left && !null_aware && dimensions.is_none() && kind != JoinKind::Single;
-        let (probe, build) = if build_left { (right, self) } else { (self, right) };
-        if build_left {
-            keys.iter_mut().for_each(|key| std::mem::swap(&mut key.probe, &mut key.build));
-            for range in &mut ranges {
-                std::mem::swap(&mut range.probe, &mut range.build);
-                range.build_is_lower ^= true;
-            }
-        }
-        let mut joined = probe.then(
-            Op::Join(Join { kind, build_left, keys, residual, ranges, null_aware }),
-            rows,
-            work + build.work,
-        );
+        let join = Join { kind, build_left: false, keys, residual, ranges, null_aware };
+        let (join, probe, build) = match cheaper_left && join.can_swap() && dimensions.is_none() {
+            true => (join.swapped(), right, self),
+            false => (join, self, right),
+        };
+        let mut joined = probe.then(Op::Join(join), rows, work + build.work);
         joined.node.inputs.push(build.node);
         joined
     }
@@ -246,23 +240,12 @@ impl Lowering<'_> {
                 left.join(kind, right, condition, &self.domains)
             }
             Plan::Group { input, keys, aggregates } => {
+                let eager = eager::candidate(&input, &keys, &aggregates, &mut self.query);
                 let input = self.lower(*input)?;
-                let combinations =
-                    keys.iter().map(|(_, key)| self.domains.of(key).distinct_among(input.rows));
-                let groups = combinations.product::<f64>().min(input.rows);
-                for (id, key) in &keys {
-                    let distinct = self.domains.of(key).distinct;
-                    self.domains.set(*id, Domain { distinct, rows: distinct.max(groups) });
-                }
-                aggregates.iter().for_each(|(id, _)| self.domains.set(*id, Domain::unique(groups)));
-                let exprs = keys
-                    .iter()
-                    .map(|(_, key)| key)
-                    .chain(aggregates.iter().flat_map(|(_, call)| call.exprs()));
-                let per_row = cost::GROUP_ROW * keys.len().min(1) as f64
-                    + cost::GROUP * aggregates.iter().map(|(_, call)| cost::listing(call)).sum::<f64>();
-                let work = cost::expressions(input.rows, exprs) + input.rows * per_row + groups * cost::GROUP;
-                input.then(Op::Group { keys, aggregates }, groups, work)
+                let may_pay = input.rows >= EAGER_ROWS;
+                let plain = self.group(input, (keys, aggregates));
+                let eager = eager.filter(|_| may_pay).map(|eager| self.eager(eager)).transpose()?;
+                eager.filter(|eager| eager.work < EAGER_MARGIN * plain.work).unwrap_or(plain)
             }
             Plan::Sort { input, keys } => self.sort(*input, keys, None, Vec::new())?,
             Plan::Limit { input, count, offset, per, ties } => {
@@ -277,6 +260,33 @@ impl Lowering<'_> {
                 }
             }
         })
+    }
+
+    fn group(&mut self, input: Planned, (keys, aggregates): (Keys, Aggregates)) -> Planned {
+        let distinct: Vec<f64> =
+            keys.iter().map(|(_, key)| self.domains.of(key).distinct_among(input.rows)).collect();
+        let groups = distinct.iter().product::<f64>().min(input.rows);
+        for (id, key) in &keys {
+            let distinct = self.domains.of(key).distinct;
+            self.domains.set(*id, Domain { distinct, rows: distinct.max(groups) });
+        }
+        aggregates.iter().for_each(|(id, _)| self.domains.set(*id, Domain::unique(groups)));
+        let exprs =
+            keys.iter().map(|(_, key)| key).chain(aggregates.iter().flat_map(|(_, call)| call.exprs()));
+        let per_row = cost::keys(keys.iter().map(|(_, key)| key.ty).zip(distinct))
+            + cost::GROUP * aggregates.iter().map(|(_, call)| cost::listing(call)).sum::<f64>();
+        let work = cost::expressions(input.rows, exprs) + input.rows * per_row + groups * cost::GROUP;
+        input.then(Op::Group { keys, aggregates }, groups, work)
+    }
+
+    fn eager(&mut self, Eager { rest, below, last, on, above }: Eager) -> Result<Planned> {
+        let condition = split_condition(&JoinKind::Inner, on, &last.output());
+        let (rest, last) = (self.joins(rest)?, self.lower(last)?);
+        let (grouped, keys) = (self.group(rest, below), condition.pairs());
+        let rows = grouped.rows * last.rows / self.domains.key_values(&keys)
+            * self.domains.joint_selectivity(&condition.residual);
+        let joined = grouped.join(JoinKind::Inner, last, condition, &self.domains);
+        Ok(self.group(Planned { rows, node: Node { rows, ..joined.node }, ..joined }, above))
     }
 
     fn scan(&mut self, table: usize, columns: Vec<(ColumnId, i16)>, predicates: Vec<Expr>) -> Planned {

@@ -62,10 +62,13 @@ fn members(set: Set) -> impl Iterator<Item = usize> {
     rest.take_while(|&rest| rest != 0).map(|rest| rest.trailing_zeros() as usize)
 }
 
-pub fn join_all(relations: Vec<Relation>, predicates: Vec<Expr>, domains: &Domains) -> Result<Planned> {
+pub fn join_all(mut relations: Vec<Relation>, predicates: Vec<Expr>, domains: &Domains) -> Result<Planned> {
     let count = relations.len();
     if count > MAX_RELATIONS {
         return Err(Error::Unsupported(format!("it joins more than {MAX_RELATIONS} relations at one level")));
+    }
+    if count == 1 {
+        return Ok(relations.remove(0).planned.filter(predicates, domains));
     }
     let mut search = Search::new(relations, predicates, domains);
     let all = (1 << count) - 1;

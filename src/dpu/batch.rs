@@ -20,6 +20,15 @@ impl Batch {
         Self { rows, columns: self.columns.iter().map(|column| column.slice(offset, rows)).collect() }
     }
 
+    /// Slices of at most `rows` rows.
+    pub(crate) fn tiles(&self, rows: usize) -> impl Iterator<Item = Self> {
+        (0..self.rows).step_by(rows).map(move |first| self.slice(first, rows.min(self.rows - first)))
+    }
+
+    pub(crate) fn bytes(&self) -> usize {
+        self.columns.iter().map(Column::bytes).sum()
+    }
+
     pub(crate) fn pick(&self, columns: &[usize]) -> Self {
         Self { rows: self.rows, columns: columns.iter().map(|&i| self.columns[i].clone()).collect() }
     }

@@ -1,5 +1,6 @@
 //! Runs a physical plan: streams the rows of its last task.
 
+use std::collections::VecDeque;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
@@ -9,13 +10,16 @@ use offload_store::TILE;
 
 use crate::former::{Former, place, positions};
 use crate::limit::Slice;
+use crate::parcel::Parcel;
 use crate::scan::{Conditions, Scan};
-use crate::scheduler::{Control, NodeMetrics, Settings, Worker};
+use crate::scheduler::{Control, NodeMetrics, Settings, Totals, Worker};
 use crate::task::Task;
 use crate::{Batch, Host, StoredChunk, SwitchReport, TableRead, Tables};
 
 /// Results come in rounds of about this many rows, between which no thread runs.
 const ROUND_ROWS: usize = 32 * TILE;
+/// No more than this is read back from the temporary file for one round.
+const ROUND_BYTES: usize = 4 << 20;
 
 pub struct Execution {
     query: Arc<Query>,
@@ -23,6 +27,8 @@ pub struct Execution {
     control: Control,
     /// The last task, once it is formed, and what a limit at the root still lets through.
     root: Option<(Task, Slice)>,
+    /// Rows that it has given, and that are yet to be returned.
+    waiting: VecDeque<Parcel>,
     pub switch: SwitchReport,
 }
 
@@ -33,11 +39,13 @@ impl Execution {
             query,
             params,
             root: None,
+            waiting: VecDeque::new(),
             switch: SwitchReport::default(),
         }
     }
 
-    /// The next rows, with the columns of the select list; none at the end. With `all`, every row at once.
+    /// The next rows, with the columns of the select list; none at the end. With `all`, every row is
+    /// computed before the first is returned.
     pub fn next(&mut self, tables: &dyn Tables, threads: usize, all: bool) -> Result<Vec<Batch>> {
         self.control.settings.threads = threads;
         let (query, worker) = (&*self.query, Worker::new(&self.control, Some(tables)));
@@ -54,11 +62,21 @@ impl Execution {
             }
         };
         let order = positions(&query.output, &streamed.output);
-        let mut rows = Vec::new();
-        while rows.is_empty() && !task.is_done() && slice.count > 0 {
-            let wanted = slice.end().min(if all { usize::MAX } else { ROUND_ROWS });
-            let batches = task.collect(&worker, query.root.id, wanted)?;
-            rows.extend(batches.iter().filter_map(|batch| slice.advance(&batch.pick(&order))));
+        let (mut rows, mut bytes) = (Vec::new(), 0);
+        while slice.count > 0 && bytes < ROUND_BYTES.min(worker.allowance() / 8).max(1) {
+            if self.waiting.is_empty() && rows.is_empty() && !task.is_done() {
+                // A query that is short of memory can still fail, which must happen while it can fall back.
+                let all = all || worker.control.totals.partitioned_rows.load(Relaxed) > 0;
+                let wanted = slice.end().min(if all { usize::MAX } else { ROUND_ROWS });
+                self.waiting = task.parcels(&worker, query.root.id, wanted)?.into();
+                continue;
+            }
+            let Some(parcel) = self.waiting.pop_front() else { break };
+            let size = if let Parcel::Spilled { bytes, .. } = parcel { bytes } else { 0 };
+            if let Some(batch) = slice.advance(&parcel.load()?.pick(&order)) {
+                bytes += size;
+                rows.push(batch);
+            }
         }
         if streamed.id != query.root.id {
             self.control.metrics[query.root.id]
@@ -70,7 +88,13 @@ impl Execution {
 
     /// Whether `next` has returned every row.
     pub fn is_done(&self) -> bool {
-        self.root.as_ref().is_some_and(|(task, slice)| task.is_done() || slice.count == 0)
+        self.root
+            .as_ref()
+            .is_some_and(|(task, slice)| (task.is_done() && self.waiting.is_empty()) || slice.count == 0)
+    }
+
+    pub fn totals(&self) -> &Totals {
+        &self.control.totals
     }
 
     /// By node id. Rows and time are counted only if `Settings::timed` is set.

@@ -5,18 +5,17 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
 use offload_plan::physical::{self, Node, Op, Query};
-use offload_plan::pruner::{Pruner, SwitchMode};
 use offload_plan::window::Window;
-use offload_plan::{
-    Aggregate, ColumnId, ColumnSet, DataError, Expr, JoinKind, Kind, Result, SortKey, Type, Value,
-};
+use offload_plan::{Aggregate, Collation, ColumnId, DataError, Expr, Kind, Result, SortKey, Type, Value};
 use offload_store::Column;
 use offload_switch::Meter;
 
 use crate::expr::{Evaluator, Evaluators, fold_constants};
 use crate::group::Group;
-use crate::join::{JoinTable, MeteredFilter, Pick, Probe, SortedRows};
+use crate::join::MeteredFilter;
 use crate::limit::Slice;
+use crate::parcel::Parcel;
+use crate::partition::{Keyed, each_partition};
 use crate::project::{Filter, Map};
 use crate::scan::{Conditions, Scan};
 use crate::scheduler::{UNCOUNTED, Worker};
@@ -25,11 +24,6 @@ use crate::sort::Sort;
 use crate::switch::{Points, SwitchReport, Top};
 use crate::task::{Batches, Task};
 use crate::{Batch, Tables, window};
-
-/// A join filter that must be made is worth that if it has less than this share of the scan's rows as keys, or if
-/// the join is expected to keep less than this share.
-const CHEAP_FILTER: f64 = 1.0 / 32.0;
-const SELECTIVE_JOIN: f64 = 0.75;
 
 fn position(column: ColumnId, layout: &[ColumnId]) -> usize {
     layout.iter().position(|other| *other == column).expect("the input has the column")
@@ -62,9 +56,9 @@ pub struct Former<'a> {
     pub worker: &'a Worker<'a>,
     pub report: &'a mut SwitchReport,
     scalars: HashMap<usize, Value>,
-    shared: HashMap<usize, Vec<Batch>>,
+    shared: HashMap<usize, Vec<Parcel>>,
     /// By join and key. There is nothing where the switch had no room.
-    filters: HashMap<(usize, usize), Option<MeteredFilter>>,
+    pub filters: HashMap<(usize, usize), Option<MeteredFilter>>,
     /// The pruners of sorts and of skylines, by node.
     pub tops: HashMap<usize, Arc<Top>>,
     pub points: HashMap<usize, (Points, Arc<Meter>)>,
@@ -82,7 +76,7 @@ impl<'a> Former<'a> {
         Self { query, params, tables, worker, report, scalars, shared, filters, tops, points }
     }
 
-    fn column(&self, id: ColumnId) -> Expr {
+    pub fn column(&self, id: ColumnId) -> Expr {
         Expr::column(id, self.query.columns[id.0 as usize].ty)
     }
 
@@ -155,9 +149,12 @@ impl<'a> Former<'a> {
         worker.check()?;
         worker.control.metrics[node.id].started.store(true, Relaxed);
         let layout = node.inputs.first().map_or(&[][..], |input| &input.output);
-        let ready = |batches: Vec<Batch>, columns: &[ColumnId]| {
+        let kept = |parcels: &[Parcel], columns: &[ColumnId]| {
             let order = positions(&node.output, columns);
-            Task::new(node.id, Batches::new(batches.iter().map(|batch| batch.pick(&order)).collect()))
+            Task::new(node.id, Batches::of(parcels.iter().map(|parcel| parcel.pick(&order)).collect()))
+        };
+        let ready = |batches: Vec<Batch>, columns: &[ColumnId]| {
+            kept(&batches.into_iter().map(Parcel::Held).collect::<Vec<_>>(), columns)
         };
         Ok(match &node.op {
             Op::OneRow => ready(vec![Batch { rows: 1, columns: Vec::new() }], &[]),
@@ -176,12 +173,12 @@ impl<'a> Former<'a> {
             Op::Shared { plan, columns } => {
                 let source = &self.query.shared[*plan];
                 if !self.shared.contains_key(plan) {
-                    let batches = self.form(source)?.collect(worker, source.id, usize::MAX)?;
-                    self.shared.insert(*plan, batches);
+                    let parcels = self.form(source)?.parcels(worker, source.id, usize::MAX)?;
+                    self.shared.insert(*plan, parcels);
                 }
                 let (own, copied): (Vec<ColumnId>, Vec<ColumnId>) = columns.iter().copied().unzip();
                 let copied = positions(&copied, &source.output);
-                ready(self.shared[plan].iter().map(|batch| batch.pick(&copied)).collect(), &own)
+                kept(&self.shared[plan].iter().map(|parcel| parcel.pick(&copied)).collect::<Vec<_>>(), &own)
             }
             Op::Filter(predicates) => {
                 let mut task = self.pruned_input(node)?;
@@ -215,10 +212,10 @@ impl<'a> Former<'a> {
                 let locals = task.run(worker, usize::MAX, node.id, &group)?;
                 let columns: Vec<ColumnId> =
                     keys.iter().map(|(id, _)| *id).chain(aggregates.iter().map(|(id, _)| *id)).collect();
-                ready(worker.timed(node.id, || group.finish(locals, worker))?, &columns)
+                kept(&worker.timed(node.id, || group.finish(locals, worker))?, &columns)
             }
             Op::Sort { keys, limit, per } => {
-                ready(self.sort(node, keys, limit.as_ref(), *per)?, &node.output)
+                kept(&self.sort(node, keys, limit.as_ref(), *per)?, &node.output)
             }
             Op::Skyline { keys, dimensions } => {
                 let mut task = self.form(&node.inputs[0])?;
@@ -231,10 +228,10 @@ impl<'a> Former<'a> {
                 ready(worker.timed(node.id, || skyline.finish(locals, worker))?, &node.output)
             }
             Op::Limit(limit) => {
-                let mut slice = self.slice(limit)?;
-                let batches =
-                    self.form_unless_empty(&node.inputs[0], slice)?.collect(worker, node.id, slice.end())?;
-                ready(batches.iter().filter_map(|batch| slice.advance(batch)).collect(), layout)
+                let slice = self.slice(limit)?;
+                let parcels =
+                    self.form_unless_empty(&node.inputs[0], slice)?.parcels(worker, node.id, slice.end())?;
+                kept(&slice.of(parcels)?, layout)
             }
         })
     }
@@ -258,7 +255,7 @@ impl<'a> Former<'a> {
         keys: &[SortKey],
         limit: Option<&physical::Limit>,
         per: usize,
-    ) -> Result<Vec<Batch>> {
+    ) -> Result<Vec<Parcel>> {
         let (worker, input) = (self.worker, &node.inputs[0]);
         let slice = limit.map_or(Ok(Slice::ALL), |limit| self.slice(limit))?;
         let mut top = keys.first().and_then(|key| self.top(node, key, slice.end()));
@@ -298,14 +295,6 @@ impl<'a> Former<'a> {
         Ok(tasks.into_iter().reduce(Task::append).expect("a union has inputs"))
     }
 
-    /// Runs a task to its end, and returns the values of `exprs` on all its rows.
-    fn materialize(&self, mut task: Task, node: &Node, width: usize, exprs: &[Expr]) -> Result<Batch> {
-        task.add(UNCOUNTED, Map(Evaluators::new(exprs, width)));
-        let batches = task.collect(self.worker, node.id, usize::MAX)?;
-        let types: Vec<Type> = exprs.iter().map(|expr| expr.ty).collect();
-        self.worker.timed(node.id, || Batch::concat(&batches, &types, self.worker))
-    }
-
     fn window(&mut self, node: &Node, window: &Window) -> Result<Task> {
         let (input, mut window) = (&node.inputs[0], window.clone());
         let mut task = self.form(input)?;
@@ -314,11 +303,22 @@ impl<'a> Former<'a> {
         let mut exprs: Vec<Expr> = passed.iter().map(|id| self.column(*id)).collect();
         window.exprs_mut().into_iter().for_each(|expr| *expr = computed(&mut exprs, expr));
         let exprs = self.bind_all(&exprs, &input.output, &mut task)?;
-        let rows = self.materialize(task, node, input.output.len(), &exprs)?;
-        let mut rows = self.worker.timed(node.id, || window::compute(&window, rows, self.worker))?;
-        rows.columns.drain(passed.len()..exprs.len());
-        let layout: Vec<ColumnId> = passed.into_iter().chain(window.defined()).collect();
-        Ok(Task::new(node.id, Batches::new(vec![rows.pick(&positions(&node.output, &layout))])))
+        task.add(UNCOUNTED, Map(Evaluators::new(&exprs, input.output.len())));
+        let (worker, parcels) = (self.worker, task.parcels(self.worker, node.id, usize::MAX)?);
+        let types: Vec<Type> = exprs.iter().map(|expr| expr.ty).collect();
+        let by_bytes = window.partition.iter().filter(|key| key.collation == Collation::BYTES);
+        let keys: Vec<usize> = by_bytes.filter_map(|key| Some(key.expr.as_column()?.0 as usize)).collect();
+        let layout: Vec<ColumnId> = passed.iter().copied().chain(window.defined()).collect();
+        let compute = |rows: Batch| {
+            let mut rows = window::compute(&window, rows, worker)?;
+            rows.columns.drain(passed.len()..exprs.len());
+            Ok(vec![rows.pick(&positions(&node.output, &layout))])
+        };
+        let rows = Keyed { types: &types, keys: &keys, for_row: Some(window::bytes_for_row(&window)) };
+        Ok(Task::new(
+            node.id,
+            Batches::of(worker.timed(node.id, || each_partition(rows, parcels, worker, compute))?),
+        ))
     }
 
     fn scan(&mut self, node: &Node, scan: &physical::Scan) -> Result<Task> {
@@ -348,106 +348,6 @@ impl<'a> Former<'a> {
         );
         let mut task = Task::new(node.id, source.below(top)?);
         task.serial = predicates.iter().any(Expr::needs_host);
-        Ok(task)
-    }
-
-    /// Runs the build side, and returns its table with the columns of `carried`, and its rows by range.
-    fn build(
-        &mut self,
-        node: &Node,
-        join: &physical::Join,
-        carried: &[ColumnId],
-    ) -> Result<(JoinTable, Option<SortedRows>)> {
-        let (worker, input) = (self.worker, &node.inputs[1]);
-        // A second run of the build side may give other rows.
-        self.filters.retain(|(join, _), _| *join != node.id);
-        let mut task = self.pruned_build(node, join)?;
-        let mut exprs: Vec<Expr> = carried.iter().map(|id| self.column(*id)).collect();
-        let keys: Vec<Expr> = join.keys.iter().map(|key| computed(&mut exprs, &key.build)).collect();
-        let ranges: Vec<Expr> = join.ranges.iter().map(|range| computed(&mut exprs, &range.build)).collect();
-        let exprs = self.bind_all(&exprs, &input.output, &mut task)?;
-        let rows = self.materialize(task, node, input.output.len(), &exprs)?;
-
-        worker.timed(node.id, || {
-            let bounds: Vec<_> = ranges
-                .iter()
-                .zip(&join.ranges)
-                .map(|(expr, range)| (rows.column(expr), range.build_is_lower))
-                .collect();
-            let sorted = (!bounds.is_empty()).then(|| SortedRows::new(&bounds, worker)).transpose()?;
-            let keys = keys.iter().map(|key| rows.column(key).clone()).collect();
-            let table =
-                JoinTable::build(rows, keys, join.keys.iter().map(|key| key.nulls_match).collect(), worker)?;
-            node.inputs[0].visit(&mut |below| {
-                let filters = if let Op::Scan(scan) = &below.op { scan.join_filters.as_slice() } else { &[] };
-                let pays = table.has_filter()
-                    || self.query.switch == SwitchMode::On
-                    || (table.batch.rows as f64) < CHEAP_FILTER * below.rows
-                    || node.rows < SELECTIVE_JOIN * below.rows;
-                for filter in filters.iter().filter(|filter| filter.join == node.id && pays) {
-                    if !self.filters.contains_key(&(node.id, filter.key)) {
-                        let installed =
-                            self.install(&Pruner::Probe, table.filters(filter.key, self.switch_settings()));
-                        self.filters.insert(
-                            (node.id, filter.key),
-                            installed.map(|(it, meter)| (Arc::new(it), meter)),
-                        );
-                    }
-                }
-            });
-            Ok((table, sorted))
-        })
-    }
-
-    fn join(&mut self, node: &Node, join: &physical::Join) -> Result<Task> {
-        let (probe, build) = (&node.inputs[0], &node.inputs[1]);
-        let test = join.kind.test().filter(|test| !join.null_aware && **test != Expr::boolean(true));
-        let checked: Vec<ColumnId> = join
-            .residual
-            .iter()
-            .chain(test)
-            .flat_map(Expr::columns)
-            .collect::<ColumnSet>()
-            .into_iter()
-            .collect();
-        let carried: Vec<ColumnId> = build
-            .output
-            .iter()
-            .copied()
-            .filter(|id| checked.contains(id) || node.output.contains(id))
-            .collect();
-        let (table, sorted) = self.build(node, join, &carried)?;
-        let settles_build = join.kind == JoinKind::Full || (join.build_left && join.kind != JoinKind::Inner);
-        let needs_build_rows =
-            join.kind != JoinKind::Full && (join.build_left || !join.kind.keeps_unmatched_left());
-        if table.batch.rows == 0 && needs_build_rows {
-            return Ok(Task::new(node.id, Batches::new(Vec::new())));
-        }
-
-        let mut task = self.pruned_probe(node, join, &table)?;
-        let keys = join.keys.iter().map(|key| &key.probe).chain(join.ranges.iter().map(|range| &range.probe));
-        let keys = self.bind_all(keys, &probe.output, &mut task)?;
-        let residual = self.bind_all(&join.residual, &checked, &mut task)?;
-        let test = self.bind_all(test, &checked, &mut task)?;
-        let pick = |id: &ColumnId| match (probe.output.binary_search(id), carried.binary_search(id)) {
-            (Ok(column), _) => Pick::Probe(column, self.column(*id).ty),
-            (_, Ok(column)) => Pick::Build(column, self.column(*id).ty),
-            _ => Pick::Mark,
-        };
-        let operator = Probe {
-            kind: join.kind.clone(),
-            build_left: join.build_left,
-            null_aware: join.null_aware.then(|| table.keys[0].has_nulls()),
-            keys: Evaluators::new(&keys, probe.output.len()),
-            residual: (!residual.is_empty()).then(|| Evaluator::new(&Expr::all(residual))),
-            test: test.first().map(Evaluator::new),
-            checked: checked.iter().map(pick).collect(),
-            output: node.output.iter().map(pick).collect(),
-            outcomes: (0..if settles_build { table.batch.rows } else { 0 }).map(|_| 0.into()).collect(),
-            table,
-            sorted,
-        };
-        task.add(node.id, operator);
         Ok(task)
     }
 }

@@ -9,7 +9,7 @@ use offload_plan::{Error, Expr, HostOrder, Result, Value};
 use offload_store::{Chunk, ChunkBuilder};
 use offload_switch::{Demand, Pipeline, Profile};
 
-use crate::Batch;
+use crate::{Batch, SpillFile};
 
 /// The rows of an aggregate's group or frame, which an exclusion can cut in three.
 pub type Span = [Range<u32>; 3];
@@ -36,6 +36,15 @@ pub trait Host {
 
     /// Runs one of the query's aggregates over each span of rows.
     fn aggregate(&self, _call: usize, _args: &Batch, _spans: &[Span]) -> Result<Vec<Value>> {
+        lacking()
+    }
+
+    /// How much memory the query may hold in all, given what the cluster's other queries hold now.
+    fn allowance(&self) -> usize {
+        usize::MAX
+    }
+
+    fn temporary_file(&self) -> Result<SpillFile> {
         lacking()
     }
 

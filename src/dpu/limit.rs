@@ -3,6 +3,7 @@
 use offload_plan::{DataError, Result, Value};
 
 use crate::Batch;
+use crate::parcel::Parcel;
 
 /// The rows still to skip, and then to keep.
 #[derive(Debug, Clone, Copy)]
@@ -26,6 +27,19 @@ impl Slice {
     /// How many input rows are needed.
     pub fn end(self) -> usize {
         if self.count == 0 { 0 } else { self.offset.saturating_add(self.count) }
+    }
+
+    pub fn of(mut self, parcels: Vec<Parcel>) -> Result<Vec<Parcel>> {
+        let mut inside = Vec::new();
+        for parcel in parcels {
+            if self.offset == 0 && parcel.rows() <= self.count {
+                self.count -= parcel.rows();
+                inside.push(parcel);
+            } else if self.count > 0 {
+                inside.extend(self.advance(&parcel.load()?).map(Parcel::Held));
+            }
+        }
+        Ok(inside)
     }
 
     /// The part of the next batch that is inside the slice.

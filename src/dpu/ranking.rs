@@ -125,6 +125,11 @@ impl Ranking {
         self.by_key[keys].iter().flatten().all(|digit| digit.0[a as usize] == digit.0[b as usize])
     }
 
+    pub fn compare(&self, a: usize, b: usize) -> Ordering {
+        let mut orders = self.by_key.iter().flatten().map(|digit| digit.0[a].cmp(&digit.0[b]));
+        orders.find(|order| order.is_ne()).unwrap_or(Ordering::Equal)
+    }
+
     /// The first `wanted` rows in order. Ties keep their order.
     pub fn sorted(&self, wanted: usize, worker: &Worker) -> Result<Vec<u32>> {
         worker.reserve(self.rows * 20)?;

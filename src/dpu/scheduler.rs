@@ -9,14 +9,14 @@ use std::rc::Rc;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize};
 use std::sync::mpsc::{self, RecvTimeoutError};
-use std::sync::{Mutex, OnceLock};
+use std::sync::{Arc, Mutex, OnceLock};
 use std::time::{Duration, Instant};
 
 use offload_plan::{Collation, Error, Result};
 use rayon::{ThreadPool, ThreadPoolBuilder};
 
 use crate::expr::trim_blanks;
-use crate::{Host, SwitchSettings, memory};
+use crate::{Host, SpillFile, SwitchSettings, memory};
 
 /// How long the backend sleeps between polls while it waits for helpers.
 const POLL_INTERVAL: Duration = Duration::from_millis(2);
@@ -55,16 +55,31 @@ impl Settings {
 #[derive(Debug, Default)]
 pub struct NodeMetrics {
     pub started: AtomicBool,
+    /// Whether a join has exchanged its sides.
+    pub is_swapped: AtomicBool,
     pub rows: AtomicU64,
     /// In this node alone, summed over threads.
     pub nanoseconds: AtomicU64,
+}
+
+#[derive(Debug, Default)]
+pub struct Totals {
+    pub peak_memory: AtomicUsize,
+    pub spilled_bytes: AtomicU64,
+    pub partitioned_rows: AtomicU64,
+    /// Summed over threads.
+    pub partition_nanoseconds: AtomicU64,
 }
 
 /// What the threads of one execution share.
 pub struct Control {
     pub settings: Settings,
     pub metrics: Vec<NodeMetrics>,
+    pub totals: Totals,
+    pub spill_file: OnceLock<Arc<SpillFile>>,
     memory_before: usize,
+    /// The latest of `Host::allowance`.
+    allowance: AtomicUsize,
     stopped: AtomicBool,
     error: OnceLock<Error>,
     /// What helpers have asked the backend to do for them, and whether there is any.
@@ -81,7 +96,10 @@ impl Control {
         Self {
             settings,
             metrics,
+            totals: Totals::default(),
+            spill_file: OnceLock::new(),
             memory_before: memory::used(),
+            allowance: AtomicUsize::new(usize::MAX),
             stopped: AtomicBool::new(false),
             error: OnceLock::new(),
             requests: Mutex::default(),
@@ -176,6 +194,11 @@ impl<'a> Worker<'a> {
     pub fn check(&self) -> Result<()> {
         if let Some(host) = self.host {
             host.poll()?;
+            // Helpers read this line all the time, so it is written only for a change that matters.
+            let allowance = host.allowance().min(self.control.settings.memory);
+            if allowance != self.control.allowance.load(Relaxed) {
+                self.control.allowance.store(allowance, Relaxed);
+            }
             if self.control.has_requests.load(Relaxed) {
                 self.serve(host);
             }
@@ -220,10 +243,28 @@ impl<'a> Worker<'a> {
         self.stage.get() << 40 | self.morsel.get()
     }
 
+    #[inline]
+    pub fn held(&self) -> usize {
+        memory::used().saturating_sub(self.control.memory_before)
+    }
+
+    /// What the query should stay below. Kept rows take up to a third of it, and operators work in the rest.
+    pub fn allowance(&self) -> usize {
+        self.control.allowance.load(Relaxed).min(self.control.settings.memory)
+    }
+
+    /// What one operator may take for its work.
+    pub fn room(&self) -> usize {
+        (self.allowance().saturating_sub(self.held()) / 3 * 2).max(self.allowance() / 8)
+    }
+
     /// Fails unless the query may allocate `bytes` more.
     #[inline]
     pub fn reserve(&self, bytes: usize) -> Result<()> {
-        let held = memory::used().saturating_sub(self.control.memory_before);
+        let held = self.held();
+        if self.control.settings.timed && held > self.control.totals.peak_memory.load(Relaxed) {
+            self.control.totals.peak_memory.fetch_max(held, Relaxed);
+        }
         if held.saturating_add(bytes) > self.control.settings.memory {
             return Err(Error::Memory("offload.work_mem"));
         }

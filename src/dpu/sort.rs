@@ -1,4 +1,4 @@
-//! ORDER BY, with top-K when a limit bounds the rows needed.
+//! ORDER BY, with top-K when a limit bounds the rows needed. What does not fit in memory is divided by range first.
 
 use offload_plan::{Compare, Result, SortKey, Type};
 use offload_store::{Column, TILE, flagged_rows, simd};
@@ -6,12 +6,16 @@ use offload_store::{Column, TILE, flagged_rows, simd};
 use crate::Batch;
 use crate::expr::{Evaluators, compare};
 use crate::limit::Slice;
+use crate::parcel::{Parcel, need_of, rows_in};
+use crate::partition::{Keyed, MAX_ROUNDS, Partitioner, each_partition, fan_out};
 use crate::ranking::Ranking;
 use crate::scheduler::{Worker, threads_for};
-use crate::task::Sink;
+use crate::task::{Ordered, Sink};
 
 /// Beyond this many rows, a limit is applied only after one full sort.
 const MAX_TOP: usize = 1 << 18;
+/// The bounds of ranges are picked from this many rows for each.
+const SAMPLE_ROWS: usize = 64;
 
 pub struct Sort {
     /// The keys, then the columns to pass on.
@@ -27,6 +31,9 @@ pub struct Sort {
 
 pub struct Local {
     inputs: Evaluators,
+    /// Every row, unless this is a top-K.
+    all: Ordered,
+    /// The contenders of a top-K.
     batches: Vec<(u64, Batch)>,
     rows: usize,
     /// The first key of the last row that is still in the top.
@@ -66,18 +73,95 @@ impl Sort {
             .collect())
     }
 
-    pub fn finish(&self, locals: Vec<Local>, worker: &Worker) -> Result<Vec<Batch>> {
-        let mut all = Batch::in_order(
-            locals.into_iter().flat_map(|local| local.batches).collect(),
-            &self.types,
-            worker,
-        )?;
+    /// The rows of `all` that are inside `slice`, in order and without their keys.
+    fn sorted(&self, mut all: Batch, slice: Slice, worker: &Worker) -> Result<Vec<Batch>> {
         if all.rows == 0 {
             return Ok(Vec::new());
         }
-        let order = self.order(&all, self.slice, worker)?;
+        let order = self.order(&all, slice, worker)?;
         all.columns.drain(..self.keys.len());
         worker.map(threads_for(order.len()), order.chunks(TILE).collect(), |_, rows| Ok(all.take(rows)))
+    }
+
+    fn for_row(&self) -> usize {
+        32 + 16 * self.keys.len()
+    }
+
+    /// The keys at which to cut rows into `count` ranges of about one size, ascending.
+    fn bounds(&self, parcels: &[Parcel], count: usize, worker: &Worker) -> Result<Batch> {
+        let (keys, mut sample): (Vec<usize>, _) = ((0..self.keys.len()).collect(), Vec::new());
+        let read = parcels.iter().step_by(parcels.len().div_ceil(4 * count));
+        let each = (SAMPLE_ROWS * count).div_ceil(read.len());
+        for parcel in read {
+            let rows: Vec<u32> = (0..parcel.rows() as u32).step_by(parcel.rows().div_ceil(each)).collect();
+            let own = parcel.pick(&keys).load()?.take(&rows);
+            // This lets go of the strings that were not picked.
+            sample.push(Batch { columns: Column::unpack(Column::pack(&own.columns)?)?, ..own });
+        }
+        let sample = Batch::concat(&sample, &self.types[..keys.len()], worker)?;
+        let order = Ranking::new(self.keys.iter().zip(&sample.columns), sample.rows, worker)?
+            .sorted(usize::MAX, worker)?;
+        Ok(sample.take(&(1..count).map(|at| order[at * order.len() / count]).collect::<Vec<_>>()))
+    }
+
+    /// Adds all rows to `into`, in order. Rows that tie with a bound need no sorting, so a heavy key does no harm.
+    fn by_ranges(
+        &self,
+        parcels: Vec<Parcel>,
+        round: usize,
+        into: &mut Vec<Parcel>,
+        worker: &Worker,
+    ) -> Result<()> {
+        let (need, keys) = (need_of(&parcels, self.for_row()), self.keys.len());
+        if need <= worker.room() || round == MAX_ROUNDS {
+            let sorted = self.sorted(worker.unite(parcels, &self.types)?, Slice::ALL, worker)?;
+            return sorted.into_iter().try_for_each(|batch| worker.keep(batch, into));
+        }
+        let bounds = self.bounds(&parcels, fan_out(need, worker.room()), worker)?;
+        let places: Vec<usize> = (0..bounds.rows).collect();
+        let targets = |worker: &Worker, batch: &Batch| {
+            let own = Batch { rows: batch.rows, columns: batch.columns[..keys].into() };
+            let both = Batch::concat(&[bounds.clone(), own], &self.types[..keys], worker)?;
+            let ranking = Ranking::new(self.keys.iter().zip(&both.columns), both.rows, worker)?;
+            let target = |row: usize| {
+                let below = places.partition_point(|&bound| ranking.compare(bound, row).is_lt());
+                2 * below as u8 + u8::from(below < bounds.rows && ranking.compare(below, row).is_eq())
+            };
+            Ok((bounds.rows..both.rows).map(target).collect())
+        };
+        let threads = if self.keys.iter().any(|key| key.collation.host.is_some()) { 1 } else { usize::MAX };
+        let partitioner =
+            Partitioner { types: &self.types, partitions: 2 * bounds.rows + 1, targets: &targets };
+        let passed: Vec<usize> = (keys..self.types.len()).collect();
+        for (at, range) in partitioner.run(parcels, worker, threads)?.into_iter().enumerate() {
+            if at % 2 == 1 {
+                into.extend(range.iter().map(|parcel| parcel.pick(&passed)));
+            } else {
+                self.by_ranges(range, round + 1, into, worker)?;
+            }
+        }
+        Ok(())
+    }
+
+    pub fn finish(&self, locals: Vec<Local>, worker: &Worker) -> Result<Vec<Parcel>> {
+        let (all, contenders): (Vec<_>, Vec<_>) =
+            locals.into_iter().map(|local| (local.all, local.batches)).unzip();
+        let mut parcels = Ordered::merge(all);
+        if self.top().is_some() {
+            worker.keep(Batch::in_order(contenders.concat(), &self.types, worker)?, &mut parcels)?;
+        }
+        if self.per > 0
+            || self.ties
+            || rows_in(&parcels) == 0
+            || need_of(&parcels, self.for_row()) <= worker.room()
+        {
+            let keys: Vec<usize> = (0..self.per).collect();
+            let rows = Keyed { types: &self.types, keys: &keys, for_row: Some(self.for_row()) };
+            return each_partition(rows, parcels, worker, |all| self.sorted(all, self.slice, worker));
+        }
+        let mut sorted = Vec::new();
+        self.by_ranges(parcels, 0, &mut sorted, worker)?;
+        self.slice.of(sorted)
     }
 }
 
@@ -85,11 +169,20 @@ impl Sink for Sort {
     type Local = Local;
 
     fn start(&self) -> Local {
-        Local { inputs: self.inputs.clone(), batches: Vec::new(), rows: 0, threshold: None }
+        Local {
+            inputs: self.inputs.clone(),
+            all: Ordered::default(),
+            batches: Vec::new(),
+            rows: 0,
+            threshold: None,
+        }
     }
 
     fn push(&self, local: &mut Local, worker: &Worker, batch: Batch) -> Result<()> {
         let mut batch = Batch { rows: batch.rows, columns: local.inputs.evaluate(worker, batch)? };
+        if self.top().is_none() {
+            return local.all.keep(batch, worker);
+        }
         if let Some(threshold) = &local.threshold {
             let (key, first) = (&self.keys[0], &batch.columns[0]);
             let op = if key.descending { Compare::Ge } else { Compare::Le };

@@ -13,7 +13,8 @@ use offload_plan::Result;
 use offload_store::TILE;
 
 use crate::Batch;
-use crate::scheduler::{Worker, lock, threads_for};
+use crate::parcel::Parcel;
+use crate::scheduler::{UNCOUNTED, Worker, lock, threads_for};
 
 pub type Emit<'a> = &'a mut dyn FnMut(Batch) -> Result<()>;
 
@@ -99,6 +100,11 @@ impl Task {
         Self { serial: self.serial || other.serial, ..self }
     }
 
+    /// Puts rows that the task has already given back in front of it.
+    pub fn after(self, parcels: Vec<Parcel>) -> Self {
+        Self::new(UNCOUNTED, Batches::of(parcels)).append(self)
+    }
+
     pub fn add(&mut self, node: usize, operator: impl Operator + 'static) {
         let operator: Rc<dyn Operator> = Rc::new(operator);
         self.branches.iter_mut().for_each(|branch| branch.operators.push((node, operator.clone())));
@@ -162,12 +168,36 @@ impl Task {
     }
 
     /// Runs until it has `wanted` rows or the input ends, and returns them in the source's order.
-    pub fn collect(&mut self, worker: &Worker, node: usize, wanted: usize) -> Result<Vec<Batch>> {
+    pub fn parcels(&mut self, worker: &Worker, node: usize, wanted: usize) -> Result<Vec<Parcel>> {
         let sink = Collect { wanted, rows: AtomicUsize::new(0) };
-        let mut batches: Vec<_> =
-            self.run(worker, threads_for(wanted), node, &sink)?.into_iter().flatten().collect();
-        batches.sort_by_key(|(position, _)| *position);
-        Ok(batches.into_iter().map(|(_, batch)| batch).collect())
+        Ok(Ordered::merge(self.run(worker, threads_for(wanted), node, &sink)?))
+    }
+
+    /// Like `parcels`, for rows that must be in memory.
+    pub fn collect(&mut self, worker: &Worker, node: usize, wanted: usize) -> Result<Vec<Batch>> {
+        worker.load_all(self.parcels(worker, node, wanted)?)
+    }
+}
+
+/// One thread's share of rows whose order in the source is to be restored.
+#[derive(Default)]
+pub struct Ordered {
+    positions: Vec<u64>,
+    parcels: Vec<Parcel>,
+}
+
+impl Ordered {
+    pub fn keep(&mut self, batch: Batch, worker: &Worker) -> Result<()> {
+        worker.keep(batch, &mut self.parcels)?;
+        self.positions.resize(self.parcels.len(), worker.position());
+        Ok(())
+    }
+
+    pub fn merge(shares: impl IntoIterator<Item = Self>) -> Vec<Parcel> {
+        let mut all: Vec<_> =
+            shares.into_iter().flat_map(|share| share.positions.into_iter().zip(share.parcels)).collect();
+        all.sort_by_key(|(position, _)| *position);
+        all.into_iter().map(|(_, parcel)| parcel).collect()
     }
 }
 
@@ -193,16 +223,15 @@ struct Collect {
 }
 
 impl Sink for Collect {
-    type Local = Vec<(u64, Batch)>;
+    type Local = Ordered;
 
-    fn start(&self) -> Self::Local {
-        Vec::new()
+    fn start(&self) -> Ordered {
+        Ordered::default()
     }
 
-    fn push(&self, local: &mut Self::Local, worker: &Worker, batch: Batch) -> Result<()> {
+    fn push(&self, local: &mut Ordered, worker: &Worker, batch: Batch) -> Result<()> {
         self.rows.fetch_add(batch.rows, Relaxed);
-        local.push((worker.position(), batch));
-        Ok(())
+        local.keep(batch, worker)
     }
 
     fn is_full(&self) -> bool {
@@ -210,36 +239,51 @@ impl Sink for Collect {
     }
 }
 
-/// The source for rows that are already in memory.
+/// The source for rows that have been kept. It lets go of each parcel once that has been read.
 pub struct Batches {
-    batches: Vec<Batch>,
-    /// A batch and the first row of a tile in it.
-    tiles: Vec<(usize, usize)>,
-    next: AtomicUsize,
+    rows: usize,
+    /// The count of morsels so far, the first row of the next, and the parcels that are left.
+    pending: Mutex<(u64, usize, VecDeque<Parcel>)>,
 }
 
 impl Batches {
     pub fn new(batches: Vec<Batch>) -> Self {
-        let tiles = batches
-            .iter()
-            .enumerate()
-            .flat_map(|(i, batch)| (0..batch.rows).step_by(TILE).map(move |row| (i, row)));
-        Self { tiles: tiles.collect(), batches, next: AtomicUsize::new(0) }
+        Self::of(batches.into_iter().map(Parcel::Held).collect())
+    }
+
+    pub fn of(parcels: Vec<Parcel>) -> Self {
+        Self { rows: crate::parcel::rows_in(&parcels), pending: Mutex::new((0, 0, parcels.into())) }
+    }
+
+    fn next(&self) -> Option<(u64, Parcel)> {
+        let (count, first, parcels) = &mut *lock(&self.pending);
+        *count += 1;
+        let morsel = match parcels.front()? {
+            Parcel::Held(batch) if batch.rows > TILE => {
+                Some(batch.slice(*first, TILE.min(batch.rows - *first)))
+            }
+            _ => None,
+        };
+        *first += TILE;
+        let whole = (morsel.is_none() || *first >= parcels[0].rows()).then(|| parcels.pop_front()).flatten();
+        *first *= usize::from(whole.is_none());
+        Some((*count, morsel.map(Parcel::Held).or(whole)?))
     }
 }
 
 impl Source for Batches {
     fn parallelism(&self) -> usize {
-        threads_for(self.batches.iter().map(|batch| batch.rows).sum())
+        threads_for(self.rows)
     }
 
     fn start(&self, _: usize) -> Reader<'_> {
         Box::new(|worker, emit| {
-            let position = self.next.fetch_add(1, Relaxed);
-            let Some(&(batch, row)) = self.tiles.get(position) else { return Ok(false) };
-            worker.morsel.set(position as u64);
-            let batch = &self.batches[batch];
-            emit(batch.slice(row, TILE.min(batch.rows - row)))?;
+            let Some((position, parcel)) = self.next() else { return Ok(false) };
+            worker.morsel.set(position);
+            match parcel.load()? {
+                batch if batch.rows <= TILE => emit(batch)?,
+                batch => batch.tiles(TILE).try_for_each(emit)?,
+            }
             Ok(true)
         })
     }

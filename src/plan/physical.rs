@@ -125,6 +125,23 @@ pub struct Join {
     pub null_aware: bool,
 }
 
+impl Join {
+    /// The others stream their left side: the executor has no other form of them.
+    pub fn can_swap(&self) -> bool {
+        !self.null_aware && self.kind != JoinKind::Single
+    }
+
+    /// The same join with the build side and the probe side exchanged.
+    pub fn swapped(mut self) -> Self {
+        self.keys.iter_mut().for_each(|key| std::mem::swap(&mut key.probe, &mut key.build));
+        for range in &mut self.ranges {
+            std::mem::swap(&mut range.probe, &mut range.build);
+            range.build_is_lower ^= true;
+        }
+        Self { build_left: !self.build_left, ..self }
+    }
+}
+
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct JoinKey {
     pub probe: Expr,

@@ -16,6 +16,7 @@ mod encoding;
 mod frame;
 mod manifest;
 mod mask;
+mod packed;
 mod partition;
 mod pool;
 pub mod simd;

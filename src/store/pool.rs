@@ -7,6 +7,8 @@ use hashbrown::HashTable;
 use hashbrown::hash_table::Entry;
 use offload_plan::{Error, Result};
 
+use crate::frame::{Reader, Writer};
+
 #[derive(Debug)]
 pub struct Pool {
     offsets: ScalarBuffer<u32>,
@@ -16,6 +18,15 @@ pub struct Pool {
 impl Pool {
     pub(crate) fn new(offsets: ScalarBuffer<u32>, bytes: Buffer) -> Self {
         Self { offsets, bytes }
+    }
+
+    pub(crate) fn write(&self, out: &mut Writer) {
+        out.array(&self.offsets);
+        out.array(&self.bytes);
+    }
+
+    pub(crate) fn read(from: &mut Reader) -> Result<Self> {
+        Ok(Self::new(from.array()?, from.array::<u8>()?.into_inner()))
     }
 
     pub fn len(&self) -> usize {

@@ -11,6 +11,8 @@ use crate::scheduler::Worker;
 /// With this many results, or this many bytes of arguments and results, the memo starts afresh.
 const MAX_RESULTS: usize = 1 << 17;
 const MAX_BYTES: usize = 32 << 20;
+/// What a result and its entry in the index take, without their strings.
+const RESULT_BYTES: usize = 96;
 
 pub struct Memo {
     call: usize,
@@ -52,7 +54,9 @@ impl Memo {
     pub fn evaluate(&mut self, worker: &Worker, args: Vec<Column>) -> Result<Column> {
         let rows = args.iter().map(Column::len).max().unwrap_or(1);
         let args = Batch { rows, columns: args.into_iter().map(|arg| arg.stretched(rows)).collect() };
-        if self.results.len() > MAX_RESULTS || self.bytes > MAX_BYTES {
+        if self.results.len() > MAX_RESULTS
+            || self.bytes + RESULT_BYTES * self.results.len() > MAX_BYTES.min(worker.allowance() / 64)
+        {
             let repeats = self.rows > self.results.len() * 5 / 4;
             *self = self.clone();
             self.index = self.index.take().filter(|_| repeats);

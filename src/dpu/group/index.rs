@@ -154,7 +154,12 @@ impl Index {
         };
         self.packing = Packing { keys: keys.iter().enumerate().map(range).collect() };
         self.lookup = Some(match self.packing.size() {
-            Some(size) if size <= DENSE_ENTRIES.max(DENSE_ENTRIES_PER_ROW * rows as u64) => {
+            Some(size)
+                if size
+                    <= DENSE_ENTRIES
+                        .min(worker.allowance() as u64 / 128)
+                        .max(DENSE_ENTRIES_PER_ROW * rows as u64) =>
+            {
                 worker.reserve(size as usize * size_of::<u32>())?;
                 Lookup::Dense(vec![0; size as usize])
             }

@@ -23,10 +23,12 @@ use offload_switch::{Cache, Meter};
 use crate::expr::Evaluators;
 use crate::former::computed;
 use crate::hash::hash_rows;
+use crate::parcel::{Parcel, rows_in};
+use crate::partition::{Keyed, Partition, divide, rows_by_target};
 use crate::ranking::{Ranking, runs_of};
 use crate::scheduler::{Worker, lock, threads_for};
 use crate::switch::fields::KeyWriter;
-use crate::task::Sink;
+use crate::task::{Ordered, Sink};
 use crate::{Batch, Span, listed};
 use cached::Cached;
 pub use index::Index;
@@ -37,6 +39,9 @@ const PARTITION_ROWS: usize = 16 * 1024;
 const MAX_PARTITIONS: usize = 256;
 /// Integer keys with at most this much range for each row are partitioned by range, which keeps them dense.
 const RANGE_PER_ROW: u64 = 64;
+
+/// What merging or sorting takes for each row, beside its columns.
+const BYTES_FOR_GROUP: usize = 24;
 
 pub struct Group {
     /// The keys, then the argument of each aggregate.
@@ -122,31 +127,56 @@ impl Group {
         self.merged.needs_host()
     }
 
-    pub fn finish(mut self, mut locals: Vec<Local>, worker: &Worker) -> Result<Vec<Batch>> {
-        let kept = locals.iter_mut().flat_map(|local| std::mem::take(&mut local.kept)).collect();
-        let caches = std::mem::take(&mut self.linear_caches);
-        let mut partial = self.finish_listed(kept, caches, worker)?;
+    pub fn finish(mut self, mut locals: Vec<Local>, worker: &Worker) -> Result<Vec<Parcel>> {
+        let kept = Ordered::merge(locals.iter_mut().map(|local| std::mem::take(&mut local.kept)));
+        let rows = locals.iter().flat_map(|local| &local.tables).map(Table::groups).sum();
+        let mut each = worker.map(threads_for(rows), locals, |worker, Local { tables, mut runs, .. }| {
+            for (table, runs) in tables.into_iter().zip(&mut runs) {
+                table.finish(worker)?.into_iter().try_for_each(|run| worker.keep(run, runs))?;
+            }
+            Ok(runs)
+        })?;
+        let mut whole: Partition = (0..self.tables.len())
+            .map(|i| each.iter_mut().flat_map(|runs| std::mem::take(&mut runs[i])).collect())
+            .collect();
         if let Some(cached) = self.cached.take() {
             let runs = cached.into_inner().expect("no task has panicked").finish(worker)?;
-            partial.extend(runs.into_iter().map(|run| self.widen(run, &self.tables[0].0)));
+            whole[0].extend(runs.into_iter().map(Parcel::Held));
         }
-        let rows = locals.iter().flat_map(|local| &local.tables).map(Table::groups).sum();
-        let mut runs = worker.map(threads_for(rows), locals, |worker, local| {
-            local.tables.into_iter().map(|table| table.finish(worker)).collect::<Result<Vec<_>>>()
-        })?;
-        for (i, (served, _, layout)) in self.tables.iter().enumerate() {
-            let mut own: Vec<Batch> = runs.iter_mut().flat_map(|runs| std::mem::take(&mut runs[i])).collect();
-            if layout.keys.len() > self.keys {
-                let counted = Layout {
-                    keys: self.merged.keys.clone(),
-                    aggregates: vec![self.aggregates[served[0]].clone()],
-                };
-                let values = merge(layout, own, worker)?;
-                own = worker.map(threads_for(rows), values, |worker, values| {
-                    Table::group(&counted, values, worker)
-                })?;
+        whole.push(kept);
+
+        // Without keys, only the values of DISTINCT aggregates can be divided, and the results are merged again.
+        let types: Vec<Vec<Type>> = self
+            .tables
+            .iter()
+            .map(|(.., layout)| layout.output_types())
+            .chain([self.input_types.clone()])
+            .collect();
+        let keys: Vec<usize> = (0..self.keys.max(1)).collect();
+        let counts = self.tables.iter().map(|(.., layout)| layout.keys.len()).chain([self.keys]);
+        let for_row = |types: &[Type]| Some(BYTES_FOR_GROUP + 16 * types.len());
+        let inputs: Vec<Keyed> = types
+            .iter()
+            .zip(counts)
+            .map(|(types, count)| Keyed {
+                types,
+                keys: &keys[..count.min(keys.len())],
+                for_row: for_row(types),
+            })
+            .collect();
+        let (mut results, mut partial) = (Vec::new(), Vec::new());
+        for (at, mut partition) in divide(&inputs, whole, (worker.room(), 0), worker)?.into_iter().enumerate()
+        {
+            let (kept, caches) =
+                (partition.pop().unwrap_or_default(), std::mem::take(&mut self.linear_caches));
+            if at == 0 || self.keys > 0 {
+                partial.extend(self.finish_listed(kept, caches, worker)?);
             }
-            partial.extend(own.into_iter().map(|run| self.widen(run, served)));
+            partial.extend(self.finish_tables(partition, worker)?);
+            if self.keys > 0 {
+                let groups = merge(&self.merged, std::mem::take(&mut partial), worker)?;
+                groups.into_iter().try_for_each(|batch| worker.keep(batch, &mut results))?;
+            }
         }
         if self.keys == 0 {
             // Over no rows there is still one row, and its counts are 0.
@@ -155,21 +185,40 @@ impl Group {
             };
             let columns = self.aggregates.iter().map(|call| Column::single(&empty(call), call.ty)).collect();
             partial.push(Batch { rows: 1, columns });
+            results.extend(merge(&self.merged, partial, worker)?.into_iter().map(Parcel::Held));
         }
-        merge(&self.merged, partial, worker)
+        Ok(results)
+    }
+
+    /// Turns the runs of each table into runs of all the aggregates.
+    fn finish_tables(&self, runs: Partition, worker: &Worker) -> Result<Vec<Batch>> {
+        let mut partial = Vec::new();
+        for ((served, _, layout), runs) in self.tables.iter().zip(runs) {
+            let (threads, mut own) = (threads_for(rows_in(&runs)), worker.load_all(runs)?);
+            if layout.keys.len() > self.keys {
+                let counted = Layout {
+                    keys: self.merged.keys.clone(),
+                    aggregates: vec![self.aggregates[served[0]].clone()],
+                };
+                let values = merge(layout, own, worker)?;
+                own = worker.map(threads, values, |worker, values| Table::group(&counted, values, worker))?;
+            }
+            partial.extend(own.into_iter().map(|run| self.widen(run, served)));
+        }
+        Ok(partial)
     }
 
     /// A run for each order that a listed aggregate wants its rows in.
     fn finish_listed(
         &self,
-        kept: Vec<(u64, Batch)>,
+        kept: Vec<Parcel>,
         mut caches: BTreeMap<usize, (Cache, Arc<Meter>)>,
         worker: &Worker,
     ) -> Result<Vec<Batch>> {
         if self.listed.is_empty() || (kept.is_empty() && self.keys > 0) {
             return Ok(Vec::new());
         }
-        let (rows, mut runs) = (Batch::in_order(kept, &self.input_types, worker)?, Vec::new());
+        let (rows, mut runs) = (worker.unite(kept, &self.input_types)?, Vec::new());
         let any_order = SortKey::any_order(Expr::boolean(true));
         for (at, (_, first)) in self.listed.iter().enumerate() {
             let is_alike = |(_, call): &&(usize, Aggregate)| call.order == first.order;
@@ -227,8 +276,10 @@ impl Group {
 pub struct Local {
     inputs: Evaluators,
     tables: Vec<Table>,
+    /// Those that each table has given up.
+    runs: Vec<Vec<Parcel>>,
     /// Every row, if an aggregate is listed.
-    kept: Vec<(u64, Batch)>,
+    kept: Ordered,
 }
 
 impl Sink for Group {
@@ -237,21 +288,27 @@ impl Sink for Group {
     fn start(&self) -> Local {
         Local {
             inputs: self.inputs.clone(),
-            kept: Vec::new(),
+            runs: vec![Vec::new(); self.tables.len()],
+            kept: Ordered::default(),
             tables: self.tables.iter().map(|(.., layout)| Table::new(layout.clone())).collect(),
         }
     }
 
     fn push(&self, local: &mut Local, worker: &Worker, batch: Batch) -> Result<()> {
         let inputs = Batch { rows: batch.rows, columns: local.inputs.evaluate(worker, batch)? };
-        local.kept.extend((!self.listed.is_empty()).then(|| (worker.position(), inputs.clone())));
+        if !self.listed.is_empty() {
+            local.kept.keep(inputs.clone(), worker)?;
+        }
         let mut cached = self.cached.as_ref().map(lock).filter(|cached| cached.meter.admits(inputs.rows));
-        local.tables.iter_mut().zip(&self.tables).try_for_each(|(table, (_, columns, _))| {
+        for ((table, runs), (_, columns, _)) in local.tables.iter_mut().zip(&mut local.runs).zip(&self.tables)
+        {
             match cached.take() {
-                Some(mut cached) => cached.push(inputs.pick(columns), worker),
-                None => table.push(inputs.pick(columns), worker),
+                Some(mut cached) => cached.push(inputs.pick(columns), worker)?,
+                None => table.push(inputs.pick(columns), worker)?,
             }
-        })
+            table.take_runs(worker)?.into_iter().try_for_each(|run| worker.keep(run, runs))?;
+        }
+        Ok(())
     }
 }
 
@@ -307,7 +364,6 @@ fn partition(run: Batch, keys: usize, partitions: usize, range: Option<Bounds>) 
             .map(|(first, rows)| (rows > 0).then(|| run.slice(first, rows)))
             .collect();
     }
-    let mut rows = vec![Vec::with_capacity(run.rows / partitions * 9 / 8); partitions];
-    targets.iter().zip(0..).for_each(|(&target, row)| rows[usize::from(target)].push(row));
+    let rows = rows_by_target(&targets, partitions);
     rows.iter().map(|rows| (!rows.is_empty()).then(|| run.take(rows))).collect()
 }

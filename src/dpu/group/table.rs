@@ -14,6 +14,7 @@ const GROUPS_BEFORE_MOVING_ON: usize = 16 * 1024;
 /// A hashed table becomes a run at this many groups. The limit then doubles, so that runs of keys
 /// which do repeat take memory in proportion to the groups, not the rows.
 const FIRST_HASHED_LIMIT: usize = 128 * 1024;
+const GROUPS_WORTH_SPILLING: usize = 4096;
 
 /// A table's input has a column for each key, then one for each aggregate, and so has its output.
 #[derive(Clone)]
@@ -104,6 +105,14 @@ impl Table {
         }
         self.runs.push(run);
         Ok(())
+    }
+
+    /// The runs so far. A table that is large when memory is short becomes one too.
+    pub fn take_runs(&mut self, worker: &Worker) -> Result<Vec<Batch>> {
+        if self.groups() >= GROUPS_WORTH_SPILLING && worker.held() > worker.allowance() / 2 {
+            self.flush(worker)?;
+        }
+        Ok(std::mem::take(&mut self.runs))
     }
 
     pub fn finish(mut self, worker: &Worker) -> Result<Vec<Batch>> {

@@ -1,11 +1,14 @@
 //! The hash join: one side is collected and indexed, and the other streams past it.
 
 mod filter;
+mod form;
+mod partitioned;
 mod probe;
 mod sorted;
 mod table;
 
 pub use filter::{KeyFilter, MeteredFilter};
-pub use probe::{Pick, Probe};
-pub use sorted::SortedRows;
+use probe::{Pick, Recipe};
+use sorted::SortedRows;
 pub use table::JoinTable;
+use table::Shape;

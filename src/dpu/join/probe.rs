@@ -23,13 +23,12 @@ pub enum Pick {
     Mark,
 }
 
-pub struct Probe {
+/// What a join does with the rows of a table.
+#[derive(Clone)]
+pub struct Recipe {
     pub kind: JoinKind,
     pub build_left: bool,
-    /// For a null-aware mark join, whether a build key is null.
-    pub null_aware: Option<bool>,
-    pub table: JoinTable,
-    pub sorted: Option<SortedRows>,
+    pub null_aware: bool,
     /// The probe side of each key, or else of each range.
     pub keys: Evaluators,
     /// Over the columns of `checked`, as is `test`.
@@ -37,8 +36,35 @@ pub struct Probe {
     pub test: Option<Evaluator>,
     pub checked: Vec<Pick>,
     pub output: Vec<Pick>,
+}
+
+impl Recipe {
+    /// Whether what becomes of a probe row depends on all of its matches.
+    pub fn settles_probe(&self) -> bool {
+        self.kind == JoinKind::Full || (!self.build_left && self.kind != JoinKind::Inner)
+    }
+
+    pub fn probe(self, table: JoinTable, sorted: Option<SortedRows>) -> Probe {
+        let settles_build = self.kind == JoinKind::Full || (self.build_left && self.kind != JoinKind::Inner);
+        let outcomes = (0..if settles_build { table.batch.rows } else { 0 }).map(|_| 0.into()).collect();
+        Probe {
+            has_null_key: self.null_aware.then(|| table.keys[0].has_nulls()),
+            recipe: self,
+            table,
+            sorted,
+            outcomes,
+        }
+    }
+}
+
+pub struct Probe {
+    recipe: Recipe,
+    /// For a null-aware mark join, whether a build key is null.
+    has_null_key: Option<bool>,
+    table: JoinTable,
+    sorted: Option<SortedRows>,
     /// The outcome of each build row, where the join needs it.
-    pub outcomes: Vec<AtomicU8>,
+    outcomes: Vec<AtomicU8>,
 }
 
 /// The rows of one side in a batch of pairs.
@@ -95,18 +121,14 @@ impl Probe {
 
     /// The rows of one side that the join gives on their own, from their outcomes. Nothing means all.
     fn settled(&self, outcomes: &[u8]) -> Option<Vec<u32>> {
-        let rows = match self.kind {
+        let rows = match self.recipe.kind {
             JoinKind::Mark { .. } => return None,
             _ => flagged_rows(
                 &simd::map(outcomes, |outcome| u8::from(outcome == TRUE)),
-                self.kind == JoinKind::Semi,
+                self.recipe.kind == JoinKind::Semi,
             ),
         };
         (rows.len() < outcomes.len()).then_some(rows)
-    }
-
-    fn settles_probe(&self) -> bool {
-        self.kind == JoinKind::Full || (!self.build_left && self.kind != JoinKind::Inner)
     }
 }
 
@@ -134,17 +156,18 @@ impl Prober<'_> {
         let candidates = join.sorted.as_ref().map(|sorted| sorted.candidates(&std::mem::take(&mut keys)));
         let slots = table.find(&keys, batch.rows);
         let keys_decide = self.residual.is_none() && self.test.is_none() && !table.needs_verifying();
-        let exists_only = !join.kind.outputs_right();
-        let once = !join.build_left
-            && (join.kind == JoinKind::Single || (join.kind == JoinKind::Left && table.is_unique()));
+        let exists_only = !join.recipe.kind.outputs_right();
+        let once = !join.recipe.build_left
+            && (join.recipe.kind == JoinKind::Single
+                || (join.recipe.kind == JoinKind::Left && table.is_unique()));
         let mut progress = Progress {
             batch: &batch,
             keys: &keys,
-            outcomes: vec![0; if join.settles_probe() { batch.rows } else { 0 }],
+            outcomes: vec![0; if join.recipe.settles_probe() { batch.rows } else { 0 }],
             partners: once.then(|| vec![NO_ROW; batch.rows]),
         };
 
-        if exists_only && keys_decide && !join.build_left {
+        if exists_only && keys_decide && !join.recipe.build_left {
             progress.outcomes = simd::map(&slots, |slot| if slot != NO_ROW { TRUE } else { 0 });
         } else if table.is_unique() {
             let (probe, slots) = present(slots);
@@ -179,14 +202,14 @@ impl Prober<'_> {
         let Progress { mut outcomes, partners, .. } = progress;
         if let Some(partners) = partners {
             return emit(join.assemble(
-                &join.output,
+                &join.recipe.output,
                 batch.rows,
                 (&batch, Side::All),
                 Side::Partners(&partners),
                 &[],
             ));
         }
-        if let Some(null_on_build_side) = join.null_aware.filter(|_| table.batch.rows > 0) {
+        if let Some(null_on_build_side) = join.has_null_key.filter(|_| table.batch.rows > 0) {
             let unknown = |row| null_on_build_side || !keys[0].is_valid(row);
             outcomes
                 .iter_mut()
@@ -194,11 +217,11 @@ impl Prober<'_> {
                 .filter(|(row, _)| unknown(*row))
                 .for_each(|(_, outcome)| *outcome = UNKNOWN.max(*outcome));
         }
-        if join.settles_probe() {
+        if join.recipe.settles_probe() {
             let rows = join.settled(&outcomes);
             let (len, side) =
                 rows.as_deref().map_or((batch.rows, Side::All), |rows| (rows.len(), Side::Rows(rows)));
-            emit(join.assemble(&join.output, len, (&batch, side), Side::Nulls, &outcomes))?;
+            emit(join.assemble(&join.recipe.output, len, (&batch, side), Side::Nulls, &outcomes))?;
         }
         Ok(())
     }
@@ -227,8 +250,11 @@ impl Prober<'_> {
             }
         }
         if let Some(residual) = self.residual.as_mut().filter(|_| !probe.is_empty()) {
-            let kept =
-                residual.select(worker, &join.pairs(&join.checked, progress.batch, &probe, &build), None)?;
+            let kept = residual.select(
+                worker,
+                &join.pairs(&join.recipe.checked, progress.batch, &probe, &build),
+                None,
+            )?;
             keep(&mut probe, &mut build, kept);
         }
         if probe.is_empty() {
@@ -245,7 +271,7 @@ impl Prober<'_> {
 
         let tested = match &mut self.test {
             Some(test) => {
-                let pairs = join.pairs(&join.checked, progress.batch, &probe, &build);
+                let pairs = join.pairs(&join.recipe.checked, progress.batch, &probe, &build);
                 Some(truths(&test.evaluate(worker, &pairs, None)?.stretched(pairs.rows)))
             }
             None => None,
@@ -266,8 +292,8 @@ impl Prober<'_> {
                 }
             }
         }
-        if join.kind.outputs_right() {
-            emit(join.pairs(&join.output, progress.batch, &probe, &build))
+        if join.recipe.kind.outputs_right() {
+            emit(join.pairs(&join.recipe.output, progress.batch, &probe, &build))
         } else {
             Ok(())
         }
@@ -278,9 +304,9 @@ impl Operator for Probe {
     fn start(&self) -> Step<'_> {
         let mut prober = Prober {
             join: self,
-            keys: self.keys.clone(),
-            residual: self.residual.clone(),
-            test: self.test.clone(),
+            keys: self.recipe.keys.clone(),
+            residual: self.recipe.residual.clone(),
+            test: self.recipe.test.clone(),
         };
         Box::new(move |worker, batch, emit| prober.probe(worker, batch, emit))
     }
@@ -293,6 +319,6 @@ impl Operator for Probe {
         let rows = self.settled(&outcomes);
         let (len, side) =
             rows.as_deref().map_or((outcomes.len(), Side::All), |rows| (rows.len(), Side::Rows(rows)));
-        Some(self.assemble(&self.output, len, (&Batch::default(), Side::Nulls), side, &outcomes))
+        Some(self.assemble(&self.recipe.output, len, (&Batch::default(), Side::Nulls), side, &outcomes))
     }
 }

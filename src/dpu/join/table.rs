@@ -5,13 +5,14 @@
 
 use std::sync::Arc;
 
-use offload_plan::Result;
+use offload_plan::{Result, Type};
 use offload_store::{Bounds, Column, Flags, Ints, NO_ROW, TILE, both_valid, flagged_rows, simd};
 use offload_switch::{Demand, Sizing};
 
-use super::KeyFilter;
 use super::filter::Bitmap;
+use super::{KeyFilter, SortedRows};
 use crate::hash::{Packing, WordTable, hash_rows, ordinals};
+use crate::parcel::Parcel;
 use crate::scheduler::Worker;
 use crate::{Batch, SwitchSettings};
 
@@ -38,6 +39,26 @@ enum SlotRows {
         starts: Vec<u32>,
         rows: Vec<u32>,
     },
+}
+
+/// The columns of a build side, and which of them it is indexed by.
+pub struct Shape {
+    pub types: Vec<Type>,
+    pub keys: Vec<usize>,
+    pub nulls_match: Vec<bool>,
+    /// Each with whether it is at most the probe side's value.
+    pub ranges: Vec<(usize, bool)>,
+}
+
+impl Shape {
+    pub fn index(&self, parcels: Vec<Parcel>, worker: &Worker) -> Result<(JoinTable, Option<SortedRows>)> {
+        let rows = worker.unite(parcels, &self.types)?;
+        let bounds: Vec<_> =
+            self.ranges.iter().map(|(column, is_lower)| (&rows.columns[*column], *is_lower)).collect();
+        let sorted = (!bounds.is_empty()).then(|| SortedRows::new(&bounds, worker)).transpose()?;
+        let keys = rows.pick(&self.keys).columns;
+        Ok((JoinTable::build(rows, keys, self.nulls_match.clone(), worker)?, sorted))
+    }
 }
 
 pub struct JoinTable {

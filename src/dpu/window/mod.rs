@@ -161,3 +161,8 @@ pub fn compute(window: &Window, rows: Batch, worker: &Worker) -> Result<Batch> {
     rows.columns.append(&mut added);
     Ok(rows)
 }
+
+/// The memory that `compute` uses for each row, beside two copies of its input.
+pub fn bytes_for_row(window: &Window) -> usize {
+    64 + 16 * (window.partition.len() + window.order.len()) + 32 * window.defined().count()
+}

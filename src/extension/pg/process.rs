@@ -187,9 +187,22 @@ pub fn connect(database: u32) {
 }
 
 /// Lets sessions have the processor first, though not so much that this process is slow to release a lock.
+///
+/// Since Linux 6.12, a process that wakes takes the processor at once from one with a longer time slice.
 pub fn lower_priority() {
-    // SAFETY: takes any number.
-    unsafe { libc::nice(5) };
+    const NICENESS: i32 = 10;
+    const SLICE_NANOSECONDS: u64 = 10_000_000;
+    // SAFETY: the calls read only the structure, which states its size. Failure leaves the priority as it is.
+    unsafe {
+        let sched_nice = libc::nice(NICENESS);
+        #[cfg(target_os = "linux")]
+        {
+            let size = size_of::<libc::sched_attr>() as u32;
+            let wanted =
+                libc::sched_attr { size, sched_nice, sched_runtime: SLICE_NANOSECONDS, ..std::mem::zeroed() };
+            libc::syscall(libc::SYS_sched_setattr, 0, &raw const wanted, 0);
+        }
+    }
 }
 
 /// The processor time that this process has used.
@@ -233,4 +246,19 @@ pub fn wake(pid: i32) {
 pub fn accept_invalidations() {
     // SAFETY: outside a transaction this only marks cache entries.
     unsafe { pg_sys::AcceptInvalidationMessages() };
+}
+
+/// A file without a name in one of `temp_tablespaces`, which any thread may use, and `temp_file_limit` in bytes.
+pub fn temporary_file() -> (std::io::Result<std::fs::File>, u64) {
+    use std::os::unix::ffi::OsStrExt;
+    // SAFETY: the path is copied before PostgreSQL closes and removes its file.
+    unsafe {
+        pg_sys::PrepareTempTablespaces();
+        let own = pg_sys::OpenTemporaryFile(false);
+        let path =
+            std::ffi::OsStr::from_bytes(std::ffi::CStr::from_ptr(pg_sys::FilePathName(own)).to_bytes());
+        let file = std::fs::File::options().read(true).write(true).open(path);
+        pg_sys::FileClose(own);
+        (file, u64::try_from(pg_sys::temp_file_limit).map_or(u64::MAX, |kilobytes| kilobytes << 10))
+    }
 }

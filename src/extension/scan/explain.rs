@@ -10,11 +10,16 @@ use super::tables::{Admitted, Blocks};
 use crate::pg::explain::Explain;
 
 /// What the executions of a scan have done so far.
-#[derive(Clone)]
+#[derive(Clone, Default)]
 pub struct Figures {
     /// By node id, the rows and nanoseconds of a node that has run.
     nodes: Vec<Option<(u64, u64)>>,
+    /// The joins that have exchanged their sides.
+    swapped: Vec<usize>,
     blocks: Blocks,
+    peak_memory: usize,
+    /// Bytes spilled, rows partitioned, and the nanoseconds of that.
+    spill: [u64; 3],
     /// That of the latest execution.
     switch: SwitchReport,
     /// Why PostgreSQL's plan ran, if it did.
@@ -23,12 +28,7 @@ pub struct Figures {
 
 impl Figures {
     pub fn new(query: &Query) -> Self {
-        Self {
-            nodes: vec![None; query.nodes],
-            blocks: Blocks::default(),
-            switch: SwitchReport::default(),
-            fallback: None,
-        }
+        Self { nodes: vec![None; query.nodes], ..Self::default() }
     }
 
     pub fn add(&mut self, execution: &Execution, tables: &Admitted) {
@@ -38,6 +38,11 @@ impl Figures {
             let (rows, time) = total.unwrap_or_default();
             *total = Some((rows + metrics.rows.load(Relaxed), time + metrics.nanoseconds.load(Relaxed)));
         }
+        let (totals, metrics) = (execution.totals(), execution.metrics());
+        self.swapped.extend((0..metrics.len()).filter(|node| metrics[*node].is_swapped.load(Relaxed)));
+        self.peak_memory = self.peak_memory.max(totals.peak_memory.load(Relaxed));
+        let spill = [&totals.spilled_bytes, &totals.partitioned_rows, &totals.partition_nanoseconds];
+        self.spill.iter_mut().zip(spill).for_each(|(total, own)| *total += own.load(Relaxed));
         self.switch.clone_from(&execution.switch);
         self.blocks.store += tables.blocks.get().store;
         self.blocks.heap += tables.blocks.get().heap;
@@ -50,6 +55,18 @@ pub fn explain(query: &Query, figures: &Figures, out: &mut Explain) {
         out.count(c"Blocks From Heap", figures.blocks.heap);
         out.flag(c"Fallback", figures.fallback.is_some());
         figures.fallback.iter().for_each(|reason| out.text(c"Fallback Reason", reason));
+        // Like a time, it differs from run to run.
+        if out.options().timing || !out.is_text() {
+            out.count(c"Peak Memory Bytes", figures.peak_memory as u64);
+        }
+        let [bytes, rows, nanoseconds] = figures.spill;
+        if !out.is_text() || bytes + rows > 0 {
+            out.count(c"Spilled Bytes", bytes);
+            out.count(c"Partitioned Rows", rows);
+            if out.options().timing {
+                out.milliseconds(c"Partition Time", nanoseconds as f64 / 1e6);
+            }
+        }
         super::switch::explain(&figures.switch, out);
     }
     out.list(c"Operators", |out| {
@@ -97,6 +114,9 @@ fn operator(query: &Query, node: &Node, plan_name: Option<&str>, figures: &Figur
                 }
             }
             described.details.iter().for_each(|(label, text)| out.text(label, text));
+            if figures.swapped.contains(&node.id) {
+                out.flag(c"Sides Swapped", true);
+            }
             if out.options().verbose {
                 out.text(c"Columns", &described.output);
             }

@@ -69,6 +69,14 @@ impl Share {
         work(threads.0 as usize)
     }
 
+    /// What the query holds and what the cluster has to spare, in steps that change seldom.
+    #[inline]
+    pub fn allowance(&self) -> usize {
+        let others = (shared().memory.load(SeqCst) - self.published.get()).max(0) as u64;
+        let allowance = settings::bytes(&settings::MAX_WORK_MEM).saturating_sub(others) as usize;
+        allowance - allowance % (allowance / 16).max(1).next_power_of_two()
+    }
+
     /// Publishes what the query has allocated, and fails if that takes the cluster over its limit.
     #[inline]
     pub fn account_memory(&self) -> Result<()> {

@@ -5,7 +5,7 @@ use std::cmp::Ordering;
 use std::collections::{HashMap, VecDeque};
 use std::sync::Arc;
 
-use offload_dpu::{Batch, Host, Span, StoredChunk, TableRead, Tables};
+use offload_dpu::{Batch, Host, Span, SpillFile, StoredChunk, TableRead, Tables};
 use offload_plan::zone::Zone;
 use offload_plan::{Error, Expr, HostOrder, Result, Source, TableRef, Value};
 use offload_store::{Admission, BlockSet, ChunkBuilder};
@@ -167,6 +167,16 @@ impl Host for Admitted {
     fn poll(&self) -> Result<()> {
         check_interrupts();
         self.share.account_memory()
+    }
+
+    fn allowance(&self) -> usize {
+        self.share.allowance()
+    }
+
+    fn temporary_file(&self) -> Result<SpillFile> {
+        let (file, limit) = crate::pg::process::temporary_file();
+        let failure = |cause| Error::Unsupported(format!("could not open a temporary file: {cause}"));
+        Ok(SpillFile::new(file.map_err(failure)?, limit))
     }
 
     fn read_heap(&self, scan: usize) -> Result<Option<ChunkBuilder>> {

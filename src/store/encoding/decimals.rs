@@ -4,7 +4,6 @@ use arrow_buffer::ScalarBuffer;
 use offload_plan::{Numeric, Result};
 
 use super::ints::tiles_of;
-use super::texts::{read_pool, write_pool};
 use super::{IntVector, fill_gaps};
 use crate::column::MAX_DECIMAL_SCALE;
 use crate::frame::{Reader, Writer};
@@ -74,7 +73,7 @@ impl DecimalVector {
         for (_, value) in &exceptions {
             pool.push(&postcard::to_stdvec(value).expect("a numeric serializes"));
         }
-        write_pool(&pool.finish()?, out);
+        pool.finish()?.write(out);
         Ok(())
     }
 
@@ -84,7 +83,7 @@ impl DecimalVector {
             scale: from.number()? as u32,
             shown: if from.number()? != 0 { Some(IntVector::read(from)?) } else { None },
             exception_rows: from.array()?,
-            exceptions: read_pool(from)?,
+            exceptions: Pool::read(from)?,
         })
     }
 

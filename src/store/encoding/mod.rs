@@ -154,7 +154,7 @@ impl Vector {
                 None => {
                     // The product copies a byte eight times, and each copy then keeps a different bit.
                     let spread = |bits: u8| {
-                        ((u64::from(bits) * ONES & 0x8040_2010_0804_0201) + 0x7f * ONES) >> 7 & ONES
+                        ((((u64::from(bits) * ONES) & 0x8040_2010_0804_0201) + 0x7f * ONES) >> 7) & ONES
                     };
                     let bytes: Vec<u8> = words.iter().flat_map(|word| word.to_le_bytes()).collect();
                     let mut flags = simd::map(&bytes, |bits| spread(bits).to_le_bytes()).into_flattened();

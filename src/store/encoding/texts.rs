@@ -45,15 +45,6 @@ pub(super) struct Compressed {
     codes: ScalarBuffer<u8>,
 }
 
-pub(super) fn write_pool(pool: &Pool, out: &mut Writer) {
-    out.array(pool.offsets());
-    out.array(pool.bytes());
-}
-
-pub(super) fn read_pool(from: &mut Reader) -> Result<Pool> {
-    Ok(Pool::new(from.array()?, from.array::<u8>()?.into_inner()))
-}
-
 /// The ordered dictionary and the rows' codes, if the strings repeat enough.
 fn dictionary(rows: &Pool) -> Result<Option<(Pool, Vec<i64>)>> {
     let mut interner = Interner::default();
@@ -109,13 +100,13 @@ impl TextVector {
             fill_gaps(&mut codes, &column.nulls);
             out.number(DICTIONARY);
             IntVector::write(&codes, out);
-            write_pool(&pool, out);
+            pool.write(out);
         } else if effort == Effort::Quick
             || rows.bytes().len() < MIN_COMPRESSED_INPUT
             || !write_compressed(&rows, out)
         {
             out.number(PLAIN);
-            write_pool(&rows, out);
+            rows.write(out);
         }
         Ok(())
     }
@@ -123,9 +114,9 @@ impl TextVector {
     pub fn read(from: &mut Reader) -> Result<Self> {
         Ok(match from.number()? {
             DICTIONARY => {
-                Self::Dictionary { codes: IntVector::read(from)?, pool: Arc::new(read_pool(from)?) }
+                Self::Dictionary { codes: IntVector::read(from)?, pool: Arc::new(Pool::read(from)?) }
             }
-            PLAIN => Self::Plain(Arc::new(read_pool(from)?)),
+            PLAIN => Self::Plain(Arc::new(Pool::read(from)?)),
             COMPRESSED => Self::Compressed(Compressed {
                 symbols: from
                     .array::<u64>()?

@@ -1,0 +1,87 @@
+//! Eager aggregation: groups the other relations of a join before one of them, which the aggregates do not use,
+//! is joined. That pays where the rows collapse, or where the last relation brings wide keys.
+
+use offload_plan::logical::{Plan, Query};
+use offload_plan::{Aggregate, AggregateFunc, ColumnId, ColumnSet, Expr, Type};
+
+use crate::graph::{Graph, is_reorderable};
+use crate::pushdown::inline;
+
+pub type Keys = Vec<(ColumnId, Expr)>;
+pub type Aggregates = Vec<(ColumnId, Aggregate)>;
+
+/// A grouping below a join with `last` on `on`, and the keys and aggregates that finish it above.
+pub struct Eager {
+    pub rest: Graph,
+    pub below: (Keys, Aggregates),
+    pub last: Plan,
+    pub on: Vec<Expr>,
+    pub above: (Keys, Aggregates),
+}
+
+/// Sums of floats would round in another order, which is allowed, but they could also overflow in another.
+fn is_decomposable(call: &Aggregate) -> bool {
+    let is_float_sum = call.ty.is_float() && !matches!(call.func, AggregateFunc::Extreme(..));
+    !call.distinct && !call.is_listed() && !is_float_sum
+}
+
+/// The form in which the relation with the most strings among the keys is joined last, if there is one.
+pub fn candidate(input: &Plan, keys: &Keys, aggregates: &Aggregates, query: &mut Query) -> Option<Eager> {
+    let mut has_grouping = false;
+    input.visit(&mut |node| has_grouping |= matches!(node, Plan::Group { .. }));
+    (is_reorderable(input) && !has_grouping && aggregates.iter().all(|(_, call)| is_decomposable(call)))
+        .then_some(())?;
+    let mut rest = Graph::of(input.clone());
+    let (mut keys, mut aggregates) = (keys.clone(), aggregates.clone());
+    for columns in std::mem::take(&mut rest.maps) {
+        for expr in
+            keys.iter_mut().map(|(_, key)| key).chain(aggregates.iter_mut().map(|(_, call)| &mut call.arg))
+        {
+            *expr = inline(expr, &columns)?;
+        }
+    }
+    let is_used = |columns: &ColumnSet| {
+        let attached =
+            rest.relations.iter().flat_map(|(_, it)| it).flat_map(|it| it.on.iter().chain(it.kind.test()));
+        aggregates.iter().map(|(_, call)| &call.arg).chain(attached).any(|expr| expr.uses_any(columns))
+    };
+    let strings = |columns: &ColumnSet| {
+        keys.iter().filter(|(_, key)| key.ty == Type::Text && key.uses_any(columns)).count()
+    };
+    let outputs = rest
+        .relations
+        .iter()
+        .enumerate()
+        .filter(|(_, (_, it))| it.is_none())
+        .map(|(at, (plan, _))| (at, plan.output()));
+    let (at, own) =
+        outputs.filter(|(_, own)| !is_used(own) && strings(own) > 0).max_by_key(|(_, own)| strings(own))?;
+    let (last, _) = rest.relations.remove(at);
+    let mut on: Vec<Expr> = rest.predicates.extract_if(.., |predicate| predicate.uses_any(&own)).collect();
+
+    // Whatever else is used above becomes a key below, which must therefore tell apart all that prints differently.
+    let used: ColumnSet = on.iter().chain(keys.iter().map(|(_, key)| key)).flat_map(Expr::columns).collect();
+    let carried: Vec<Expr> = (&used - &own).into_iter().map(|id| query.column(id)).collect();
+    let is_exact = |column: &Expr| column.ty != Type::Numeric && !column.ty.is_float();
+    let is_joined = on.iter().any(|term| term.as_equality().is_some());
+    (is_joined && carried.iter().all(is_exact) && rest.relations.iter().any(|(_, it)| it.is_none()))
+        .then_some(())?;
+    let below_keys: Keys =
+        carried.into_iter().filter_map(|column| Some((query.twin(column.as_column()?), column))).collect();
+    let twin =
+        |id| below_keys.iter().find(|(_, column)| column.as_column() == Some(id)).map(|(twin, _)| *twin);
+    on.iter_mut().chain(keys.iter_mut().map(|(_, key)| key)).for_each(|expr| expr.rename(&twin));
+    let partial: Aggregates = aggregates.iter().map(|(id, call)| (query.twin(*id), call.clone())).collect();
+    let merging = aggregates
+        .iter()
+        .zip(&partial)
+        .map(|((id, call), (part, _))| (*id, call.merging(query.column(*part))))
+        .collect();
+    (!below_keys.is_empty()).then_some(Eager {
+        rest,
+        below: (below_keys, partial),
+        last,
+        on,
+        above: (keys, merging),
+    })
+}

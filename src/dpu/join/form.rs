@@ -1,0 +1,180 @@
+//! Forms the task of a join: runs the build side, corrects the choice of sides, and partitions what does not fit.
+
+use std::sync::Arc;
+
+use offload_plan::physical::{Join, Node, Op};
+use offload_plan::pruner::{Pruner, SwitchMode};
+use offload_plan::{ColumnId, ColumnSet, Expr, JoinKind, Result};
+
+use super::partitioned::{self, Partitioned};
+use super::{JoinTable, Pick, Recipe, Shape};
+use crate::expr::{Evaluator, Evaluators};
+use crate::former::{Former, computed};
+use crate::parcel::{Parcel, need_of};
+use crate::project::Map;
+use crate::scheduler::UNCOUNTED;
+use crate::task::{Batches, Task};
+
+/// A join filter that must be made is worth that if it has less than this share of the scan's rows as keys, or if
+/// the join is expected to keep less than this share.
+const CHEAP_FILTER: f64 = 1.0 / 32.0;
+const SELECTIVE_JOIN: f64 = 0.75;
+/// The sides are reconsidered once the build side has this many rows, this many times its estimate, and this many
+/// times the probe side's.
+const SURPRISE: [f64; 3] = [50_000.0, 4.0, 2.0];
+
+/// A join and its inputs, in the roles that they finally have.
+struct Sides<'a> {
+    node: &'a Node,
+    join: &'a Join,
+    probe: &'a Node,
+    build: &'a Node,
+}
+
+impl Former<'_> {
+    pub fn join(&mut self, node: &Node, join: &Join) -> Result<Task> {
+        let sides = Sides { node, join, probe: &node.inputs[0], build: &node.inputs[1] };
+        // A second run of the build side may give other rows.
+        self.filters.retain(|(join, _), _| *join != node.id);
+        let mut build = self.pruned_build(node, join)?;
+        let shape = self.shape(&sides, &mut build)?;
+        let surprise = SURPRISE[0].max(SURPRISE[1] * sides.build.rows).max(SURPRISE[2] * sides.probe.rows);
+        let wanted = if join.can_swap() && node.pruners.is_empty() { surprise as usize } else { usize::MAX };
+        let mut parcels = build.parcels(self.worker, node.id, wanted)?;
+        if build.is_done() {
+            return self.probe(&sides, shape, parcels, None);
+        }
+        let mut probe = self.form(sides.probe)?;
+        let start = probe.parcels(self.worker, node.id, wanted)?;
+        let (is_smaller, mut probe) = (probe.is_done(), probe.after(start));
+        if !is_smaller {
+            parcels.extend(build.parcels(self.worker, node.id, usize::MAX)?);
+            return self.probe(&sides, shape, parcels, Some(probe));
+        }
+        let mut build = build.after(parcels);
+        let own: Vec<Expr> = sides.build.output.iter().map(|id| self.column(*id)).collect();
+        let own = self.bind_all(&own, &sides.build.output, &mut build)?;
+        build.add(UNCOUNTED, Map(Evaluators::new(&own, shape.types.len())));
+        let swapped = Sides { node, join: &join.clone().swapped(), probe: sides.build, build: sides.probe };
+        let shape = self.shape(&swapped, &mut probe)?;
+        self.worker.control.metrics[node.id].is_swapped.store(true, std::sync::atomic::Ordering::Relaxed);
+        self.probe(&swapped, shape, probe.parcels(self.worker, node.id, usize::MAX)?, Some(build))
+    }
+
+    /// Makes `task` give the columns of `input` and then whichever of `keys` are not among them.
+    fn with_keys<'e>(
+        &mut self,
+        (task, input): (&mut Task, &Node),
+        keys: impl IntoIterator<Item = &'e Expr>,
+    ) -> Result<(Vec<offload_plan::Type>, Vec<usize>)> {
+        let mut exprs: Vec<Expr> = input.output.iter().map(|id| self.column(*id)).collect();
+        let places = keys
+            .into_iter()
+            .filter_map(|key| computed(&mut exprs, key).as_column())
+            .map(|at| at.0 as usize)
+            .collect();
+        if exprs.len() > input.output.len() {
+            let bound = self.bind_all(&exprs, &input.output, task)?;
+            task.add(UNCOUNTED, Map(Evaluators::new(&bound, input.output.len())));
+        }
+        Ok((exprs.iter().map(|expr| expr.ty).collect(), places))
+    }
+
+    fn shape(&mut self, Sides { join, build, .. }: &Sides, task: &mut Task) -> Result<Shape> {
+        let keys = join.keys.iter().map(|key| &key.build).chain(join.ranges.iter().map(|range| &range.build));
+        let (types, mut keys) = self.with_keys((task, build), keys)?;
+        let ranges = keys
+            .split_off(join.keys.len())
+            .into_iter()
+            .zip(join.ranges.iter().map(|it| it.build_is_lower))
+            .collect();
+        Ok(Shape { types, keys, ranges, nulls_match: join.keys.iter().map(|key| key.nulls_match).collect() })
+    }
+
+    fn recipe(&mut self, Sides { node, join, probe, build }: &Sides, task: &mut Task) -> Result<Recipe> {
+        let test = join.kind.test().filter(|test| !join.null_aware && **test != Expr::boolean(true));
+        let checked: ColumnSet = join.residual.iter().chain(test).flat_map(Expr::columns).collect();
+        let checked: Vec<ColumnId> = checked.into_iter().collect();
+        let keys = join.keys.iter().map(|key| &key.probe).chain(join.ranges.iter().map(|range| &range.probe));
+        let keys = self.bind_all(keys, &probe.output, task)?;
+        let residual = self.bind_all(&join.residual, &checked, task)?;
+        let test = self.bind_all(test, &checked, task)?;
+        let pick = |id: &ColumnId| match (probe.output.binary_search(id), build.output.binary_search(id)) {
+            (Ok(column), _) => Pick::Probe(column, self.column(*id).ty),
+            (_, Ok(column)) => Pick::Build(column, self.column(*id).ty),
+            _ => Pick::Mark,
+        };
+        Ok(Recipe {
+            kind: join.kind.clone(),
+            build_left: join.build_left,
+            null_aware: join.null_aware,
+            keys: Evaluators::new(&keys, probe.output.len()),
+            residual: (!residual.is_empty()).then(|| Evaluator::new(&Expr::all(residual))),
+            test: test.first().map(Evaluator::new),
+            checked: checked.iter().map(pick).collect(),
+            output: node.output.iter().map(pick).collect(),
+        })
+    }
+
+    fn install_filters(&mut self, Sides { node, probe, .. }: &Sides, table: &JoinTable) {
+        probe.visit(&mut |below| {
+            let filters = if let Op::Scan(scan) = &below.op { scan.join_filters.as_slice() } else { &[] };
+            let pays = table.has_filter()
+                || self.query.switch == SwitchMode::On
+                || (table.batch.rows as f64) < CHEAP_FILTER * below.rows
+                || node.rows < SELECTIVE_JOIN * below.rows;
+            for filter in filters.iter().filter(|filter| filter.join == node.id && pays) {
+                if !self.filters.contains_key(&(node.id, filter.key)) {
+                    let installed =
+                        self.install(&Pruner::Probe, table.filters(filter.key, self.switch_settings()));
+                    self.filters
+                        .insert((node.id, filter.key), installed.map(|(it, meter)| (Arc::new(it), meter)));
+                }
+            }
+        });
+    }
+
+    /// Joins the rows of the build side with the probe side, whose task is given if it has been `started`.
+    fn probe(
+        &mut self,
+        sides: &Sides,
+        shape: Shape,
+        parcels: Vec<Parcel>,
+        started: Option<Task>,
+    ) -> Result<Task> {
+        let (Sides { node, join, .. }, worker) = (sides, self.worker);
+        if parcels.is_empty()
+            && join.kind != JoinKind::Full
+            && (join.build_left || !join.kind.keeps_unmatched_left())
+        {
+            return Ok(Task::new(node.id, Batches::new(Vec::new())));
+        }
+        // Whether a null-aware join has a null or any row at all is a fact about the whole build side.
+        if need_of(&parcels, partitioned::FOR_ROW) > worker.room() && !join.null_aware {
+            let mut task = started.map_or_else(|| self.form(sides.probe), Ok)?;
+            let recipe = self.recipe(sides, &mut task)?;
+            let keyed = self.with_keys((&mut task, sides.probe), join.keys.iter().map(|key| &key.probe))?;
+            let source = Partitioned::new(
+                (shape, parcels),
+                (&mut task, keyed),
+                (recipe, sides.probe.output.len()),
+                node.id,
+                worker,
+            )?;
+            let mut joined = Task::new(node.id, source);
+            joined.serial = task.serial;
+            return Ok(joined);
+        }
+        let (table, sorted) = worker.timed(node.id, || shape.index(parcels, worker))?;
+        let mut task = match started {
+            Some(task) => task,
+            None => {
+                worker.timed(node.id, || self.install_filters(sides, &table));
+                self.pruned_probe(node, join, &table)?
+            }
+        };
+        let recipe = self.recipe(sides, &mut task)?;
+        task.add(node.id, recipe.probe(table, sorted));
+        Ok(task)
+    }
+}

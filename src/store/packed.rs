@@ -1,0 +1,133 @@
+//! Decoded columns as bytes, for temporary files. Speed counts for more than size, so integers are only narrowed.
+
+use std::sync::Arc;
+
+use arrow_buffer::Buffer;
+use offload_plan::{Numeric, Result};
+
+use crate::frame::{Reader, Writer, damaged};
+use crate::mask::Lane;
+use crate::{Bounds, Column, Data, Decimals, Ints, Pool, PoolBuilder, Texts, simd};
+
+const BOOL: usize = 0;
+const INT: usize = 1;
+const FLOAT: usize = 2;
+const DECIMAL: usize = 3;
+const NUMERIC: usize = 4;
+const TEXT: usize = 5;
+
+fn write_ints(values: &[i64], out: &mut Writer) {
+    fn narrow<L: Lane>(values: &[i64], min: i64, out: &mut Writer) {
+        out.array(&simd::map(values, |value| L::truncate(value.wrapping_sub(min) as u64)));
+    }
+    let bounds = Bounds::of(values);
+    [bounds.min, bounds.max].into_iter().for_each(|bound| out.number(bound as usize));
+    match bounds.span() {
+        ..0x100 => narrow::<u8>(values, bounds.min, out),
+        0x100..0x1_0000 => narrow::<u16>(values, bounds.min, out),
+        0x1_0000..0x1_0000_0000 => narrow::<u32>(values, bounds.min, out),
+        _ => narrow::<u64>(values, bounds.min, out),
+    }
+}
+
+fn read_ints(from: &mut Reader) -> Result<Ints> {
+    fn widen<L: Lane>(min: i64, from: &mut Reader) -> Result<Vec<i64>> {
+        Ok(simd::map(&from.array::<L>()?, |lane| min.wrapping_add_unsigned(lane.into())))
+    }
+    let bounds = Bounds { min: from.number()? as i64, max: from.number()? as i64 };
+    let values = match bounds.span() {
+        ..0x100 => widen::<u8>(bounds.min, from),
+        0x100..0x1_0000 => widen::<u16>(bounds.min, from),
+        0x1_0000..0x1_0000_0000 => widen::<u32>(bounds.min, from),
+        _ => widen::<u64>(bounds.min, from),
+    };
+    Ok(Ints { values: values?.into(), bounds })
+}
+
+fn write_texts(Texts { codes, pool }: &Texts, out: &mut Writer) -> Result<()> {
+    let mut own = PoolBuilder::default();
+    if pool.len() <= codes.len() {
+        out.array(codes);
+        pool.write(out);
+    } else {
+        out.array(&codes.iter().map(|&code| own.push(pool.get(code))).collect::<Vec<_>>());
+        own.finish()?.write(out);
+    }
+    Ok(())
+}
+
+impl Column {
+    /// About the memory that the column would take on its own.
+    pub fn bytes(&self) -> usize {
+        let for_row = match &self.data {
+            Data::Bool(_) => 1,
+            Data::Numeric(_) => size_of::<Numeric>(),
+            Data::Text(Texts { codes, pool }) => {
+                4 + (pool.bytes().len() + 4 * pool.len()) / pool.len().max(codes.len()).max(1)
+            }
+            _ => 8,
+        };
+        self.len() * (for_row + usize::from(self.valid.is_some()))
+    }
+
+    pub fn pack(columns: &[Self]) -> Result<Buffer> {
+        let mut out = Writer::default();
+        out.0.reserve(columns.iter().map(|column| column.bytes() + 256).sum());
+        out.number(columns.len());
+        for column in columns {
+            out.array(column.valid.as_deref().unwrap_or_default());
+            out.number(match column.data {
+                Data::Bool(_) => BOOL,
+                Data::Int(_) => INT,
+                Data::Float(_) => FLOAT,
+                Data::Decimal(_) => DECIMAL,
+                Data::Numeric(_) => NUMERIC,
+                Data::Text(_) => TEXT,
+            });
+            match &column.data {
+                Data::Bool(flags) => out.array(flags),
+                Data::Int(ints) => write_ints(&ints.values, &mut out),
+                Data::Float(values) => out.array(values),
+                Data::Decimal(Decimals { units, scale, shown }) => {
+                    write_ints(&units.values, &mut out);
+                    out.number(*scale as usize);
+                    out.array(shown.as_deref().unwrap_or_default());
+                }
+                Data::Numeric(values) => {
+                    out.array(&postcard::to_stdvec(&**values).expect("numerics serialize"))
+                }
+                Data::Text(texts) => write_texts(texts, &mut out)?,
+            }
+        }
+        Ok(out.0.into())
+    }
+
+    /// `bytes` are those that `pack` gave for columns that had rows.
+    pub fn unpack(bytes: Buffer) -> Result<Vec<Self>> {
+        let from = &mut Reader::new(bytes);
+        let optional =
+            |from: &mut Reader| from.array::<u8>().map(|flags| (!flags.is_empty()).then_some(flags));
+        let count = from.number()?;
+        let column = |_| {
+            let valid = optional(from)?;
+            let data = match from.number()? {
+                BOOL => Data::Bool(from.array()?),
+                INT => Data::Int(read_ints(from)?),
+                FLOAT => Data::Float(from.array()?),
+                DECIMAL => Data::Decimal(Decimals {
+                    units: read_ints(from)?,
+                    scale: from.number()? as u32,
+                    shown: optional(from)?,
+                }),
+                NUMERIC => {
+                    let values: Vec<Numeric> = postcard::from_bytes(&from.array()?)
+                        .map_err(|_| damaged("a numeric is malformed"))?;
+                    Data::Numeric(values.into())
+                }
+                _ => Data::Text(Texts { codes: from.array()?, pool: Arc::new(Pool::read(from)?) }),
+            };
+            Ok(Self { data, valid })
+        };
+        (0..count).map(column).collect()
+    }
+}
