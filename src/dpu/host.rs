@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use offload_plan::zone::Zone;
 use offload_plan::{Error, Expr, HostOrder, Result, Value};
-use offload_store::{Chunk, ChunkBuilder};
+use offload_store::{Chunk, ChunkBuilder, SlotRows};
 use offload_switch::{Demand, Pipeline, Profile};
 
 use crate::{Batch, SpillFile};
@@ -81,6 +81,12 @@ pub struct StoredChunk {
     pub chunk: Arc<Chunk>,
     /// The position in the chunk of each column that was asked for.
     pub columns: Vec<usize>,
-    /// Rows that are not to be read, ascending.
-    pub skipped: Vec<Range<u32>>,
+    /// Rows that are not to be read.
+    pub skipped: SlotRows,
+}
+
+impl StoredChunk {
+    pub fn whole(chunk: Arc<Chunk>, columns: Vec<usize>) -> Self {
+        Self { chunk, columns, skipped: SlotRows::default() }
+    }
 }

@@ -6,6 +6,7 @@ use serde::{Deserialize, Serialize};
 
 #[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct BlockSet {
+    #[serde(with = "crate::frame::verbatim")]
     words: Vec<u64>,
 }
 

@@ -12,7 +12,7 @@ use serde::{Deserialize, Serialize};
 use crate::directory::Stamp;
 use crate::frame::{Reader, Writer, damaged, seal, unseal};
 use crate::sketch::Sketch;
-use crate::{BlockSet, Bounds, ChunkBuilder, ColumnBuilder, TILE, Vector};
+use crate::{BlockSet, Bounds, ChunkBuilder, ColumnBuilder, Mask, TILE, Vector};
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Effort {
@@ -62,6 +62,31 @@ pub struct Chunk {
     pub(crate) stamp: Option<Stamp>,
     /// Set once the file is found to differ from that.
     pub(crate) altered: OnceLock<Error>,
+}
+
+/// The rows of some of a chunk's blocks: their slots, and the first row of every slot.
+#[derive(Debug, Clone, Default)]
+pub struct SlotRows(Option<(BlockSet, ScalarBuffer<u32>)>);
+
+impl SlotRows {
+    pub fn ranges(&self) -> impl Iterator<Item = Range<u32>> + '_ {
+        self.0.iter().flat_map(|(slots, starts)| {
+            slots.iter().map(|slot| starts[slot as usize]..starts[slot as usize + 1])
+        })
+    }
+
+    /// The other rows among the `len` of a tile.
+    pub fn others(&self, tile: usize, len: usize) -> Mask {
+        let mut mask = Mask::first(len);
+        let Some((slots, starts)) = &self.0 else { return mask };
+        let first = tile * TILE;
+        let slots_before = |row: usize| starts.partition_point(|start| (*start as usize) < row) as u32;
+        let place = |slot: u32| (starts[slot as usize] as usize).saturating_sub(first).min(len);
+        for slot in slots.within(slots_before(first + 1) - 1..slots_before(first + len)) {
+            mask.clear(place(slot)..place(slot + 1));
+        }
+        mask
+    }
 }
 
 /// Appends what `write` produces to `out`, and returns it too.
@@ -179,13 +204,13 @@ impl Chunk {
     }
 
     /// The rows of the blocks in the given slots.
-    pub fn rows_of_slots(&self, slots: &BlockSet) -> Result<Vec<Range<u32>>> {
+    pub fn rows_of_slots(&self, slots: BlockSet) -> Result<SlotRows> {
         if slots.is_empty() {
-            return Ok(Vec::new());
+            return Ok(SlotRows::default());
         }
         let read = || self.reader(&self.footer.block_starts)?.array();
-        let starts = self.block_starts.get_or_init(read).as_ref().map_err(Error::clone)?;
-        Ok(slots.iter().map(|slot| starts[slot as usize]..starts[slot as usize + 1]).collect())
+        let starts = self.block_starts.get_or_init(read).clone()?;
+        Ok(SlotRows(Some((slots, starts))))
     }
 
     pub(crate) fn entry(&self, column: usize) -> &ColumnEntry {

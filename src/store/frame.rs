@@ -44,6 +44,49 @@ pub(crate) fn unseal<T: DeserializeOwned>(bytes: &[u8]) -> Result<T> {
         .ok_or_else(|| damaged("the file fails its checksum"))
 }
 
+/// Serializes a list as its bytes. Every query on a changing table reads a manifest, with thousands of
+/// runs and words, and varints would take ten times as long.
+pub(crate) mod verbatim {
+    use std::ops::Range;
+
+    use serde::{Deserialize, Deserializer, Serializer};
+
+    pub trait Word {
+        fn pack(&self) -> u64;
+        fn unpack(word: u64) -> Self;
+    }
+
+    impl Word for u64 {
+        fn pack(&self) -> u64 {
+            *self
+        }
+
+        fn unpack(word: u64) -> Self {
+            word
+        }
+    }
+
+    impl Word for Range<u32> {
+        fn pack(&self) -> u64 {
+            u64::from(self.end) << 32 | u64::from(self.start)
+        }
+
+        fn unpack(word: u64) -> Self {
+            word as u32..(word >> 32) as u32
+        }
+    }
+
+    pub fn serialize<S: Serializer>(words: &[impl Word], out: S) -> Result<S::Ok, S::Error> {
+        let bytes: Vec<[u8; 8]> = words.iter().map(|word| word.pack().to_le_bytes()).collect();
+        out.serialize_bytes(bytes.as_flattened())
+    }
+
+    pub fn deserialize<'a, D: Deserializer<'a>, T: Word>(input: D) -> Result<Vec<T>, D::Error> {
+        let (words, _) = <&[u8]>::deserialize(input)?.as_chunks();
+        Ok(words.iter().map(|word| T::unpack(u64::from_le_bytes(*word))).collect())
+    }
+}
+
 /// Appends numbers and arrays, for a `Reader` to take back in the same order.
 #[derive(Default)]
 pub(crate) struct Writer(pub MutableBuffer);

@@ -26,7 +26,7 @@ mod upkeep;
 
 pub use blocks::BlockSet;
 pub use builder::{ChunkBuilder, ColumnBuilder};
-pub use chunk::{Chunk, Effort};
+pub use chunk::{Chunk, Effort, SlotRows};
 pub use column::{Bounds, Column, Data, Decimals, Flags, Ints, NO_ROW, Texts, both_valid};
 pub use directory::{Directory, size_of_tree};
 pub use encoding::{IntVector, Vector};

@@ -63,6 +63,7 @@ impl Horizon {
 pub struct ChunkInfo {
     pub id: u64,
     /// The heap blocks that it was read from, ascending. A block's *slot* is its place among them.
+    #[serde(with = "crate::frame::verbatim")]
     pub runs: Vec<Range<u32>>,
     /// An update unit holds scattered blocks. Any other chunk has one run.
     pub is_unit: bool,

@@ -1,12 +1,11 @@
 //! A partition with its chunks mapped, and the choice of which blocks it may serve.
 
 use std::collections::HashMap;
-use std::ops::Range;
 use std::sync::Arc;
 
 use offload_plan::{Error, Result};
 
-use crate::{BlockSet, Chunk, Directory, Horizon, Manifest};
+use crate::{BlockSet, Chunk, Directory, Horizon, Manifest, SlotRows};
 
 #[derive(Debug)]
 pub struct Partition {
@@ -20,7 +19,7 @@ pub struct Partition {
 #[derive(Debug, Default)]
 pub struct Admission {
     /// By its place in the manifest, each chunk to read, and the rows of it to skip.
-    pub chunks: Vec<(usize, Arc<Chunk>, Vec<Range<u32>>)>,
+    pub chunks: Vec<(usize, Arc<Chunk>, SlotRows)>,
     pub heap: BlockSet,
 }
 
@@ -76,7 +75,7 @@ impl Partition {
             let admit = |chunk: &Arc<Chunk>| {
                 let mut skipped = if unchanged { BlockSet::default() } else { info.live_slots_of(&unwanted) };
                 skipped.add(&info.retired);
-                Some((index, chunk.clone(), chunk.rows_of_slots(&skipped).ok()?))
+                Some((index, chunk.clone(), chunk.rows_of_slots(skipped).ok()?))
             };
             match self.chunk(index).ok().filter(|_| sees(&info.horizon)).and_then(admit) {
                 Some(admitted) => admission.chunks.push(admitted),

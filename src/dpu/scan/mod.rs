@@ -9,7 +9,7 @@ use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;
 
 use offload_plan::{Error, Result};
-use offload_store::{Chunk, Effort, Mask, TILE, Vector};
+use offload_store::{Chunk, Effort, TILE, Vector};
 
 use crate::feed::Feed;
 use crate::scheduler::{Worker, threads_for};
@@ -104,13 +104,8 @@ impl Scan {
         // The survivors of several tiles, counted from the first, travel as one batch.
         let (mut first_tile, mut gathered) = (0, Vec::new());
         for tile in tiles {
-            let (start, len) = (tile * TILE, stored.chunk.tile_rows(tile));
-            let mut mask = Mask::first(len);
-            let first = stored.skipped.partition_point(|rows| rows.end as usize <= start);
-            for rows in stored.skipped[first..].iter().take_while(|rows| (rows.start as usize) < start + len)
-            {
-                mask.clear((rows.start as usize).saturating_sub(start)..len.min(rows.end as usize - start));
-            }
+            let len = stored.chunk.tile_rows(tile);
+            let mut mask = stored.skipped.others(tile, len);
             let top = self.top.as_ref().filter(|(column, top)| !top.mask(vectors[*column], tile, &mut mask));
             let mut selected = conditions.select(worker, &vectors, tile, len, mask)?;
             if let Some((column, top)) = top {
@@ -155,13 +150,7 @@ impl Source for Scan {
                     let columns = (0..rows.columns.len()).collect();
                     let chunk = Arc::new(Chunk::encode(0, rows, Effort::Quick)?);
                     let tiles = 0..chunk.tiles();
-                    self.read(
-                        worker,
-                        &mut conditions,
-                        &StoredChunk { chunk, columns, skipped: Vec::new() },
-                        tiles,
-                        emit,
-                    )?;
+                    self.read(worker, &mut conditions, &StoredChunk::whole(chunk, columns), tiles, emit)?;
                     return Ok(true);
                 }
                 if worker.host.is_some() && heap.wait(worker) {

@@ -225,8 +225,8 @@ fn write_chunks(
 fn count_rows(old: Option<&Partition>, chunk: u64, slots: &BlockSet) -> u64 {
     let found =
         old.filter(|_| !slots.is_empty()).and_then(|old| old.mapped().find(|mapped| mapped.id() == chunk));
-    let rows = found.and_then(|chunk| chunk.rows_of_slots(slots).ok()).unwrap_or_default();
-    rows.iter().map(|rows| rows.len() as u64).sum()
+    let rows = found.and_then(|chunk| chunk.rows_of_slots(slots.clone()).ok()).unwrap_or_default();
+    rows.ranges().map(|rows| rows.len() as u64).sum()
 }
 
 /// The copy to go on from, with every checksum verified if damage is suspected.

@@ -46,7 +46,7 @@ fn agrees(
         let rows =
             reader.read(1, || slots.next().inspect(|(_, slot)| read.insert(*slot)).map(|(block, _)| block));
         let fresh = Chunk::encode(0, rows, Effort::Quick)?;
-        let stored: Vec<u32> = chunk.rows_of_slots(&read)?.into_iter().flatten().collect();
+        let stored: Vec<u32> = chunk.rows_of_slots(read)?.ranges().flatten().collect();
         let all: Vec<u32> = (0..fresh.rows() as u32).collect();
         if stored.len() != all.len() {
             return Ok(false);

@@ -182,11 +182,7 @@ impl Statistics for TableStatistics {
             let mut sample = copy.partition.sample();
             sample.retain(|chunk| crate::copies::directory(copy.table).check_chunk(chunk));
             let sampled: usize = sample.iter().map(|chunk| chunk.rows()).sum();
-            let stored = sample.into_iter().map(|chunk| StoredChunk {
-                chunk,
-                columns: positions.clone(),
-                skipped: Vec::new(),
-            });
+            let stored = sample.into_iter().map(|chunk| StoredChunk::whole(chunk, positions.clone()));
             let matches = count_matches(&Sampling, stored.collect(), &ids, predicates).ok()?;
             if sampled > 0 {
                 passing += heap.rows * (matches as f64).max(0.5) / sampled as f64;

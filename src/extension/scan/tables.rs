@@ -225,8 +225,7 @@ impl Tables for Admitted {
         let (table, members) = match &self.members[table] {
             Members::Heaps(table, members) => (*table, members),
             Members::Statement(node) => {
-                let whole =
-                    |chunk| StoredChunk { chunk, columns: (0..attnums.len()).collect(), skipped: Vec::new() };
+                let whole = |chunk| StoredChunk::whole(chunk, (0..attnums.len()).collect());
                 let chunks = self.services.run(*node, attnums, || self.poll())?;
                 return Ok(TableRead { stored: chunks.into_iter().map(whole).collect(), heap: None });
             }
@@ -246,11 +245,8 @@ impl Tables for Admitted {
             let blocks = self.admit(member, &columns, &mut stored);
             unread.extend((!blocks.is_empty()).then_some((member, columns, blocks)));
         }
-        self.opened.borrow_mut().extend(stored.iter().map(|stored| StoredChunk {
-            skipped: Vec::new(),
-            chunk: stored.chunk.clone(),
-            columns: stored.columns.clone(),
-        }));
+        let whole = |stored: &StoredChunk| StoredChunk::whole(stored.chunk.clone(), stored.columns.clone());
+        self.opened.borrow_mut().extend(stored.iter().map(whole));
 
         let count: usize = unread.iter().map(|(.., blocks)| blocks.len()).sum();
         self.blocks.update(|counts| Blocks { heap: counts.heap + count as u64, ..counts });
