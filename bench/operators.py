@@ -26,7 +26,7 @@ FROM generate_series(0, {KEYS} - 1) i;
 VACUUM ANALYZE facts, keys
 """
 SCAN = "SELECT sum(b) FROM facts WHERE a < {}"
-JOIN = "SELECT sum(payload) FROM facts JOIN keys ON key = {}"
+JOIN = "SELECT sum(payload) FROM facts JOIN keys ON key = facts.{}"
 # Arithmetic hides a condition from the sample, and each of these is then taken to keep a third.
 UNDERESTIMATED = " AND ".join(f"b + {n} < 2000000000" for n in range(6))
 ESTIMATED = " AND ".join(f"b / {n + 1} < 2000000000" for n in range(6))

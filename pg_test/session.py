@@ -13,7 +13,7 @@ from psycopg.pq import Format, TransactionStatus
 # Settings that must not change an answer.
 CONFIGURATIONS = [
     {"simd": "avx512"},
-    {"simd": "avx2"},
+    {"simd": "avx2", "scratchpad": "16kB"},
     {"simd": "portable", "switch": "off"},
     {"switch": "on", "switch_algorithms": "top_columns=2"},
     {"switch": "on", "switch_profile": "stages=6, alus=3, sram=256, tcam=0, header_bits=200"},

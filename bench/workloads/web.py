@@ -75,7 +75,7 @@ SELECT url, count(*) AS n FROM views GROUP BY 1 ORDER BY n DESC LIMIT 10;
 SELECT count(*) FROM views WHERE url LIKE '%kola%';
 SELECT phrase, min(url), count(*) AS n FROM views WHERE referrer LIKE '%search%' AND phrase <> '-'
     GROUP BY 1 ORDER BY n DESC LIMIT 10;
-SELECT * FROM views WHERE title LIKE '%mi%' ORDER BY view_id LIMIT 10;
+SELECT * FROM views WHERE title LIKE '%mi%' ORDER BY viewed_at, view_id LIMIT 10;
 SELECT phrase FROM views WHERE phrase <> '-' ORDER BY phrase LIMIT 10;
 SELECT site, avg(length(url)), count(*) AS n FROM views GROUP BY 1 HAVING count(*) > 5000
     ORDER BY n DESC LIMIT 25;

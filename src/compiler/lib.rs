@@ -12,6 +12,7 @@ mod eager;
 mod estimate;
 mod graph;
 mod join_filters;
+mod late;
 mod linear;
 mod lower;
 mod order;

@@ -9,7 +9,7 @@ use crate::eager::{self, Aggregates, Eager, Keys};
 use crate::estimate::{Domain, Domains, Statistics};
 use crate::graph::{Graph, is_reorderable};
 use crate::order::{self, Relation};
-use crate::{Compiled, cost, skyline};
+use crate::{Compiled, cost, late, skyline};
 
 /// Eager aggregation is weighed for this many rows or more, and must cost less than this share of the plain form.
 const EAGER_ROWS: f64 = 50_000.0;
@@ -18,6 +18,8 @@ const EAGER_MARGIN: f64 = 0.8;
 const SKYLINE_LEFT_ROWS: f64 = 32.0;
 /// Nor does it pay for fewer right rows than this with the same keys.
 const SKYLINE_RIGHT_ROWS: f64 = 16.0;
+/// Columns are computed after a sort that keeps less than one row in this many.
+const LATE_ROWS: f64 = 64.0;
 
 pub struct Planned {
     pub node: Node,
@@ -367,14 +369,21 @@ impl Lowering<'_> {
         limit: Option<Limit>,
         per: Vec<Expr>,
     ) -> Result<Planned> {
-        let input = self.lower(input)?;
+        let mut input = self.lower(input)?;
         let parts: f64 = per.iter().map(|expr| self.domains.of(expr).distinct).product();
         let rows =
             limit.as_ref().map_or(input.rows, |limit| input.rows.min(known_count(&limit.count) * parts));
         let work = input.rows
             * cost::SORT_COMPARISON
             * if per.is_empty() { rows } else { input.rows }.max(2.0).log2();
-        let keys = per.iter().cloned().map(SortKey::any_order).chain(keys).collect();
-        Ok(input.then(Op::Sort { keys, limit, per: per.len() }, rows, work))
+        let keys: Vec<SortKey> = per.iter().cloned().map(SortKey::any_order).chain(keys).collect();
+        let late = if rows * LATE_ROWS < input.rows {
+            late::take_columns(&mut input.node, &keys)
+        } else {
+            Vec::new()
+        };
+        input.work -= cost::expressions(input.rows, late.iter().map(|(_, expr)| expr));
+        let sorted = input.then(Op::Sort { keys, limit, per: per.len() }, rows, work);
+        Ok(if late.is_empty() { sorted } else { self.map(sorted, late) })
     }
 }

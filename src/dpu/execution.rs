@@ -66,7 +66,7 @@ impl Execution {
         while slice.count > 0 && bytes < ROUND_BYTES.min(worker.allowance() / 8).max(1) {
             if self.waiting.is_empty() && rows.is_empty() && !task.is_done() {
                 // A query that is short of memory can still fail, which must happen while it can fall back.
-                let all = all || worker.control.totals.partitioned_rows.load(Relaxed) > 0;
+                let all = all || worker.control.totals.is_short_of_memory.load(Relaxed);
                 let wanted = slice.end().min(if all { usize::MAX } else { ROUND_ROWS });
                 self.waiting = task.parcels(&worker, query.root.id, wanted)?.into();
                 continue;

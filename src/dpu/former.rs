@@ -145,6 +145,10 @@ impl<'a> Former<'a> {
     }
 
     pub fn form(&mut self, node: &Node) -> Result<Task> {
+        self.form_operator(node).map(|task| task.expecting(node.id, node.rows))
+    }
+
+    fn form_operator(&mut self, node: &Node) -> Result<Task> {
         let worker = self.worker;
         worker.check()?;
         worker.control.metrics[node.id].started.store(true, Relaxed);
@@ -206,7 +210,7 @@ impl<'a> Former<'a> {
                     layout,
                     &mut task,
                 )?;
-                let mut group = Group::new(bound_keys, calls, layout.len());
+                let mut group = Group::new(bound_keys, calls, layout.len(), node.rows);
                 self.add_caches(node, &mut group, &mut task);
                 task.serial |= group.needs_host();
                 let locals = task.run(worker, usize::MAX, node.id, &group)?;
@@ -309,7 +313,7 @@ impl<'a> Former<'a> {
         let by_bytes = window.partition.iter().filter(|key| key.collation == Collation::BYTES);
         let keys: Vec<usize> = by_bytes.filter_map(|key| Some(key.expr.as_column()?.0 as usize)).collect();
         let layout: Vec<ColumnId> = passed.iter().copied().chain(window.defined()).collect();
-        let compute = |rows: Batch| {
+        let compute = |worker: &Worker, rows: Batch| {
             let mut rows = window::compute(&window, rows, worker)?;
             rows.columns.drain(passed.len()..exprs.len());
             Ok(vec![rows.pick(&positions(&node.output, &layout))])
@@ -317,7 +321,9 @@ impl<'a> Former<'a> {
         let rows = Keyed { types: &types, keys: &keys, for_row: Some(window::bytes_for_row(&window)) };
         Ok(Task::new(
             node.id,
-            Batches::of(worker.timed(node.id, || each_partition(rows, parcels, worker, compute))?),
+            Batches::of(worker.timed(node.id, || {
+                each_partition(rows, parcels, (worker, window::needs_host(&window)), compute)
+            })?),
         ))
     }
 

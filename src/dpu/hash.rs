@@ -47,31 +47,46 @@ fn hash_numeric(value: &Numeric) -> u64 {
     }
 }
 
-/// A hash of each row of `columns`, whatever form the columns are in.
+/// A word for each row, whatever form the column is in.
+fn words_of(column: &Column, rows: usize) -> Vec<u64> {
+    let mut words: Vec<u64> = match &column.data {
+        Data::Decimal(decimals) => {
+            decimals.units.values.iter().map(|&units| hash_decimal(units, decimals.scale)).collect()
+        }
+        Data::Numeric(values) => values.iter().map(hash_numeric).collect(),
+        Data::Text(texts) if texts.pool.len() < rows / 2 => {
+            let entries: Vec<u64> =
+                (0..texts.pool.len() as u32).map(|code| hash_bytes(texts.pool.get(code))).collect();
+            simd::gather(&entries, &texts.codes)
+        }
+        Data::Text(texts) => (0..rows).map(|row| hash_bytes(texts.get(row))).collect(),
+        _ => {
+            simd::map(&ordinals(column).expect("the other forms have ordinals").values, |value| value as u64)
+        }
+    };
+    if let Some(valid) = &column.valid {
+        simd::update(&mut words, valid, |word, valid| if valid != 0 { word } else { u64::MAX });
+    }
+    words
+}
+
 pub fn hash_rows(columns: &[Column], rows: usize) -> Vec<u64> {
     let mut hashes = vec![0; rows];
     for column in columns {
-        let mut words: Vec<u64> = match &column.data {
-            Data::Decimal(decimals) => {
-                decimals.units.values.iter().map(|&units| hash_decimal(units, decimals.scale)).collect()
-            }
-            Data::Numeric(values) => values.iter().map(hash_numeric).collect(),
-            Data::Text(texts) if texts.pool.len() < rows / 2 => {
-                let entries: Vec<u64> =
-                    (0..texts.pool.len() as u32).map(|code| hash_bytes(texts.pool.get(code))).collect();
-                simd::gather(&entries, &texts.codes)
-            }
-            Data::Text(texts) => (0..rows).map(|row| hash_bytes(texts.get(row))).collect(),
-            _ => simd::map(&ordinals(column).expect("the other forms have ordinals").values, |value| {
-                value as u64
-            }),
-        };
-        if let Some(valid) = &column.valid {
-            simd::update(&mut words, valid, |word, valid| if valid != 0 { word } else { u64::MAX });
-        }
-        simd::update(&mut hashes, &words, |hash: u64, word| mix(hash.rotate_left(23) ^ word));
+        simd::update(
+            &mut hashes,
+            &words_of(column, rows),
+            |hash: u64, word| mix(hash.rotate_left(23) ^ word),
+        );
     }
     hashes
+}
+
+/// The CRC-32C of each row. Partitioning uses it, so the rows of a partition still differ in `hash_rows`.
+pub fn crc_rows(columns: &[Column], rows: usize) -> Vec<u32> {
+    let mut crcs = vec![0; rows];
+    columns.iter().for_each(|column| simd::update_crcs(&mut crcs, &words_of(column, rows)));
+    crcs
 }
 
 /// Numbers distinct words from 0, in an open-addressing table.

@@ -2,6 +2,7 @@
 
 use crate::Batch;
 use crate::expr::{Evaluator, Evaluators};
+use crate::formation::Footprint;
 use crate::task::{Operator, Step};
 
 pub struct Filter {
@@ -11,6 +12,10 @@ pub struct Filter {
 }
 
 impl Operator for Filter {
+    fn footprint(&self) -> Footprint {
+        Footprint { state: 0, vectors: self.output.len() + 1, columns: self.output.len() }
+    }
+
     fn start(&self) -> Step<'_> {
         let mut predicate = self.predicate.clone();
         Box::new(move |worker, batch, emit| {
@@ -25,6 +30,10 @@ impl Operator for Filter {
 pub struct Map(pub Evaluators);
 
 impl Operator for Map {
+    fn footprint(&self) -> Footprint {
+        Footprint { state: 0, vectors: self.0.len(), columns: self.0.len() }
+    }
+
     fn start(&self) -> Step<'_> {
         let mut columns = self.0.clone();
         Box::new(move |worker, batch, emit| {

@@ -10,6 +10,7 @@ use offload_plan::{Collation, Result, SortKey};
 use offload_store::{Bounds, Column, Data, Interner, simd};
 
 use crate::hash::ordinals;
+use crate::radix::{self, Word};
 use crate::scheduler::{Worker, threads_for};
 
 /// A sort is split into pieces of at most this many items, between which it can be cancelled.
@@ -132,31 +133,51 @@ impl Ranking {
 
     /// The first `wanted` rows in order. Ties keep their order.
     pub fn sorted(&self, wanted: usize, worker: &Worker) -> Result<Vec<u32>> {
-        worker.reserve(self.rows * 20)?;
-        let all: Vec<&Digit> = self.by_key.iter().flatten().collect();
-        // As many leading digits as fit go into one integer, above the row number.
-        let (mut packed, mut bits, mut rest) = (vec![0u128; self.rows], u32::BITS, all.as_slice());
-        while let Some((Digit(ranks, width), later)) =
-            rest.split_first().filter(|(digit, _)| bits + digit.1 <= u128::BITS)
+        let digits: Vec<&Digit> = self.by_key.iter().flatten().collect();
+        match digits.iter().map(|digit| digit.1).sum::<u32>() + self.row_bits() <= u64::BITS {
+            true => self.sorted_as::<u64>(&digits, wanted, worker),
+            false => self.sorted_as::<u128>(&digits, wanted, worker),
+        }
+    }
+
+    fn row_bits(&self) -> u32 {
+        self.rows.max(1).ilog2() + 1
+    }
+
+    fn sorted_as<W: Word>(&self, digits: &[&Digit], wanted: usize, worker: &Worker) -> Result<Vec<u32>> {
+        worker.reserve(self.rows * (size_of::<W>() + 4))?;
+        // As many leading digits as fit go into one word, above the row number.
+        let (row_bits, mut words) = (self.row_bits(), vec![W::from(0); self.rows]);
+        let (mut bits, mut rest) = (row_bits, digits);
+        while let Some((&&Digit(ref ranks, width), later)) =
+            rest.split_first().filter(|(digit, _)| bits + digit.1 <= W::BITS)
         {
-            packed.iter_mut().zip(ranks).for_each(|(word, &rank)| *word = *word << width | u128::from(rank));
+            simd::update(&mut words, ranks, |word, rank| word << width | rank.into());
             (bits, rest) = (bits + width, later);
         }
-        packed.iter_mut().zip(0u32..).for_each(|(word, row)| *word = *word << u32::BITS | u128::from(row));
-        let order = |_: &Worker, a: &u128, b: &u128| match rest {
-            [] => a.cmp(b),
-            _ => (a >> u32::BITS).cmp(&(b >> u32::BITS)).then_with(|| {
-                let ranks = |word: u128| rest.iter().map(move |digit| digit.0[word as u32 as usize]);
-                ranks(*a).cmp(ranks(*b)).then(a.cmp(b))
-            }),
+        words.iter_mut().zip(0u64..).for_each(|(word, row)| *word = *word << row_bits | row.into());
+        let row = move |word: W| word.low() & ((1 << row_bits) - 1);
+        let order = |_: &Worker, a: &W, b: &W| {
+            let ranks = |word: W| rest.iter().map(move |digit| digit.0[row(word)]);
+            (*a >> row_bits).cmp(&(*b >> row_bits)).then_with(|| ranks(*a).cmp(ranks(*b)).then(a.cmp(b)))
         };
-        if wanted < packed.len() {
-            packed.select_nth_unstable_by(wanted, |a, b| order(worker, a, b));
-            packed.truncate(wanted);
+        if wanted < words.len() {
+            words.select_nth_unstable_by(wanted, |a, b| order(worker, a, b));
+            words.truncate(wanted);
         }
-        sort_by(&mut packed, threads_for(self.rows), worker, order)?;
-
-        Ok(packed.iter().map(|&word| word as u32).collect())
+        radix::sort(&mut words, worker)?;
+        if !rest.is_empty() {
+            let tied = words.chunk_by_mut(|a, b| *a >> row_bits == *b >> row_bits);
+            for (run, words) in tied.filter(|words| words.len() > 1).enumerate() {
+                // Only the former looks at interrupts.
+                if words.len() > PIECE / 64 || run % 64 == 0 {
+                    sort_by(words, threads_for(words.len()), worker, order)?;
+                } else {
+                    words.sort_unstable_by(|a, b| order(worker, a, b));
+                }
+            }
+        }
+        Ok(simd::map(&words, |word| row(word) as u32))
     }
 }
 

@@ -39,6 +39,8 @@ pub struct Settings {
     /// The backend's own thread is one of these.
     pub threads: usize,
     pub memory: usize,
+    /// The bytes that a thread's work should stay within: the cache that its core has to itself.
+    pub scratchpad: usize,
     /// Whether to time each operator.
     pub timed: bool,
     /// Makes the first task panic, for tests.
@@ -48,7 +50,14 @@ pub struct Settings {
 
 impl Settings {
     pub fn unlimited(threads: usize) -> Self {
-        Self { threads, memory: usize::MAX, timed: false, panic: false, switch: SwitchSettings::default() }
+        Self {
+            threads,
+            memory: usize::MAX,
+            scratchpad: 1 << 20,
+            timed: false,
+            panic: false,
+            switch: SwitchSettings::default(),
+        }
     }
 }
 
@@ -57,6 +66,12 @@ pub struct NodeMetrics {
     pub started: AtomicBool,
     /// Whether a join has exchanged its sides.
     pub is_swapped: AtomicBool,
+    /// Whether a join has divided its sides.
+    pub is_partitioned: AtomicBool,
+    /// The rows in its vectors, if the scratchpad allows fewer than a tile's.
+    pub vector_rows: AtomicUsize,
+    /// Whether its input is materialized because the task before it had no room for it.
+    pub starts_task: AtomicBool,
     pub rows: AtomicU64,
     /// In this node alone, summed over threads.
     pub nanoseconds: AtomicU64,
@@ -65,6 +80,7 @@ pub struct NodeMetrics {
 #[derive(Debug, Default)]
 pub struct Totals {
     pub peak_memory: AtomicUsize,
+    pub is_short_of_memory: AtomicBool,
     pub spilled_bytes: AtomicU64,
     pub partitioned_rows: AtomicU64,
     /// Summed over threads.
@@ -256,6 +272,13 @@ impl<'a> Worker<'a> {
     /// What one operator may take for its work.
     pub fn room(&self) -> usize {
         (self.allowance().saturating_sub(self.held()) / 3 * 2).max(self.allowance() / 8)
+    }
+
+    /// Whether an operator that needs this much may do its work in one piece.
+    pub fn fits(&self, need: usize) -> bool {
+        let fits = need <= self.room();
+        self.control.totals.is_short_of_memory.fetch_or(!fits, Relaxed);
+        fits
     }
 
     /// Fails unless the query may allocate `bytes` more.

@@ -7,7 +7,7 @@ use crate::Batch;
 use crate::expr::{Evaluators, compare};
 use crate::limit::Slice;
 use crate::parcel::{Parcel, need_of, rows_in};
-use crate::partition::{Keyed, MAX_ROUNDS, Partitioner, each_partition, fan_out};
+use crate::partition::{Keyed, MAX_ROUNDS, Partitioner, Round, each_partition};
 use crate::ranking::Ranking;
 use crate::scheduler::{Worker, threads_for};
 use crate::task::{Ordered, Sink};
@@ -16,6 +16,8 @@ use crate::task::{Ordered, Sink};
 const MAX_TOP: usize = 1 << 18;
 /// The bounds of ranges are picked from this many rows for each.
 const SAMPLE_ROWS: usize = 64;
+/// Each range takes two partitions, and a round has at most 256.
+const MAX_RANGES: usize = 128;
 
 pub struct Sort {
     /// The keys, then the columns to pass on.
@@ -47,7 +49,11 @@ impl Sort {
 
     /// Whether rows are compared as they arrive, under a collation that only the backend can apply.
     pub fn needs_host(&self) -> bool {
-        self.top().is_some() && self.keys.iter().any(|key| key.collation.host.is_some())
+        self.top().is_some() && self.collates()
+    }
+
+    fn collates(&self) -> bool {
+        self.keys.iter().any(|key| key.collation.host.is_some())
     }
 
     /// The rows of `batch` that are inside `slice`, in order. Ties keep their order.
@@ -117,7 +123,8 @@ impl Sort {
             let sorted = self.sorted(worker.unite(parcels, &self.types)?, Slice::ALL, worker)?;
             return sorted.into_iter().try_for_each(|batch| worker.keep(batch, into));
         }
-        let bounds = self.bounds(&parcels, fan_out(need, worker.room()), worker)?;
+        let ranges = Round::of(&parcels, self.types.len(), worker).fan_out(need, worker.room(), round);
+        let bounds = self.bounds(&parcels, ranges.min(MAX_RANGES), worker)?;
         let places: Vec<usize> = (0..bounds.rows).collect();
         let targets = |worker: &Worker, batch: &Batch| {
             let own = Batch { rows: batch.rows, columns: batch.columns[..keys].into() };
@@ -129,7 +136,7 @@ impl Sort {
             };
             Ok((bounds.rows..both.rows).map(target).collect())
         };
-        let threads = if self.keys.iter().any(|key| key.collation.host.is_some()) { 1 } else { usize::MAX };
+        let threads = if self.collates() { 1 } else { usize::MAX };
         let partitioner =
             Partitioner { types: &self.types, partitions: 2 * bounds.rows + 1, targets: &targets };
         let passed: Vec<usize> = (keys..self.types.len()).collect();
@@ -153,11 +160,13 @@ impl Sort {
         if self.per > 0
             || self.ties
             || rows_in(&parcels) == 0
-            || need_of(&parcels, self.for_row()) <= worker.room()
+            || worker.fits(need_of(&parcels, self.for_row()))
         {
             let keys: Vec<usize> = (0..self.per).collect();
             let rows = Keyed { types: &self.types, keys: &keys, for_row: Some(self.for_row()) };
-            return each_partition(rows, parcels, worker, |all| self.sorted(all, self.slice, worker));
+            return each_partition(rows, parcels, (worker, self.collates()), |worker, all| {
+                self.sorted(all, self.slice, worker)
+            });
         }
         let mut sorted = Vec::new();
         self.by_ranges(parcels, 0, &mut sorted, worker)?;

@@ -1,7 +1,8 @@
 //! Tasks: a source, the operators that its batches stream through, and a sink.
 //!
 //! Sources, operators and sinks are shared by the threads and read-only. Each thread starts its own
-//! state from them. No empty batch is ever passed on.
+//! state from them. No empty batch is ever passed on. `formation` may cut a task that is too large
+//! for the scratchpad into several, which take turns within each morsel.
 
 use std::collections::VecDeque;
 use std::rc::Rc;
@@ -13,6 +14,7 @@ use offload_plan::Result;
 use offload_store::TILE;
 
 use crate::Batch;
+use crate::formation::{self, Footprint, Inlet};
 use crate::parcel::Parcel;
 use crate::scheduler::{UNCOUNTED, Worker, lock, threads_for};
 
@@ -32,6 +34,8 @@ pub trait Source: Sync {
 }
 
 pub trait Operator: Sync {
+    fn footprint(&self) -> Footprint;
+
     fn start(&self) -> Step<'_>;
 
     /// Rows that follow once the input has ended.
@@ -43,6 +47,11 @@ pub trait Operator: Sync {
 pub trait Sink: Sync {
     type Local: Send;
 
+    /// That of a sink which only keeps rows.
+    fn footprint(&self) -> Footprint {
+        Footprint::default()
+    }
+
     fn start(&self) -> Self::Local;
 
     fn push(&self, local: &mut Self::Local, worker: &Worker, batch: Batch) -> Result<()>;
@@ -53,11 +62,19 @@ pub trait Sink: Sync {
     }
 }
 
+#[derive(Clone)]
+struct Link {
+    node: usize,
+    operator: Rc<dyn Operator>,
+    /// The rows that it is expected to give for each that it takes.
+    factor: f64,
+}
+
 /// One source of a task, with the operators that its batches pass.
 struct Branch {
     /// With the id of the node that it belongs to. Absent once everything has been read.
     source: Option<(usize, Box<dyn Source>)>,
-    operators: Vec<(usize, Rc<dyn Operator>)>,
+    operators: Vec<Link>,
     /// The operator that the source feeds. Those before it have finished.
     first: usize,
     /// The operators from here on are a later branch's too, and finish there.
@@ -65,11 +82,28 @@ struct Branch {
 }
 
 impl Branch {
+    /// Where the operators that are still to run, and then the sink, need another task or smaller vectors.
+    fn inlets(&self, (sink_node, sink): (usize, Footprint), worker: &Worker) -> Vec<Inlet> {
+        let links = &self.operators[self.first..];
+        let chain: Vec<_> =
+            links.iter().map(|link| (link.operator.footprint(), link.factor)).chain([(sink, 1.0)]).collect();
+        let mut inlets = formation::form(&chain, worker.control.settings.scratchpad);
+        inlets.retain(|inlet| inlet.at > 0 || inlet.vector_rows < TILE);
+        for inlet in &inlets {
+            let mut nodes = links[inlet.at..].iter().map(|link| link.node).chain([sink_node]);
+            if let Some(metrics) = nodes.find_map(|node| worker.control.metrics.get(node)) {
+                metrics.starts_task.fetch_or(inlet.at > 0, Relaxed);
+                metrics.vector_rows.store(inlet.vector_rows % TILE, Relaxed);
+            }
+        }
+        inlets
+    }
+
     /// Once the source has ended, makes what an operator has kept back the next source.
     fn advance(&mut self, worker: &Worker) {
         self.source = None;
         while self.source.is_none() && self.first < self.operators.len().min(self.shared_from) {
-            let (id, operator) = &self.operators[self.first];
+            let Link { node: id, operator, .. } = &self.operators[self.first];
             self.first += 1;
             let rest = worker.timed(*id, || operator.finish());
             self.source = rest.map(|rows| (*id, Box::new(Batches::new(vec![rows])) as Box<dyn Source>));
@@ -82,6 +116,8 @@ pub struct Task {
     branches: VecDeque<Branch>,
     /// The count of sources that have ended.
     stage: u64,
+    /// The estimate for the last node.
+    rows: f64,
     /// Whether the task must stay on the backend's thread.
     pub serial: bool,
 }
@@ -90,14 +126,14 @@ impl Task {
     pub fn new(node: usize, source: impl Source + 'static) -> Self {
         let source = Some((node, Box::new(source) as Box<dyn Source>));
         let branch = Branch { source, operators: Vec::new(), first: 0, shared_from: usize::MAX };
-        Self { branches: [branch].into(), stage: 0, serial: false }
+        Self { branches: [branch].into(), stage: 0, rows: 0.0, serial: false }
     }
 
     /// Puts the rows of `other` after this task's.
     pub fn append(mut self, mut other: Self) -> Self {
         self.branches.back_mut().into_iter().for_each(|last| last.shared_from = last.operators.len());
         self.branches.append(&mut other.branches);
-        Self { serial: self.serial || other.serial, ..self }
+        Self { serial: self.serial || other.serial, rows: self.rows + other.rows, ..self }
     }
 
     /// Puts rows that the task has already given back in front of it.
@@ -106,8 +142,15 @@ impl Task {
     }
 
     pub fn add(&mut self, node: usize, operator: impl Operator + 'static) {
-        let operator: Rc<dyn Operator> = Rc::new(operator);
-        self.branches.iter_mut().for_each(|branch| branch.operators.push((node, operator.clone())));
+        let link = Link { node, operator: Rc::new(operator), factor: 1.0 };
+        self.branches.iter_mut().for_each(|branch| branch.operators.push(link.clone()));
+    }
+
+    /// Notes the estimate for the node that was added last.
+    pub fn expecting(mut self, node: usize, rows: f64) -> Self {
+        let last = self.branches.iter_mut().filter_map(|branch| branch.operators.last_mut());
+        last.filter(|link| link.node == node).for_each(|link| link.factor = rows / self.rows.max(1.0));
+        Self { rows, ..self }
     }
 
     pub fn is_done(&self) -> bool {
@@ -129,8 +172,10 @@ impl Task {
                 self.branches.pop_front();
                 continue;
             };
-            let operators: Vec<_> =
-                branch.operators[branch.first..].iter().map(|(id, operator)| (*id, &**operator)).collect();
+            let inlets = branch.inlets((node, sink.footprint()), worker);
+            let mut operators: Vec<(usize, &dyn Operator)> =
+                branch.operators[branch.first..].iter().map(|link| (link.node, &*link.operator)).collect();
+            inlets.iter().rev().for_each(|inlet| operators.insert(inlet.at, (UNCOUNTED, inlet)));
             let threads = if self.serial { 1 } else { worker.threads(source.parallelism().min(threads)) };
             let (paused, stage) = (AtomicBool::new(false), self.stage);
             // The threads go on with the states that they had for an earlier source.
@@ -146,8 +191,15 @@ impl Task {
                 let earlier = lock(&idle).pop();
                 let (mut read, mut local) = (source.start(threads), earlier.unwrap_or_else(|| sink.start()));
                 let mut end = |batch| worker.timed(node, || sink.push(&mut local, worker, batch));
-                let mut emit = |batch| forward(worker, *source_node, batch, &mut steps, &mut end);
-                while worker.timed(*source_node, || read(worker, &mut emit))? {
+                loop {
+                    let mut emit = |batch| forward(worker, *source_node, batch, &mut steps, &mut end);
+                    let has_more = worker.timed(*source_node, || read(worker, &mut emit))?;
+                    for (earlier, inlet) in inlets.iter().enumerate() {
+                        step(worker, Batch::default(), &mut steps[inlet.at + earlier..], &mut end)?;
+                    }
+                    if !has_more {
+                        break;
+                    }
                     worker.check()?;
                     if sink.is_full() {
                         paused.store(true, Relaxed);
@@ -209,6 +261,10 @@ fn forward(worker: &Worker, node: usize, batch: Batch, steps: &mut [(usize, Step
     if let Some(metrics) = worker.control.metrics.get(node).filter(|_| worker.control.settings.timed) {
         metrics.rows.fetch_add(batch.rows as u64, Relaxed);
     }
+    step(worker, batch, steps, end)
+}
+
+fn step(worker: &Worker, batch: Batch, steps: &mut [(usize, Step)], end: Emit) -> Result<()> {
     match steps {
         [] => end(batch),
         [(id, step), rest @ ..] => {

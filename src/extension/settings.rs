@@ -53,6 +53,7 @@ pub static MAX_THREADS: GucSetting<i32> = GucSetting::<i32>::new(1);
 pub static MAX_WORKERS: GucSetting<i32> = GucSetting::<i32>::new(0);
 pub static WORK_MEM: GucSetting<i32> = GucSetting::<i32>::new(0);
 pub static MAX_WORK_MEM: GucSetting<i32> = GucSetting::<i32>::new(0);
+pub static SCRATCHPAD: GucSetting<i32> = GucSetting::<i32>::new(0);
 pub static STORE_LIMIT: GucSetting<i32> = GucSetting::<i32>::new(-1);
 pub static DEBUG_PANIC: GucSetting<bool> = GucSetting::<bool>::new(false);
 static SIMD: GucSetting<Simd> = GucSetting::<Simd>::new(Simd::Auto);
@@ -94,6 +95,12 @@ fn memory() -> u64 {
         std::fs::read_to_string(std::path::Path::new("/sys/fs/cgroup").join(file)).ok()?.trim().parse().ok()
     };
     files.filter_map(limit).fold(physical, u64::min)
+}
+
+/// The size of a core's second-level cache. One that is reported larger is shared.
+fn private_cache() -> u64 {
+    let size = std::fs::read_to_string("/sys/devices/system/cpu/cpu0/cache/index2/size").unwrap_or_default();
+    size.trim().trim_end_matches('K').parse().unwrap_or(1024u64).clamp(256, 2048) << 10
 }
 
 /// The size of the file system that holds the data directory, which is the current one.
@@ -177,6 +184,15 @@ pub fn define() {
             kilobytes(memory / 2),
             64..=most,
             Suset,
+            size,
+        ),
+        (
+            c"offload.scratchpad",
+            c"The cache that the work of one thread is sized for.",
+            &SCRATCHPAD,
+            kilobytes(private_cache()),
+            16..=64 << 10,
+            Userset,
             size,
         ),
         (

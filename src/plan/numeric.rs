@@ -282,8 +282,9 @@ impl Numeric {
         let dividend_scale = (scale + other.scale()).max(self.scale());
         let divisor_scale = dividend_scale - scale;
         Ok(match (self.small_units_at(dividend_scale), other.small_units_at(divisor_scale)) {
-            (Some(a), Some(b)) if a != i128::MIN && b != i128::MIN => {
-                Self::new(divide(&a, &b, Rounding::Nearest), scale)
+            (Some(a), Some(b)) if a != i128::MIN => {
+                let quotient = ((a.unsigned_abs() + b.unsigned_abs() / 2) / b.unsigned_abs()) as i128;
+                Self::new(if (a < 0) == (b < 0) { quotient } else { -quotient }, scale)
             }
             _ => {
                 let (a, b) = (self.units_at(dividend_scale), other.units_at(divisor_scale));
@@ -311,6 +312,9 @@ impl Numeric {
         if !self.is_finite() {
             return self.clone();
         }
+        if let Some(square) = self.small_units_at(2 * self.scale() + 2) {
+            return Self::new((square.isqrt() + 5) / 10, self.scale());
+        }
         let tenths = self.units_at(2 * self.scale() + 2).sqrt();
         Self::from_big((tenths + 5) / 10, self.scale())
     }
@@ -327,12 +331,19 @@ impl Numeric {
 
     /// The weight and value of the first base-10000 digit.
     fn leading_digit(&self) -> (i64, u16) {
+        if let Small { units, scale } = *self
+            && let Ok(units @ 1..) = u64::try_from(units.unsigned_abs())
+        {
+            let weight = (i64::from(units.ilog10()) - i64::from(scale)).div_euclid(4);
+            let below = 4 * weight + i64::from(scale);
+            let factor = POWERS[below.unsigned_abs() as usize] as u64;
+            return (weight, (if below < 0 { units * factor } else { units / factor }) as u16);
+        }
         let Some(digits) = self.integer_digits() else { return (0, 0) };
         let weight = (digits - 1).div_euclid(4);
         if let Small { units, scale } = *self {
             let below = 4 * weight + i64::from(scale);
-            let factor = POWERS[below.unsigned_abs() as usize];
-            return (weight, (if below < 0 { units * factor } else { units / factor }).unsigned_abs() as u16);
+            return (weight, (units / POWERS[below as usize]).unsigned_abs() as u16);
         }
         let mut all = Vec::new();
         self.to_digits(&mut all);

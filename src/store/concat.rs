@@ -67,31 +67,40 @@ fn texts(len: usize, parts: &[&Column]) -> Result<Texts> {
         });
     }
     let mut codes = Vec::with_capacity(len);
-    // Copies the entries that a run of parts uses, each once.
-    let mut copy = |run: &[&Texts], add: &mut dyn FnMut(&[u8]) -> u32| {
-        let pool: &Pool = &run[0].pool;
-        let used = run.iter().flat_map(|part| part.codes.iter().copied());
-        if pool.len() > 8 * run.iter().map(|part| part.codes.len()).sum::<usize>() {
-            return codes.extend(used.map(|code| add(pool.get(code))));
-        }
-        let mut copies = vec![u32::MAX; pool.len()];
-        codes.extend(used.map(|code| {
-            if copies[code as usize] == u32::MAX {
-                copies[code as usize] = add(pool.get(code));
-            }
-            copies[code as usize]
-        }));
-    };
     let pool = if runs.iter().all(|run| run[0].pool.len() <= DICTIONARY_ENTRIES && repeats(run)) {
         let mut interner = Interner::default();
-        runs.iter().for_each(|run| copy(run, &mut |text| interner.intern(text)));
+        runs.iter().for_each(|run| copy_used(run, &mut codes, |text| interner.intern(text)));
         interner.into_entries()
     } else {
         let mut pool = PoolBuilder::default();
-        runs.iter().for_each(|run| copy(run, &mut |text| pool.push(text)));
+        for run in runs {
+            if let [only] = run
+                && only.codes.iter().copied().eq(0..only.pool.len() as u32)
+            {
+                codes.extend(pool.append(&only.pool)..pool.len() as u32);
+            } else {
+                copy_used(run, &mut codes, |text| pool.push(text));
+            }
+        }
         pool
     };
     Ok(Texts { codes: codes.into(), pool: Arc::new(pool.finish()?) })
+}
+
+/// Adds the entries that parts with one pool use, and appends their new codes. Where entries may well repeat,
+/// each is added once.
+fn copy_used(run: &[&Texts], codes: &mut Vec<u32>, mut add: impl FnMut(&[u8]) -> u32) {
+    let pool: &Pool = &run[0].pool;
+    if pool.len() > 8 * run.iter().map(|part| part.codes.len()).sum::<usize>() {
+        return run.iter().for_each(|part| codes.extend(pool.scattered(&part.codes).map(&mut add)));
+    }
+    let mut copies = vec![u32::MAX; pool.len()];
+    codes.extend(run.iter().flat_map(|part| part.codes.iter()).map(|&code| {
+        if copies[code as usize] == u32::MAX {
+            copies[code as usize] = add(pool.get(code));
+        }
+        copies[code as usize]
+    }));
 }
 
 /// Whether the pool is more than a list of the rows' own strings.

@@ -16,6 +16,7 @@ mod encoding;
 mod frame;
 mod manifest;
 mod mask;
+mod numbering;
 mod packed;
 mod partition;
 mod pool;
@@ -34,7 +35,8 @@ pub use frame::FORMAT_VERSION;
 pub use manifest::{
     Changes, ChunkInfo, ColumnKey, ColumnStats, Horizon, Journal, Manifest, Origin, Position,
 };
-pub use mask::{Mask, TILE, flagged_rows, select_rows};
+pub use mask::{Mask, Rows, TILE, flagged_rows, select_rows};
+pub use numbering::{Interner, Keys, Numbering};
 pub use partition::{Admission, Partition};
-pub use pool::{Interner, Pool, PoolBuilder};
+pub use pool::{Pool, PoolBuilder};
 pub use upkeep::{Budget, Rereads};

@@ -132,7 +132,10 @@ mod tests {
         let partition = open(&directory);
         assert!((4500.0..5500.0).contains(&partition.manifest.stats[0].distinct));
         assert_eq!(partition.sample()[0].rows(), SAMPLE_ROWS);
-        assert_eq!(partition.chunk(0).unwrap().vector(0).unwrap().decode(1, None).ints().values[0], 2048 * 3);
+        assert_eq!(
+            partition.chunk(0).unwrap().vector(0).unwrap().decode(1, crate::Rows::All).ints().values[0],
+            2048 * 3
+        );
     }
 
     #[test]

@@ -1,18 +1,23 @@
 //! Strings stored back to back and named by position. A text column is a list of such positions.
 
-use std::hash::BuildHasher;
-
 use arrow_buffer::{Buffer, ScalarBuffer};
-use hashbrown::HashTable;
-use hashbrown::hash_table::Entry;
 use offload_plan::{Error, Result};
 
 use crate::frame::{Reader, Writer};
+use crate::simd;
 
 #[derive(Debug)]
 pub struct Pool {
     offsets: ScalarBuffer<u32>,
     bytes: Buffer,
+}
+
+#[inline(always)]
+fn prefetch(offsets: &[u32], bytes: &[u8], code: u32, is_located: bool) {
+    match is_located {
+        true => simd::prefetch(bytes.as_ptr().wrapping_add(offsets[code as usize] as usize)),
+        false => simd::prefetch(offsets.as_ptr().wrapping_add(code as usize)),
+    }
 }
 
 impl Pool {
@@ -41,6 +46,18 @@ impl Pool {
     pub fn get(&self, code: u32) -> &[u8] {
         let code = code as usize;
         &self.bytes[self.offsets[code] as usize..self.offsets[code + 1] as usize]
+    }
+
+    /// The entries of some codes, fetched ahead of their use.
+    pub(crate) fn scattered<'a>(&'a self, codes: &'a [u32]) -> impl Iterator<Item = &'a [u8]> {
+        codes.iter().enumerate().map(|(at, &code)| {
+            for (ahead, is_located) in [(16, false), (8, true)] {
+                codes
+                    .get(at + ahead)
+                    .inspect(|&&code| prefetch(&self.offsets, &self.bytes, code, is_located));
+            }
+            self.get(code)
+        })
     }
 
     /// Entry `i` is `bytes()[offsets()[i]..offsets()[i + 1]]`.
@@ -84,6 +101,12 @@ impl PoolBuilder {
         &self.bytes[self.offsets[code as usize] as usize..self.offsets[code as usize + 1] as usize]
     }
 
+    /// Starts to fetch where an entry is, or, once that has arrived, its bytes.
+    #[inline(always)]
+    pub(crate) fn prefetch(&self, code: u32, is_located: bool) {
+        prefetch(&self.offsets, &self.bytes, code, is_located);
+    }
+
     /// Adds to the entry that the next `push` completes.
     #[inline]
     pub fn extend(&mut self, part: &[u8]) {
@@ -121,35 +144,5 @@ impl PoolBuilder {
     pub fn finish(self) -> Result<Pool> {
         self.check()?;
         Ok(Pool::new(self.offsets.into(), Buffer::from_vec(self.bytes)))
-    }
-}
-
-/// Numbers distinct strings from 0 in the order of their first appearance.
-#[derive(Default)]
-pub struct Interner {
-    /// The code of each entry, with the low half of its hash so that growing reads no string.
-    table: HashTable<(u32, u32)>,
-    hasher: foldhash::fast::FixedState,
-    entries: PoolBuilder,
-}
-
-impl Interner {
-    #[inline]
-    pub fn intern(&mut self, text: &[u8]) -> u32 {
-        let hash = self.hasher.hash_one(text) as u32;
-        let widen = |hash: u32| u64::from(hash) << 32 | u64::from(hash);
-        let same = |&(code, other): &(u32, u32)| other == hash && self.entries.get(code) == text;
-        match self.table.entry(widen(hash), same, |&(_, hash)| widen(hash)) {
-            Entry::Occupied(found) => found.get().0,
-            Entry::Vacant(free) => free.insert((self.entries.push(text), hash)).get().0,
-        }
-    }
-
-    pub fn entries(&self) -> &PoolBuilder {
-        &self.entries
-    }
-
-    pub fn into_entries(self) -> PoolBuilder {
-        self.entries
     }
 }

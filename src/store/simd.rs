@@ -146,6 +146,36 @@ pub fn gather<T: Copy>(values: &[T], rows: &[u32]) -> Vec<T> {
     rows.iter().map(|&row| values[row as usize]).collect()
 }
 
+/// Adds a word to each CRC-32C.
+pub fn update_crcs(crcs: &mut [u32], words: &[u64]) {
+    #[cfg(target_arch = "x86_64")]
+    if Level::current() > Level::Portable {
+        // SAFETY: every processor with AVX2 has the instruction.
+        return update(crcs, words, |crc, word| unsafe {
+            std::arch::x86_64::_mm_crc32_u64(crc.into(), word) as u32
+        });
+    }
+    update(crcs, words, portable_crc);
+}
+
+fn portable_crc(crc: u32, word: u64) -> u32 {
+    /// The remainder of each byte at each distance from the word's end.
+    static REMAINDERS: [[u32; 256]; 8] = {
+        let (mut tables, mut at) = ([[0; 256]; 8], 0);
+        while at < 8 * 256 {
+            let (mut crc, mut bits) = (at as u32 % 256, 8 * (8 - at / 256));
+            while bits > 0 {
+                (crc, bits) = (crc >> 1 ^ ((crc & 1) * 0x82f6_3b78), bits - 1);
+            }
+            tables[at / 256][at % 256] = crc;
+            at += 1;
+        }
+        tables
+    };
+    let bytes = (word ^ u64::from(crc)).to_le_bytes();
+    bytes.iter().zip(&REMAINDERS).fold(0, |crc, (&byte, table)| crc ^ table[usize::from(byte)])
+}
+
 /// Starts to fetch the cache line of an address, which need not be valid.
 #[inline(always)]
 pub fn prefetch<T>(address: *const T) {
@@ -156,4 +186,19 @@ pub fn prefetch<T>(address: *const T) {
     }
     #[cfg(not(target_arch = "x86_64"))]
     let _ = address;
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_portable_crc_is_the_processors() {
+        // RFC 3720 gives this for 32 zero bytes.
+        assert_eq!(!(0..4).fold(!0, |crc, _| portable_crc(crc, 0)), 0x8a91_36aa);
+        let mut random = fastrand::Rng::with_seed(4);
+        let (words, mut crcs): (Vec<u64>, _) = ((0..99).map(|_| random.u64(..)).collect(), [7; 99]);
+        update_crcs(&mut crcs, &words);
+        assert!(crcs.into_iter().eq(words.iter().map(|word| portable_crc(7, *word))));
+    }
 }

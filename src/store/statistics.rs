@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use offload_plan::Result;
 
 use crate::sketch::Sketch;
-use crate::{Bounds, Chunk, ChunkBuilder, ColumnStats, Directory, Effort, Manifest, TILE};
+use crate::{Bounds, Chunk, ChunkBuilder, ColumnStats, Directory, Effort, Manifest, Rows, TILE};
 
 /// Enough to tell a predicate that keeps one row in a thousand from one that keeps one in a hundred.
 pub(crate) const SAMPLE_ROWS: usize = 2 * TILE;
@@ -71,7 +71,7 @@ fn sample(manifest: &Manifest, chunks: &[Chunk], check: &dyn Fn()) -> Result<Chu
         let rows: Vec<u32> =
             std::iter::from_fn(|| picks.next_if(|&row| row < end)).map(|row| (row - start) as u32).collect();
         for (index, column) in builder.columns.iter_mut().enumerate().filter(|_| !rows.is_empty()) {
-            let values = chunk.vector(index)?.decode(tile, Some(&rows));
+            let values = chunk.vector(index)?.decode(tile, Rows::Listed(&rows));
             (0..rows.len()).for_each(|row| column.push(&values.value(row)));
         }
         start = end;

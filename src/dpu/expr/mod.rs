@@ -245,6 +245,10 @@ impl Evaluators {
         Self(exprs.iter().enumerate().map(reusing).collect())
     }
 
+    pub fn len(&self) -> usize {
+        self.0.len()
+    }
+
     /// A column of full length for each expression.
     pub fn evaluate(&mut self, worker: &Worker, mut batch: Batch) -> Result<Vec<Column>> {
         let width = batch.columns.len();

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use memchr::memmem;
 use offload_plan::{Charset, DataError, Result, TextFunc};
-use offload_store::{Data, PoolBuilder, Texts};
+use offload_store::{Data, PoolBuilder, Texts, simd};
 
 use super::{Call, at};
 use crate::scheduler::Worker;
@@ -105,15 +105,23 @@ fn characters(charset: Charset, text: &[u8]) -> usize {
     }
 }
 
-pub(super) fn length(charset: Charset, texts: &Texts) -> Data {
-    Data::Int(
-        texts
-            .codes
-            .iter()
-            .map(|&code| characters(charset, texts.pool.get(code)) as i64)
-            .collect::<Vec<_>>()
-            .into(),
-    )
+pub(super) fn length(charset: Charset, Texts { codes, pool }: &Texts) -> Data {
+    // One pass over a pool that the rows mostly use spares a pass over each string.
+    let is_plain =
+        charset == Charset::SingleByte || (pool.len() <= 2 * codes.len() && pool.bytes().is_ascii());
+    let lengths = match (is_plain, pool.offsets()) {
+        (true, offsets) => {
+            simd::map(codes, |code| (offsets[code as usize + 1] - offsets[code as usize]).into())
+        }
+        _ => simd::map(codes, |code| characters(charset, pool.get(code)) as i64),
+    };
+    Data::Int(lengths.into())
+}
+
+/// Setting up a search for several bytes takes as long as searching a short string.
+#[inline]
+fn find(text: &[u8], wanted: &[u8]) -> Option<usize> {
+    if let [byte] = wanted { memchr::memchr(*byte, text) } else { memmem::find(text, wanted) }
 }
 
 /// The parts of `text` between the occurrences of `separator`. An empty separator never occurs.
@@ -121,7 +129,7 @@ fn split<'a>(text: &'a [u8], separator: &'a [u8]) -> impl Iterator<Item = &'a [u
     let mut rest = Some(text);
     std::iter::from_fn(move || {
         let text = rest?;
-        let found = memmem::find(text, separator).filter(|_| !separator.is_empty());
+        let found = find(text, separator).filter(|_| !separator.is_empty());
         rest = found.map(|start| &text[start + separator.len()..]);
         Some(&text[..found.unwrap_or(text.len())])
     })
@@ -139,7 +147,7 @@ pub(super) fn apply(func: TextFunc, charset: Charset, call: &Call, worker: &Work
         TextFunc::StartsWith => test(&|row| text(0, row).starts_with(text(1, row))),
         TextFunc::Position => {
             let position = |row| {
-                memmem::find(text(0, row), text(1, row))
+                find(text(0, row), text(1, row))
                     .map_or(0, |at| characters(charset, &text(0, row)[..at]) as i64 + 1)
             };
             Ok(Data::Int((0..call.len()).map(position).collect::<Vec<_>>().into()))

@@ -60,7 +60,7 @@ impl Cached {
     fn evict(&mut self, current: &HashSet<u64>, worker: &Worker) -> Result<()> {
         let mut runs = std::mem::replace(&mut self.stays, Table::new(self.layout.clone())).finish(worker)?;
         runs.append(&mut self.carried);
-        for states in merge(&self.layout, runs, worker)? {
+        for states in merge(&self.layout, runs, false, worker)? {
             let stays = &states.columns[0].ints().values;
             let [mut ended, carried] = [false, true].map(|wanted| {
                 states.take(&select_rows(0..states.rows as u32, |row| {

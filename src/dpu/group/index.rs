@@ -4,9 +4,10 @@
 //! larger one a hash table. When a batch falls outside, the ranges grow and the index is rebuilt.
 
 use offload_plan::{Result, Type};
-use offload_store::{Bounds, Column, Interner, Ints};
+use offload_store::{Bounds, Column, Data, Ints};
 
 use super::keys::KeyEncoder;
+use super::wide::WideTable;
 use crate::Batch;
 use crate::hash::{Packing, WordTable};
 use crate::scheduler::Worker;
@@ -20,7 +21,7 @@ enum Lookup {
     Dense(Vec<u32>),
     Hashed(WordTable),
     /// For keys that do not fit one word.
-    Wide(Interner),
+    Wide(WideTable),
 }
 
 pub struct Index {
@@ -28,7 +29,7 @@ pub struct Index {
     encoders: Vec<KeyEncoder>,
     packing: Packing,
     lookup: Option<Lookup>,
-    /// The keys of each group as its first row had them, in pieces.
+    /// The keys of each group as its first row had them, in pieces. A string is kept as its number.
     keys: Vec<Batch>,
     groups: usize,
 }
@@ -45,19 +46,32 @@ impl Index {
         self.groups
     }
 
-    pub fn is_dense(&self) -> bool {
-        matches!(self.lookup, Some(Lookup::Dense(_)))
+    /// Whether finding a group takes no hashing.
+    pub fn is_direct(&self) -> bool {
+        matches!(self.lookup, Some(Lookup::Dense(_))) && !self.types.contains(&Type::Text)
+    }
+
+    fn known_keys(&self, worker: &Worker) -> Result<Batch> {
+        let types: Vec<Type> =
+            self.types.iter().map(|&ty| if ty == Type::Text { Type::Int8 } else { ty }).collect();
+        Ok(Batch { rows: self.groups, ..Batch::concat(&self.keys, &types, worker)? })
     }
 
     /// The keys of all groups. The index is left empty, remembering only how wide the ranges were.
     pub fn take_keys(&mut self, worker: &Worker) -> Result<Batch> {
+        let mut keys = self.known_keys(worker)?;
         let old = std::mem::replace(self, Self::new(self.types.clone()));
         self.packing = old.packing;
-        Ok(Batch { rows: old.groups, ..Batch::concat(&old.keys, &old.types, worker)? })
+        for ((key, encoder), ty) in keys.columns.iter_mut().zip(old.encoders).zip(old.types) {
+            if ty == Type::Text {
+                key.data = Data::Text(encoder.into_texts(key.ints())?);
+            }
+        }
+        Ok(keys)
     }
 
-    /// The group of each row; an empty list if there are no keys. Gives nothing if that takes a rebuild
-    /// and `may_rebuild` is false.
+    /// The group of each row; an empty list if there are no keys. Gives nothing if a key other than a
+    /// string has left its range and `may_rebuild` is false.
     pub fn assign(
         &mut self,
         keys: &[Column],
@@ -70,15 +84,15 @@ impl Index {
             return Ok(Some(Vec::new()));
         }
         let mut encoded = self.encode(keys)?;
-        if !self.covers(&encoded) {
+        if !self.covers(&encoded, true) {
             // Bounds from a zone map or a build side can be far wider than the values.
             encoded.iter_mut().for_each(|(ints, _)| ints.bounds = Bounds::of(&ints.values));
         }
-        if !self.covers(&encoded) {
-            if !may_rebuild {
+        if !self.covers(&encoded, true) {
+            if !may_rebuild && !self.covers(&encoded, false) {
                 return Ok(None);
             }
-            let known = Batch::concat(&self.keys, &self.types, worker)?;
+            let known = self.known_keys(worker)?;
             let earlier = if known.rows > 0 { self.encode(&known.columns)? } else { Vec::new() };
             // Encoding the known keys again may have changed an encoder.
             encoded = self.encode(keys)?;
@@ -90,7 +104,12 @@ impl Index {
         }
         let (ids, first_rows) = self.number(&encoded, rows)?;
         if !first_rows.is_empty() {
-            let mut new = Batch { rows, columns: keys.to_vec() }.take(&first_rows);
+            let kept = |(key, (numbers, _)): (&Column, (Ints, _))| match key.data {
+                Data::Text(_) => Column { data: Data::Int(numbers), valid: key.valid.clone() },
+                _ => key.clone(),
+            };
+            let mut new =
+                Batch { rows, columns: keys.iter().zip(encoded).map(kept).collect() }.take(&first_rows);
             for column in &mut new.columns {
                 column.valid = column.valid.take().filter(|valid| valid.contains(&0));
             }
@@ -113,13 +132,17 @@ impl Index {
         Ok(encoded)
     }
 
-    fn covers(&self, keys: &Encoded) -> bool {
+    fn covers(&self, keys: &Encoded, with_strings: bool) -> bool {
         let fits = |((ints, valid), (bounds, nullable)): (&(Ints, Option<_>), &(Bounds, bool))| {
             bounds.contains(ints.bounds) && (*nullable || valid.is_none())
         };
         match self.lookup {
             Some(Lookup::Wide(_)) => true,
-            Some(_) => keys.iter().zip(&self.packing.keys).all(fits),
+            Some(_) => keys
+                .iter()
+                .zip(&self.packing.keys)
+                .zip(&self.types)
+                .all(|(key, ty)| fits(key) || (*ty == Type::Text && !with_strings)),
             None => false,
         }
     }
@@ -163,8 +186,8 @@ impl Index {
                 worker.reserve(size as usize * size_of::<u32>())?;
                 Lookup::Dense(vec![0; size as usize])
             }
-            None if keys.len() > 1 => Lookup::Wide(Interner::default()),
-            None if self.packing.keys[0].1 => Lookup::Wide(Interner::default()),
+            None if keys.len() > 1 => Lookup::Wide(WideTable::default()),
+            None if self.packing.keys[0].1 => Lookup::Wide(WideTable::default()),
             _ => Lookup::Hashed(WordTable::with_capacity(self.groups + rows)),
         });
         Ok(())
@@ -197,20 +220,7 @@ impl Index {
                 table.insert_all(keys[0].0.values.inner().typed_data())
             }
             Lookup::Hashed(table) => table.insert_all(&self.packing.pack(keys, rows)),
-            Lookup::Wide(interner) => {
-                let mut key = vec![[0; 9]; keys.len()];
-                let number = |row: usize| {
-                    for (part, (ints, valid)) in key.iter_mut().zip(keys) {
-                        let valid = valid.map_or(1, |valid| valid[row]);
-                        part[..8].copy_from_slice(&(ints.values[row] * i64::from(valid)).to_le_bytes());
-                        part[8] = valid;
-                    }
-                    interner.intern(key.as_flattened())
-                };
-                let ids: Vec<u32> = (0..rows).map(number).collect();
-                interner.entries().check()?;
-                ids
-            }
+            Lookup::Wide(table) => table.insert_all(keys, rows),
         };
         let mut next = known;
         let first_rows = offload_store::select_rows(0..rows as u32, |row| {

@@ -62,20 +62,27 @@ impl KeyEncoder {
         };
         *rows += codes.len();
         if *rows * ENTRIES_PER_ROW < pool.len() {
-            return codes.iter().map(|&code| self.numbers.intern(pool.get(code)).into()).collect();
+            return simd::map(&self.numbers.intern_all(pool, codes), i64::from);
         }
         known.resize(pool.len(), UNSEEN);
-        if let Some(numbers) =
-            (pool.len() < codes.len() && !known.contains(&UNSEEN)).then_some(known.as_slice())
-        {
-            return simd::map(codes, |code| numbers[code as usize].into());
-        }
-        let number = |&code: &u32| {
-            if known[code as usize] == UNSEEN {
-                known[code as usize] = self.numbers.intern(pool.get(code));
+        if pool.len() >= codes.len() || known.contains(&UNSEEN) {
+            let (mut new, mut count) = (vec![0; codes.len()], 0);
+            for &code in codes {
+                let is_new = known[code as usize] == UNSEEN;
+                (new[count], count) = (code, count + usize::from(is_new));
+                // Any other value keeps it from being listed twice.
+                known[code as usize] -= u32::from(is_new);
             }
-            i64::from(known[code as usize])
-        };
-        codes.iter().map(number).collect()
+            let numbers = self.numbers.intern_all(pool, &new[..count]);
+            new.iter().zip(numbers).for_each(|(&code, number)| known[code as usize] = number);
+        }
+        let numbers = known.as_slice();
+        simd::map(codes, |code| numbers[code as usize].into())
+    }
+
+    /// The strings that `numbers` stand for.
+    pub fn into_texts(self, numbers: &Ints) -> Result<Texts> {
+        let codes = simd::map(&numbers.values, |number| number as u32).into();
+        Ok(Texts { codes, pool: Arc::new(self.numbers.into_entries().finish()?) })
     }
 }

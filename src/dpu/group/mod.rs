@@ -2,7 +2,8 @@
 //!
 //! Each thread aggregates into its own table, and turns it into a *run* of partial results when it grows
 //! large. Partial results are ordinary columns, so merging runs is grouping once more: sums are summed,
-//! counts are summed, and extremes compared. Large merges are partitioned by key.
+//! counts are summed, and extremes compared. Large merges are partitioned by key. Where a table turns out
+//! to have nearly a group for each row, rows go straight to that merge.
 //!
 //! Listed aggregates keep every row instead, and sort them by key at the end.
 
@@ -10,21 +11,23 @@ mod accumulator;
 mod cached;
 mod index;
 mod keys;
+mod merge;
 mod sum;
 mod table;
+mod wide;
 
 use std::collections::BTreeMap;
 use std::sync::{Arc, Mutex};
 
 use offload_plan::{Aggregate, AggregateFunc, Expr, Result, SortKey, Type, Value};
-use offload_store::{Bounds, Column, Data, simd};
+use offload_store::Column;
 use offload_switch::{Cache, Meter};
 
 use crate::expr::Evaluators;
+use crate::formation::Footprint;
 use crate::former::computed;
-use crate::hash::hash_rows;
 use crate::parcel::{Parcel, rows_in};
-use crate::partition::{Keyed, Partition, divide, rows_by_target};
+use crate::partition::{Keyed, Partition, fit_memory};
 use crate::ranking::{Ranking, runs_of};
 use crate::scheduler::{Worker, lock, threads_for};
 use crate::switch::fields::KeyWriter;
@@ -32,13 +35,8 @@ use crate::task::{Ordered, Sink};
 use crate::{Batch, Span, listed};
 use cached::Cached;
 pub use index::Index;
+use merge::merge;
 use table::{Layout, Table};
-
-/// A merge is split so that each partition has about this many rows, and its table stays in cache.
-const PARTITION_ROWS: usize = 16 * 1024;
-const MAX_PARTITIONS: usize = 256;
-/// Integer keys with at most this much range for each row are partitioned by range, which keeps them dense.
-const RANGE_PER_ROW: u64 = 64;
 
 /// What merging or sorting takes for each row, beside its columns.
 const BYTES_FOR_GROUP: usize = 24;
@@ -47,6 +45,9 @@ pub struct Group {
     /// The keys, then the argument of each aggregate.
     inputs: Evaluators,
     keys: usize,
+    expected_groups: f64,
+    /// Whether a run may have a key twice.
+    has_repeats: bool,
     aggregates: Vec<Aggregate>,
     /// For each table of a thread: the aggregates that it serves, its columns among `inputs`, its layout.
     /// A DISTINCT aggregate has a table of its own, with the argument as one more key.
@@ -62,7 +63,7 @@ pub struct Group {
 }
 
 impl Group {
-    pub fn new(keys: Vec<Expr>, aggregates: Vec<Aggregate>, width: usize) -> Self {
+    pub fn new(keys: Vec<Expr>, aggregates: Vec<Aggregate>, width: usize, expected_groups: f64) -> Self {
         let key_types: Vec<Type> = keys.iter().map(|key| key.ty).collect();
         // A constant that is only counted need not be stretched over the batch.
         let counts_rows = |call: &Aggregate| *call == Aggregate::count_rows();
@@ -105,6 +106,8 @@ impl Group {
         Self {
             inputs,
             keys: key_types.len(),
+            expected_groups,
+            has_repeats: false,
             aggregates,
             tables,
             merged,
@@ -130,6 +133,7 @@ impl Group {
     pub fn finish(mut self, mut locals: Vec<Local>, worker: &Worker) -> Result<Vec<Parcel>> {
         let kept = Ordered::merge(locals.iter_mut().map(|local| std::mem::take(&mut local.kept)));
         let rows = locals.iter().flat_map(|local| &local.tables).map(Table::groups).sum();
+        self.has_repeats = locals.iter().flat_map(|local| &local.tables).any(|table| table.has_repeats);
         let mut each = worker.map(threads_for(rows), locals, |worker, Local { tables, mut runs, .. }| {
             for (table, runs) in tables.into_iter().zip(&mut runs) {
                 table.finish(worker)?.into_iter().try_for_each(|run| worker.keep(run, runs))?;
@@ -165,8 +169,7 @@ impl Group {
             })
             .collect();
         let (mut results, mut partial) = (Vec::new(), Vec::new());
-        for (at, mut partition) in divide(&inputs, whole, (worker.room(), 0), worker)?.into_iter().enumerate()
-        {
+        for (at, mut partition) in fit_memory(&inputs, whole, worker)?.into_iter().enumerate() {
             let (kept, caches) =
                 (partition.pop().unwrap_or_default(), std::mem::take(&mut self.linear_caches));
             if at == 0 || self.keys > 0 {
@@ -174,7 +177,7 @@ impl Group {
             }
             partial.extend(self.finish_tables(partition, worker)?);
             if self.keys > 0 {
-                let groups = merge(&self.merged, std::mem::take(&mut partial), worker)?;
+                let groups = merge(&self.merged, std::mem::take(&mut partial), self.has_repeats, worker)?;
                 groups.into_iter().try_for_each(|batch| worker.keep(batch, &mut results))?;
             }
         }
@@ -185,7 +188,7 @@ impl Group {
             };
             let columns = self.aggregates.iter().map(|call| Column::single(&empty(call), call.ty)).collect();
             partial.push(Batch { rows: 1, columns });
-            results.extend(merge(&self.merged, partial, worker)?.into_iter().map(Parcel::Held));
+            results.extend(merge(&self.merged, partial, false, worker)?.into_iter().map(Parcel::Held));
         }
         Ok(results)
     }
@@ -200,7 +203,7 @@ impl Group {
                     keys: self.merged.keys.clone(),
                     aggregates: vec![self.aggregates[served[0]].clone()],
                 };
-                let values = merge(layout, own, worker)?;
+                let values = merge(layout, own, self.has_repeats, worker)?;
                 own = worker.map(threads, values, |worker, values| Table::group(&counted, values, worker))?;
             }
             partial.extend(own.into_iter().map(|run| self.widen(run, served)));
@@ -285,12 +288,21 @@ pub struct Local {
 impl Sink for Group {
     type Local = Local;
 
+    fn footprint(&self) -> Footprint {
+        let vectors = self.input_types.len();
+        Footprint {
+            state: (self.expected_groups * (8 * vectors + 8) as f64) as usize,
+            vectors: vectors + 2,
+            columns: 0,
+        }
+    }
+
     fn start(&self) -> Local {
         Local {
             inputs: self.inputs.clone(),
             runs: vec![Vec::new(); self.tables.len()],
             kept: Ordered::default(),
-            tables: self.tables.iter().map(|(.., layout)| Table::new(layout.clone())).collect(),
+            tables: self.tables.iter().map(|(.., layout)| Table::adaptive(layout.clone())).collect(),
         }
     }
 
@@ -310,60 +322,4 @@ impl Sink for Group {
         }
         Ok(())
     }
-}
-
-/// Combines runs into batches in which each key appears once.
-fn merge(layout: &Layout, runs: Vec<Batch>, worker: &Worker) -> Result<Vec<Batch>> {
-    if runs.len() <= 1 {
-        return Ok(runs);
-    }
-    let (merging, types) = (layout.merging(), layout.output_types());
-    let combine = |worker: &Worker, parts: &[Batch]| {
-        Table::group(&merging, Batch::concat(parts, &types, worker)?, worker)
-    };
-    let rows: usize = runs.iter().map(|run| run.rows).sum();
-    let partitions = rows.div_ceil(PARTITION_ROWS).next_power_of_two().min(MAX_PARTITIONS);
-    if partitions == 1 || layout.keys.is_empty() || layout.needs_host() {
-        return Ok(vec![combine(worker, &runs)?]);
-    }
-
-    let first_key = |run: &Batch| match &run.columns[0] {
-        Column { data: Data::Int(ints), valid: None } => Some(ints.bounds),
-        _ => None,
-    };
-    let range = runs.iter().map(first_key).reduce(|a, b| Some(a?.union(b?))).flatten();
-    let range =
-        range.filter(|range| (64 * partitions as u64..RANGE_PER_ROW * rows as u64).contains(&range.span()));
-    let threads = threads_for(rows);
-    let pieces =
-        worker.map(threads, runs, |_, run| Ok(partition(run, layout.keys.len(), partitions, range)))?;
-    let merged = worker.map(threads, (0..partitions).collect(), |worker, partition| {
-        let parts: Vec<Batch> = pieces.iter().filter_map(|pieces| pieces[partition].clone()).collect();
-        if parts.len() <= 1 { Ok(parts.into_iter().next()) } else { combine(worker, &parts).map(Some) }
-    })?;
-    Ok(merged.into_iter().flatten().collect())
-}
-
-/// Splits a run by the range of its first key if that is given, and by the hash of its keys if not.
-fn partition(run: Batch, keys: usize, partitions: usize, range: Option<Bounds>) -> Vec<Option<Batch>> {
-    let targets: Vec<u8> = match range {
-        Some(range) => {
-            let shift = (u64::BITS - range.span().leading_zeros()).saturating_sub(partitions.ilog2());
-            simd::map(&run.columns[0].ints().values, |key| (key.wrapping_sub(range.min) >> shift) as u8)
-        }
-        None => simd::map(&hash_rows(&run.columns[..keys], run.rows), |hash| {
-            (hash >> (64 - partitions.ilog2())) as u8
-        }),
-    };
-    // Clustered input leaves a run in order, and then its pieces are slices.
-    if targets.is_sorted() {
-        let start = |partition: usize| targets.partition_point(|&target| usize::from(target) < partition);
-        let piece = |partition| (start(partition), start(partition + 1) - start(partition));
-        return (0..partitions)
-            .map(piece)
-            .map(|(first, rows)| (rows > 0).then(|| run.slice(first, rows)))
-            .collect();
-    }
-    let rows = rows_by_target(&targets, partitions);
-    rows.iter().map(|rows| (!rows.is_empty()).then(|| run.take(rows))).collect()
 }

@@ -11,9 +11,9 @@ use crate::scheduler::Worker;
 
 /// A table with this many groups becomes a run rather than be indexed anew for keys outside its range.
 const GROUPS_BEFORE_MOVING_ON: usize = 16 * 1024;
-/// A hashed table becomes a run at this many groups. The limit then doubles, so that runs of keys
-/// which do repeat take memory in proportion to the groups, not the rows.
-const FIRST_HASHED_LIMIT: usize = 128 * 1024;
+/// A hashed table becomes a run at one group for this many bytes of scratchpad. The limit then doubles, so
+/// that runs of keys which do repeat take memory in proportion to the groups, not the rows.
+const SCRATCHPAD_FOR_GROUP: usize = 8;
 const GROUPS_WORTH_SPILLING: usize = 4096;
 
 /// A table's input has a column for each key, then one for each aggregate, and so has its output.
@@ -48,7 +48,16 @@ pub struct Table {
     sizes: Vec<i64>,
     accumulators: Vec<Accumulator>,
     runs: Vec<Batch>,
-    hashed_limit: usize,
+    /// The rows in the index's groups, and how often it has reached its limit.
+    rows: usize,
+    overflows: u32,
+    /// Whether it may give up on a table that hardly reduces its rows, and leave them to the partitioned merge.
+    is_adaptive: bool,
+    /// How many more rows then become groups of their own, and the keys of those that have.
+    to_pass: usize,
+    passed: Vec<Batch>,
+    /// Whether a run may have a key twice.
+    pub has_repeats: bool,
 }
 
 impl Table {
@@ -58,9 +67,18 @@ impl Table {
             sizes: Vec::new(),
             accumulators: layout.aggregates.iter().map(Accumulator::new).collect(),
             runs: Vec::new(),
-            hashed_limit: FIRST_HASHED_LIMIT,
+            rows: 0,
+            overflows: 0,
+            is_adaptive: false,
+            to_pass: 0,
+            passed: Vec::new(),
+            has_repeats: false,
             layout,
         }
+    }
+
+    pub fn adaptive(layout: Layout) -> Self {
+        Self { is_adaptive: true, ..Self::new(layout) }
     }
 
     /// Groups one batch, of any size but not empty, on its own.
@@ -71,21 +89,42 @@ impl Table {
     }
 
     pub fn groups(&self) -> usize {
-        self.index.groups()
+        if self.passed.is_empty() { self.index.groups() } else { self.rows }
+    }
+
+    /// The group of each row.
+    fn assign(&mut self, keys: &[Column], rows: usize, worker: &Worker) -> Result<Vec<u32>> {
+        let (groups, limit) = (self.groups(), worker.control.settings.scratchpad / SCRATCHPAD_FOR_GROUP);
+        if !self.passed.is_empty() {
+            if groups >= limit || self.to_pass == 0 {
+                self.flush(worker)?;
+            }
+        } else if !self.index.is_direct() && groups >= limit << self.overflows {
+            if self.is_adaptive && 2 * groups > self.rows {
+                // The repeats tell how many groups there are, as in the birthday problem. Passing twice as many
+                // rows keeps memory in proportion to them.
+                self.to_pass = self.rows.saturating_mul(self.rows) / (self.rows - groups + 1);
+            }
+            self.overflows += 1;
+            self.flush(worker)?;
+        }
+        if self.to_pass > 0 {
+            self.passed.push(Batch { rows, columns: keys.to_vec() });
+            (self.to_pass, self.has_repeats) = (self.to_pass.saturating_sub(rows), true);
+            return Ok((self.rows as u32..(self.rows + rows) as u32).collect());
+        }
+        loop {
+            match self.index.assign(keys, rows, self.groups() < GROUPS_BEFORE_MOVING_ON, worker)? {
+                Some(ids) => return Ok(ids),
+                None => self.flush(worker)?,
+            }
+        }
     }
 
     pub fn push(&mut self, batch: Batch, worker: &Worker) -> Result<()> {
         let (keys, arguments) = batch.columns.split_at(self.layout.keys.len());
-        if !self.index.is_dense() && self.groups() >= self.hashed_limit {
-            self.hashed_limit *= 2;
-            self.flush(worker)?;
-        }
-        let ids = loop {
-            match self.index.assign(keys, batch.rows, self.groups() < GROUPS_BEFORE_MOVING_ON, worker)? {
-                Some(ids) => break ids,
-                None => self.flush(worker)?,
-            }
-        };
+        let ids = self.assign(keys, batch.rows, worker)?;
+        self.rows += batch.rows;
         let groups = self.groups();
         if self.layout.aggregates.iter().any(|call| call.func == AggregateFunc::Count) {
             self.sizes.resize(groups, 0);
@@ -98,7 +137,11 @@ impl Table {
     }
 
     fn flush(&mut self, worker: &Worker) -> Result<()> {
-        let mut run = self.index.take_keys(worker)?;
+        let mut run = match self.passed.is_empty() {
+            true => self.index.take_keys(worker)?,
+            false => Batch::concat(&std::mem::take(&mut self.passed), &self.layout.keys, worker)?,
+        };
+        self.rows = 0;
         let sizes: Column = Data::Int(std::mem::take(&mut self.sizes).into()).into();
         for (accumulator, call) in self.accumulators.iter_mut().zip(&self.layout.aggregates) {
             run.columns.push(std::mem::replace(accumulator, Accumulator::new(call)).finish(&sizes, call.ty)?);

@@ -134,6 +134,19 @@ impl Former<'_> {
         });
     }
 
+    /// Partitions give no join filter, so a selective join keeps its one table.
+    fn pays_to_partition(&self, Sides { node, probe, .. }: &Sides, shape: &Shape, build: &[Parcel]) -> bool {
+        let mut is_filtered = false;
+        probe.visit(&mut |below| {
+            let filters = if let Op::Scan(scan) = &below.op { scan.join_filters.as_slice() } else { &[] };
+            is_filtered |= filters.iter().any(|filter| filter.join == node.id)
+                && (self.query.switch == SwitchMode::On || node.rows < SELECTIVE_JOIN * below.rows);
+        });
+        !is_filtered
+            && node.pruners.is_empty()
+            && partitioned::is_quicker(shape, build, (probe.rows, probe.output.len()), self.worker)
+    }
+
     /// Joins the rows of the build side with the probe side, whose task is given if it has been `started`.
     fn probe(
         &mut self,
@@ -150,7 +163,10 @@ impl Former<'_> {
             return Ok(Task::new(node.id, Batches::new(Vec::new())));
         }
         // Whether a null-aware join has a null or any row at all is a fact about the whole build side.
-        if need_of(&parcels, partitioned::FOR_ROW) > worker.room() && !join.null_aware {
+        if !join.null_aware
+            && (!worker.fits(need_of(&parcels, partitioned::FOR_ROW))
+                || self.pays_to_partition(sides, &shape, &parcels))
+        {
             let mut task = started.map_or_else(|| self.form(sides.probe), Ok)?;
             let recipe = self.recipe(sides, &mut task)?;
             let keyed = self.with_keys((&mut task, sides.probe), join.keys.iter().map(|key| &key.probe))?;

@@ -1,5 +1,6 @@
 //! The hash join: one side is collected and indexed, and the other streams past it.
 
+mod buckets;
 mod filter;
 mod form;
 mod partitioned;

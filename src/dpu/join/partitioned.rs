@@ -1,20 +1,45 @@
-//! A join whose build side does not fit in memory. Both sides are divided by key, and each thread joins one
-//! partition at a time.
+//! The partitioned join, for a build side that does not fit in memory, or is quicker in pieces that fit the
+//! scratchpad. Both sides are divided by key, and each thread joins one partition at a time.
 
 use std::sync::Mutex;
+use std::sync::atomic::Ordering::Relaxed;
 
 use offload_plan::{Result, Type};
 use offload_store::TILE;
 
+use super::buckets::Buckets;
 use super::{Recipe, Shape};
 use crate::Batch;
-use crate::parcel::{Parcel, need_of};
-use crate::partition::{Keyed, Partitioner, by_hash, divide, fan_out};
+use crate::parcel::{Parcel, need_of, rows_in};
+use crate::partition::{Keyed, MAX_ROUNDS, Partitioner, Round, by_hash, divide, round_robin};
 use crate::scheduler::{Worker, lock};
 use crate::task::{Emit, Operator, Reader, Source, Task};
 
 /// The bytes of a join table for each row, while it is built.
 pub const FOR_ROW: usize = 56;
+
+/// Nanoseconds for each row to build a table and to probe it, and for each value to fetch it from the build side:
+/// with the table in the scratchpad, and with one far larger.
+const IN_CACHE: [f64; 3] = [8.0, 3.0, 0.5];
+const IN_MEMORY: [f64; 3] = [30.0, 6.0, 3.0];
+
+/// Whether partitions beat one table that all threads share, which one thread has to build. The probe side has
+/// this many rows and columns.
+pub fn is_quicker(shape: &Shape, build: &[Parcel], (probes, columns): (f64, usize), worker: &Worker) -> bool {
+    let (rows, settings) = (rows_in(build), &worker.control.settings);
+    let partitions = rows / Buckets::capacity(settings.scratchpad);
+    // The cache that the cores share serves a few scratchpads' worth nearly as fast.
+    if partitions < 4 || shape.keys.is_empty() || shape.is_direct(build) {
+        return false;
+    }
+    let threads = worker.threads(usize::MAX) as f64;
+    let divide = |columns| Round::new(columns, 8 * columns, worker).scheme(2 * partitions, MAX_ROUNDS).1;
+    let probe = |costs: [f64; 3]| probes * (costs[1] + costs[2] * (shape.types.len() - 1) as f64);
+    let apart =
+        rows as f64 * (divide(shape.types.len()) + IN_CACHE[0]) + probes * divide(columns) + probe(IN_CACHE);
+    apart / threads < rows as f64 * IN_MEMORY[0] + probe(IN_MEMORY) / threads
+        && probes * (8 * columns) as f64 <= worker.room() as f64 / 4.0
+}
 
 pub struct Partitioned {
     shape: Shape,
@@ -49,8 +74,15 @@ impl Partitioned {
         node: usize,
         worker: &Worker,
     ) -> Result<Self> {
-        let room = worker.allowance() / 3 / worker.control.settings.threads;
-        let count = if keys.is_empty() { 1 } else { fan_out(need_of(&build, FOR_ROW), room) };
+        let (settings, need) = (&worker.control.settings, need_of(&build, FOR_ROW));
+        worker.control.metrics[node].is_partitioned.store(true, Relaxed);
+        let memory = worker.allowance() / 3 / settings.threads;
+        let room = memory.min(need / rows_in(&build).max(1) * Buckets::most_rows(settings.scratchpad));
+        let count = if keys.is_empty() {
+            1
+        } else {
+            Round::of(&build, shape.types.len(), worker).fan_out(need, room, 0)
+        };
         let builds = worker.timed(node, || {
             let targets = &by_hash(&shape.keys, count, 0);
             Partitioner { types: &shape.types, partitions: count, targets }.run(build, worker, usize::MAX)
@@ -62,15 +94,20 @@ impl Partitioned {
             Keyed { types: &shape.types, keys: &shape.keys, for_row: Some(FOR_ROW) },
             Keyed { types: &types, keys: &keys, for_row: None },
         ];
+        let share = probes.iter().map(|probe| rows_in(probe)).sum::<usize>() / (4 * settings.threads) + 1;
         let mut pending = Vec::new();
         for (build, probe) in builds.into_iter().zip(probes) {
             for mut partition in
                 worker.timed(node, || divide(&inputs, vec![build, probe], (room, 1), worker))?
             {
                 let (probe, build) = (partition.remove(1), partition.remove(0));
-                // The rows of a heavy key are spread over several tables, each of which sees the whole probe side.
-                let room = if recipe.settles_probe() { usize::MAX } else { room };
-                pending.extend(blocks(build, room).into_iter().map(|block| [block, probe.clone()]));
+                // A heavy hitter's build rows are spread over several tables, and its probe rows over several
+                // threads. Each part of one side then meets each of the other.
+                let parts = rows_in(&probe) / share.max(4 * rows_in(&build)) + 1;
+                let probes = round_robin(probe, if recipe.settles_build() { 1 } else { parts });
+                for block in blocks(build, if recipe.settles_probe() { usize::MAX } else { memory }) {
+                    pending.extend(probes.iter().map(|probe| [block.clone(), probe.clone()]));
+                }
             }
         }
         Ok(Self { shape, recipe, width, pending: Mutex::new(pending.into_iter().enumerate()) })

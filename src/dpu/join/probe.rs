@@ -12,6 +12,7 @@ use offload_store::{Column, NO_ROW, TILE, flagged_rows, simd};
 use super::{JoinTable, SortedRows};
 use crate::Batch;
 use crate::expr::{Evaluator, Evaluators, TRUE, UNKNOWN, equal_or_both_null, from_truths, truths};
+use crate::formation::Footprint;
 use crate::scheduler::Worker;
 use crate::task::{Emit, Operator, Step};
 
@@ -44,9 +45,13 @@ impl Recipe {
         self.kind == JoinKind::Full || (!self.build_left && self.kind != JoinKind::Inner)
     }
 
+    pub fn settles_build(&self) -> bool {
+        self.kind == JoinKind::Full || (self.build_left && self.kind != JoinKind::Inner)
+    }
+
     pub fn probe(self, table: JoinTable, sorted: Option<SortedRows>) -> Probe {
-        let settles_build = self.kind == JoinKind::Full || (self.build_left && self.kind != JoinKind::Inner);
-        let outcomes = (0..if settles_build { table.batch.rows } else { 0 }).map(|_| 0.into()).collect();
+        let outcomes =
+            (0..if self.settles_build() { table.batch.rows } else { 0 }).map(|_| 0.into()).collect();
         Probe {
             has_null_key: self.null_aware.then(|| table.keys[0].has_nulls()),
             recipe: self,
@@ -301,6 +306,11 @@ impl Prober<'_> {
 }
 
 impl Operator for Probe {
+    fn footprint(&self) -> Footprint {
+        let columns = self.recipe.output.len();
+        Footprint { state: self.table.bytes(), vectors: columns + self.recipe.checked.len() + 2, columns }
+    }
+
     fn start(&self) -> Step<'_> {
         let mut prober = Prober {
             join: self,

@@ -9,10 +9,11 @@ use offload_plan::{Result, Type};
 use offload_store::{Bounds, Column, Flags, Ints, NO_ROW, TILE, both_valid, flagged_rows, simd};
 use offload_switch::{Demand, Sizing};
 
+use super::buckets::Buckets;
 use super::filter::Bitmap;
 use super::{KeyFilter, SortedRows};
 use crate::hash::{Packing, WordTable, hash_rows, ordinals};
-use crate::parcel::Parcel;
+use crate::parcel::{Parcel, rows_in};
 use crate::scheduler::Worker;
 use crate::{Batch, SwitchSettings};
 
@@ -27,6 +28,7 @@ enum Slots {
     Dense(Bounds),
     /// A key's slot is the count of keys below it, taken from a bitmap and the count before each word.
     Ranked(Arc<Bitmap>, Vec<u32>),
+    Chained(Buckets),
     Hashed(WordTable),
 }
 
@@ -51,6 +53,20 @@ pub struct Shape {
 }
 
 impl Shape {
+    /// Whether the keys are known to be close enough together to index an array.
+    pub fn is_direct(&self, parcels: &[Parcel]) -> bool {
+        let bounds = |&key: &usize| {
+            let own = |parcel: &Parcel| match parcel {
+                Parcel::Held(batch) => Some(ordinals(&batch.columns[key])?.bounds),
+                Parcel::Spilled { .. } => None,
+            };
+            Some((parcels.iter().map(own).reduce(|a, b| Some(a?.union(b?)))??, false))
+        };
+        let size =
+            self.keys.iter().map(bounds).collect::<Option<_>>().and_then(|keys| Packing { keys }.size());
+        size.is_some_and(|size| Bitmap::suits(Bounds { min: 1, max: size as i64 }, rows_in(parcels)))
+    }
+
     pub fn index(&self, parcels: Vec<Parcel>, worker: &Worker) -> Result<(JoinTable, Option<SortedRows>)> {
         let rows = worker.unite(parcels, &self.types)?;
         let bounds: Vec<_> =
@@ -125,6 +141,7 @@ impl Slots {
                     (ranks[bit / 64] + from_top.count_ones()).wrapping_sub(1) | absent
                 })
             }
+            Self::Chained(table) => table.find_all(words.inner().typed_data()),
             Self::Hashed(table) => table.find_all(words.inner().typed_data()),
         }
     }
@@ -148,7 +165,7 @@ impl JoinTable {
         let values = kept.as_ref().map_or(all.values.clone(), |kept| simd::gather(&all.values, kept).into());
         worker.reserve(values.len() * 3 * WordTable::ENTRY_BYTES)?;
 
-        let bounds = Bounds::of(&values);
+        let (bounds, scratchpad) = (Bounds::of(&values), worker.control.settings.scratchpad);
         let (slots, count, row_slots) = if Bitmap::suits(bounds, values.len()) {
             let bitmap = Bitmap::new(&values, bounds);
             let (mut ranks, mut count) = (simd::map(&bitmap.words, u64::count_ones), 0);
@@ -160,6 +177,10 @@ impl JoinTable {
             };
             let row_slots = slots.find(&values);
             (slots, count as usize, row_slots)
+        } else if values.len() <= Buckets::most_rows(scratchpad) {
+            let (table, row_slots) = Buckets::new(values.inner().typed_data(), Buckets::capacity(scratchpad));
+            let count = table.len();
+            (Slots::Chained(table), count, row_slots)
         } else {
             let (mut table, mut row_slots) =
                 (WordTable::with_capacity(values.len()), Vec::with_capacity(values.len()));
@@ -179,6 +200,17 @@ impl JoinTable {
             slots,
             rows: SlotRows::new(&row_slots, count, kept.as_deref()),
         })
+    }
+
+    /// What probes read.
+    pub fn bytes(&self) -> usize {
+        self.batch.bytes()
+            + match &self.slots {
+                Slots::Dense(_) => 0,
+                Slots::Ranked(_, ranks) => 12 * ranks.len(),
+                Slots::Chained(table) => table.bytes(),
+                Slots::Hashed(table) => 2 * WordTable::ENTRY_BYTES * table.len(),
+            }
     }
 
     /// Whether its filter is a by-product of the table.

@@ -6,7 +6,7 @@ use std::cmp::Ordering::{Equal, Greater, Less};
 use std::sync::Arc;
 
 use offload_plan::{Arith, ColumnId, Compare, Expr, Func, Numeric, Result, Rounding, Type, Value};
-use offload_store::{Bounds, Chunk, Data, IntVector, Mask, Pool, TILE, Vector, flagged_rows, simd};
+use offload_store::{Bounds, Chunk, Data, IntVector, Mask, Pool, Rows, TILE, Vector, flagged_rows, simd};
 use offload_switch::Meter;
 
 use crate::Batch;
@@ -117,7 +117,8 @@ fn keep_pairs(op: Compare, [a, b]: [&IntVector; 2], tile: usize, mask: &mut Mask
     if bounds.span() > i32::MAX as u64 {
         return false;
     }
-    let [a, b] = [a, b].map(|ints| ints.decode_as(tile, None, |value| value.wrapping_sub(bounds.min) as i32));
+    let [a, b] =
+        [a, b].map(|ints| ints.decode_as(tile, Rows::All, |value| value.wrapping_sub(bounds.min) as i32));
     let [less, equal, greater] = [Less, Equal, Greater].map(|order| op.holds(order));
     mask.keep_flagged(&simd::zip(&a, &b, |a, b| {
         u8::from((a < b) & less | (a == b) & equal | (a > b) & greater)
@@ -228,7 +229,8 @@ impl Condition {
             (Encoded::Entries(bitmap), Some(ints)) => ints.select_members(tile, rows, bitmap, 0),
             (Encoded::Join(filter), Some(ints)) => filter.select(ints, tile, rows),
             _ => {
-                let columns = self.columns.iter().map(|&column| vectors[column].decode(tile, rows)).collect();
+                let columns =
+                    self.columns.iter().map(|&column| vectors[column].decode(tile, rows.into())).collect();
                 let batch = Batch { rows: rows.map_or(len, <[u32]>::len), columns };
                 let passed = match &self.shape {
                     Shape::Join(filter, _) => flagged_rows(&filter.test(batch.columns[0].texts()), true),
@@ -291,15 +293,16 @@ impl Conditions {
         }
     }
 
-    /// The rows of `mask` that pass, or nothing if that is all `len` rows of the tile.
+    /// The count of the rows of `mask` that pass, among the `len` of a tile. They are given as a list, or
+    /// else left in the mask.
     pub(super) fn select(
         &mut self,
         worker: &Worker,
         vectors: &[&Vector],
         tile: usize,
         len: usize,
-        mut mask: Mask,
-    ) -> Result<Option<Vec<u32>>> {
+        mask: &mut Mask,
+    ) -> Result<(usize, Option<Vec<u32>>)> {
         let trial = self.tiles < 2 || self.tiles.is_multiple_of(REORDER_TILES);
         if trial {
             self.list.sort_by(|a, b| a.price().total_cmp(&b.price()));
@@ -308,7 +311,7 @@ impl Conditions {
         // The zone maps and null masks come first, since they cost next to nothing.
         for condition in self.list.iter_mut().filter(|condition| !matches!(condition.encoded, Encoded::No)) {
             let vector = vectors[condition.columns[0]];
-            condition.columns.iter().for_each(|&column| vectors[column].keep_valid(tile, &mut mask));
+            condition.columns.iter().for_each(|&column| vectors[column].keep_valid(tile, mask));
             let excluded = match (&condition.encoded, vector.ordinals(tile)) {
                 (Encoded::Within(range), Some(ints)) => !range.overlaps(ints.zone(tile)),
                 (Encoded::Join(filter), Some(ints)) => !filter.may_meet(ints.zone(tile)),
@@ -316,7 +319,7 @@ impl Conditions {
             };
             if excluded {
                 condition.counts[0] += mask.count();
-                return Ok(Some(Vec::new()));
+                return Ok((0, Some(Vec::new())));
             }
         }
 
@@ -330,7 +333,7 @@ impl Conditions {
             } else if is_useless && !trial {
                 condition.counts = condition.counts.map(|rows| rows + count);
                 continue;
-            } else if listed.is_none() && condition.keep(vectors, tile, count, &mut mask) {
+            } else if listed.is_none() && condition.keep(vectors, tile, count, mask) {
                 count = mask.count();
             } else {
                 let rows = (count < len).then(|| listed.take().unwrap_or_else(|| mask.rows()));
@@ -342,6 +345,6 @@ impl Conditions {
             condition.rows_in = 0.9 * condition.rows_in + before as f32;
             condition.rows_out = 0.9 * condition.rows_out + count as f32;
         }
-        Ok((count < len).then(|| listed.unwrap_or_else(|| mask.rows())))
+        Ok((count, listed))
     }
 }

@@ -9,7 +9,7 @@ use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;
 
 use offload_plan::{Error, Result};
-use offload_store::{Chunk, Effort, TILE, Vector};
+use offload_store::{Chunk, Effort, Rows, TILE, Vector};
 
 use crate::feed::Feed;
 use crate::scheduler::{Worker, threads_for};
@@ -97,9 +97,9 @@ impl Scan {
         let vectors: Vec<&Vector> =
             stored.columns.iter().map(|&column| stored.chunk.vector(column)).collect::<Result<_>>()?;
         conditions.prepare(worker, &stored.chunk, &vectors)?;
-        let mut decode = |tile: usize, len: usize, rows: Option<&[u32]>| {
+        let mut decode = |tile: usize, count: usize, rows: Rows| {
             let columns = self.output.iter().map(|&column| vectors[column].decode(tile, rows));
-            emit(Batch { rows: rows.map_or(len, <[u32]>::len), columns: columns.collect() })
+            emit(Batch { rows: count, columns: columns.collect() })
         };
         // The survivors of several tiles, counted from the first, travel as one batch.
         let (mut first_tile, mut gathered) = (0, Vec::new());
@@ -107,27 +107,31 @@ impl Scan {
             let len = stored.chunk.tile_rows(tile);
             let mut mask = stored.skipped.others(tile, len);
             let top = self.top.as_ref().filter(|(column, top)| !top.mask(vectors[*column], tile, &mut mask));
-            let mut selected = conditions.select(worker, &vectors, tile, len, mask)?;
-            if let Some((column, top)) = top {
-                selected = top.select(vectors[*column], tile, selected);
+            let (mut count, mut listed) = conditions.select(worker, &vectors, tile, len, &mut mask)?;
+            if listed.is_none() && (count < FULL_ENOUGH || (count < len && top.is_some())) {
+                listed = Some(mask.rows());
             }
-            let count = selected.as_ref().map_or(len, Vec::len);
+            if let Some((column, top)) = top {
+                listed = top.select(vectors[*column], tile, listed);
+                count = listed.as_ref().map_or(len, Vec::len);
+            }
             if !gathered.is_empty() && (count >= FULL_ENOUGH || gathered.len() + count > TILE) {
-                decode(first_tile, 0, Some(&gathered))?;
+                decode(first_tile, gathered.len(), Rows::Listed(&gathered))?;
                 gathered.clear();
             }
-            match selected {
+            match listed {
                 Some(rows) if count < FULL_ENOUGH => {
                     self.output.iter().for_each(|&column| vectors[column].prefetch(tile, &rows));
                     first_tile = if gathered.is_empty() { tile } else { first_tile };
                     gathered.extend(rows.iter().map(|row| row + ((tile - first_tile) * TILE) as u32));
                 }
-                rows => decode(tile, len, rows.as_deref())?,
+                _ if count == len => decode(tile, count, Rows::All)?,
+                rows => decode(tile, count, rows.as_deref().map_or(Rows::Kept(&mask), Rows::Listed))?,
             }
             worker.check()?;
         }
         if !gathered.is_empty() {
-            decode(first_tile, 0, Some(&gathered))?;
+            decode(first_tile, gathered.len(), Rows::Listed(&gathered))?;
         }
         conditions.report();
         Ok(())

@@ -11,6 +11,7 @@ use offload_store::Column;
 use offload_switch::{Demand, Meter, Profile, Variants};
 
 use crate::expr::Evaluators;
+use crate::formation::Footprint;
 use crate::task::{Operator, Step};
 pub use install::Points;
 pub use top::Top;
@@ -53,6 +54,11 @@ struct Prune {
 }
 
 impl Operator for Prune {
+    /// Its state is on the switch.
+    fn footprint(&self) -> Footprint {
+        Footprint { state: 0, vectors: self.inputs.len() + 1, columns: self.inputs.len() }
+    }
+
     fn start(&self) -> Step<'_> {
         let mut inputs = self.inputs.clone();
         Box::new(move |worker, batch, emit| {

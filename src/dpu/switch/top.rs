@@ -72,7 +72,7 @@ impl Top {
         let Some(floor) = self.floor().filter(|_| rows.as_ref().is_none_or(|rows| !rows.is_empty())) else {
             return rows;
         };
-        let fields = self.projection.fields(&vector.decode(tile, rows.as_deref()));
+        let fields = self.projection.fields(&vector.decode(tile, rows.as_deref().into()));
         let kept = flagged_rows(&simd::map(&fields, |field| u8::from(field >= floor)), true);
         self.meter.record(fields.len() - kept.len(), 0);
         Some(rows.map(|rows| simd::gather(&rows, &kept)).unwrap_or(kept))

@@ -1,4 +1,4 @@
-//! Window functions. All rows are sorted once, and each call is then computed over the whole of them.
+//! Window functions. The rows of some partitions are sorted once, and each call is then computed over the whole of them.
 
 mod aggregate;
 mod frame;
@@ -6,7 +6,7 @@ mod frame;
 use std::ops::Range;
 
 use offload_plan::window::{Window, WindowFunc};
-use offload_plan::{DataError, Expr, Result};
+use offload_plan::{Aggregate, AggregateFunc, DataError, Expr, Listed, Result};
 use offload_store::{Column, Data, NO_ROW};
 
 use crate::ranking::{Ranking, runs_of};
@@ -165,4 +165,14 @@ pub fn compute(window: &Window, rows: Batch, worker: &Worker) -> Result<Batch> {
 /// The memory that `compute` uses for each row, beside two copies of its input.
 pub fn bytes_for_row(window: &Window) -> usize {
     64 + 16 * (window.partition.len() + window.order.len()) + 32 * window.defined().count()
+}
+
+/// Whether `compute` has to run on the backend's thread.
+pub fn needs_host(window: &Window) -> bool {
+    let calls_out = |(_, call): &(_, Aggregate)| match call.func {
+        AggregateFunc::Extreme(_, collation) => collation.host.is_some(),
+        func => matches!(func, AggregateFunc::Listed(Listed::Host(_))),
+    };
+    window.partition.iter().chain(&window.order).any(|key| key.collation.host.is_some())
+        || window.aggregates.iter().any(calls_out)
 }

@@ -1,7 +1,7 @@
 //! Compares a copy with its heap.
 
 use offload_plan::{Error, Result};
-use offload_store::{Chunk, ChunkInfo, Effort, TILE};
+use offload_store::{Chunk, ChunkInfo, Effort, Rows, TILE};
 
 use super::{Copy, cache, column_key, directory, journal, report_damage};
 use crate::pg::error::check_interrupts;
@@ -26,7 +26,7 @@ fn values<'a>(
     Ok(rows.chunk_by(|a, b| *a as usize / TILE == *b as usize / TILE).flat_map(move |rows| {
         check_interrupts();
         let within: Vec<u32> = rows.iter().map(|row| row % TILE as u32).collect();
-        let decoded = vector.decode(rows[0] as usize / TILE, Some(&within));
+        let decoded = vector.decode(rows[0] as usize / TILE, Rows::Listed(&within));
         (0..rows.len()).map(move |row| decoded.value(row))
     }))
 }

@@ -1,5 +1,7 @@
 //! The engine's operator tree in EXPLAIN.
 
+use std::collections::BTreeMap;
+use std::ffi::CStr;
 use std::sync::atomic::Ordering::Relaxed;
 
 use offload_dpu::{Execution, SwitchReport};
@@ -14,8 +16,8 @@ use crate::pg::explain::Explain;
 pub struct Figures {
     /// By node id, the rows and nanoseconds of a node that has run.
     nodes: Vec<Option<(u64, u64)>>,
-    /// The joins that have exchanged their sides.
-    swapped: Vec<usize>,
+    /// What was decided at run time, each with its node: a flag, or a count.
+    decisions: BTreeMap<(usize, &'static CStr), Option<u64>>,
     blocks: Blocks,
     peak_memory: usize,
     /// Bytes spilled, rows partitioned, and the nanoseconds of that.
@@ -39,7 +41,18 @@ impl Figures {
             *total = Some((rows + metrics.rows.load(Relaxed), time + metrics.nanoseconds.load(Relaxed)));
         }
         let (totals, metrics) = (execution.totals(), execution.metrics());
-        self.swapped.extend((0..metrics.len()).filter(|node| metrics[*node].is_swapped.load(Relaxed)));
+        for (node, it) in metrics.iter().enumerate() {
+            let flags = [
+                (c"Sides Swapped", &it.is_swapped),
+                (c"Partitioned", &it.is_partitioned),
+                (c"Starts Task", &it.starts_task),
+            ];
+            let raised = flags.into_iter().filter(|(_, flag)| flag.load(Relaxed));
+            self.decisions.extend(raised.map(|(label, _)| ((node, label), None)));
+            if let rows @ 1.. = it.vector_rows.load(Relaxed) {
+                self.decisions.insert((node, c"Vector Rows"), Some(rows as u64));
+            }
+        }
         self.peak_memory = self.peak_memory.max(totals.peak_memory.load(Relaxed));
         let spill = [&totals.spilled_bytes, &totals.partitioned_rows, &totals.partition_nanoseconds];
         self.spill.iter_mut().zip(spill).for_each(|(total, own)| *total += own.load(Relaxed));
@@ -114,8 +127,11 @@ fn operator(query: &Query, node: &Node, plan_name: Option<&str>, figures: &Figur
                 }
             }
             described.details.iter().for_each(|(label, text)| out.text(label, text));
-            if figures.swapped.contains(&node.id) {
-                out.flag(c"Sides Swapped", true);
+            for ((_, label), count) in figures.decisions.iter().filter(|((id, _), _)| *id == node.id) {
+                match count {
+                    Some(count) => out.count(label, *count),
+                    None => out.flag(label, true),
+                }
             }
             if out.options().verbose {
                 out.text(c"Columns", &described.output);

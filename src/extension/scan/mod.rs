@@ -151,6 +151,7 @@ impl OffloadScan {
         let settings = Settings {
             threads: 1,
             memory: settings::bytes(&settings::WORK_MEM) as usize,
+            scratchpad: settings::bytes(&settings::SCRATCHPAD) as usize,
             timed: self.executor.is_instrumented(),
             panic: settings::DEBUG_PANIC.get(),
             switch: settings::switch(),

@@ -3,11 +3,10 @@
 use arrow_buffer::ScalarBuffer;
 use offload_plan::{Numeric, Result};
 
-use super::ints::tiles_of;
 use super::{IntVector, fill_gaps};
 use crate::column::MAX_DECIMAL_SCALE;
 use crate::frame::{Reader, Writer};
-use crate::{ColumnBuilder, Data, Decimals, Pool, PoolBuilder};
+use crate::{ColumnBuilder, Data, Decimals, Pool, PoolBuilder, Rows};
 
 #[derive(Debug)]
 pub(super) struct DecimalVector {
@@ -98,16 +97,16 @@ impl DecimalVector {
         format!("scaled decimal, {}{exceptions}", self.units.name())
     }
 
-    pub fn decode(&self, tile: usize, rows: Option<&[u32]>) -> Data {
+    pub fn decode(&self, tile: usize, rows: Rows) -> Data {
         let shown = self.shown.as_ref().map(|shown| shown.decode_as(tile, rows, |scale| scale as u8).into());
         let decimals = Decimals { units: self.units.decode(tile, rows), scale: self.scale, shown };
-        if self.exception_rows.is_empty() || !tiles_of(tile, rows).any(|tile| self.has_exceptions(tile)) {
+        if self.exception_rows.is_empty() || !rows.tiles(tile).any(|tile| self.has_exceptions(tile)) {
             return Data::Decimal(decimals);
         }
-        let start = self.units.rows_of(tile).start as u32;
+        let (start, rows) = (self.units.rows_of(tile).start as u32, rows.list());
         let value = |i: usize| match self
             .exception_rows
-            .binary_search(&(start + rows.map_or(i as u32, |rows| rows[i])))
+            .binary_search(&(start + rows.as_ref().map_or(i as u32, |rows| rows[i])))
         {
             Ok(found) => postcard::from_bytes(self.exceptions.get(found as u32)).expect("the checksum held"),
             Err(_) => decimals.get(i),

@@ -9,7 +9,7 @@ use offload_plan::Result;
 
 use crate::frame::{Reader, Writer, damaged};
 use crate::mask::Lane;
-use crate::{Bounds, Ints, Mask, TILE, select_rows, simd};
+use crate::{Bounds, Ints, Mask, Rows, TILE, select_rows, simd};
 
 /// Runs are chosen when they take at most this fraction of the lanes' bytes: lanes are faster to read.
 const RUN_ADVANTAGE: usize = 4;
@@ -123,18 +123,18 @@ impl IntVector {
         })
     }
 
-    /// Decodes all rows of a tile through `convert`, or the chosen ones. Those are counted from the tile's start,
-    /// ascend, and may go on into later tiles.
+    /// Decodes rows through `convert`.
     #[inline]
-    pub fn decode_as<T: Copy>(
-        &self,
-        tile: usize,
-        rows: Option<&[u32]>,
-        convert: impl Fn(i64) -> T,
-    ) -> Vec<T> {
+    pub fn decode_as<T: Copy>(&self, tile: usize, rows: Rows, convert: impl Fn(i64) -> T) -> Vec<T> {
         let base = self.zone(tile).min;
+        if let Rows::Kept(mask) = rows
+            && let Some(lanes) = self.compress(tile, mask)
+        {
+            return simd::map(&lanes, |lane| convert(widen(base, lane)));
+        }
+        let rows = rows.list();
         by_form!(&self.form,
-            lanes => match rows {
+            lanes => match rows.as_deref() {
                 None => simd::map(&lanes[self.rows_of(tile)], |lane| convert(widen(base, lane))),
                 Some(rows) => {
                     let (lanes, mut values) = (&lanes[tile * TILE..], Vec::with_capacity(rows.len()));
@@ -164,8 +164,17 @@ impl IntVector {
         )
     }
 
-    pub(super) fn decode(&self, tile: usize, rows: Option<&[u32]>) -> Ints {
-        let bounds = tiles_of(tile, rows).map(|tile| self.zone(tile)).fold(self.zone(tile), Bounds::union);
+    fn compress(&self, tile: usize, mask: &Mask) -> Option<Vec<u32>> {
+        match &self.form {
+            Form::U8(lanes) => Some(mask.compress(&lanes[self.rows_of(tile)])),
+            Form::U16(lanes) => Some(mask.compress(&lanes[self.rows_of(tile)])),
+            Form::U32(lanes) => Some(mask.compress(&lanes[self.rows_of(tile)])),
+            Form::U64(_) | Form::Runs { .. } => None,
+        }
+    }
+
+    pub(super) fn decode(&self, tile: usize, rows: Rows) -> Ints {
+        let bounds = rows.tiles(tile).map(|tile| self.zone(tile)).fold(self.zone(tile), Bounds::union);
         Ints { values: self.decode_as(tile, rows, |value| value).into(), bounds }
     }
 
@@ -211,7 +220,7 @@ impl IntVector {
         let base = self.zone(tile).min;
         by_form!(&self.form,
             lanes => select_lanes(&lanes[self.rows_of(tile)], rows, |lane| test(widen(base, lane))),
-            _ends, _values => select_lanes(&self.decode_as(tile, None, |value| value), rows, test)
+            _ends, _values => select_lanes(&self.decode_as(tile, Rows::All, |value| value), rows, test)
         )
     }
 
@@ -247,11 +256,6 @@ impl IntVector {
             _ => *mask = Mask::of(&self.select_members(tile, Some(&mask.rows()), bitmap, min)),
         }
     }
-}
-
-/// The tiles that rows counted from the start of `tile` reach.
-pub(super) fn tiles_of(tile: usize, rows: Option<&[u32]>) -> Range<usize> {
-    tile..tile + 1 + rows.and_then(<[u32]>::last).map_or(0, |last| *last as usize / TILE)
 }
 
 /// Cuts ascending rows into those of each tile, which comes with its number.

@@ -10,7 +10,7 @@ use arrow_buffer::ScalarBuffer;
 use offload_plan::{Result, Type};
 
 use crate::frame::{Reader, Writer};
-use crate::{Bounds, Column, ColumnBuilder, Data, Effort, Mask, Pool, TILE, simd};
+use crate::{Bounds, Column, ColumnBuilder, Data, Effort, Mask, Pool, Rows, TILE, simd};
 use decimals::DecimalVector;
 pub use ints::IntVector;
 use texts::TextVector;
@@ -46,6 +46,14 @@ fn fill_gaps<T: Copy>(values: &mut [T], gaps: &[u32]) {
         values[start..split].fill(before.unwrap_or(after));
         values[split..end].fill(after);
     }
+}
+
+/// A byte for each bit.
+fn flags_of(words: &[u64]) -> Vec<u8> {
+    // The product copies a byte eight times, and each copy then keeps a different bit.
+    let spread = |bits: u8| ((((u64::from(bits) * ONES) & 0x8040_2010_0804_0201) + 0x7f * ONES) >> 7) & ONES;
+    let bytes: Vec<u8> = words.iter().flat_map(|word| word.to_le_bytes()).collect();
+    simd::map(&bytes, |bits| spread(bits).to_le_bytes()).into_flattened()
 }
 
 impl Vector {
@@ -131,9 +139,7 @@ impl Vector {
         }
     }
 
-    /// Decodes all rows of a tile, or the chosen ones. Those are counted from the tile's start, ascend, and may
-    /// go on into later tiles.
-    pub fn decode(&self, tile: usize, rows: Option<&[u32]>) -> Column {
+    pub fn decode(&self, tile: usize, rows: Rows) -> Column {
         let mut column = Column::from(match &self.values {
             Values::Bool(ints) => Data::Bool(ints.decode_as(tile, rows, |value| value as u8).into()),
             Values::Int(ints) => Data::Int(ints.decode(tile, rows)),
@@ -143,25 +149,20 @@ impl Vector {
             Values::Decimal(decimals) => decimals.decode(tile, rows),
             Values::Text(texts) => Data::Text(texts.decode(tile, rows)),
         });
-        let tiles = ints::tiles_of(tile, rows);
+        let tiles = rows.tiles(tile);
         let words = self
             .valid
             .get(tiles.start * TILE / 64..self.valid.len().min(tiles.end * TILE / 64))
             .unwrap_or(&[]);
         if words.iter().any(|&word| word != u64::MAX) {
-            let flags: Vec<u8> = match rows {
-                Some(rows) => simd::map(rows, |row| (words[row as usize / 64] >> (row % 64) & 1) as u8),
-                None => {
-                    // The product copies a byte eight times, and each copy then keeps a different bit.
-                    let spread = |bits: u8| {
-                        ((((u64::from(bits) * ONES) & 0x8040_2010_0804_0201) + 0x7f * ONES) >> 7) & ONES
-                    };
-                    let bytes: Vec<u8> = words.iter().flat_map(|word| word.to_le_bytes()).collect();
-                    let mut flags = simd::map(&bytes, |bits| spread(bits).to_le_bytes()).into_flattened();
-                    flags.truncate(column.len());
-                    flags
+            let mut flags = match rows {
+                Rows::Listed(rows) => {
+                    simd::map(rows, |row| (words[row as usize / 64] >> (row % 64) & 1) as u8)
                 }
+                Rows::Kept(mask) => simd::map(&mask.compress(&flags_of(words)), |flag| flag as u8),
+                Rows::All => flags_of(words),
             };
+            flags.truncate(column.len());
             column.valid = flags.contains(&0).then(|| flags.into());
         }
         column
@@ -196,11 +197,12 @@ mod tests {
             let mut tiles = Vec::new();
             for (tile, expected) in values.chunks(TILE).enumerate() {
                 let rows: Vec<u32> = (0..expected.len() as u32).filter(|row| row % 5 == 0).collect();
-                let some = vector.decode(tile, Some(&rows));
-                rows.iter()
-                    .enumerate()
-                    .for_each(|(i, &row)| assert_eq!(some.value(i), expected[row as usize]));
-                tiles.push(vector.decode(tile, None));
+                for chosen in [Rows::Listed(&rows), Rows::Kept(&Mask::of(&rows))] {
+                    let some = vector.decode(tile, chosen);
+                    let wanted = rows.iter().map(|&row| expected[row as usize].clone());
+                    assert!((0..some.len()).map(|row| some.value(row)).eq(wanted));
+                }
+                tiles.push(vector.decode(tile, Rows::All));
                 if let Data::Int(ints) = &tiles[tile].data {
                     let range = Bounds::of(&[ints.values[3], ints.values[70]]);
                     let inside = |value: i64| (range.min..=range.max).contains(&value);
@@ -213,7 +215,7 @@ mod tests {
                 }
             }
             let far: Vec<u32> = (3..(ROWS - TILE) as u32).step_by(41).collect();
-            let some = vector.decode(1, Some(&far));
+            let some = vector.decode(1, Rows::Listed(&far));
             far.iter()
                 .enumerate()
                 .for_each(|(i, &row)| assert_eq!(some.value(i), values[TILE + row as usize]));

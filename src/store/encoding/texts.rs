@@ -8,7 +8,7 @@ use offload_plan::Result;
 
 use super::{IntVector, fill_gaps};
 use crate::frame::{Reader, Writer, damaged};
-use crate::{ColumnBuilder, Effort, Interner, Pool, PoolBuilder, TILE, Texts};
+use crate::{ColumnBuilder, Effort, Interner, Pool, PoolBuilder, Rows, TILE, Texts};
 
 /// A dictionary needs this many rows for each entry.
 const ROWS_PER_ENTRY: usize = 4;
@@ -140,20 +140,20 @@ impl TextVector {
         }
     }
 
-    pub fn decode(&self, tile: usize, rows: Option<&[u32]>) -> Texts {
+    pub fn decode(&self, tile: usize, rows: Rows) -> Texts {
         match self {
             Self::Dictionary { codes, pool } => {
                 Texts { codes: codes.decode_as(tile, rows, |code| code as u32).into(), pool: pool.clone() }
             }
             Self::Plain(pool) => {
                 let start = (tile * TILE) as u32;
-                let codes = match rows {
+                let codes = match rows.list() {
                     Some(rows) => rows.iter().map(|row| start + row).collect(),
                     None => (start..(start + TILE as u32).min(pool.len() as u32)).collect(),
                 };
                 Texts { codes, pool: pool.clone() }
             }
-            Self::Compressed(compressed) => Arc::new(compressed.decode(tile, rows)).into(),
+            Self::Compressed(compressed) => Arc::new(compressed.decode(tile, rows.list().as_deref())).into(),
         }
     }
 }
@@ -166,8 +166,8 @@ impl Compressed {
             None => &self.codes[tile_start..self.ends.zone(tile).max as usize],
             Some(rows) => {
                 let previous: Vec<u32> = rows.iter().map(|row| row.saturating_sub(1)).collect();
-                let [starts, ends] =
-                    [&previous, rows].map(|rows| self.ends.decode_as(tile, Some(rows), |end| end as usize));
+                let [starts, ends] = [&previous, rows]
+                    .map(|rows| self.ends.decode_as(tile, Rows::Listed(rows), |end| end as usize));
                 for ((&row, start), end) in rows.iter().zip(starts).zip(ends) {
                     chosen.extend_from_slice(&self.codes[if row == 0 { tile_start } else { start }..end]);
                 }
@@ -175,7 +175,8 @@ impl Compressed {
             }
         };
         let mut total = 0;
-        let lengths = std::iter::once(0).chain(self.lengths.decode_as(tile, rows, |length| length as u32));
+        let lengths =
+            std::iter::once(0).chain(self.lengths.decode_as(tile, rows.into(), |length| length as u32));
         let offsets: Vec<u32> = lengths
             .map(|length| {
                 total += length;

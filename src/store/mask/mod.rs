@@ -1,5 +1,9 @@
 //! Which rows of a tile survive: bit masks, and their conversion to lists of rows.
 
+#[cfg(target_arch = "x86_64")]
+mod x86;
+
+use std::borrow::Cow;
 use std::ops::Range;
 
 use crate::simd::{self, Level};
@@ -10,6 +14,37 @@ pub const TILE: usize = 2048;
 /// A bit for each row of a tile.
 #[derive(Clone, PartialEq, Eq, Debug)]
 pub struct Mask([u64; TILE / 64]);
+
+/// Some rows of a tile.
+#[derive(Clone, Copy)]
+pub enum Rows<'a> {
+    All,
+    /// Counted from the tile's start. They ascend, and may go on into later tiles.
+    Listed(&'a [u32]),
+    Kept(&'a Mask),
+}
+
+impl<'a> From<Option<&'a [u32]>> for Rows<'a> {
+    fn from(rows: Option<&'a [u32]>) -> Self {
+        rows.map_or(Self::All, Self::Listed)
+    }
+}
+
+impl<'a> Rows<'a> {
+    /// Nothing stands for all rows.
+    pub(crate) fn list(self) -> Option<Cow<'a, [u32]>> {
+        match self {
+            Self::All => None,
+            Self::Listed(rows) => Some(rows.into()),
+            Self::Kept(mask) => Some(mask.rows().into()),
+        }
+    }
+
+    /// The tiles that they reach from `tile`.
+    pub(crate) fn tiles(self, tile: usize) -> Range<usize> {
+        tile..tile + 1 + if let Self::Listed([.., last]) = self { *last as usize / TILE } else { 0 }
+    }
+}
 
 impl Mask {
     pub fn first(rows: usize) -> Self {
@@ -88,6 +123,32 @@ impl Mask {
         if !rest.is_empty() {
             self.0[blocks.len()] &= range_bits(rest, low, span);
         }
+    }
+
+    /// The values of the surviving rows. Lanes have at most 32 bits.
+    pub(crate) fn compress<L: Lane>(&self, values: &[L]) -> Vec<u32> {
+        self.compress_at(Level::current(), values)
+    }
+
+    fn compress_at<L: Lane>(&self, level: Level, values: &[L]) -> Vec<u32> {
+        let (mut kept, blocks) = (Vec::with_capacity(values.len() + 16), values.as_chunks::<64>().0);
+        match level {
+            // SAFETY: the level was detected, and `kept` has room for every value and 16 more.
+            #[cfg(target_arch = "x86_64")]
+            Level::Avx512 => unsafe { x86::compress_avx512(&self.0, blocks, &mut kept) },
+            // SAFETY: as above.
+            #[cfg(target_arch = "x86_64")]
+            Level::Avx2 => unsafe { x86::compress_avx2(&self.0, blocks, &mut kept) },
+            _ => {}
+        }
+        let done = if level == Level::Portable { 0 } else { blocks.len() };
+        for (mut word, block) in self.0[done..].iter().copied().zip(values[64 * done..].chunks(64)) {
+            while word != 0 {
+                kept.push(block[word.trailing_zeros() as usize].into() as u32);
+                word &= word - 1;
+            }
+        }
+        kept
     }
 
     /// The surviving rows, ascending.
@@ -192,210 +253,6 @@ fn member_bits<L: Lane>(values: &[L], first: u32, bitmap: &[u64]) -> u64 {
     })
 }
 
-#[cfg(target_arch = "x86_64")]
-mod x86 {
-    use std::arch::x86_64::*;
-
-    use super::Lane;
-
-    #[target_feature(enable = "avx2")]
-    pub fn keep_range_avx2<'a, L: Lane>(
-        words: impl Iterator<Item = (&'a mut u64, &'a [L; 64])>,
-        low: L,
-        span: L,
-    ) {
-        let (low, span): (u64, u64) = (low.into(), span.into());
-        for (word, block) in words {
-            // SAFETY: a block has `2 * size_of::<L>()` registers, and each arm reads just those.
-            let load = |i: usize| unsafe { _mm256_loadu_si256(block.as_ptr().cast::<__m256i>().add(i)) };
-            // An unsigned `x <= span` is `min(x, span) == x`.
-            let bits = match size_of::<L>() {
-                1 => (0..2).fold(0, |bits, i| {
-                    let x = _mm256_sub_epi8(load(i), _mm256_set1_epi8(low as i8));
-                    let hit = _mm256_cmpeq_epi8(_mm256_min_epu8(x, _mm256_set1_epi8(span as i8)), x);
-                    bits | u64::from(_mm256_movemask_epi8(hit) as u32) << (32 * i)
-                }),
-                2 => (0..2).fold(0, |bits, i| {
-                    let hit = |i| {
-                        let x = _mm256_sub_epi16(load(i), _mm256_set1_epi16(low as i16));
-                        _mm256_cmpeq_epi16(_mm256_min_epu16(x, _mm256_set1_epi16(span as i16)), x)
-                    };
-                    let packed = _mm256_permute4x64_epi64::<0b11_01_10_00>(_mm256_packs_epi16(
-                        hit(2 * i),
-                        hit(2 * i + 1),
-                    ));
-                    bits | u64::from(_mm256_movemask_epi8(packed) as u32) << (32 * i)
-                }),
-                4 => (0..8).fold(0, |bits, i| {
-                    let x = _mm256_sub_epi32(load(i), _mm256_set1_epi32(low as i32));
-                    let hit = _mm256_cmpeq_epi32(_mm256_min_epu32(x, _mm256_set1_epi32(span as i32)), x);
-                    bits | (_mm256_movemask_ps(_mm256_castsi256_ps(hit)) as u64) << (8 * i)
-                }),
-                // There is no unsigned 64-bit minimum, so compare as signed with the top bits flipped.
-                _ => !(0..16).fold(0, |bits, i| {
-                    let x = _mm256_sub_epi64(load(i), _mm256_set1_epi64x(low as i64 ^ i64::MIN));
-                    let miss = _mm256_cmpgt_epi64(x, _mm256_set1_epi64x(span as i64 ^ i64::MIN));
-                    bits | (_mm256_movemask_pd(_mm256_castsi256_pd(miss)) as u64) << (4 * i)
-                }),
-            };
-            *word &= bits;
-        }
-    }
-
-    #[target_feature(enable = "avx512f,avx512bw")]
-    pub fn keep_range_avx512<'a, L: Lane>(
-        words: impl Iterator<Item = (&'a mut u64, &'a [L; 64])>,
-        low: L,
-        span: L,
-    ) {
-        let (low, span): (u64, u64) = (low.into(), span.into());
-        for (word, block) in words {
-            *word &= (0..size_of::<L>()).fold(0, |bits, i| {
-                // SAFETY: a block has `size_of::<L>()` registers.
-                let x = unsafe { _mm512_loadu_si512(block.as_ptr().cast::<__m512i>().add(i)) };
-                let hit: u64 = match size_of::<L>() {
-                    1 => _mm512_cmple_epu8_mask(
-                        _mm512_sub_epi8(x, _mm512_set1_epi8(low as i8)),
-                        _mm512_set1_epi8(span as i8),
-                    ),
-                    2 => _mm512_cmple_epu16_mask(
-                        _mm512_sub_epi16(x, _mm512_set1_epi16(low as i16)),
-                        _mm512_set1_epi16(span as i16),
-                    )
-                    .into(),
-                    4 => _mm512_cmple_epu32_mask(
-                        _mm512_sub_epi32(x, _mm512_set1_epi32(low as i32)),
-                        _mm512_set1_epi32(span as i32),
-                    )
-                    .into(),
-                    _ => _mm512_cmple_epu64_mask(
-                        _mm512_sub_epi64(x, _mm512_set1_epi64(low as i64)),
-                        _mm512_set1_epi64(span as i64),
-                    )
-                    .into(),
-                };
-                bits | hit << (64 / size_of::<L>() * i)
-            });
-        }
-    }
-
-    /// # Safety
-    /// Lanes have at most 32 bits, and the bitmap has from 1 to `2^25` words.
-    #[target_feature(enable = "avx2")]
-    pub unsafe fn keep_members_avx2<'a, L: Lane>(
-        words: impl Iterator<Item = (&'a mut u64, &'a [L; 64])>,
-        first: u32,
-        bitmap: &[u64],
-    ) {
-        let (first, last) = (_mm256_set1_epi32(first as i32), _mm256_set1_epi32(2 * bitmap.len() as i32 - 1));
-        for (word, block) in words {
-            // SAFETY: each load is of 8 lanes of the block, and each index is clamped to the bitmap.
-            *word &= (0..8).fold(0, |bits, i| unsafe {
-                let lanes = block.as_ptr().add(8 * i);
-                let values = match size_of::<L>() {
-                    1 => _mm256_cvtepu8_epi32(_mm_loadl_epi64(lanes.cast())),
-                    2 => _mm256_cvtepu16_epi32(_mm_loadu_si128(lanes.cast())),
-                    _ => _mm256_loadu_si256(lanes.cast()),
-                };
-                let offsets = _mm256_add_epi32(values, first);
-                let halves = _mm256_i32gather_epi32::<4>(
-                    bitmap.as_ptr().cast(),
-                    _mm256_min_epu32(_mm256_srli_epi32::<5>(offsets), last),
-                );
-                let signs = _mm256_sllv_epi32(halves, _mm256_andnot_si256(offsets, _mm256_set1_epi32(31)));
-                bits | (_mm256_movemask_ps(_mm256_castsi256_ps(signs)) as u64) << (8 * i)
-            });
-        }
-    }
-
-    /// # Safety
-    /// As for `keep_members_avx2`.
-    #[target_feature(enable = "avx512f,avx512bw")]
-    pub unsafe fn keep_members_avx512<'a, L: Lane>(
-        words: impl Iterator<Item = (&'a mut u64, &'a [L; 64])>,
-        first: u32,
-        bitmap: &[u64],
-    ) {
-        let (first, last) = (_mm512_set1_epi32(first as i32), _mm512_set1_epi32(2 * bitmap.len() as i32 - 1));
-        // A small bitmap fits in two registers, where a permutation replaces the gather.
-        let mut small = [0u64; 16];
-        let is_small = bitmap.len() <= small.len();
-        small.iter_mut().zip(bitmap).for_each(|(copy, word)| *copy = *word);
-        // SAFETY: `small` is two registers long.
-        let [low, high] = [0, 8].map(|at| unsafe { _mm512_loadu_si512(small.as_ptr().add(at).cast()) });
-        for (word, block) in words {
-            // SAFETY: each load is of 16 lanes of the block, and each index is clamped to the bitmap.
-            *word &= (0..4).fold(0, |bits, i| unsafe {
-                let lanes = block.as_ptr().add(16 * i);
-                let values = match size_of::<L>() {
-                    1 => _mm512_cvtepu8_epi32(_mm_loadu_si128(lanes.cast())),
-                    2 => _mm512_cvtepu16_epi32(_mm256_loadu_si256(lanes.cast())),
-                    _ => _mm512_loadu_si512(lanes.cast()),
-                };
-                let offsets = _mm512_add_epi32(values, first);
-                let indexes = _mm512_min_epu32(_mm512_srli_epi32::<5>(offsets), last);
-                let halves = match is_small {
-                    true => _mm512_permutex2var_epi32(low, indexes, high),
-                    false => _mm512_i32gather_epi32::<4>(indexes, bitmap.as_ptr().cast()),
-                };
-                let hit = _mm512_test_epi32_mask(_mm512_rorv_epi32(halves, offsets), _mm512_set1_epi32(1));
-                bits | u64::from(hit) << (16 * i)
-            });
-        }
-    }
-
-    /// For each byte, the positions of its set bits, one to a byte.
-    static SET_BITS: [u64; 256] = {
-        let mut table = [0; 256];
-        let mut byte = 1;
-        while byte < 256 {
-            table[byte] = table[byte & (byte - 1)] << 8 | byte.trailing_zeros() as u64;
-            byte += 1;
-        }
-        table
-    };
-
-    /// # Safety
-    /// `rows` must have spare capacity for the set bits and 8 more.
-    #[target_feature(enable = "avx2,popcnt")]
-    pub unsafe fn append_rows_avx2(words: &[u64], first: u32, rows: &mut Vec<u32>) {
-        let (out, mut len) = (rows.as_mut_ptr(), rows.len());
-        let mut start = _mm256_set1_epi32(first as i32);
-        for word in words {
-            for byte in word.to_le_bytes() {
-                let positions = _mm256_cvtepu8_epi32(_mm_cvtsi64_si128(SET_BITS[usize::from(byte)] as i64));
-                // SAFETY: `len` counts set bits only, and the store reaches 8 past it.
-                unsafe { _mm256_storeu_si256(out.add(len).cast(), _mm256_add_epi32(positions, start)) };
-                len += byte.count_ones() as usize;
-                start = _mm256_add_epi32(start, _mm256_set1_epi32(8));
-            }
-        }
-        // SAFETY: every slot below `len` was written.
-        unsafe { rows.set_len(len) };
-    }
-
-    /// # Safety
-    /// `rows` must have spare capacity for the set bits and 16 more.
-    #[target_feature(enable = "avx512f,popcnt")]
-    pub unsafe fn append_rows_avx512(words: &[u64], first: u32, rows: &mut Vec<u32>) {
-        let (out, mut len) = (rows.as_mut_ptr(), rows.len());
-        let counting = _mm512_setr_epi32(0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 14, 15);
-        let mut positions = _mm512_add_epi32(counting, _mm512_set1_epi32(first as i32));
-        for word in words {
-            for bits in [0, 16, 32, 48].map(|shift| (word >> shift) as u16) {
-                // SAFETY: `len` counts set bits only, and the store reaches 16 past it.
-                unsafe {
-                    _mm512_storeu_si512(out.add(len).cast(), _mm512_maskz_compress_epi32(bits, positions))
-                };
-                len += bits.count_ones() as usize;
-                positions = _mm512_add_epi32(positions, _mm512_set1_epi32(16));
-            }
-        }
-        // SAFETY: every slot below `len` was written.
-        unsafe { rows.set_len(len) };
-    }
-}
-
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -439,6 +296,8 @@ mod tests {
                 let expected: Vec<u32> = mask.rows().into_iter().filter(is_member).collect();
                 mask.keep_members_at(level, &values, -5i32 as u32, &bitmap);
                 assert_eq!(mask.rows(), expected, "{level:?}");
+                let kept = expected.iter().map(|&row| values[row as usize].into() as u32);
+                assert!(mask.compress_at(level, &values).into_iter().eq(kept), "{level:?}");
             }
         }
     }

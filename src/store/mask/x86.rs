@@ -1,0 +1,280 @@
+//! The kernels of masks in AVX2 and AVX-512.
+
+use std::arch::x86_64::*;
+
+use super::{Lane, TILE};
+
+/// Starts to fetch the block's place in the next tile. The processor's own prefetching stops at each page.
+#[inline(always)]
+fn fetch_next<L>(block: &[L; 64]) {
+    let next = block.as_ptr().wrapping_add(TILE).cast::<[u8; 64]>();
+    (0..size_of::<L>()).for_each(|line| crate::simd::prefetch(next.wrapping_add(line)));
+}
+
+/// The `i`-th 8 lanes of a block, which have at most 32 bits.
+#[inline]
+#[target_feature(enable = "avx2")]
+fn eight<L>(block: &[L; 64], i: usize) -> __m256i {
+    let lanes = block[8 * i..][..8].as_ptr();
+    // SAFETY: each load is of no more than those lanes.
+    unsafe {
+        match size_of::<L>() {
+            1 => _mm256_cvtepu8_epi32(_mm_loadl_epi64(lanes.cast())),
+            2 => _mm256_cvtepu16_epi32(_mm_loadu_si128(lanes.cast())),
+            _ => _mm256_loadu_si256(lanes.cast()),
+        }
+    }
+}
+
+/// Like `eight`, for 16 lanes.
+#[inline]
+#[target_feature(enable = "avx512f")]
+fn sixteen<L>(block: &[L; 64], i: usize) -> __m512i {
+    let lanes = block[16 * i..][..16].as_ptr();
+    // SAFETY: each load is of no more than those lanes.
+    unsafe {
+        match size_of::<L>() {
+            1 => _mm512_cvtepu8_epi32(_mm_loadu_si128(lanes.cast())),
+            2 => _mm512_cvtepu16_epi32(_mm256_loadu_si256(lanes.cast())),
+            _ => _mm512_loadu_si512(lanes.cast()),
+        }
+    }
+}
+
+#[target_feature(enable = "avx2")]
+pub fn keep_range_avx2<'a, L: Lane>(
+    words: impl Iterator<Item = (&'a mut u64, &'a [L; 64])>,
+    low: L,
+    span: L,
+) {
+    let (low, span): (u64, u64) = (low.into(), span.into());
+    for (word, block) in words {
+        fetch_next(block);
+        // SAFETY: a block has `2 * size_of::<L>()` registers, and each arm reads just those.
+        let load = |i: usize| unsafe { _mm256_loadu_si256(block.as_ptr().cast::<__m256i>().add(i)) };
+        // An unsigned `x <= span` is `min(x, span) == x`.
+        let bits = match size_of::<L>() {
+            1 => (0..2).fold(0, |bits, i| {
+                let x = _mm256_sub_epi8(load(i), _mm256_set1_epi8(low as i8));
+                let hit = _mm256_cmpeq_epi8(_mm256_min_epu8(x, _mm256_set1_epi8(span as i8)), x);
+                bits | u64::from(_mm256_movemask_epi8(hit) as u32) << (32 * i)
+            }),
+            2 => (0..2).fold(0, |bits, i| {
+                let hit = |i| {
+                    let x = _mm256_sub_epi16(load(i), _mm256_set1_epi16(low as i16));
+                    _mm256_cmpeq_epi16(_mm256_min_epu16(x, _mm256_set1_epi16(span as i16)), x)
+                };
+                let packed =
+                    _mm256_permute4x64_epi64::<0b11_01_10_00>(_mm256_packs_epi16(hit(2 * i), hit(2 * i + 1)));
+                bits | u64::from(_mm256_movemask_epi8(packed) as u32) << (32 * i)
+            }),
+            4 => (0..8).fold(0, |bits, i| {
+                let x = _mm256_sub_epi32(load(i), _mm256_set1_epi32(low as i32));
+                let hit = _mm256_cmpeq_epi32(_mm256_min_epu32(x, _mm256_set1_epi32(span as i32)), x);
+                bits | (_mm256_movemask_ps(_mm256_castsi256_ps(hit)) as u64) << (8 * i)
+            }),
+            // There is no unsigned 64-bit minimum, so compare as signed with the top bits flipped.
+            _ => !(0..16).fold(0, |bits, i| {
+                let x = _mm256_sub_epi64(load(i), _mm256_set1_epi64x(low as i64 ^ i64::MIN));
+                let miss = _mm256_cmpgt_epi64(x, _mm256_set1_epi64x(span as i64 ^ i64::MIN));
+                bits | (_mm256_movemask_pd(_mm256_castsi256_pd(miss)) as u64) << (4 * i)
+            }),
+        };
+        *word &= bits;
+    }
+}
+
+#[target_feature(enable = "avx512f,avx512bw")]
+pub fn keep_range_avx512<'a, L: Lane>(
+    words: impl Iterator<Item = (&'a mut u64, &'a [L; 64])>,
+    low: L,
+    span: L,
+) {
+    let (low, span): (u64, u64) = (low.into(), span.into());
+    for (word, block) in words {
+        fetch_next(block);
+        *word &= (0..size_of::<L>()).fold(0, |bits, i| {
+            // SAFETY: a block has `size_of::<L>()` registers.
+            let x = unsafe { _mm512_loadu_si512(block.as_ptr().cast::<__m512i>().add(i)) };
+            let hit: u64 = match size_of::<L>() {
+                1 => _mm512_cmple_epu8_mask(
+                    _mm512_sub_epi8(x, _mm512_set1_epi8(low as i8)),
+                    _mm512_set1_epi8(span as i8),
+                ),
+                2 => _mm512_cmple_epu16_mask(
+                    _mm512_sub_epi16(x, _mm512_set1_epi16(low as i16)),
+                    _mm512_set1_epi16(span as i16),
+                )
+                .into(),
+                4 => _mm512_cmple_epu32_mask(
+                    _mm512_sub_epi32(x, _mm512_set1_epi32(low as i32)),
+                    _mm512_set1_epi32(span as i32),
+                )
+                .into(),
+                _ => _mm512_cmple_epu64_mask(
+                    _mm512_sub_epi64(x, _mm512_set1_epi64(low as i64)),
+                    _mm512_set1_epi64(span as i64),
+                )
+                .into(),
+            };
+            bits | hit << (64 / size_of::<L>() * i)
+        });
+    }
+}
+
+/// # Safety
+/// Lanes have at most 32 bits, and the bitmap has from 1 to `2^25` words.
+#[target_feature(enable = "avx2")]
+pub unsafe fn keep_members_avx2<'a, L: Lane>(
+    words: impl Iterator<Item = (&'a mut u64, &'a [L; 64])>,
+    first: u32,
+    bitmap: &[u64],
+) {
+    let (first, last) = (_mm256_set1_epi32(first as i32), _mm256_set1_epi32(2 * bitmap.len() as i32 - 1));
+    for (word, block) in words {
+        fetch_next(block);
+        // SAFETY: each index is clamped to the bitmap.
+        *word &= (0..8).fold(0, |bits, i| unsafe {
+            let offsets = _mm256_add_epi32(eight(block, i), first);
+            let halves = _mm256_i32gather_epi32::<4>(
+                bitmap.as_ptr().cast(),
+                _mm256_min_epu32(_mm256_srli_epi32::<5>(offsets), last),
+            );
+            let signs = _mm256_sllv_epi32(halves, _mm256_andnot_si256(offsets, _mm256_set1_epi32(31)));
+            bits | (_mm256_movemask_ps(_mm256_castsi256_ps(signs)) as u64) << (8 * i)
+        });
+    }
+}
+
+/// # Safety
+/// As for `keep_members_avx2`.
+#[target_feature(enable = "avx512f,avx512bw")]
+pub unsafe fn keep_members_avx512<'a, L: Lane>(
+    words: impl Iterator<Item = (&'a mut u64, &'a [L; 64])>,
+    first: u32,
+    bitmap: &[u64],
+) {
+    let (first, last) = (_mm512_set1_epi32(first as i32), _mm512_set1_epi32(2 * bitmap.len() as i32 - 1));
+    // A small bitmap fits in two registers, where a permutation replaces the gather.
+    let mut small = [0u64; 16];
+    let is_small = bitmap.len() <= small.len();
+    small.iter_mut().zip(bitmap).for_each(|(copy, word)| *copy = *word);
+    // SAFETY: `small` is two registers long.
+    let [low, high] = [0, 8].map(|at| unsafe { _mm512_loadu_si512(small.as_ptr().add(at).cast()) });
+    for (word, block) in words {
+        fetch_next(block);
+        // SAFETY: each index is clamped to the bitmap.
+        *word &= (0..4).fold(0, |bits, i| unsafe {
+            let offsets = _mm512_add_epi32(sixteen(block, i), first);
+            let indexes = _mm512_min_epu32(_mm512_srli_epi32::<5>(offsets), last);
+            let halves = match is_small {
+                true => _mm512_permutex2var_epi32(low, indexes, high),
+                false => _mm512_i32gather_epi32::<4>(indexes, bitmap.as_ptr().cast()),
+            };
+            let hit = _mm512_test_epi32_mask(_mm512_rorv_epi32(halves, offsets), _mm512_set1_epi32(1));
+            bits | u64::from(hit) << (16 * i)
+        });
+    }
+}
+
+/// For each byte, the positions of its set bits, one to a byte.
+static SET_BITS: [u64; 256] = {
+    let mut table = [0; 256];
+    let mut byte = 1;
+    while byte < 256 {
+        table[byte] = table[byte & (byte - 1)] << 8 | byte.trailing_zeros() as u64;
+        byte += 1;
+    }
+    table
+};
+
+/// Appends the values whose bits are set. `values` gives those at some places among the `i`-th 8 of a word.
+///
+/// # Safety
+/// `out` must have spare capacity for the set bits and 8 more.
+#[inline]
+#[target_feature(enable = "avx2,popcnt")]
+unsafe fn append_avx2<T>(
+    words: impl Iterator<Item = (u64, T)>,
+    values: impl Fn(&T, usize, __m256i) -> __m256i,
+    out: &mut Vec<u32>,
+) {
+    let (first, mut len) = (out.as_mut_ptr(), out.len());
+    for (word, block) in words {
+        for (i, byte) in word.to_le_bytes().into_iter().enumerate() {
+            let places = _mm256_cvtepu8_epi32(_mm_cvtsi64_si128(SET_BITS[usize::from(byte)] as i64));
+            // SAFETY: `len` counts set bits only, and the store reaches 8 past it.
+            unsafe { _mm256_storeu_si256(first.add(len).cast(), values(&block, i, places)) };
+            len += byte.count_ones() as usize;
+        }
+    }
+    // SAFETY: every slot below `len` was written.
+    unsafe { out.set_len(len) };
+}
+
+/// Appends the values whose bits are set. `values` gives the `i`-th 16 that belong to a word.
+///
+/// # Safety
+/// `out` must have spare capacity for the set bits and 16 more.
+#[inline]
+#[target_feature(enable = "avx512f,popcnt")]
+unsafe fn append_avx512<T>(
+    words: impl Iterator<Item = (u64, T)>,
+    values: impl Fn(&T, usize) -> __m512i,
+    out: &mut Vec<u32>,
+) {
+    let (first, mut len) = (out.as_mut_ptr(), out.len());
+    for (word, block) in words {
+        for i in 0..4 {
+            let (bits, all) = ((word >> (16 * i)) as u16, values(&block, i));
+            // Merging into the source avoids a false dependency that zeroing has on AMD's processors.
+            let kept = _mm512_mask_compress_epi32(all, bits, all);
+            // SAFETY: `len` counts set bits only, and the store reaches 16 past it.
+            unsafe { _mm512_storeu_si512(first.add(len).cast(), kept) };
+            len += bits.count_ones() as usize;
+        }
+    }
+    // SAFETY: every slot below `len` was written.
+    unsafe { out.set_len(len) };
+}
+
+/// # Safety
+/// As for `append_avx2`.
+#[target_feature(enable = "avx2,popcnt")]
+pub unsafe fn append_rows_avx2(words: &[u64], first: u32, rows: &mut Vec<u32>) {
+    let values =
+        |start: &u32, i, places| _mm256_add_epi32(places, _mm256_set1_epi32((start + 8 * i as u32) as i32));
+    // SAFETY: the caller's contract.
+    unsafe { append_avx2(words.iter().copied().zip((first..).step_by(64)), values, rows) }
+}
+
+/// # Safety
+/// As for `append_avx512`.
+#[target_feature(enable = "avx512f,popcnt")]
+pub unsafe fn append_rows_avx512(words: &[u64], first: u32, rows: &mut Vec<u32>) {
+    let counting = _mm512_setr_epi32(0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 14, 15);
+    let values =
+        |start: &u32, i| _mm512_add_epi32(counting, _mm512_set1_epi32((start + 16 * i as u32) as i32));
+    // SAFETY: the caller's contract.
+    unsafe { append_avx512(words.iter().copied().zip((first..).step_by(64)), values, rows) }
+}
+
+/// # Safety
+/// As for `append_avx2`.
+#[target_feature(enable = "avx2,popcnt")]
+pub unsafe fn compress_avx2<L>(words: &[u64], blocks: &[[L; 64]], out: &mut Vec<u32>) {
+    let words = words.iter().copied().zip(blocks.iter().inspect(|block| fetch_next(block)));
+    // SAFETY: the caller's contract.
+    unsafe {
+        append_avx2(words, |block, i, places| _mm256_permutevar8x32_epi32(eight(block, i), places), out)
+    }
+}
+
+/// # Safety
+/// As for `append_avx512`.
+#[target_feature(enable = "avx512f,popcnt")]
+pub unsafe fn compress_avx512<L>(words: &[u64], blocks: &[[L; 64]], out: &mut Vec<u32>) {
+    let words = words.iter().copied().zip(blocks.iter().inspect(|block| fetch_next(block)));
+    // SAFETY: the caller's contract.
+    unsafe { append_avx512(words, |block, i| sixteen(block, i), out) }
+}
