@@ -125,14 +125,15 @@ def updates(database: Database, engine: Offload, scale: float, minutes: int) -> 
         connection.execute("CREATE TABLE twin AS TABLE lineitem")
         connection.execute("VACUUM ANALYZE twin")
         connection.execute("SELECT offload.load('twin'); CHECKPOINT")
-    # The twin is never updated. Beside the writers, it shows what sharing the machine costs. Between
-    # their minutes it gives the quiet time, which on a shared host drifts too much to measure once.
+    # The twin is never updated. Beside the writers, it shows what sharing the machine costs.
+    # Between their minutes it gives the quiet time, which drifts too much to measure once.
     twins = [replace(query, sql=query.sql.replace("lineitem", "twin")) for query in queries]
 
     def line(label: str, times: list[list[float]]) -> None:
         medians, count = [statistics.median(own) for own in times], len(queries)
         cells = [
-            f"{query.name} {busy * 1000:5.1f} ms, {busy / quiet:.2f}x quiet, {busy / twin:.2f}x twin"
+            f"{query.name} {busy * 1000:5.1f} ms, {busy / quiet:.2f}x quiet,"
+            f" {busy / twin:.2f}x twin"
             for at, query in enumerate(queries)
             for busy, twin, quiet in [medians[at::count]]
         ]

@@ -18,7 +18,8 @@ FACT_ROWS, KEYS = 24_000_000, 1_500_000
 TABLES = f"""
 CREATE TABLE facts AS SELECT hashint4(i) AS a, hashint4(-i) / 2 AS b,
     (hashint4(i + 1) & 2147483647) % {KEYS} * 1000003::int8 AS uniform,
-    CASE WHEN i % 5 > 0 THEN 0 ELSE (hashint4(i + 1) & 2147483647) % {KEYS} * 1000003::int8 END AS skewed
+    CASE WHEN i % 5 > 0 THEN 0
+        ELSE (hashint4(i + 1) & 2147483647) % {KEYS} * 1000003::int8 END AS skewed
 FROM generate_series(1, {FACT_ROWS}) i;
 CREATE TABLE keys AS SELECT i * 1000003::int8 AS key, hashint4(i) AS payload, 0 AS zero,
     CASE WHEN i % 5 > 0 THEN 0 ELSE i * 1000003::int8 END AS skewed
@@ -33,7 +34,8 @@ ESTIMATED = " AND ".join(f"b / {n + 1} < 2000000000" for n in range(6))
 SPILLING = {
     "join": "SELECT sum(l_quantity), max(o_comment) FROM orders JOIN lineitem"
     " ON l_orderkey = o_orderkey",
-    "group": "SELECT max(n) FROM (SELECT count(*) AS n FROM lineitem GROUP BY l_partkey, l_shipdate) g",
+    "group": "SELECT max(n) FROM (SELECT count(*) AS n FROM lineitem"
+    " GROUP BY l_partkey, l_shipdate) g",
     "sort": "SELECT l_orderkey FROM lineitem ORDER BY l_extendedprice, l_partkey OFFSET 6000000",
     "window": "SELECT max(place) FROM (SELECT rank() OVER"
     " (PARTITION BY o_custkey ORDER BY o_totalprice) AS place FROM orders) ranked",
@@ -75,7 +77,8 @@ def scans(connection: Connection) -> None:
             *(f"SET offload.simd = {s}; SET offload.threads = {t}; {sql}" for s, t in settings),
         )
         print(
-            f"  {share:.0%} pass: {FACT_ROWS / best / 1e9:.2f} G rows/s, {size / best / 1e9:.1f} GB/s,"
+            f"  {share:.0%} pass: {FACT_ROWS / best / 1e9:.2f} G rows/s,"
+            f" {size / best / 1e9:.1f} GB/s,"
             f" {size / best / together:.0%} of the bandwidth ({size / avx2 / together:.0%} with"
             f" AVX2), {one / best:.2f} times one thread"
         )
@@ -99,8 +102,8 @@ def joins(connection: Connection) -> None:
         print(f"  {name:<36}{seconds * 1000:7.1f} ms{seconds / times[at - at % 2]:7.2f}x")
     probing = (times[0] - building) / (FACT_ROWS - KEYS)
     print(
-        f"  Probe {1e-6 / probing:.0f} M rows/s, build {KEYS / (building - KEYS * probing) / 1e6:.0f}"
-        " M rows/s"
+        f"  Probe {1e-6 / probing:.0f} M rows/s,"
+        f" build {KEYS / (building - KEYS * probing) / 1e6:.0f} M rows/s"
     )
 
 
@@ -119,7 +122,8 @@ def spilling(connection: Connection) -> None:
             f"  {name:<8}{seconds[limits[0]] * 1000:7.0f} ms in {need / 1e6:4.0f} MB,"
             f"{seconds[limits[1]] * 1000:7.0f} ms in {node['Peak Memory Bytes'] / 1e6:4.0f} MB:"
             f" {seconds[limits[1]] / seconds[limits[0]]:.2f}x;"
-            f" {node['Spilled Bytes'] / 1e6:.0f} MB spilled, a thread partitions {rate:.0f} M rows/s"
+            f" {node['Spilled Bytes'] / 1e6:.0f} MB spilled,"
+            f" a thread partitions {rate:.0f} M rows/s"
         )
 
 

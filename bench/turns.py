@@ -1,4 +1,4 @@
-"""Times one query under several values of a setting, which take turns so that noise hits all alike."""
+"""Times one query under several values of a setting. They take turns, to share the noise."""
 
 import statistics
 import time

@@ -61,6 +61,51 @@ def test_it_spills_within_the_limit(tight, sql):
     assert node["Peak Memory Bytes"] <= LIMIT_BYTES
 
 
+@pytest.fixture
+def small_scratchpad(tables):
+    session = tables.session()
+    session.run("SET offload.scratchpad = '32kB'; SET work_mem = '64MB'")
+    yield session
+    session.connection.close()
+
+
+@pytest.mark.parametrize("sql", JOINS + OTHERS)
+def test_it_fits_a_small_scratchpad(small_scratchpad, sql):
+    small_scratchpad.assert_offloaded(sql)
+    node = small_scratchpad.analyzed_node(sql)
+    assert node["Spilled Bytes"] == 0
+    assert (
+        "Vector Rows" in str(node)
+        or node["Partitioned Rows"] > 0
+        or "ORDER BY" in sql
+        or "WITH" in sql
+    )
+
+
+def test_a_join_that_is_far_larger_than_the_scratchpad_is_partitioned(small_scratchpad):
+    sql = "SELECT count(*), sum(y.id) FROM big x LEFT JOIN other y ON x.id * 1000003::int8 = y.id * 1000003::int8"
+    small_scratchpad.assert_offloaded(sql)
+    assert "'Partitioned': True" in str(small_scratchpad.analyzed_node(sql))
+
+
+def test_states_that_fit_only_apart_get_a_task_each(small_scratchpad):
+    joins = (
+        f"LEFT JOIN other {y} ON {y}.id = x.part + {n} AND {y}.id < 2000"
+        for n, y in enumerate("abc")
+    )
+    sql = f"SELECT sum(a.key), sum(b.key), sum(c.key) FROM big x {' '.join(joins)}"
+    small_scratchpad.assert_offloaded(sql)
+    assert "'Starts Task': True" in str(small_scratchpad.analyzed_node(sql))
+
+
+def test_an_average_is_divided_only_for_the_top_rows(tables):
+    sql = "SELECT key, avg(amount), count(*) FROM big GROUP BY 1 ORDER BY 3 DESC, 1 LIMIT 5"
+    session = tables.shared_session()
+    session.assert_offloaded(sql)
+    [top] = session.analyzed_node(sql)["Operators"]
+    assert (top["Name"], top["Rows"]) == ("Map", 5)
+
+
 def test_the_clusters_limit_makes_a_query_spill_too(tight):
     tight.run(f"RESET offload.work_mem; SET offload.max_work_mem = '{LIMIT_BYTES}B'")
     tight.assert_offloaded(OTHERS[0])

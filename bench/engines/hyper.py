@@ -42,7 +42,7 @@ class Hyper:
                 )
 
     def execute(self, sql: str) -> Execution:
-        """Its client converts values in Python, which would hide the engine's time, so that is left out."""
+        """Leaves out the client's conversion of values, which would hide the engine's time."""
         try:
             start = time.perf_counter()
             self._connection.execute_command(sql)

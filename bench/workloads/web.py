@@ -94,7 +94,8 @@ SELECT count(*) FROM (
 
 MACROS = """
 CREATE MACRO uniform(i, n) AS (hash(i * 64 + n) >> 11) / 9007199254740992;
-CREATE MACRO syllable(n) AS 'bdfgklmnprstvz'[(n % 14)::integer + 1] || 'aeiou'[(n // 14 % 5)::integer + 1];
+CREATE MACRO syllable(n) AS
+    'bdfgklmnprstvz'[(n % 14)::integer + 1] || 'aeiou'[(n // 14 % 5)::integer + 1];
 CREATE MACRO word(n) AS syllable(hash(n)) || syllable(hash(n) // 70) || syllable(hash(n) // 4900);
 """
 

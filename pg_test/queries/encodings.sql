@@ -49,3 +49,8 @@ SELECT count(*), sum(x.price - y.price), max(y.era) FROM big x JOIN big y ON x.i
 SELECT count(*), sum(x.id - y.id) FROM big x JOIN big y ON x.digest = y.digest WHERE y.flag;
 SELECT count(*), sum(id) FROM lookup WHERE NOT EXISTS (SELECT FROM big WHERE big.id = big_id AND mode = 'AIR');
 SELECT count(*) FROM big WHERE word NOT IN (SELECT word FROM lookup);
+SELECT count(*), count(absent), sum(absent), sum(run), sum(null_run), count(null_run), avg(byte), sum(shifted), sum(scattered), sum(wide), sum(widening), sum(rare), avg(price), sum(rescaled), count(digest) FROM big;
+SELECT count(*), sum(null_run), count(mode), sum(byte), avg(scattered), sum(wide), sum(widening), sum(price), sum(rescaled) FROM big WHERE scattered < 0 AND byte > -100;
+SELECT count(*), sum(exceptional), count(exceptional) FROM big WHERE id BETWEEN 101 AND 299000 AND flag;
+SELECT count(*), count(rare), sum(price) FROM big WHERE scattered < -2140000000 OR id < 0;
+SELECT count(*), count(rare), sum(price) FROM big WHERE byte > 125;

@@ -17,7 +17,7 @@ use crate::limit::Slice;
 use crate::parcel::Parcel;
 use crate::partition::{Keyed, each_partition};
 use crate::project::{Filter, Map};
-use crate::scan::{Conditions, Scan};
+use crate::scan::{Conditions, Scan, Totals};
 use crate::scheduler::{UNCOUNTED, Worker};
 use crate::skyline::Skyline;
 use crate::sort::Sort;
@@ -48,6 +48,17 @@ pub fn place(mut expr: Expr, layout: &[ColumnId], worker: &Worker) -> Expr {
     fold_constants(expr, worker)
 }
 
+/// The aggregates of a grouping, if the scan below it can take them from its encoded values.
+fn scanned_totals(node: &Node) -> Option<Totals> {
+    let (Op::Group { keys, aggregates }, Op::Scan(scan)) = (&node.op, &node.inputs[0].op) else {
+        return None;
+    };
+    let layout: Vec<ColumnId> = scan.columns.iter().map(|(id, _)| *id).collect();
+    let mut calls: Vec<Aggregate> = aggregates.iter().map(|(_, call)| call.clone()).collect();
+    calls.iter_mut().for_each(|call| call.arg.rename(&|id| Some(ColumnId(position(id, &layout) as u32))));
+    Totals::new(node.inputs[0].id, &calls).filter(|_| keys.is_empty() && node.pruners.is_empty())
+}
+
 /// Forms the task that gives a node's rows, with the node's `output` as columns.
 pub struct Former<'a> {
     pub query: &'a Query,
@@ -62,6 +73,8 @@ pub struct Former<'a> {
     /// The pruners of sorts and of skylines, by node.
     pub tops: HashMap<usize, Arc<Top>>,
     pub points: HashMap<usize, (Points, Arc<Meter>)>,
+    /// What a grouping asks of the scan that is about to be formed.
+    totals: Option<Arc<Totals>>,
 }
 
 impl<'a> Former<'a> {
@@ -73,7 +86,7 @@ impl<'a> Former<'a> {
         report: &'a mut SwitchReport,
     ) -> Self {
         let (scalars, shared, filters, tops, points) = Default::default();
-        Self { query, params, tables, worker, report, scalars, shared, filters, tops, points }
+        Self { query, params, tables, worker, report, scalars, shared, filters, tops, points, totals: None }
     }
 
     pub fn column(&self, id: ColumnId) -> Expr {
@@ -202,6 +215,8 @@ impl<'a> Former<'a> {
                 task
             }
             Op::Group { keys, aggregates } => {
+                let totals = scanned_totals(node).map(Arc::new);
+                self.totals.clone_from(&totals);
                 let mut task = self.pruned_input(node)?;
                 let bound_keys = self.bind_all(keys.iter().map(|(_, key)| key), layout, &mut task)?;
                 let mut calls: Vec<Aggregate> = aggregates.iter().map(|(_, call)| call.clone()).collect();
@@ -211,6 +226,7 @@ impl<'a> Former<'a> {
                     &mut task,
                 )?;
                 let mut group = Group::new(bound_keys, calls, layout.len(), node.rows);
+                group.scanned = totals;
                 self.add_caches(node, &mut group, &mut task);
                 task.serial |= group.needs_host();
                 let locals = task.run(worker, usize::MAX, node.id, &group)?;
@@ -328,6 +344,7 @@ impl<'a> Former<'a> {
     }
 
     fn scan(&mut self, node: &Node, scan: &physical::Scan) -> Result<Task> {
+        let totals = self.totals.take();
         let (layout, attnums): (Vec<ColumnId>, Vec<i16>) = scan.columns.iter().copied().unzip();
         let predicates: Vec<Expr> =
             scan.predicates.iter().map(|expr| self.bind(expr, &layout)).collect::<Result<_>>()?;
@@ -346,12 +363,13 @@ impl<'a> Former<'a> {
             &attnums,
             &open.map(|(bound, _)| bound.clone()).collect::<Vec<_>>(),
         )?;
-        let source = Scan::new(
+        let mut source = Scan::new(
             read,
             conditions,
             positions(&node.output, &layout),
             self.worker.control.settings.threads,
         );
+        source.totals = totals;
         let mut task = Task::new(node.id, source.below(top)?);
         task.serial = predicates.iter().any(Expr::needs_host);
         Ok(task)

@@ -29,6 +29,7 @@ use crate::former::computed;
 use crate::parcel::{Parcel, rows_in};
 use crate::partition::{Keyed, Partition, fit_memory};
 use crate::ranking::{Ranking, runs_of};
+use crate::scan::Totals;
 use crate::scheduler::{Worker, lock, threads_for};
 use crate::switch::fields::KeyWriter;
 use crate::task::{Ordered, Sink};
@@ -60,6 +61,8 @@ pub struct Group {
     cached: Option<Mutex<Cached>>,
     /// Its caches for linear aggregates, by their place.
     linear_caches: BTreeMap<usize, (Cache, Arc<Meter>)>,
+    /// The totals of the rows that the scan below did not pass on.
+    pub scanned: Option<Arc<Totals>>,
 }
 
 impl Group {
@@ -115,6 +118,7 @@ impl Group {
             input_types,
             cached: None,
             linear_caches: BTreeMap::new(),
+            scanned: None,
         }
     }
 
@@ -188,6 +192,7 @@ impl Group {
             };
             let columns = self.aggregates.iter().map(|call| Column::single(&empty(call), call.ty)).collect();
             partial.push(Batch { rows: 1, columns });
+            partial.extend(self.scanned.map(|totals| totals.finish()).transpose()?);
             results.extend(merge(&self.merged, partial, false, worker)?.into_iter().map(Parcel::Held));
         }
         Ok(results)

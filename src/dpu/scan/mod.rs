@@ -3,6 +3,7 @@
 //! Rows from the heap are encoded on the spot and take the same path.
 
 mod condition;
+mod totals;
 
 use std::sync::Arc;
 use std::sync::atomic::AtomicUsize;
@@ -17,6 +18,7 @@ use crate::switch::Top;
 use crate::task::{Emit, Reader, Source};
 use crate::{Batch, StoredChunk, TableRead};
 pub use condition::Conditions;
+pub use totals::Totals;
 
 /// A morsel has at most this many tiles, and fewer where that would leave threads idle.
 const MORSEL_TILES: usize = 32;
@@ -39,6 +41,8 @@ pub struct Scan {
     top: Option<(usize, Arc<Top>)>,
     /// Whether to start with the last morsel, because the rows that the sort wants are likely there.
     is_backward: bool,
+    /// Those of a grouping just above.
+    pub totals: Option<Arc<Totals>>,
 }
 
 impl Scan {
@@ -64,6 +68,7 @@ impl Scan {
             output,
             top: None,
             is_backward: false,
+            totals: None,
         }
     }
 
@@ -103,11 +108,15 @@ impl Scan {
         };
         // The survivors of several tiles, counted from the first, travel as one batch.
         let (mut first_tile, mut gathered) = (0, Vec::new());
+        let mut subtotals = self.totals.as_ref().map(|totals| totals.start(&vectors));
         for tile in tiles {
             let len = stored.chunk.tile_rows(tile);
             let mut mask = stored.skipped.others(tile, len);
             let top = self.top.as_ref().filter(|(column, top)| !top.mask(vectors[*column], tile, &mut mask));
             let (mut count, mut listed) = conditions.select(worker, &vectors, tile, len, &mut mask)?;
+            if listed.is_none() && subtotals.as_mut().is_some_and(|it| it.add(tile, count, &mask)) {
+                continue;
+            }
             if listed.is_none() && (count < FULL_ENOUGH || (count < len && top.is_some())) {
                 listed = Some(mask.rows());
             }
@@ -134,6 +143,7 @@ impl Scan {
             decode(first_tile, gathered.len(), Rows::Listed(&gathered))?;
         }
         conditions.report();
+        subtotals.into_iter().for_each(|it| it.report(worker));
         Ok(())
     }
 }

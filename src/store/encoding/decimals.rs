@@ -12,7 +12,7 @@ use crate::{ColumnBuilder, Data, Decimals, Pool, PoolBuilder, Rows};
 pub(super) struct DecimalVector {
     pub units: IntVector,
     pub scale: u32,
-    shown: Option<IntVector>,
+    pub shown: Option<IntVector>,
     exception_rows: ScalarBuffer<u32>,
     /// A serialized `Numeric` for each of `exception_rows`.
     exceptions: Pool,

@@ -214,6 +214,23 @@ impl IntVector {
         )
     }
 
+    /// The sum of the `count` rows of `mask`.
+    pub fn sum(&self, tile: usize, count: usize, mask: &Mask) -> i128 {
+        let offsets = match &self.form {
+            Form::U8(lanes) => mask.sum(&lanes[self.rows_of(tile)]),
+            Form::U16(lanes) => mask.sum(&lanes[self.rows_of(tile)]),
+            Form::U32(lanes) => mask.sum(&lanes[self.rows_of(tile)]),
+            _ => {
+                return self
+                    .decode_as(tile, Rows::Kept(mask), |value| value)
+                    .into_iter()
+                    .map(i128::from)
+                    .sum();
+            }
+        };
+        i128::from(self.zone(tile).min) * count as i128 + i128::from(offsets)
+    }
+
     /// Those of the chosen rows of a tile, or of all, whose value passes `test`.
     #[inline]
     pub fn select(&self, tile: usize, rows: Option<&[u32]>, test: impl Fn(i64) -> bool) -> Vec<u32> {

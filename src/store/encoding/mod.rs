@@ -111,6 +111,14 @@ impl Vector {
         }
     }
 
+    /// Whether the sum of a tile's values is that of its `ordinals`, display scale included.
+    pub fn can_sum(&self, tile: usize) -> bool {
+        match &self.values {
+            Values::Decimal(decimals) => decimals.shown.is_none() && !decimals.has_exceptions(tile),
+            other => matches!(other, Values::Int(_)),
+        }
+    }
+
     pub fn scale(&self) -> u32 {
         if let Values::Decimal(decimals) = &self.values { decimals.scale } else { 0 }
     }
@@ -211,6 +219,8 @@ mod tests {
                     let wanted: Vec<u32> =
                         (0..expected.len() as u32).filter(|&row| inside(ints.values[row as usize])).collect();
                     assert_eq!(mask.rows(), wanted);
+                    let sum = wanted.iter().map(|&row| i128::from(ints.values[row as usize])).sum();
+                    assert_eq!(vector.ordinals(tile).unwrap().sum(tile, wanted.len(), &mask), sum);
                     assert_eq!(vector.ordinals(tile).unwrap().select(tile, None, inside), wanted);
                 }
             }

@@ -151,6 +151,26 @@ impl Mask {
         kept
     }
 
+    /// The sum of the values of the surviving rows. Lanes have at most 32 bits.
+    pub(crate) fn sum<L: Lane>(&self, values: &[L]) -> u64 {
+        self.sum_at(Level::current(), values)
+    }
+
+    fn sum_at<L: Lane>(&self, level: Level, values: &[L]) -> u64 {
+        let blocks = values.as_chunks::<64>().0;
+        let (done, sum) = match level {
+            // SAFETY: callers pass a level whose features were detected.
+            #[cfg(target_arch = "x86_64")]
+            Level::Avx512 => (blocks.len(), unsafe { x86::sum_avx512(&self.0, blocks) }),
+            // SAFETY: as above.
+            #[cfg(target_arch = "x86_64")]
+            Level::Avx2 => (blocks.len(), unsafe { x86::sum_avx2(&self.0, blocks) }),
+            _ => (0, 0),
+        };
+        let kept = |(row, &value): (usize, &L)| (self.0[row / 64] >> (row % 64) & 1) * value.into();
+        sum + values.iter().enumerate().skip(64 * done).map(kept).sum::<u64>()
+    }
+
     /// The surviving rows, ascending.
     pub fn rows(&self) -> Vec<u32> {
         let mut rows = Vec::new();
@@ -297,6 +317,7 @@ mod tests {
                 mask.keep_members_at(level, &values, -5i32 as u32, &bitmap);
                 assert_eq!(mask.rows(), expected, "{level:?}");
                 let kept = expected.iter().map(|&row| values[row as usize].into() as u32);
+                assert_eq!(mask.sum_at(level, &values), kept.clone().map(u64::from).sum(), "{level:?}");
                 assert!(mask.compress_at(level, &values).into_iter().eq(kept), "{level:?}");
             }
         }

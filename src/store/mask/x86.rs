@@ -278,3 +278,40 @@ pub unsafe fn compress_avx512<L>(words: &[u64], blocks: &[[L; 64]], out: &mut Ve
     // SAFETY: the caller's contract.
     unsafe { append_avx512(words, |block, i| sixteen(block, i), out) }
 }
+
+#[target_feature(enable = "avx2")]
+pub fn sum_avx2<L>(words: &[u64], blocks: &[[L; 64]]) -> u64 {
+    let bits = _mm256_setr_epi32(1, 2, 4, 8, 16, 32, 64, 128);
+    let (mut pairs, mut odd) = (_mm256_setzero_si256(), _mm256_setzero_si256());
+    for (word, block) in words.iter().zip(blocks) {
+        fetch_next(block);
+        for (i, byte) in word.to_le_bytes().into_iter().enumerate() {
+            let is_kept = _mm256_cmpeq_epi32(_mm256_and_si256(_mm256_set1_epi8(byte as i8), bits), bits);
+            let kept = _mm256_and_si256(eight(block, i), is_kept);
+            (pairs, odd) =
+                (_mm256_add_epi64(pairs, kept), _mm256_add_epi64(odd, _mm256_srli_epi64::<32>(kept)));
+        }
+    }
+    // SAFETY: any bits are valid integers.
+    let sums = unsafe { std::mem::transmute::<[__m256i; 2], [[u64; 4]; 2]>([pairs, odd]) };
+    sum_of_halves(sums.map(|lanes| lanes.into_iter().fold(0, u64::wrapping_add)))
+}
+
+#[target_feature(enable = "avx512f")]
+pub fn sum_avx512<L>(words: &[u64], blocks: &[[L; 64]]) -> u64 {
+    let (mut pairs, mut odd) = (_mm512_setzero_si512(), _mm512_setzero_si512());
+    for (word, block) in words.iter().zip(blocks) {
+        fetch_next(block);
+        for i in 0..4 {
+            let kept = _mm512_maskz_mov_epi32((word >> (16 * i)) as u16, sixteen(block, i));
+            (pairs, odd) =
+                (_mm512_add_epi64(pairs, kept), _mm512_add_epi64(odd, _mm512_srli_epi64::<32>(kept)));
+        }
+    }
+    sum_of_halves([pairs, odd].map(|sums| _mm512_reduce_add_epi64(sums) as u64))
+}
+
+/// The sum of 32-bit values, from the wrapping sum of their pairs as 64-bit words and the sum of the upper halves.
+fn sum_of_halves([pairs, odd]: [u64; 2]) -> u64 {
+    pairs.wrapping_sub(odd << 32) + odd
+}
