@@ -103,7 +103,7 @@ def test_an_average_is_divided_only_for_the_top_rows(tables):
     session = tables.shared_session()
     session.assert_offloaded(sql)
     [top] = session.analyzed_node(sql)["Operators"]
-    assert (top["Name"], top["Rows"]) == ("Map", 5)
+    assert (top["Name"], top["Rows"]) == ("Project", 5)
 
 
 def test_the_clusters_limit_makes_a_query_spill_too(tight):

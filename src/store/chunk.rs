@@ -69,6 +69,10 @@ pub struct Chunk {
 pub struct SlotRows(Option<(BlockSet, ScalarBuffer<u32>)>);
 
 impl SlotRows {
+    pub fn is_empty(&self) -> bool {
+        self.0.is_none()
+    }
+
     pub fn ranges(&self) -> impl Iterator<Item = Range<u32>> + '_ {
         self.0.iter().flat_map(|(slots, starts)| {
             slots.iter().map(|slot| starts[slot as usize]..starts[slot as usize + 1])
@@ -76,6 +80,7 @@ impl SlotRows {
     }
 
     /// The other rows among the `len` of a tile.
+    #[inline]
     pub fn others(&self, tile: usize, len: usize) -> Mask {
         let mut mask = Mask::first(len);
         let Some((slots, starts)) = &self.0 else { return mask };

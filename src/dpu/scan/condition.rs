@@ -25,6 +25,15 @@ const SPARSE_ROWS: usize = TILE / 32;
 /// A look-up costs more than a comparison, so it needs this many rows for a mask to win.
 const DENSE_ROWS: usize = TILE / 4;
 
+/// The `count` rows that are left of the `len` of a tile: those that are listed, or else those of the mask.
+pub struct Selection {
+    pub tile: usize,
+    pub len: usize,
+    pub count: usize,
+    pub mask: Mask,
+    pub listed: Option<Vec<u32>>,
+}
+
 #[derive(Clone)]
 enum Shape {
     /// Comparisons of the one column with constants.
@@ -212,6 +221,50 @@ impl Condition {
         true
     }
 
+    /// Drops the nulls, and all rows if the tile's bounds rule them out.
+    fn check_zone(&mut self, vectors: &[&Vector], Selection { tile, mask, count, .. }: &mut Selection) {
+        for vector in self.columns.iter().map(|&column| vectors[column]).filter(|vector| vector.has_nulls()) {
+            vector.keep_valid(*tile, mask);
+            *count = mask.count();
+        }
+        let excluded = match (&self.encoded, vectors[self.columns[0]].ordinals(*tile)) {
+            (Encoded::Within(range), Some(ints)) => !range.overlaps(ints.zone(*tile)),
+            (Encoded::Join(filter), Some(ints)) => !filter.may_meet(ints.zone(*tile)),
+            _ => false,
+        };
+        if excluded {
+            self.counts[0] += std::mem::take(count);
+        }
+    }
+
+    fn narrow(
+        &mut self,
+        worker: &Worker,
+        vectors: &[&Vector],
+        rows: &mut Selection,
+        is_trial: bool,
+    ) -> Result<()> {
+        let Selection { tile, len, mask, count, listed } = rows;
+        let before = *count;
+        if matches!(self.shape, Shape::Join(..)) && self.rows_out > USELESS_FILTER * self.rows_in && !is_trial
+        {
+            self.counts = self.counts.map(|rows| rows + before);
+            return Ok(());
+        }
+        if listed.is_none() && self.keep(vectors, *tile, before, mask) {
+            *count = mask.count();
+        } else {
+            let rows = (before < *len).then(|| listed.take().unwrap_or_else(|| mask.rows()));
+            *count = listed.insert(self.select(worker, vectors, *tile, *len, rows.as_deref())?).len();
+            worker.check()?;
+        }
+        (self.counts[0], self.counts[1]) = (self.counts[0] + before, self.counts[1] + *count);
+        // Recent tiles count most, because data is often clustered.
+        self.rows_in = 0.9 * self.rows_in + before as f32;
+        self.rows_out = 0.9 * self.rows_out + *count as f32;
+        Ok(())
+    }
+
     /// Those of `rows` that pass. The caller has dropped the nulls of an encoded condition.
     fn select(
         &mut self,
@@ -293,58 +346,29 @@ impl Conditions {
         }
     }
 
-    /// The count of the rows of `mask` that pass, among the `len` of a tile. They are given as a list, or
-    /// else left in the mask.
+    /// Narrows the selections of consecutive tiles. Each condition goes over all of them before the next does,
+    /// because the processor's prefetching needs long runs of one column.
     pub(super) fn select(
         &mut self,
         worker: &Worker,
         vectors: &[&Vector],
-        tile: usize,
-        len: usize,
-        mask: &mut Mask,
-    ) -> Result<(usize, Option<Vec<u32>>)> {
-        let trial = self.tiles < 2 || self.tiles.is_multiple_of(REORDER_TILES);
-        if trial {
+        all: &mut [Selection],
+    ) -> Result<()> {
+        let seen = self.tiles;
+        let is_trial = |at: usize| seen + at < 2 || (seen + at).is_multiple_of(REORDER_TILES);
+        if (0..all.len()).any(is_trial) {
             self.list.sort_by(|a, b| a.price().total_cmp(&b.price()));
         }
-        self.tiles += 1;
+        self.tiles += all.len();
         // The zone maps and null masks come first, since they cost next to nothing.
         for condition in self.list.iter_mut().filter(|condition| !matches!(condition.encoded, Encoded::No)) {
-            let vector = vectors[condition.columns[0]];
-            condition.columns.iter().for_each(|&column| vectors[column].keep_valid(tile, mask));
-            let excluded = match (&condition.encoded, vector.ordinals(tile)) {
-                (Encoded::Within(range), Some(ints)) => !range.overlaps(ints.zone(tile)),
-                (Encoded::Join(filter), Some(ints)) => !filter.may_meet(ints.zone(tile)),
-                _ => false,
-            };
-            if excluded {
-                condition.counts[0] += mask.count();
-                return Ok((0, Some(Vec::new())));
-            }
+            all.iter_mut().filter(|it| it.count > 0).for_each(|it| condition.check_zone(vectors, it));
         }
-
-        let (mut count, mut listed): (usize, Option<Vec<u32>>) = (mask.count(), None);
         for condition in &mut self.list {
-            let before = count;
-            let is_useless = matches!(condition.shape, Shape::Join(..))
-                && condition.rows_out > USELESS_FILTER * condition.rows_in;
-            if count == 0 {
-                break;
-            } else if is_useless && !trial {
-                condition.counts = condition.counts.map(|rows| rows + count);
-                continue;
-            } else if listed.is_none() && condition.keep(vectors, tile, count, mask) {
-                count = mask.count();
-            } else {
-                let rows = (count < len).then(|| listed.take().unwrap_or_else(|| mask.rows()));
-                count = listed.insert(condition.select(worker, vectors, tile, len, rows.as_deref())?).len();
+            for (at, selection) in all.iter_mut().enumerate().filter(|(_, it)| it.count > 0) {
+                condition.narrow(worker, vectors, selection, is_trial(at))?;
             }
-            (condition.counts[0], condition.counts[1]) =
-                (condition.counts[0] + before, condition.counts[1] + count);
-            // Recent tiles count most, because data is often clustered.
-            condition.rows_in = 0.9 * condition.rows_in + before as f32;
-            condition.rows_out = 0.9 * condition.rows_out + count as f32;
         }
-        Ok((count, listed))
+        Ok(())
     }
 }

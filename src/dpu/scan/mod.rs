@@ -18,10 +18,13 @@ use crate::switch::Top;
 use crate::task::{Emit, Reader, Source};
 use crate::{Batch, StoredChunk, TableRead};
 pub use condition::Conditions;
+use condition::Selection;
 pub use totals::Totals;
 
 /// A morsel has at most this many tiles, and fewer where that would leave threads idle.
 const MORSEL_TILES: usize = 32;
+/// Below a top-N, tiles are filtered this many at a time, so that they meet a recent threshold.
+const TOP_TILES: usize = 4;
 /// A tile with fewer survivors than this waits for others, since each batch has a fixed cost in every operator.
 const FULL_ENOUGH: usize = TILE / 3;
 /// A guess, for choosing the count of threads.
@@ -108,42 +111,50 @@ impl Scan {
         };
         // The survivors of several tiles, counted from the first, travel as one batch.
         let (mut first_tile, mut gathered) = (0, Vec::new());
-        let mut subtotals = self.totals.as_ref().map(|totals| totals.start(&vectors));
-        for tile in tiles {
-            let len = stored.chunk.tile_rows(tile);
-            let mut mask = stored.skipped.others(tile, len);
-            let top = self.top.as_ref().filter(|(column, top)| !top.mask(vectors[*column], tile, &mut mask));
-            let (mut count, mut listed) = conditions.select(worker, &vectors, tile, len, &mut mask)?;
-            if listed.is_none() && subtotals.as_mut().is_some_and(|it| it.add(tile, count, &mask)) {
-                continue;
+        let step = if self.top.is_some() { TOP_TILES } else { MORSEL_TILES };
+        for first in tiles.clone().step_by(step) {
+            let (mut all, mut tops) = (Vec::with_capacity(step), Vec::with_capacity(step));
+            for tile in first..tiles.end.min(first + step) {
+                let len = stored.chunk.tile_rows(tile);
+                let mut mask = stored.skipped.others(tile, len);
+                tops.push(
+                    self.top.as_ref().filter(|(column, top)| !top.mask(vectors[*column], tile, &mut mask)),
+                );
+                let count = if stored.skipped.is_empty() && self.top.is_none() { len } else { mask.count() };
+                all.push(Selection { tile, len, count, mask, listed: None });
             }
-            if listed.is_none() && (count < FULL_ENOUGH || (count < len && top.is_some())) {
-                listed = Some(mask.rows());
-            }
-            if let Some((column, top)) = top {
-                listed = top.select(vectors[*column], tile, listed);
-                count = listed.as_ref().map_or(len, Vec::len);
-            }
-            if !gathered.is_empty() && (count >= FULL_ENOUGH || gathered.len() + count > TILE) {
-                decode(first_tile, gathered.len(), Rows::Listed(&gathered))?;
-                gathered.clear();
-            }
-            match listed {
-                Some(rows) if count < FULL_ENOUGH => {
-                    self.output.iter().for_each(|&column| vectors[column].prefetch(tile, &rows));
-                    first_tile = if gathered.is_empty() { tile } else { first_tile };
-                    gathered.extend(rows.iter().map(|row| row + ((tile - first_tile) * TILE) as u32));
+            conditions.select(worker, &vectors, &mut all)?;
+            self.totals.iter().for_each(|totals| totals.take(worker, &vectors, &mut all));
+            for (selection, top) in all.iter_mut().zip(tops).filter(|(it, _)| it.count > 0) {
+                let Selection { tile, len, mut count, ref mask, .. } = *selection;
+                let mut listed = selection.listed.take();
+                if listed.is_none() && (count < FULL_ENOUGH || (count < len && top.is_some())) {
+                    listed = Some(mask.rows());
                 }
-                _ if count == len => decode(tile, count, Rows::All)?,
-                rows => decode(tile, count, rows.as_deref().map_or(Rows::Kept(&mask), Rows::Listed))?,
+                if let Some((column, top)) = top {
+                    listed = top.select(vectors[*column], tile, listed);
+                    count = listed.as_ref().map_or(len, Vec::len);
+                }
+                if !gathered.is_empty() && (count >= FULL_ENOUGH || gathered.len() + count > TILE) {
+                    decode(first_tile, gathered.len(), Rows::Listed(&gathered))?;
+                    gathered.clear();
+                }
+                match listed {
+                    Some(rows) if count < FULL_ENOUGH => {
+                        self.output.iter().for_each(|&column| vectors[column].prefetch(tile, &rows));
+                        first_tile = if gathered.is_empty() { tile } else { first_tile };
+                        gathered.extend(rows.iter().map(|row| row + ((tile - first_tile) * TILE) as u32));
+                    }
+                    _ if count == len => decode(tile, count, Rows::All)?,
+                    rows => decode(tile, count, rows.as_deref().map_or(Rows::Kept(mask), Rows::Listed))?,
+                }
+                worker.check()?;
             }
-            worker.check()?;
         }
         if !gathered.is_empty() {
             decode(first_tile, gathered.len(), Rows::Listed(&gathered))?;
         }
         conditions.report();
-        subtotals.into_iter().for_each(|it| it.report(worker));
         Ok(())
     }
 }

@@ -6,8 +6,9 @@ use std::sync::Mutex;
 use std::sync::atomic::Ordering::Relaxed;
 
 use offload_plan::{Aggregate, AggregateFunc, Numeric, Result, Type, Value};
-use offload_store::{Column, Mask, TILE, Vector};
+use offload_store::{Column, TILE, Vector};
 
+use super::Selection;
 use crate::Batch;
 use crate::scheduler::{Worker, lock};
 
@@ -28,15 +29,6 @@ pub struct Totals {
     values: Mutex<Vec<Option<Numeric>>>,
 }
 
-/// The totals of some tiles of one chunk, in its units.
-pub struct Subtotals<'a> {
-    totals: &'a Totals,
-    vectors: &'a [&'a Vector],
-    rows: usize,
-    /// For each aggregate, the count of values and their sum.
-    values: Vec<(usize, i128)>,
-}
-
 impl Totals {
     /// The columns of `calls` are those that the scan reads. Gives nothing unless all can be served.
     pub fn new(node: usize, calls: &[Aggregate]) -> Option<Self> {
@@ -55,8 +47,23 @@ impl Totals {
         Some(Self { node, wanted, values: Mutex::new(vec![None; calls.len()]) })
     }
 
-    pub fn start<'a>(&'a self, vectors: &'a [&'a Vector]) -> Subtotals<'a> {
-        Subtotals { totals: self, vectors, rows: 0, values: vec![(0, 0); self.wanted.len()] }
+    /// Adds up and empties those selections for which that is possible, and the quicker way.
+    pub(super) fn take(&self, worker: &Worker, vectors: &[&Vector], all: &mut [Selection]) {
+        let summed = || self.wanted.iter().filter(|total| total.is_sum).filter_map(|total| total.column);
+        let is_taken = |it: &&mut Selection| {
+            it.count > 0
+                && it.listed.is_none()
+                && summed().all(|column| it.count >= LEAST_SUMMED && vectors[column].can_sum(it.tile))
+        };
+        let taken: Vec<&mut Selection> = all.iter_mut().filter(is_taken).collect();
+        for (at, total) in self.wanted.iter().enumerate() {
+            if let Some(own) = total.over(vectors, &taken) {
+                let all = &mut lock(&self.values)[at];
+                *all = Some(all.as_ref().unwrap_or(&Numeric::ZERO).plus(&own));
+            }
+        }
+        let rows: usize = taken.into_iter().map(|it| std::mem::take(&mut it.count)).sum();
+        worker.control.metrics[self.node].rows.fetch_add(rows as u64, Relaxed);
     }
 
     /// One row of partial results.
@@ -74,42 +81,19 @@ impl Totals {
     }
 }
 
-impl Subtotals<'_> {
-    /// Takes the `count` rows of `mask`, if it can and that is the quicker way. Tells whether it did.
-    pub fn add(&mut self, tile: usize, count: usize, mask: &Mask) -> bool {
-        let (wanted, vectors) = (&self.totals.wanted, self.vectors);
-        let mut summed = wanted.iter().filter(|total| total.is_sum).filter_map(|total| total.column);
-        if !summed.all(|column| count >= LEAST_SUMMED && vectors[column].can_sum(tile)) {
-            return false;
-        }
-        for (total, (values, sum)) in wanted.iter().zip(&mut self.values) {
-            let (vector, mut own) = (total.column.map(|column| vectors[column]), None);
+impl Total {
+    fn over(&self, vectors: &[&Vector], selections: &[&mut Selection]) -> Option<Numeric> {
+        let (vector, mut values, mut sum) = (self.column.map(|column| vectors[column]), 0, 0);
+        for Selection { tile, count, mask, .. } in selections.iter().map(|it| &**it) {
+            let mut valid = None;
             if let Some(vector) = vector.filter(|vector| vector.has_nulls()) {
-                vector.keep_valid(tile, own.insert(mask.clone()));
+                vector.keep_valid(*tile, valid.insert(mask.clone()));
             }
-            let (mask, count) = own.as_ref().map_or((mask, count), |own| (own, own.count()));
-            *values += count;
-            if total.is_sum
-                && let Some(ints) = vector.and_then(|vector| vector.ordinals(tile))
-            {
-                *sum += ints.sum(tile, count, mask);
-            }
+            let (mask, count) = valid.as_ref().map_or((mask, *count), |valid| (valid, valid.count()));
+            values += count;
+            let ints = vector.filter(|_| self.is_sum).and_then(|vector| vector.ordinals(*tile));
+            sum += ints.map_or(count as i128, |ints| ints.sum(*tile, count, mask));
         }
-        self.rows += count;
-        true
-    }
-
-    pub fn report(self, worker: &Worker) {
-        worker.control.metrics[self.totals.node].rows.fetch_add(self.rows as u64, Relaxed);
-        let mut all = lock(&self.totals.values);
-        for ((total, all), (count, sum)) in self.totals.wanted.iter().zip(&mut *all).zip(self.values) {
-            let own = match total.column.filter(|_| total.is_sum) {
-                Some(column) => Numeric::new(sum, self.vectors[column].scale()),
-                None => Numeric::from(count as i64),
-            };
-            if count > 0 {
-                *all = Some(all.as_ref().unwrap_or(&Numeric::ZERO).plus(&own));
-            }
-        }
+        (values > 0).then(|| Numeric::new(sum, vector.filter(|_| self.is_sum).map_or(0, Vector::scale)))
     }
 }

@@ -216,19 +216,10 @@ impl IntVector {
 
     /// The sum of the `count` rows of `mask`.
     pub fn sum(&self, tile: usize, count: usize, mask: &Mask) -> i128 {
-        let offsets = match &self.form {
-            Form::U8(lanes) => mask.sum(&lanes[self.rows_of(tile)]),
-            Form::U16(lanes) => mask.sum(&lanes[self.rows_of(tile)]),
-            Form::U32(lanes) => mask.sum(&lanes[self.rows_of(tile)]),
-            _ => {
-                return self
-                    .decode_as(tile, Rows::Kept(mask), |value| value)
-                    .into_iter()
-                    .map(i128::from)
-                    .sum();
-            }
-        };
-        i128::from(self.zone(tile).min) * count as i128 + i128::from(offsets)
+        by_form!(&self.form,
+            lanes => i128::from(self.zone(tile).min) * count as i128 + mask.sum(&lanes[self.rows_of(tile)]) as i128,
+            _ends, _values => self.decode_as(tile, Rows::Kept(mask), i128::from).into_iter().sum()
+        )
     }
 
     /// Those of the chosen rows of a tile, or of all, whose value passes `test`.

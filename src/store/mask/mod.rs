@@ -47,7 +47,11 @@ impl<'a> Rows<'a> {
 }
 
 impl Mask {
+    #[inline]
     pub fn first(rows: usize) -> Self {
+        if rows == TILE {
+            return Self([u64::MAX; TILE / 64]);
+        }
         Self(std::array::from_fn(|word| low_bits(rows.saturating_sub(word * 64))))
     }
 
@@ -151,24 +155,32 @@ impl Mask {
         kept
     }
 
-    /// The sum of the values of the surviving rows. Lanes have at most 32 bits.
-    pub(crate) fn sum<L: Lane>(&self, values: &[L]) -> u64 {
+    /// The sum of the values of the surviving rows.
+    pub(crate) fn sum<L: Lane>(&self, values: &[L]) -> u128 {
         self.sum_at(Level::current(), values)
     }
 
-    fn sum_at<L: Lane>(&self, level: Level, values: &[L]) -> u64 {
-        let blocks = values.as_chunks::<64>().0;
-        let (done, sum) = match level {
+    fn sum_at<L: Lane>(&self, level: Level, values: &[L]) -> u128 {
+        let (blocks, rest) = values.as_chunks::<64>();
+        let whole = match level {
             // SAFETY: callers pass a level whose features were detected.
             #[cfg(target_arch = "x86_64")]
-            Level::Avx512 => (blocks.len(), unsafe { x86::sum_avx512(&self.0, blocks) }),
+            Level::Avx512 if size_of::<L>() <= 4 => unsafe { x86::sum_avx512(&self.0, blocks) }.into(),
             // SAFETY: as above.
             #[cfg(target_arch = "x86_64")]
-            Level::Avx2 => (blocks.len(), unsafe { x86::sum_avx2(&self.0, blocks) }),
-            _ => (0, 0),
+            Level::Avx2 if size_of::<L>() <= 4 => unsafe { x86::sum_avx2(&self.0, blocks) }.into(),
+            _ => simd::vectorized(
+                #[inline(always)]
+                || {
+                    let mut sum = 0;
+                    for (word, block) in self.0.iter().zip(blocks) {
+                        sum += sum_of_set(*word, block);
+                    }
+                    sum
+                },
+            ),
         };
-        let kept = |(row, &value): (usize, &L)| (self.0[row / 64] >> (row % 64) & 1) * value.into();
-        sum + values.iter().enumerate().skip(64 * done).map(kept).sum::<u64>()
+        whole + self.0.get(blocks.len()).map_or(0, |word| sum_of_set(*word, rest))
     }
 
     /// The surviving rows, ascending.
@@ -266,6 +278,16 @@ fn range_bits<L: Lane>(values: &[L], low: L, span: L) -> u64 {
 }
 
 #[inline(always)]
+fn sum_of_set<L: Lane>(word: u64, values: &[L]) -> u128 {
+    let (mut low, mut high) = (0u64, 0u64);
+    for (bit, &value) in values.iter().enumerate() {
+        let kept = value.into() & (word >> bit & 1).wrapping_neg();
+        (low, high) = (low.wrapping_add(kept & 0xffff_ffff), high.wrapping_add(kept >> 32));
+    }
+    u128::from(low) + (u128::from(high) << 32)
+}
+
+#[inline(always)]
 fn member_bits<L: Lane>(values: &[L], first: u32, bitmap: &[u64]) -> u64 {
     values.iter().rev().fold(0, |bits, &value| {
         let bit = first.wrapping_add(value.into() as u32) as usize;
@@ -317,7 +339,7 @@ mod tests {
                 mask.keep_members_at(level, &values, -5i32 as u32, &bitmap);
                 assert_eq!(mask.rows(), expected, "{level:?}");
                 let kept = expected.iter().map(|&row| values[row as usize].into() as u32);
-                assert_eq!(mask.sum_at(level, &values), kept.clone().map(u64::from).sum(), "{level:?}");
+                assert_eq!(mask.sum_at(level, &values), kept.clone().map(u128::from).sum(), "{level:?}");
                 assert!(mask.compress_at(level, &values).into_iter().eq(kept), "{level:?}");
             }
         }
