@@ -13,10 +13,12 @@ from scripts.cluster import Connection
 from scripts.failure import run_command
 from scripts.state import CHECKOUT
 
-FACT_ROWS, KEYS = 24_000_000, 1_500_000
+PAIRS, FACT_ROWS, KEYS = 72_000_000, 24_000_000, 1_500_000
 # Keys are spread out, so that they are hashed. Of the skewed ones, four in five are the same.
 TABLES = f"""
-CREATE TABLE facts AS SELECT hashint4(i) AS a, hashint4(-i) / 2 AS b,
+CREATE TABLE pairs AS SELECT hashint4(i) AS a, hashint4(-i) / 2 AS b
+FROM (SELECT generate_series(1, {PAIRS}) AS i) numbers;
+CREATE TABLE facts AS SELECT hashint4(-i) / 2 AS b,
     (hashint4(i + 1) & 2147483647) % {KEYS} * 1000003::int8 AS uniform,
     CASE WHEN i % 5 > 0 THEN 0
         ELSE (hashint4(i + 1) & 2147483647) % {KEYS} * 1000003::int8 END AS skewed
@@ -24,9 +26,9 @@ FROM generate_series(1, {FACT_ROWS}) i;
 CREATE TABLE keys AS SELECT i * 1000003::int8 AS key, hashint4(i) AS payload, 0 AS zero,
     CASE WHEN i % 5 > 0 THEN 0 ELSE i * 1000003::int8 END AS skewed
 FROM generate_series(0, {KEYS} - 1) i;
-VACUUM ANALYZE facts, keys
+VACUUM ANALYZE pairs, facts, keys
 """
-SCAN = "SELECT sum(b) FROM facts WHERE a < {}"
+SCAN = "SELECT sum(b) FROM pairs WHERE a < {}"
 JOIN = "SELECT sum(payload) FROM facts JOIN keys ON key = facts.{}"
 # Arithmetic hides a condition from the sample, and each of these is then taken to keep a third.
 UNDERESTIMATED = " AND ".join(f"b + {n} < 2000000000" for n in range(6))
@@ -65,8 +67,7 @@ def scans(connection: Connection) -> None:
     alone, together = map(float, subprocess.check_output(command, cwd=CHECKOUT).split())
     print(f"Memory: {alone / 1e9:.1f} GB/s on one thread, {together / 1e9:.1f} GB/s on {threads}")
     [(size,)] = connection.execute(
-        "SELECT sum(bytes)::int8 FROM offload.columns"
-        " WHERE relation = 'facts'::regclass AND column_name IN ('a', 'b')"
+        "SELECT sum(bytes)::int8 FROM offload.columns WHERE relation = 'pairs'::regclass"
     ).fetchall()
     print(f"Filter and sum over {size / 1e6:.0f} MB of encoded columns")
     for share in (0.1, 0.5, 0.9):
@@ -77,7 +78,7 @@ def scans(connection: Connection) -> None:
             *(f"SET offload.simd = {s}; SET offload.threads = {t}; {sql}" for s, t in settings),
         )
         print(
-            f"  {share:.0%} pass: {FACT_ROWS / best / 1e9:.2f} G rows/s,"
+            f"  {share:.0%} pass: {PAIRS / best / 1e9:.2f} G rows/s,"
             f" {size / best / 1e9:.1f} GB/s,"
             f" {size / best / together:.0%} of the bandwidth ({size / avx2 / together:.0%} with"
             f" AVX2), {one / best:.2f} times one thread"
@@ -139,10 +140,12 @@ def main() -> int:
     options = parser.parse_args()
     with tpch_connection(1, options.keep) as connection:
         if connection.execute("SELECT to_regclass('keys')").fetchall() == [(None,)]:
-            with step("generate facts and keys"):
+            with step("generate pairs, facts and keys"):
                 for statement in TABLES.split(";"):
                     connection.execute(statement)
-        connection.execute("SELECT offload.load('facts'), offload.load('keys'); CHECKPOINT")
+        for table in ("pairs", "facts", "keys"):
+            connection.execute("SELECT offload.load(%s)", [table])
+        connection.execute("CHECKPOINT")
         connection.execute("SET offload.mode = require")
         for name in options.only or PARTS:
             print()
