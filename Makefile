@@ -15,7 +15,7 @@ PYTHON := scripts/python.sh
 export PG_CONFIG DESTDIR CARGO_TARGET_DIR
 
 .PHONY: all install uninstall installcheck setup demo demo-psql demo-stop bench bench-live \
-	bench-mixed bench-switch bench-operators bench-clients test test-unit test-regress \
+	bench-mixed bench-switch bench-operators bench-rack bench-clients test test-unit test-regress \
 	test-cluster stress fuzz sqlsmith lint lint-rust lint-python clean
 .NOTPARALLEL:
 
@@ -59,6 +59,10 @@ bench-switch: setup
 
 bench-operators: setup
 	@$(PYTHON) -m bench.operators $(ARGS)
+
+bench-rack: setup
+	@scripts/setup.sh --peers
+	@$(PYTHON) -m bench.rack $(ARGS)
 
 bench-clients: setup
 	@$(PYTHON) -m bench.clients --scale $(SF) $(ARGS)

@@ -10,6 +10,7 @@ import psycopg
 from psycopg.adapt import Transformer
 from psycopg.pq import Format, TransactionStatus
 
+FAULTS = "duplication=0.05, reordering=0.05, segment_bytes=256"
 # Settings that must not change an answer.
 CONFIGURATIONS = [
     {"simd": "avx512"},
@@ -18,7 +19,17 @@ CONFIGURATIONS = [
     {"switch": "on", "switch_algorithms": "top_columns=2"},
     {"switch": "on", "switch_profile": "stages=6, alus=3, sram=256, tcam=0, header_bits=200"},
     {"switch": "on", "switch_algorithms": "distinct=fifo, top=thresholds, join=bloom, skyline=sum"},
-]
+    {"device": "dpu"},
+    {"device": "dpu", "nodes": 4, "join_placement": "shuffle", "packet_loss": 0.05, "switch": "on",
+     "rack_profile": f"{FAULTS}, leaf_nodes=2, restart_after=30"},
+    {"device": "dpu", "nodes": 8, "join_placement": "replicate", "packet_loss": 0.05,
+     "rack_profile": f"{FAULTS}, replication=ordered, transfers=zero_sided, straggler=0.5"},
+    {"device": "dpu", "nodes": 4, "join_placement": "switch", "packet_loss": 0.05,
+     "rack_profile": f"{FAULTS}, restart_after=10, tuning=latency"},
+    {"device": "dpu", "nodes": 8, "switch": "on"},
+    {"nodes": 3, "rack_profile": "accelerator_memory=300"},
+    {"nodes": 2, "rack_profile": "lookups=rpc"},
+]  # fmt: skip
 TEXT_OID = psycopg.postgres.types["text"].oid
 
 

@@ -1,6 +1,7 @@
 """The 22 TPC-H queries, unmodified, run whole in the engine."""
 
 from contextlib import contextmanager
+from itertools import product
 
 import pytest
 
@@ -59,6 +60,18 @@ def assert_runs_whole(session, query):
 def test_query(standard, name, switch):
     with standard.shared_session().setting("offload.switch", switch):
         assert_runs_whole(standard.shared_session(), QUERIES[name])
+
+
+@pytest.mark.parametrize("name", QUERIES)
+def test_query_on_each_rack(standard, name):
+    session, query = standard.shared_session(), QUERIES[name]
+    expected = reference_answer(session.connection, query)
+    for nodes, placement in [(1, "auto"), *product((4, 8), ("auto", "shuffle", "replicate", "switch"))]:
+        rack = {"device": "dpu", "nodes": nodes, "join_placement": placement, "packet_loss": 0.05}
+        with session.configured(rack):
+            actual, rise = session.counted(query.sql, "require")
+        assert (actual.sqlstate, rise.offloaded, rise.fell_back) == (None, 1, 0), actual.message
+        assert not difference(query, expected, actual.rows, identical), rack
 
 
 @pytest.mark.parametrize("name", QUERIES)

@@ -1,6 +1,6 @@
 #!/usr/bin/env bash
 # Says what the demo, the tests and the benchmark lack on this machine, then installs it.
-# With --lint, also rustfmt and clippy; with --sqlsmith, that; with --peers, Hyper.
+# With --lint, also rustfmt and clippy; with --sqlsmith, that; with --peers, Hyper and matplotlib.
 # Silent when nothing is missing.
 set -euo pipefail
 source "$(dirname "$0")/toolchain.sh"
@@ -78,7 +78,7 @@ missing=()
 rust_is_usable || missing+=("Rust $RUST_MINIMUM, with rustup")
 [ "${1:-}" != --lint ] || has_linters || missing+=("rustfmt and clippy, with rustup")
 venv_is_current || missing+=("the Python packages of requirements.txt, into build/venv")
-[ "${1:-}" != --peers ] || has_peers || missing+=("Hyper, into build/venv")
+[ "${1:-}" != --peers ] || has_peers || missing+=("Hyper and matplotlib, into build/venv")
 [ ${#missing[@]} -gt 0 ] || exit 0
 
 echo "These are missing and will be installed:"

@@ -57,7 +57,7 @@ impl Pruner {
         let wanted = |id: &_| node.output.binary_search(id).is_ok();
         let mut uses = |expr: &Expr| expr.add_columns(&mut needed);
         match &mut node.op {
-            Op::OneRow | Op::Limit(_) => {}
+            Op::OneRow | Op::Received(_) | Op::Limit(_) => {}
             Op::Scan(scan) => {
                 scan.predicates.iter().for_each(uses);
                 scan.columns.retain(|(id, _)| needed.contains(id));

@@ -4,7 +4,6 @@ use offload_plan::physical::{Join, Node, Op, Query};
 use offload_plan::pruner::{Merging, Pruner, SwitchMode};
 use offload_plan::{Aggregate, AggregateFunc, ColumnId, Compare, Expr, Func, JoinKind, SortKey, Type};
 
-use crate::cost::drops_unmatched_probe;
 use crate::join_filters;
 
 /// Under `auto`, a top-N or skyline pruner needs this many rows in all, and this many for each that is kept.
@@ -71,7 +70,7 @@ impl Placer {
             {
                 node.pruners.push(Pruner::Build);
             }
-            if drops_unmatched_probe(&join.kind, join.build_left) && !is_served {
+            if join.drops_unmatched_probe() && !is_served {
                 node.pruners.push(Pruner::Probe);
             }
         }

@@ -44,11 +44,16 @@ impl Batch {
         &self.columns[reference.as_column().expect("the expression was computed").0 as usize]
     }
 
-    pub(crate) fn concat(parts: &[Self], types: &[Type], worker: &Worker) -> Result<Self> {
-        let rows: usize = parts.iter().map(|part| part.rows).sum();
+    /// Rows are numbered in 32 bits.
+    pub(crate) fn check_rows(rows: usize) -> Result<usize> {
         if rows >= u32::MAX as usize {
             return Err(Error::Unsupported("an operator holds more than 2^32 rows".into()));
         }
+        Ok(rows)
+    }
+
+    pub(crate) fn concat(parts: &[Self], types: &[Type], worker: &Worker) -> Result<Self> {
+        let rows = Self::check_rows(parts.iter().map(|part| part.rows).sum())?;
         let join = |worker: &Worker, (i, ty): (usize, &Type)| {
             let parts: Vec<&Column> = parts.iter().map(|part| &part.columns[i]).collect();
             let wide = parts.iter().any(|part| matches!(part.data, Data::Numeric(_)));

@@ -12,8 +12,9 @@ use crate::former::{Former, place, positions};
 use crate::limit::Slice;
 use crate::parcel::Parcel;
 use crate::scan::{Conditions, Scan};
-use crate::scheduler::{Control, NodeMetrics, Settings, Totals, Worker};
-use crate::task::Task;
+use crate::scheduler::{Control, NodeMetrics, Settings, Totals, UNCOUNTED, Worker};
+use crate::rack::{Rack, Simulation};
+use crate::task::{Batches, Task};
 use crate::{Batch, Host, StoredChunk, SwitchReport, TableRead, Tables};
 
 /// Results come in rounds of about this many rows, between which no thread runs.
@@ -30,6 +31,7 @@ pub struct Execution {
     /// Rows that it has given, and that are yet to be returned.
     waiting: VecDeque<Parcel>,
     pub switch: SwitchReport,
+    pub simulation: Option<Simulation>,
 }
 
 impl Execution {
@@ -41,6 +43,7 @@ impl Execution {
             root: None,
             waiting: VecDeque::new(),
             switch: SwitchReport::default(),
+            simulation: None,
         }
     }
 
@@ -50,9 +53,14 @@ impl Execution {
         self.control.settings.threads = threads;
         let (query, worker) = (&*self.query, Worker::new(&self.control, Some(tables)));
         let streamed =
-            if matches!(query.root.op, Op::Limit(_)) { &query.root.inputs[0] } else { &query.root };
+            if matches!(query.root.op, Op::Limit(_)) && !worker.is_counting() { &query.root.inputs[0] } else { &query.root };
         let (task, slice) = match &mut self.root {
             Some(root) => root,
+            empty if let Some(configuration) = self.control.settings.rack => {
+                let (parcels, simulation, switch) = Rack::execute((query, &self.params), tables, &worker, configuration)?;
+                (self.simulation, self.switch) = (Some(simulation), switch);
+                empty.insert((Task::new(UNCOUNTED, Batches::of(parcels)), Slice::ALL))
+            }
             empty => {
                 let mut former = Former::new(query, &self.params, tables, &worker, &mut self.switch);
                 let slice =
@@ -115,7 +123,7 @@ pub fn count_matches(
     let bound: Vec<Expr> =
         predicates.iter().map(|predicate| place(predicate.clone(), columns, &worker)).collect();
     let scan = Scan::new(
-        TableRead { stored: chunks, heap: None },
+        (TableRead { stored: chunks, heap: None }, (0, 1)),
         Conditions::new(&bound, Vec::new()),
         Vec::new(),
         1,

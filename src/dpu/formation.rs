@@ -3,9 +3,13 @@
 //!
 //! It happens when the chain is about to run, since join tables then have their real sizes.
 
+use std::sync::atomic::Ordering::Relaxed;
+
+use offload_fabric::Operation;
 use offload_store::TILE;
 
 use crate::Batch;
+use crate::scheduler::Worker;
 use crate::task::{Operator, Step};
 
 const MIN_VECTOR_ROWS: usize = 64;
@@ -15,6 +19,8 @@ const START_VECTOR: f64 = 60.0;
 const MISS_STATE: f64 = 2.0;
 const MISS_VALUE: f64 = 0.25;
 const MATERIALIZE_VALUE: f64 = 0.8;
+/// For a byte that a strict scratchpad lacks. It outweighs any time.
+const OVERDRAW: f64 = 1e15;
 /// A cut holds this many scratchpads of rows, so that loading the next task's state is worth it.
 const HELD_SCRATCHPADS: usize = 4;
 
@@ -36,10 +42,29 @@ pub struct Inlet {
     pub vector_rows: usize,
 }
 
+/// The room for a task.
+#[derive(Clone, Copy)]
+struct Scratchpad {
+    bytes: usize,
+    /// Whether it is the DPU's, which cannot be overdrawn, and holds two of each vector so that transfers overlap.
+    is_strict: bool,
+}
+
+impl Scratchpad {
+    /// A larger state misses however the chain is cut.
+    fn holds(self, state: usize) -> bool {
+        (1..=self.bytes / 4 * (4 - usize::from(self.is_strict))).contains(&state)
+    }
+
+    fn taken_by(self, operators: &[(Footprint, f64)], vector_rows: usize) -> usize {
+        let own = |(it, _): &(Footprint, f64)| it.state * usize::from(self.holds(it.state)) + 16 * vector_rows * it.vectors;
+        operators.iter().map(own).sum()
+    }
+}
+
 /// The cheapest vector size for one task, and its time. Each operator comes with the share of rows that it sees.
-fn size_vectors(operators: &[(Footprint, f64)], scratchpad: usize) -> (usize, f64) {
-    // A state larger than the scratchpad misses however the chain is cut.
-    let resident = || operators.iter().filter(|(it, _)| (1..=scratchpad).contains(&it.state));
+fn size_vectors(operators: &[(Footprint, f64)], scratchpad: Scratchpad) -> (usize, f64) {
+    let resident = || operators.iter().filter(|(it, _)| scratchpad.holds(it.state));
     let state: usize = resident().map(|(it, _)| it.state).sum();
     let look_ups: f64 = resident().map(|(_, rows)| rows).sum();
     let vectors: usize = operators.iter().map(|(it, _)| it.vectors).sum();
@@ -47,17 +72,32 @@ fn size_vectors(operators: &[(Footprint, f64)], scratchpad: usize) -> (usize, f6
     let entering = operators[0].1;
     let time = |rows: usize| {
         let bytes = state as f64 + 8.0 * rows as f64 * (values / entering).min(vectors as f64);
-        let missing = (1.0 - scratchpad as f64 / bytes).max(0.0);
+        let missing = (1.0 - scratchpad.bytes as f64 / bytes).max(0.0);
+ let excess = if scratchpad.is_strict { scratchpad.taken_by(operators, rows).saturating_sub(scratchpad.bytes) } else { 0 };
         START_VECTOR * vectors as f64 * entering / rows as f64
             + missing * (MISS_STATE * look_ups + MISS_VALUE * values)
+ + excess as f64 * OVERDRAW
     };
+    let least = if scratchpad.is_strict { 1 } else { MIN_VECTOR_ROWS };
     let sizes =
-        (0..=(TILE / MIN_VECTOR_ROWS).ilog2()).map(|halvings| (TILE >> halvings, time(TILE >> halvings)));
+        (0..=(TILE / least).ilog2()).map(|halvings| (TILE >> halvings, time(TILE >> halvings)));
     sizes.min_by(|a, b| a.1.total_cmp(&b.1)).expect("there are sizes")
 }
 
 /// The cheapest tasks for a chain that ends in its sink. Each operator comes with its rows out for each row in.
-pub fn form(chain: &[(Footprint, f64)], scratchpad: usize) -> Vec<Inlet> {
+pub fn form(chain: &[(Footprint, f64)], worker: &Worker) -> Vec<Inlet> {
+    let (settings, totals) = (&worker.control.settings, &worker.control.totals);
+    let scratchpad = Scratchpad { bytes: settings.scratchpad, is_strict: settings.is_dpu() };
+    let inlets = cut(chain, scratchpad);
+    if scratchpad.is_strict {
+        let ends = inlets.iter().skip(1).map(|inlet| inlet.at).chain([chain.len()]);
+        let taken = inlets.iter().zip(ends).map(|(it, end)| scratchpad.taken_by(&chain[it.at..end], it.vector_rows));
+        totals.peak_scratchpad.fetch_max(taken.max().unwrap_or(0), Relaxed);
+    }
+    inlets
+}
+
+fn cut(chain: &[(Footprint, f64)], scratchpad: Scratchpad) -> Vec<Inlet> {
     let see = |rows: &mut f64, (footprint, factor): &(Footprint, f64)| {
         Some((*footprint, std::mem::replace(rows, (*rows * factor).clamp(1e-6, 1e6))))
     };
@@ -90,6 +130,8 @@ impl Operator for Inlet {
             let room = (HELD_SCRATCHPADS * worker.control.settings.scratchpad).min(worker.allowance() / 64);
             bytes += batch.bytes() + size_of::<Batch>();
             let may_wait = self.at > 0 && batch.rows > 0 && bytes < room;
+            // Rows at a cut are written, and read again.
+            (0..2 * self.at.min(1)).for_each(|_| worker.count_columns(Operation::Sequential, &batch.columns));
             held.push(batch);
             if may_wait {
                 return Ok(());
@@ -106,7 +148,7 @@ mod tests {
 
     fn tasks(chain: &[(usize, usize, f64)], scratchpad: usize) -> Vec<(usize, usize)> {
         let declared = |&(state, vectors, factor): &_| (Footprint { state, vectors, columns: 1 }, factor);
-        let inlets = form(&chain.iter().map(declared).collect::<Vec<_>>(), scratchpad);
+        let inlets = cut(&chain.iter().map(declared).collect::<Vec<_>>(), Scratchpad { bytes: scratchpad, is_strict: false });
         inlets.iter().map(|inlet| (inlet.at, inlet.vector_rows)).collect()
     }
 

@@ -17,13 +17,14 @@ use crate::limit::Slice;
 use crate::parcel::Parcel;
 use crate::partition::{Keyed, each_partition};
 use crate::project::{Filter, Map};
+use crate::rack::{Input, Station};
 use crate::scan::{Conditions, Scan, Totals};
 use crate::scheduler::{UNCOUNTED, Worker};
 use crate::skyline::Skyline;
 use crate::sort::Sort;
 use crate::switch::{Points, SwitchReport, Top};
 use crate::task::{Batches, Task};
-use crate::{Batch, Tables, window};
+use crate::{Batch, TableRead, Tables, window};
 
 fn position(column: ColumnId, layout: &[ColumnId]) -> usize {
     layout.iter().position(|other| *other == column).expect("the input has the column")
@@ -46,6 +47,15 @@ pub fn computed(list: &mut Vec<Expr>, expr: &Expr) -> Expr {
 pub fn place(mut expr: Expr, layout: &[ColumnId], worker: &Worker) -> Expr {
     expr.rename(&|id| Some(ColumnId(position(id, layout) as u32)));
     fold_constants(expr, worker)
+}
+
+/// That of a scalar subquery with these rows.
+pub fn only_value(batches: &[Batch]) -> Result<Value> {
+    match batches {
+        [] => Ok(Value::Null),
+        [batch] if batch.rows == 1 => Ok(batch.columns[0].value(0)),
+        _ => Err(DataError::MoreThanOneRow.into()),
+    }
 }
 
 /// The aggregates of a grouping, if the scan below it can take them from its encoded values.
@@ -75,6 +85,8 @@ pub struct Former<'a> {
     pub points: HashMap<usize, (Points, Arc<Meter>)>,
     /// What a grouping asks of the scan that is about to be formed.
     totals: Option<Arc<Totals>>,
+    /// Present if it works for one site of the simulated rack.
+    pub station: Option<Station<'a>>,
 }
 
 impl<'a> Former<'a> {
@@ -86,7 +98,7 @@ impl<'a> Former<'a> {
         report: &'a mut SwitchReport,
     ) -> Self {
         let (scalars, shared, filters, tops, points) = Default::default();
-        Self { query, params, tables, worker, report, scalars, shared, filters, tops, points, totals: None }
+        Self { query, params, tables, worker, report, scalars, shared, filters, tops, points, totals: None, station: None }
     }
 
     pub fn column(&self, id: ColumnId) -> Expr {
@@ -94,13 +106,12 @@ impl<'a> Former<'a> {
     }
 
     fn scalar(&mut self, index: usize) -> Result<Value> {
+        if let Some(station) = &self.station {
+            return station.rack.scalar(index);
+        }
         if !self.scalars.contains_key(&index) {
             let node = &self.query.scalars[index];
-            let value = match self.form(node)?.collect(self.worker, node.id, 2)?.as_slice() {
-                [] => Value::Null,
-                [batch] if batch.rows == 1 => batch.columns[0].value(0),
-                _ => return Err(DataError::MoreThanOneRow.into()),
-            };
+            let value = only_value(&self.form(node)?.collect(self.worker, node.id, 2)?)?;
             self.scalars.insert(index, value);
         }
         Ok(self.scalars[&index].clone())
@@ -185,7 +196,18 @@ impl<'a> Former<'a> {
             }
             Op::Union(columns) => self.union(node, columns)?,
             Op::Window(window) => self.window(node, window)?,
-            Op::Scan(scan) => self.scan(node, scan)?,
+            Op::Scan(scan) => match &self.station {
+                Some(Station { inputs, share, .. }) => {
+                    let (Input { parcels, stored }, at) = (&inputs[&node.id], share.0);
+                    let read = (TableRead { stored: stored.clone(), heap: None }, self.predicates(scan)?);
+                    self.read(node, scan, read)?.append(Task::new(UNCOUNTED, Batches::of(parcels[at].clone())))
+                }
+                None => self.open(scan).and_then(|read| self.read(node, scan, read))?,
+            },
+            Op::Received(number) => {
+                let Station { inputs, share, .. } = self.station.as_ref().expect("only a site receives");
+                Task::new(UNCOUNTED, Batches::of(inputs[number].parcels[share.0].clone()))
+            }
             Op::Join(join) => self.join(node, join)?,
             Op::Shared { plan, columns } => {
                 let source = &self.query.shared[*plan];
@@ -215,7 +237,7 @@ impl<'a> Former<'a> {
                 task
             }
             Op::Group { keys, aggregates } => {
-                let totals = scanned_totals(node).map(Arc::new);
+                let totals = scanned_totals(node).filter(|_| self.station.is_none()).map(Arc::new);
                 self.totals.clone_from(&totals);
                 let mut task = self.pruned_input(node)?;
                 let bound_keys = self.bind_all(keys.iter().map(|(_, key)| key), layout, &mut task)?;
@@ -227,6 +249,9 @@ impl<'a> Former<'a> {
                 )?;
                 let mut group = Group::new(bound_keys, calls, layout.len(), node.rows);
                 group.scanned = totals;
+                if worker.control.settings.is_dpu() {
+ group.most_state = worker.control.settings.scratchpad / 2;
+}
                 self.add_caches(node, &mut group, &mut task);
                 task.serial |= group.needs_host();
                 let locals = task.run(worker, usize::MAX, node.id, &group)?;
@@ -343,11 +368,25 @@ impl<'a> Former<'a> {
         ))
     }
 
-    fn scan(&mut self, node: &Node, scan: &physical::Scan) -> Result<Task> {
+    fn predicates(&mut self, scan: &physical::Scan) -> Result<Vec<Expr>> {
+        let layout: Vec<ColumnId> = scan.columns.iter().map(|(id, _)| *id).collect();
+        scan.predicates.iter().map(|expr| self.bind(expr, &layout)).collect()
+    }
+
+    /// Where a scan's rows are, and its bound predicates.
+    pub fn open(&mut self, scan: &physical::Scan) -> Result<(TableRead, Vec<Expr>)> {
+        // A scalar subquery among the predicates has scans of its own.
         let totals = self.totals.take();
-        let (layout, attnums): (Vec<ColumnId>, Vec<i16>) = scan.columns.iter().copied().unzip();
-        let predicates: Vec<Expr> =
-            scan.predicates.iter().map(|expr| self.bind(expr, &layout)).collect::<Result<_>>()?;
+        let (predicates, attnums): (_, Vec<i16>) = (self.predicates(scan)?, scan.columns.iter().map(|it| it.1).collect());
+        self.totals = totals;
+        // The plan has already lost the partitions that constants rule out.
+        let open = predicates.iter().zip(&scan.predicates).filter(|(_, planned)| planned.is_open());
+        let open: Vec<Expr> = open.map(|(bound, _)| bound.clone()).collect();
+        Ok((self.tables.open(scan.table, &attnums, &open)?, predicates))
+    }
+
+    pub fn read(&mut self, node: &Node, scan: &physical::Scan, (read, predicates): (TableRead, Vec<Expr>)) -> Result<Task> {
+        let layout: Vec<ColumnId> = scan.columns.iter().map(|(id, _)| *id).collect();
         // In the first of a join's two passes, its own filters are not there yet.
         let filters = scan.join_filters.iter().filter_map(|filter| {
             Some((position(filter.column, &layout), self.filters.get(&(filter.join, filter.key))?.clone()?))
@@ -356,20 +395,10 @@ impl<'a> Former<'a> {
         let top = scan
             .threshold
             .and_then(|(sort, column)| Some((position(column, &layout), self.tops.get(&sort)?.clone())));
-        // The plan has already lost the partitions that constants rule out.
-        let open = predicates.iter().zip(&scan.predicates).filter(|(_, planned)| planned.is_open());
-        let read = self.tables.open(
-            scan.table,
-            &attnums,
-            &open.map(|(bound, _)| bound.clone()).collect::<Vec<_>>(),
-        )?;
-        let mut source = Scan::new(
-            read,
-            conditions,
-            positions(&node.output, &layout),
-            self.worker.control.settings.threads,
-        );
-        source.totals = totals;
+        let share = self.station.as_ref().map_or((0, 1), |station| station.share);
+        let threads = self.worker.control.settings.threads;
+        let mut source = Scan::new((read, share), conditions, positions(&node.output, &layout), threads);
+        source.totals = self.totals.take();
         let mut task = Task::new(node.id, source.below(top)?);
         task.serial = predicates.iter().any(Expr::needs_host);
         Ok(task)

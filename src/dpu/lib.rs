@@ -5,6 +5,7 @@
 //! holds the `Host`. No other thread is at work once a call has returned or unwound.
 
 mod batch;
+mod counting;
 mod execution;
 mod expr;
 mod feed;
@@ -20,6 +21,7 @@ pub mod memory;
 mod parcel;
 mod partition;
 mod project;
+mod rack;
 mod radix;
 mod ranking;
 mod scan;
@@ -36,5 +38,6 @@ pub use expr::{compile_regex, trim_blanks};
 pub use feed::consume_heap;
 pub use host::{Host, Span, StoredChunk, TableRead, Tables};
 pub use parcel::SpillFile;
+pub use rack::Simulation;
 pub use scheduler::{NodeMetrics, Settings, Totals, run_periodically, stop_all};
 pub use switch::{SwitchReport, SwitchSettings};

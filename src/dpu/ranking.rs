@@ -6,6 +6,7 @@
 use std::cmp::Ordering;
 use std::ops::Range;
 
+use offload_fabric::Operation;
 use offload_plan::{Collation, Result, SortKey};
 use offload_store::{Bounds, Column, Data, Interner, simd};
 
@@ -133,6 +134,7 @@ impl Ranking {
 
     /// The first `wanted` rows in order. Ties keep their order.
     pub fn sorted(&self, wanted: usize, worker: &Worker) -> Result<Vec<u32>> {
+        worker.count(Operation::Sort, self.rows);
         let digits: Vec<&Digit> = self.by_key.iter().flatten().collect();
         match digits.iter().map(|digit| digit.1).sum::<u32>() + self.row_bits() <= u64::BITS {
             true => self.sorted_as::<u64>(&digits, wanted, worker),

@@ -12,6 +12,7 @@ use std::sync::mpsc::{self, RecvTimeoutError};
 use std::sync::{Arc, Mutex, OnceLock};
 use std::time::{Duration, Instant};
 
+use offload_fabric::{Configuration, Operation};
 use offload_plan::{Collation, Error, Result};
 use rayon::{ThreadPool, ThreadPoolBuilder};
 
@@ -46,6 +47,8 @@ pub struct Settings {
     /// Makes the first task panic, for tests.
     pub panic: bool,
     pub switch: SwitchSettings,
+    /// Present if the query runs on a simulated device or rack.
+    pub rack: Option<Configuration>,
 }
 
 impl Settings {
@@ -57,6 +60,7 @@ impl Settings {
             timed: false,
             panic: false,
             switch: SwitchSettings::default(),
+            rack: None,
         }
     }
 }
@@ -85,6 +89,9 @@ pub struct Totals {
     pub partitioned_rows: AtomicU64,
     /// Summed over threads.
     pub partition_nanoseconds: AtomicU64,
+    /// For the simulated rack alone: the counts of a `Work`, and the most that a task has taken of a DPU's scratchpad.
+    pub(crate) work: [[AtomicU64; 2]; Operation::ALL.len()],
+    pub(crate) peak_scratchpad: AtomicUsize,
 }
 
 /// What the threads of one execution share.
@@ -271,7 +278,9 @@ impl<'a> Worker<'a> {
 
     /// What one operator may take for its work.
     pub fn room(&self) -> usize {
-        (self.allowance().saturating_sub(self.held()) / 3 * 2).max(self.allowance() / 8)
+        let memory = (self.allowance().saturating_sub(self.held()) / 3 * 2).max(self.allowance() / 8);
+        // What an operator needs includes copies that stay in memory, which are more than half of it.
+        if self.control.settings.is_dpu() { memory.min(2 * self.control.settings.scratchpad) } else { memory }
     }
 
     /// Whether an operator that needs this much may do its work in one piece.

@@ -10,6 +10,7 @@ use std::sync::Mutex;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicUsize};
 
+use offload_fabric::Operation;
 use offload_plan::Result;
 use offload_store::TILE;
 
@@ -87,7 +88,8 @@ impl Branch {
         let links = &self.operators[self.first..];
         let chain: Vec<_> =
             links.iter().map(|link| (link.operator.footprint(), link.factor)).chain([(sink, 1.0)]).collect();
-        let mut inlets = formation::form(&chain, worker.control.settings.scratchpad);
+        let mut inlets = formation::form(&chain, worker);
+        worker.count(Operation::Task, inlets.len());
         inlets.retain(|inlet| inlet.at > 0 || inlet.vector_rows < TILE);
         for inlet in &inlets {
             let mut nodes = links[inlet.at..].iter().map(|link| link.node).chain([sink_node]);
@@ -240,6 +242,7 @@ pub struct Ordered {
 
 impl Ordered {
     pub fn keep(&mut self, batch: Batch, worker: &Worker) -> Result<()> {
+        worker.count_columns(Operation::Sequential, &batch.columns);
         worker.keep(batch, &mut self.parcels)?;
         self.positions.resize(self.parcels.len(), worker.position());
         Ok(())
@@ -336,6 +339,7 @@ impl Source for Batches {
         Box::new(|worker, emit| {
             let Some((position, parcel)) = self.next() else { return Ok(false) };
             worker.morsel.set(position);
+            worker.count_parcels(Operation::Sequential, std::slice::from_ref(&parcel));
             match parcel.load()? {
                 batch if batch.rows <= TILE => emit(batch)?,
                 batch => batch.tiles(TILE).try_for_each(emit)?,

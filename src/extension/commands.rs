@@ -109,7 +109,7 @@ fn bring_up_to_date(table: Relation, verify: bool) -> Void {
 }
 
 pub fn load(call: &Call) -> Void {
-    let (table, columns) = (own_table(call), call.names(1));
+    let (table, columns) = (own_table(call), call.strings(1, "a column name"));
     check_loadable(*table);
     if let Some(name) = columns.iter().flatten().find(|name| table.attribute_named(name).is_none()) {
         let message =

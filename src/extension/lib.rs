@@ -12,6 +12,7 @@ mod planner;
 mod scan;
 mod settings;
 mod shared;
+mod simulate;
 mod translate;
 mod views;
 mod workers;
@@ -24,6 +25,7 @@ pg::function::sql_functions! {
     offload_refresh, pg_finfo_offload_refresh => commands::refresh;
     offload_verify, pg_finfo_offload_verify => commands::verify;
     offload_why, pg_finfo_offload_why => planner::why;
+    offload_simulate, pg_finfo_offload_simulate => simulate::simulate;
     offload_ewma_step, pg_finfo_offload_ewma_step => folds::ewma;
     offload_linear_fold_step, pg_finfo_offload_linear_fold_step => folds::linear_fold;
     offload_table_rows, pg_finfo_offload_table_rows => views::tables;

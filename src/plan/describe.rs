@@ -185,7 +185,7 @@ fn join_name(join: &Join) -> String {
 pub fn describe<'a>(query: &'a Query, node: &Node) -> Described<'a> {
     let (mut table, mut details) = (None, Vec::new());
     let name = match &node.op {
-        Op::OneRow => "Result".into(),
+        Op::OneRow | Op::Received(_) => "Result".into(),
         Op::Shared { plan, .. } => format!("Read Shared {}", plan + 1),
         Op::Scan(scan) => {
             table = Some(&query.tables[scan.table]);

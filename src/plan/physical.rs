@@ -55,6 +55,8 @@ pub enum Op {
         plan: usize,
         columns: Vec<(ColumnId, ColumnId)>,
     },
+    /// Rows that a flow has brought to a site of the simulated rack. Only the executor makes this.
+    Received(usize),
     Values {
         rows: usize,
         columns: Vec<(ColumnId, Vec<Value>)>,
@@ -129,6 +131,19 @@ impl Join {
     /// The others stream their left side: the executor has no other form of them.
     pub fn can_swap(&self) -> bool {
         !self.null_aware && self.kind != JoinKind::Single
+    }
+
+    /// Whether what becomes of a probe row depends on all of its matches.
+    pub fn settles_probe(&self) -> bool {
+        self.kind.settles(!self.build_left)
+    }
+
+    pub fn settles_build(&self) -> bool {
+        self.kind.settles(self.build_left)
+    }
+
+    pub fn drops_unmatched_probe(&self) -> bool {
+        self.kind != JoinKind::Full && (self.build_left || !self.kind.keeps_unmatched_left())
     }
 
     /// The same join with the build side and the probe side exchanged.

@@ -54,6 +54,11 @@ impl JoinKind {
         !matches!(self, Self::Inner | Self::Semi)
     }
 
+    /// Whether what becomes of a row of one side depends on all of its matches.
+    pub fn settles(&self, is_left: bool) -> bool {
+        *self == Self::Full || (is_left && *self != Self::Inner)
+    }
+
     pub fn test(&self) -> Option<&Expr> {
         match self {
             Self::Mark { test, .. } => Some(test),

@@ -171,6 +171,11 @@ impl Chunk {
         self.rows().div_ceil(TILE)
     }
 
+    /// The encoded size of one column.
+    pub fn vector_bytes(&self, column: usize) -> usize {
+        self.footer.columns[column].vector.len
+    }
+
     pub fn tile_rows(&self, tile: usize) -> usize {
         TILE.min(self.rows() - tile * TILE)
     }

@@ -70,6 +70,22 @@ impl Column {
         self.len() * (for_row + usize::from(self.valid.is_some()))
     }
 
+    /// The bytes of its values in their narrowest fixed width, or as strings with a length or as codes.
+    pub fn narrow_bytes(&self) -> usize {
+        let width = |span: u64| ((u64::BITS - span.leading_zeros()).div_ceil(8) as usize).next_power_of_two();
+        let values = match &self.data {
+            Data::Int(ints) | Data::Decimal(Decimals { units: ints, .. }) => self.len() * width(ints.bounds.span()),
+            Data::Text(Texts { codes, pool }) => {
+                let coded = codes.len() * width(pool.len() as u64) + pool.bytes().len() + pool.len();
+                coded.min(codes.iter().map(|&code| 1 + pool.get(code).len()).sum())
+            }
+            Data::Bool(flags) => flags.len(),
+            Data::Float(values) => 8 * values.len(),
+            Data::Numeric(values) => 16 * values.len(),
+        };
+        values + self.valid.as_ref().map_or(0, |valid| valid.len().div_ceil(8))
+    }
+
     pub fn pack(columns: &[Self]) -> Result<Buffer> {
         let mut out = Writer::default();
         out.0.reserve(columns.iter().map(|column| column.bytes() + 256).sum());

@@ -27,7 +27,7 @@ pub use filter::{Formula, TruthTable};
 pub use matrix::{Matrix, Policy, fingerprint_bits};
 pub use meter::Meter;
 pub use pipeline::{Demand, Load, Pipeline, Sizing};
-pub use profile::{Profile, Variants};
+pub use profile::{Profile, Variants, is_second, pairs};
 pub use skyline::{Score, Skyline};
 pub use top::{RandomizedTop, Thresholds};
 

@@ -37,12 +37,20 @@ pub struct Variants {
     pub skyline: Option<Score>,
 }
 
-fn pairs(text: &str) -> impl Iterator<Item = Result<(String, String), String>> {
+/// The items of a list of `name=value`, in lower case.
+pub fn pairs(text: &str) -> impl Iterator<Item = Result<(String, String), String>> {
     text.split(',').map(str::trim).filter(|item| !item.is_empty()).map(|item| {
         let (name, value) =
             item.split_once('=').ok_or(format!("\"{item}\" is not of the form name=value"))?;
         Ok((name.trim().to_lowercase(), value.trim().to_lowercase()))
     })
+}
+
+pub fn is_second(name: &str, value: &str, [first, second]: [&str; 2]) -> Result<bool, String> {
+    match value == first || value == second {
+        true => Ok(value == second),
+        false => Err(format!("{name} must be {first} or {second}")),
+    }
 }
 
 fn number(name: &str, value: &str, range: RangeInclusive<u64>) -> Result<u64, String> {
@@ -93,10 +101,7 @@ impl FromStr for Variants {
         let mut variants = Self::default();
         for pair in pairs(text) {
             let (name, value) = pair?;
-            let is_second = |first: &str, second: &str| match value == first || value == second {
-                true => Ok(value == second),
-                false => Err(format!("{name} must be {first} or {second}")),
-            };
+            let is_second = |first, second| is_second(&name, &value, [first, second]);
             match name.as_str() {
                 "distinct" => {
                     variants.distinct =

@@ -48,6 +48,7 @@ impl Memo {
 
     fn ask(&self, worker: &Worker, args: Batch) -> Result<Vec<Value>> {
         let call = self.call;
+        worker.count(offload_fabric::Operation::Host, args.rows);
         worker.on_host(move |host| host.call(call, &args))
     }
 

@@ -15,11 +15,13 @@ mod text;
 
 use std::sync::Arc;
 
+use offload_fabric::Operation;
 use offload_plan::zone::{Zone, Zoned};
 use offload_plan::{ColumnId, Expr, Func, Kind, Result, Type};
 use offload_store::{Column, Data, Flags, Pool, Texts, both_valid, flagged_rows, simd};
 
 use crate::Batch;
+use crate::counting::operation_on;
 use crate::scheduler::Worker;
 pub use compare::{compare, equal_or_both_null};
 pub use conditional::{TRUE, UNKNOWN, from_truths, truths};
@@ -105,6 +107,17 @@ impl Evaluator {
         Self { ty: expr.ty, can_fail, step }
     }
 
+    /// What its own step counts as on a simulated device. Calls to PostgreSQL are counted where they are made.
+    fn operation(&self) -> Option<Operation> {
+        Some(match &self.step {
+            Step::Column(_) | Step::Const(_) => return None,
+            Step::Call(_, args) if !self.ty.is_float() => operation_on(args.first()?.ty),
+            Step::Call(..) => Operation::Float,
+            Step::In(_, arg) | Step::Like(_, arg) | Step::Regex(_, arg) => operation_on(arg.ty),
+            Step::Zoned(..) | Step::Host(..) | Step::PerEntry(_) => Operation::Compute,
+        })
+    }
+
     pub fn evaluate(&mut self, worker: &Worker, batch: &Batch, rows: Rows) -> Result<Column> {
         let column = |position: usize| {
             let column = &batch.columns[position];
@@ -112,6 +125,9 @@ impl Evaluator {
         };
         let flags =
             |input: Column, flags: Vec<u8>| Column { data: Data::Bool(flags.into()), valid: input.valid };
+        if worker.is_counting() && let Some(operation) = self.operation() {
+            worker.count(operation, rows.map_or(batch.rows, <[u32]>::len));
+        }
         match &mut self.step {
             Step::Column(position) => Ok(column(*position)),
             Step::Const(value) => Ok(value.clone()),

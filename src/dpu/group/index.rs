@@ -181,6 +181,7 @@ impl Index {
                 if size
                     <= DENSE_ENTRIES
                         .min(worker.allowance() as u64 / 128)
+                        .min(if worker.control.settings.is_dpu() { 0 } else { u64::MAX })
                         .max(DENSE_ENTRIES_PER_ROW * rows as u64) =>
             {
                 worker.reserve(size as usize * size_of::<u32>())?;

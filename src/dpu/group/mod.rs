@@ -47,6 +47,8 @@ pub struct Group {
     inputs: Evaluators,
     keys: usize,
     expected_groups: f64,
+    /// The bytes at which a thread's table is certain to become a run.
+    pub most_state: usize,
     /// Whether a run may have a key twice.
     has_repeats: bool,
     aggregates: Vec<Aggregate>,
@@ -110,6 +112,7 @@ impl Group {
             inputs,
             keys: key_types.len(),
             expected_groups,
+            most_state: usize::MAX,
             has_repeats: false,
             aggregates,
             tables,
@@ -296,7 +299,7 @@ impl Sink for Group {
     fn footprint(&self) -> Footprint {
         let vectors = self.input_types.len();
         Footprint {
-            state: (self.expected_groups * (8 * vectors + 8) as f64) as usize,
+            state: self.most_state.min((self.expected_groups * (8 * vectors + 8) as f64) as usize),
             vectors: vectors + 2,
             columns: 0,
         }

@@ -1,5 +1,6 @@
 //! One thread's groups and their aggregates.
 
+use offload_fabric::Operation;
 use offload_plan::{Aggregate, AggregateFunc, Expr, Result, Type};
 use offload_store::{Column, Data};
 
@@ -7,6 +8,7 @@ use super::accumulator::Accumulator;
 use super::index::Index;
 use super::sum::add_by_group;
 use crate::Batch;
+use crate::counting::operation_on;
 use crate::scheduler::Worker;
 
 /// A table with this many groups becomes a run rather than be indexed anew for keys outside its range.
@@ -92,10 +94,19 @@ impl Table {
         if self.passed.is_empty() { self.index.groups() } else { self.rows }
     }
 
+    /// With a word for each key, each aggregate and the index.
+    fn bytes(&self) -> usize {
+        8 * self.groups() * (self.layout.keys.len() + self.layout.aggregates.len() + 1)
+    }
+
     /// The group of each row.
     fn assign(&mut self, keys: &[Column], rows: usize, worker: &Worker) -> Result<Vec<u32>> {
         let (groups, limit) = (self.groups(), worker.control.settings.scratchpad / SCRATCHPAD_FOR_GROUP);
-        if !self.passed.is_empty() {
+        if worker.control.settings.is_dpu() {
+            if self.is_adaptive && groups > 0 && 2 * self.bytes() >= worker.control.settings.scratchpad {
+                self.flush(worker)?;
+            }
+        } else if !self.passed.is_empty() {
             if groups >= limit || self.to_pass == 0 {
                 self.flush(worker)?;
             }
@@ -126,6 +137,8 @@ impl Table {
         let ids = self.assign(keys, batch.rows, worker)?;
         self.rows += batch.rows;
         let groups = self.groups();
+        worker.count_visits([Operation::Group, Operation::Scatter], batch.rows * keys.len().min(1), || self.bytes());
+        self.layout.aggregates.iter().for_each(|call| worker.count(operation_on(call.ty), batch.rows));
         if self.layout.aggregates.iter().any(|call| call.func == AggregateFunc::Count) {
             self.sizes.resize(groups, 0);
             add_by_group(&mut self.sizes, &ids, std::iter::repeat_n(1, batch.rows));

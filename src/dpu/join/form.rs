@@ -4,10 +4,12 @@ use std::sync::Arc;
 
 use offload_plan::physical::{Join, Node, Op};
 use offload_plan::pruner::{Pruner, SwitchMode};
-use offload_plan::{ColumnId, ColumnSet, Expr, JoinKind, Result};
+use offload_plan::{ColumnId, ColumnSet, Expr, Result};
+use offload_switch::Sizing;
 
 use super::partitioned::{self, Partitioned};
-use super::{JoinTable, Pick, Recipe, Shape};
+use crate::SwitchSettings;
+use super::{JoinTable, KeyFilter, Pick, Recipe, Shape};
 use crate::expr::{Evaluator, Evaluators};
 use crate::former::{Former, computed};
 use crate::parcel::{Parcel, need_of};
@@ -116,17 +118,22 @@ impl Former<'_> {
         })
     }
 
-    fn install_filters(&mut self, Sides { node, probe, .. }: &Sides, table: &JoinTable) {
+    /// The build side has this many `rows`, and `sizings` gives the filters for one of its keys.
+    fn install_filters<S: IntoIterator<Item = Sizing<KeyFilter>>>(
+        &mut self,
+        Sides { node, probe, .. }: &Sides,
+        (rows, is_free): (usize, bool),
+        sizings: impl Fn(usize, SwitchSettings) -> S,
+    ) {
         probe.visit(&mut |below| {
             let filters = if let Op::Scan(scan) = &below.op { scan.join_filters.as_slice() } else { &[] };
-            let pays = table.has_filter()
+            let pays = is_free
                 || self.query.switch == SwitchMode::On
-                || (table.batch.rows as f64) < CHEAP_FILTER * below.rows
+                || (rows as f64) < CHEAP_FILTER * below.rows
                 || node.rows < SELECTIVE_JOIN * below.rows;
             for filter in filters.iter().filter(|filter| filter.join == node.id && pays) {
                 if !self.filters.contains_key(&(node.id, filter.key)) {
-                    let installed =
-                        self.install(&Pruner::Probe, table.filters(filter.key, self.switch_settings()));
+                    let installed = self.install(&Pruner::Probe, sizings(filter.key, self.switch_settings()));
                     self.filters
                         .insert((node.id, filter.key), installed.map(|(it, meter)| (Arc::new(it), meter)));
                 }
@@ -156,10 +163,7 @@ impl Former<'_> {
         started: Option<Task>,
     ) -> Result<Task> {
         let (Sides { node, join, .. }, worker) = (sides, self.worker);
-        if parcels.is_empty()
-            && join.kind != JoinKind::Full
-            && (join.build_left || !join.kind.keeps_unmatched_left())
-        {
+        if parcels.is_empty() && join.drops_unmatched_probe() {
             return Ok(Task::new(node.id, Batches::new(Vec::new())));
         }
         // Whether a null-aware join has a null or any row at all is a fact about the whole build side.
@@ -167,6 +171,13 @@ impl Former<'_> {
             && (!worker.fits(need_of(&parcels, partitioned::FOR_ROW))
                 || self.pays_to_partition(sides, &shape, &parcels))
         {
+            // On the DPU nearly every join is partitioned, and it is the scratchpad that is short, not memory.
+            if worker.control.settings.is_dpu() && started.is_none() && worker.held() < worker.allowance() / 3 {
+                let types: Vec<_> = shape.keys.iter().map(|key| shape.types[*key]).collect();
+                let keys = worker.unite(parcels.iter().map(|it| it.pick(&shape.keys)).collect(), &types)?;
+                let sizings = |key: usize, settings| KeyFilter::sizings(&keys.columns[key], None, settings);
+                self.install_filters(sides, (keys.rows, false), sizings);
+            }
             let mut task = started.map_or_else(|| self.form(sides.probe), Ok)?;
             let recipe = self.recipe(sides, &mut task)?;
             let keyed = self.with_keys((&mut task, sides.probe), join.keys.iter().map(|key| &key.probe))?;
@@ -185,7 +196,8 @@ impl Former<'_> {
         let mut task = match started {
             Some(task) => task,
             None => {
-                worker.timed(node.id, || self.install_filters(sides, &table));
+                let sizings = |key, settings| table.filters(key, settings);
+ worker.timed(node.id, || self.install_filters(sides, (table.batch.rows, table.has_filter()), sizings));
                 self.pruned_probe(node, join, &table)?
             }
         };

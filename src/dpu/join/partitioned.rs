@@ -10,6 +10,7 @@ use offload_store::TILE;
 use super::buckets::Buckets;
 use super::{Recipe, Shape};
 use crate::Batch;
+use crate::formation::form;
 use crate::parcel::{Parcel, need_of, rows_in};
 use crate::partition::{Keyed, MAX_ROUNDS, Partitioner, Round, by_hash, divide, round_robin};
 use crate::scheduler::{Worker, lock};
@@ -77,7 +78,8 @@ impl Partitioned {
         let (settings, need) = (&worker.control.settings, need_of(&build, FOR_ROW));
         worker.control.metrics[node].is_partitioned.store(true, Relaxed);
         let memory = worker.allowance() / 3 / settings.threads;
-        let room = memory.min(need / rows_in(&build).max(1) * Buckets::most_rows(settings.scratchpad));
+        let cached = need / rows_in(&build).max(1) * Buckets::most_rows(settings.scratchpad);
+ let room = memory.min(if settings.is_dpu() { worker.room() } else { cached });
         let count = if keys.is_empty() {
             1
         } else {
@@ -116,11 +118,11 @@ impl Partitioned {
     fn join(&self, [build, probe]: [Vec<Parcel>; 2], worker: &Worker, emit: Emit) -> Result<()> {
         let (table, sorted) = self.shape.index(build, worker)?;
         let operator = self.recipe.clone().probe(table, sorted);
-        let mut step = operator.start();
+        let (mut step, rows) = (operator.start(), form(&[(operator.footprint(), 1.0)], worker)[0].vector_rows);
         for parcel in probe {
             let mut batch = parcel.load()?;
             batch.columns.truncate(self.width);
-            batch.tiles(TILE).try_for_each(|tile| step(worker, tile, emit))?;
+            batch.tiles(rows).try_for_each(|tile| step(worker, tile, emit))?;
             worker.check()?;
         }
         operator.finish().iter().flat_map(|rest: &Batch| rest.tiles(TILE)).try_for_each(emit)

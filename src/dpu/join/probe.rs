@@ -6,6 +6,7 @@
 use std::sync::atomic::AtomicU8;
 use std::sync::atomic::Ordering::Relaxed;
 
+use offload_fabric::Operation;
 use offload_plan::{DataError, JoinKind, Result, Type};
 use offload_store::{Column, NO_ROW, TILE, flagged_rows, simd};
 
@@ -40,13 +41,12 @@ pub struct Recipe {
 }
 
 impl Recipe {
-    /// Whether what becomes of a probe row depends on all of its matches.
     pub fn settles_probe(&self) -> bool {
-        self.kind == JoinKind::Full || (!self.build_left && self.kind != JoinKind::Inner)
+        self.kind.settles(!self.build_left)
     }
 
     pub fn settles_build(&self) -> bool {
-        self.kind == JoinKind::Full || (self.build_left && self.kind != JoinKind::Inner)
+        self.kind.settles(self.build_left)
     }
 
     pub fn probe(self, table: JoinTable, sorted: Option<SortedRows>) -> Probe {
@@ -159,6 +159,7 @@ impl Prober<'_> {
         let (join, table) = (self.join, &self.join.table);
         let mut keys = self.keys.evaluate(worker, batch.clone())?;
         let candidates = join.sorted.as_ref().map(|sorted| sorted.candidates(&std::mem::take(&mut keys)));
+        worker.count_visits([Operation::Probe, Operation::Gather], batch.rows, || table.bytes());
         let slots = table.find(&keys, batch.rows);
         let keys_decide = self.residual.is_none() && self.test.is_none() && !table.needs_verifying();
         let exists_only = !join.recipe.kind.outputs_right();
@@ -241,6 +242,7 @@ impl Prober<'_> {
         emit: Emit,
     ) -> Result<()> {
         let join = self.join;
+        worker.count(Operation::Compute, probe.len() * join.recipe.output.len().max(1));
         let keep = |probe: &mut Vec<u32>, build: &mut Vec<u32>, kept: Vec<u32>| {
             if kept.len() < probe.len() {
                 (*probe, *build) = (simd::gather(probe, &kept), simd::gather(build, &kept));

@@ -5,6 +5,7 @@
 
 use std::sync::Arc;
 
+use offload_fabric::Operation;
 use offload_plan::{Result, Type};
 use offload_store::{Bounds, Column, Flags, Ints, NO_ROW, TILE, both_valid, flagged_rows, simd};
 use offload_switch::{Demand, Sizing};
@@ -192,14 +193,10 @@ impl JoinTable {
             (Slots::Hashed(table), count, row_slots)
         };
         worker.check()?;
-        Ok(Self {
-            batch,
-            keys,
-            nulls_match,
-            words,
-            slots,
-            rows: SlotRows::new(&row_slots, count, kept.as_deref()),
-        })
+        let rows = SlotRows::new(&row_slots, count, kept.as_deref());
+        let table = Self { batch, keys, nulls_match, words, slots, rows };
+        worker.count_visits([Operation::Build, Operation::Scatter], table.batch.rows, || table.bytes());
+        Ok(table)
     }
 
     /// What probes read.

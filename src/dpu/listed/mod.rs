@@ -54,6 +54,7 @@ pub fn compute(
     };
     match func {
         Listed::Host(index) => {
+            worker.count(offload_fabric::Operation::Host, args.rows);
             let values = worker.on_host(move |host| host.aggregate(index, &args, &spans))?;
             Column::from_values(values.iter(), call.ty)
         }

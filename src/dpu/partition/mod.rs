@@ -28,7 +28,9 @@ impl Round {
     pub fn new(columns: usize, bytes_for_row: usize, worker: &Worker) -> Self {
         let settings = &worker.control.settings;
         let affordable = worker.allowance() / (24 * settings.threads * (bytes_for_row + 8));
-        Self { buffer_rows: (settings.scratchpad / 16).min(affordable).max(TILE / 8), columns }
+        // The DPU's rounds go from memory to memory.
+        let cached = if settings.is_dpu() { 32 * TILE } else { settings.scratchpad / 16 };
+        Self { buffer_rows: cached.min(affordable).max(TILE / 8), columns }
     }
 
     pub fn of(parcels: &[Parcel], columns: usize, worker: &Worker) -> Self {
@@ -114,6 +116,7 @@ impl Partitioner<'_> {
         let started = Instant::now();
         let batch = Batch::concat(&std::mem::take(waiting), self.types, worker)?;
         if batch.rows > 0 {
+            worker.count_round(&batch.columns, batch.rows, self.partitions);
             let map = PartitionMap::new(&(self.targets)(worker, &batch)?);
             let (pieces, totals) = (map.apply(batch.columns, self.partitions), &worker.control.totals);
             totals.partitioned_rows.fetch_add(batch.rows as u64, Relaxed);

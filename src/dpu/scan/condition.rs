@@ -5,11 +5,12 @@
 use std::cmp::Ordering::{Equal, Greater, Less};
 use std::sync::Arc;
 
+use offload_fabric::Operation;
 use offload_plan::{Arith, ColumnId, Compare, Expr, Func, Numeric, Result, Rounding, Type, Value};
 use offload_store::{Bounds, Chunk, Data, IntVector, Mask, Pool, Rows, TILE, Vector, flagged_rows, simd};
 use offload_switch::Meter;
 
-use crate::Batch;
+use crate::{Batch, StoredChunk};
 use crate::expr::{Evaluator, is_true, only_text_column};
 use crate::join::{KeyFilter, MeteredFilter};
 use crate::scheduler::Worker;
@@ -72,6 +73,8 @@ struct Condition {
     rows_out: f32,
     /// What a join filter has not yet told its meter.
     counts: [usize; 3],
+    /// On a simulated device, the rows that it has tested of each tile, and the tile's.
+    visits: Vec<(usize, usize)>,
 }
 
 #[derive(Clone)]
@@ -158,6 +161,7 @@ impl Condition {
             rows_in: 2.0,
             rows_out: 1.0,
             counts: [0; 3],
+            visits: Vec::new(),
         }
     }
 
@@ -251,6 +255,7 @@ impl Condition {
             self.counts = self.counts.map(|rows| rows + before);
             return Ok(());
         }
+        self.visits.extend(worker.is_counting().then_some((before, *len)));
         if listed.is_none() && self.keep(vectors, *tile, before, mask) {
             *count = mask.count();
         } else {
@@ -338,10 +343,19 @@ impl Conditions {
         Ok(())
     }
 
-    pub(super) fn report(&mut self) {
+    pub(super) fn uses(&self, column: usize) -> bool {
+        self.list.iter().any(|condition| condition.columns.contains(&column))
+    }
+
+    pub(super) fn report(&mut self, worker: &Worker, stored: &StoredChunk) {
         for condition in &mut self.list {
             if let Shape::Join(_, meter) = &condition.shape {
                 meter.add(std::mem::take(&mut condition.counts));
+            }
+            for (rows, len) in condition.visits.drain(..) {
+                condition.columns.iter().for_each(|column| stored.count_read(*column, (rows, len), worker));
+                // The steps of a decoded condition are counted as it is evaluated.
+                worker.count(Operation::Filter, if let Encoded::No = condition.encoded { 0 } else { rows });
             }
         }
     }

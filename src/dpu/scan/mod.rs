@@ -46,18 +46,27 @@ pub struct Scan {
     is_backward: bool,
     /// Those of a grouping just above.
     pub totals: Option<Arc<Totals>>,
+    share: Share,
+}
+
+/// Which part of each chunk to read, of how many.
+pub type Share = (usize, usize);
+
+fn rows_of(chunk: &Chunk, (part, parts): Share) -> std::ops::Range<usize> {
+    chunk.rows() * part / parts..chunk.rows() * (part + 1) / parts
 }
 
 impl Scan {
-    pub fn new(read: TableRead, conditions: Conditions, output: Vec<usize>, threads: usize) -> Self {
-        let stored_rows: usize = read.stored.iter().map(|stored| stored.chunk.rows()).sum();
+    pub fn new((read, share): (TableRead, Share), conditions: Conditions, output: Vec<usize>, threads: usize) -> Self {
+        let stored_rows: usize = read.stored.iter().map(|stored| rows_of(&stored.chunk, share).len()).sum();
         let step = (stored_rows / TILE / (8 * threads)).clamp(1, MORSEL_TILES);
         let mut morsels = Vec::new();
         for (chunk, stored) in read.stored.iter().enumerate() {
-            let mut first = 0;
-            while first < stored.chunk.tiles() {
+            let own = rows_of(&stored.chunk, share);
+            let (mut first, last) = (own.start / TILE, own.end.div_ceil(TILE));
+            while first < last && !own.is_empty() {
                 // The first are small, so that a LIMIT does not wait for a whole one.
-                let end = stored.chunk.tiles().min(first + step.min(1 << morsels.len().min(8)));
+                let end = last.min(first + step.min(1 << morsels.len().min(8)));
                 morsels.push((chunk, std::mem::replace(&mut first, end)..end));
             }
         }
@@ -72,6 +81,7 @@ impl Scan {
             top: None,
             is_backward: false,
             totals: None,
+            share,
         }
     }
 
@@ -111,16 +121,22 @@ impl Scan {
         };
         // The survivors of several tiles, counted from the first, travel as one batch.
         let (mut first_tile, mut gathered) = (0, Vec::new());
+        let own = rows_of(&stored.chunk, self.share);
         let step = if self.top.is_some() { TOP_TILES } else { MORSEL_TILES };
         for first in tiles.clone().step_by(step) {
             let (mut all, mut tops) = (Vec::with_capacity(step), Vec::with_capacity(step));
             for tile in first..tiles.end.min(first + step) {
                 let len = stored.chunk.tile_rows(tile);
                 let mut mask = stored.skipped.others(tile, len);
+                let is_shared = own.start > tile * TILE || own.end < tile * TILE + len;
+                if is_shared {
+                    mask.clear(0..own.start.saturating_sub(tile * TILE));
+                    mask.clear(TILE.min(own.end - tile * TILE)..TILE);
+                }
                 tops.push(
                     self.top.as_ref().filter(|(column, top)| !top.mask(vectors[*column], tile, &mut mask)),
                 );
-                let count = if stored.skipped.is_empty() && self.top.is_none() { len } else { mask.count() };
+                let count = if stored.skipped.is_empty() && self.top.is_none() && !is_shared { len } else { mask.count() };
                 all.push(Selection { tile, len, count, mask, listed: None });
             }
             conditions.select(worker, &vectors, &mut all)?;
@@ -128,6 +144,9 @@ impl Scan {
             for (selection, top) in all.iter_mut().zip(tops).filter(|(it, _)| it.count > 0) {
                 let Selection { tile, len, mut count, ref mask, .. } = *selection;
                 let mut listed = selection.listed.take();
+                for &column in self.output.iter().filter(|it| worker.is_counting() && !conditions.uses(**it)) {
+                    stored.count_read(column, (count, len), worker);
+                }
                 if listed.is_none() && (count < FULL_ENOUGH || (count < len && top.is_some())) {
                     listed = Some(mask.rows());
                 }
@@ -154,7 +173,7 @@ impl Scan {
         if !gathered.is_empty() {
             decode(first_tile, gathered.len(), Rows::Listed(&gathered))?;
         }
-        conditions.report();
+        conditions.report(worker, stored);
         Ok(())
     }
 }

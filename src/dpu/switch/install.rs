@@ -20,6 +20,7 @@ use crate::former::Former;
 use crate::group::Group;
 use crate::hash::hash_rows;
 use crate::join::JoinTable;
+use crate::rack::Station;
 use crate::scheduler::{UNCOUNTED, Worker, lock};
 use crate::task::{Sink, Task};
 
@@ -82,11 +83,14 @@ impl Former<'_> {
         pruner: &Pruner,
         sizings: impl IntoIterator<Item = Sizing<T>>,
     ) -> Option<(T, Arc<Meter>)> {
-        let is_on = self.query.switch == SwitchMode::On;
+        let (is_on, profile) = (self.query.switch == SwitchMode::On, self.switch_settings().profile);
         let mut reason = String::from("no form of it suits this switch and this query");
         for Sizing { algorithm, demand, build } in sizings {
             let placed = match self.worker.reserve(4 * demand.total().sram as usize) {
-                Ok(()) => self.tables.place_on_switch(&self.switch_settings().profile, &demand, is_on),
+                Ok(()) if let Some(Station { pipeline, .. }) = &mut self.station => {
+                    pipeline.fit(&profile, &demand).inspect(|added| *pipeline += added)
+                }
+                Ok(()) => self.tables.place_on_switch(&profile, &demand, is_on),
                 Err(_) => Err("it would take too much of offload.work_mem".into()),
             };
             match placed {
@@ -119,7 +123,11 @@ impl Former<'_> {
         decide: impl Fn(&[Column], usize) -> Vec<u32> + Sync + 'static,
     ) -> Result<()> {
         let inputs = Evaluators::new(&self.bind_all(exprs, &input.output, task)?, input.output.len());
-        task.add(UNCOUNTED, Prune { inputs, meter, decide: Box::new(decide) });
+        let pruner = Prune { inputs, meter, decide: Box::new(decide) };
+        match self.station.as_mut().and_then(|station| station.pruners.as_mut()) {
+            Some(on_flow) => on_flow.push(pruner),
+            None => task.add(UNCOUNTED, pruner),
+        }
         Ok(())
     }
 
@@ -174,7 +182,7 @@ impl Former<'_> {
         Ok(())
     }
 
-    fn repeats(
+    pub fn repeats(
         &mut self,
         pruner: &Pruner,
         on: (&mut Task, &Node),
@@ -296,7 +304,8 @@ impl Former<'_> {
         let pruner = node.pruners.first().filter(|_| (1..usize::MAX).contains(&count))?;
         let projection = Projection::new(key).map_or_else(|reason| self.decline(pruner, reason), Some)?;
         let (settings, bits) = (self.switch_settings(), bits_of(key.expr.ty));
-        let is_randomized = settings.variants.is_top_randomized;
+        // Rows that have crossed the rack cannot be read again after a failed check.
+ let is_randomized = if self.station.is_some() { Some(false) } else { settings.variants.is_top_randomized };
         let delta = if settings.error_probability > 0.0 { settings.error_probability } else { CHECKED_DELTA };
         let randomized = match is_randomized.unwrap_or(self.query.switch == SwitchMode::On) {
             true => RandomizedTop::sizings(
@@ -356,7 +365,7 @@ impl Former<'_> {
         )
     }
 
-    fn bloom(&mut self, pruner: &Pruner, keys: usize, side: &'static str) -> Option<(Bloom, Arc<Meter>)> {
+    pub fn bloom(&mut self, pruner: &Pruner, keys: usize, side: &'static str) -> Option<(Bloom, Arc<Meter>)> {
         let SwitchSettings { profile, variants, .. } = self.switch_settings();
         let sizings = Bloom::sizings(keys, 64, variants.is_bloom_in_register, profile);
         self.install(
@@ -365,7 +374,7 @@ impl Former<'_> {
         )
     }
 
-    fn attach_bloom<'e>(
+    pub fn attach_bloom<'e>(
         &mut self,
         on: (&mut Task, &Node),
         keys: impl IntoIterator<Item = &'e Expr>,

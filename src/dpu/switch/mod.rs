@@ -7,9 +7,12 @@ mod top;
 
 use std::sync::Arc;
 
+use offload_plan::Result;
 use offload_store::Column;
 use offload_switch::{Demand, Meter, Profile, Variants};
 
+use crate::Batch;
+use crate::scheduler::Worker;
 use crate::expr::Evaluators;
 use crate::formation::Footprint;
 use crate::task::{Operator, Step};
@@ -47,10 +50,23 @@ pub struct SwitchReport {
 /// Gives the rows to forward, from the pruner's input columns and the count of rows.
 type Decide = Box<dyn Fn(&[Column], usize) -> Vec<u32> + Sync>;
 
-struct Prune {
+pub struct Prune {
     inputs: Evaluators,
     meter: Arc<Meter>,
     decide: Decide,
+}
+
+impl Prune {
+    fn decide(&self, inputs: &mut Evaluators, worker: &Worker, batch: &Batch) -> Result<Vec<u32>> {
+        let forwarded = (self.decide)(&inputs.evaluate(worker, batch.clone())?, batch.rows);
+        self.meter.record(batch.rows, forwarded.len());
+        Ok(forwarded)
+    }
+
+    /// For a switch on a flow, which has no reason to rest.
+    pub fn forwarded(&self, worker: &Worker, batch: &Batch) -> Result<Vec<u32>> {
+        self.decide(&mut self.inputs.clone(), worker, batch)
+    }
 }
 
 impl Operator for Prune {
@@ -65,8 +81,7 @@ impl Operator for Prune {
             if !self.meter.admits(batch.rows) {
                 return emit(batch);
             }
-            let forwarded = (self.decide)(&inputs.evaluate(worker, batch.clone())?, batch.rows);
-            self.meter.record(batch.rows, forwarded.len());
+            let forwarded = self.decide(&mut inputs, worker, &batch)?;
             emit(if forwarded.len() == batch.rows { batch } else { batch.take(&forwarded) })
         })
     }

@@ -40,6 +40,11 @@ impl Explain {
         unsafe { pg_sys::ExplainPropertyFloat(label.as_ptr(), c"ms".as_ptr(), value, 3, self.0) };
     }
 
+    pub fn number(&mut self, label: &CStr, value: f64, decimals: i32) {
+        // SAFETY: the label is copied.
+        unsafe { pg_sys::ExplainPropertyFloat(label.as_ptr(), std::ptr::null(), value, decimals, self.0) };
+    }
+
     pub fn flag(&mut self, label: &CStr, value: bool) {
         // SAFETY: the label is copied.
         unsafe { pg_sys::ExplainPropertyBool(label.as_ptr(), value, self.0) };
@@ -52,6 +57,15 @@ impl Explain {
 
     /// An item of a list. In the text format it is the line `heading`, with what is inside indented.
     pub fn item(&mut self, kind: &CStr, heading: &str, inside: impl FnOnce(&mut Self)) {
+        self.headed(kind, std::ptr::null(), heading, inside);
+    }
+
+    /// Like `item`, for a group that has a label and is in no list.
+    pub fn section(&mut self, label: &CStr, heading: &str, inside: impl FnOnce(&mut Self)) {
+        self.headed(label, label.as_ptr(), heading, inside);
+    }
+
+    fn headed(&mut self, kind: &CStr, label: *const std::ffi::c_char, heading: &str, inside: impl FnOnce(&mut Self)) {
         let step = if self.is_text() { 1 + i32::from(heading.starts_with("->")) * 2 } else { 0 };
         // SAFETY: the line is copied to the output, and the indentation restored.
         unsafe {
@@ -60,7 +74,7 @@ impl Explain {
                 pg_sys::appendStringInfoString(self.options().str_, line.as_ptr());
             }
             (*self.0).indent += step;
-            self.group(kind, std::ptr::null(), true, inside);
+            self.group(kind, label, true, inside);
             (*self.0).indent -= step;
         }
     }

@@ -115,9 +115,10 @@ impl Call {
         value.map_or(Cell::Null, Cell::Float).datum()
     }
 
-    pub fn names(&self, index: usize) -> Option<Vec<CString>> {
+    /// `what` is one element, for the error.
+    pub fn strings(&self, index: usize, what: &str) -> Option<Vec<CString>> {
         let null =
-            || Report::new(Code::ERRCODE_NULL_VALUE_NOT_ALLOWED, "a column name must not be null").raise();
+            || Report::new(Code::ERRCODE_NULL_VALUE_NOT_ALLOWED, format!("{what} must not be null")).raise();
         // SAFETY: the argument is a `text[]`.
         self.argument(index).map(|array| unsafe { strings(array) }.unwrap_or_else(null))
     }

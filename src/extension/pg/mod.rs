@@ -24,6 +24,7 @@ pub mod plans;
 pub mod process;
 pub mod relation;
 pub mod rewrite;
+pub mod session;
 pub mod snapshot;
 mod version;
 pub mod wal;

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::ffi::CStr;
 use std::sync::atomic::Ordering::Relaxed;
 
-use offload_dpu::{Execution, SwitchReport};
+use offload_dpu::{Execution, Simulation, SwitchReport};
 use offload_plan::describe::describe;
 use offload_plan::physical::{Node, Query};
 
@@ -22,8 +22,9 @@ pub struct Figures {
     peak_memory: usize,
     /// Bytes spilled, rows partitioned, and the nanoseconds of that.
     spill: [u64; 3],
-    /// That of the latest execution.
+    /// Those of the latest execution.
     switch: SwitchReport,
+    simulation: Option<Simulation>,
     /// Why PostgreSQL's plan ran, if it did.
     pub fallback: Option<String>,
 }
@@ -57,6 +58,7 @@ impl Figures {
         let spill = [&totals.spilled_bytes, &totals.partitioned_rows, &totals.partition_nanoseconds];
         self.spill.iter_mut().zip(spill).for_each(|(total, own)| *total += own.load(Relaxed));
         self.switch.clone_from(&execution.switch);
+        self.simulation.clone_from(&execution.simulation);
         self.blocks.store += tables.blocks.get().store;
         self.blocks.heap += tables.blocks.get().heap;
     }
@@ -81,6 +83,7 @@ pub fn explain(query: &Query, figures: &Figures, out: &mut Explain) {
             }
         }
         super::switch::explain(&figures.switch, out);
+        figures.simulation.iter().for_each(|simulation| super::model::explain(simulation, out));
     }
     out.list(c"Operators", |out| {
         for (label, plans) in [("Shared", &query.shared), ("Scalar", &query.scalars)] {
@@ -133,6 +136,8 @@ fn operator(query: &Query, node: &Node, plan_name: Option<&str>, figures: &Figur
                     None => out.flag(label, true),
                 }
             }
+            let notes = figures.simulation.iter().flat_map(|simulation| &simulation.notes);
+            notes.filter(|((id, _), _)| *id == node.id).for_each(|((_, label), text)| out.text(label, text));
             if out.options().verbose {
                 out.text(c"Columns", &described.output);
             }

@@ -1,6 +1,7 @@
 //! Runs a fragment in the engine, and PostgreSQL's own plan if the engine gives up before its first row.
 
 mod explain;
+pub mod model;
 mod pruning;
 mod services;
 pub mod share;
@@ -148,18 +149,21 @@ impl OffloadScan {
             self.relations.as_ref().expect("the scan is meant to run"),
             services,
         );
+        let rack = settings::rack(model::is_awaited());
         let settings = Settings {
             threads: 1,
             memory: settings::bytes(&settings::WORK_MEM) as usize,
-            scratchpad: settings::bytes(&settings::SCRATCHPAD) as usize,
+            scratchpad: rack.map_or(settings::bytes(&settings::SCRATCHPAD) as usize, |it| it.profile.scratchpad as usize),
             timed: self.executor.is_instrumented(),
             panic: settings::DEBUG_PANIC.get(),
             switch: settings::switch(),
+            rack,
         };
         let execution = Execution::new(self.fragment.query.clone(), params, settings);
         let mut run = Box::new(Run { execution, tables, batches: Vec::new(), next: (0, 0), is_whole: false });
         let first = run.refill(self.fragment.is_speculative);
         run.is_whole = run.execution.is_done();
+        model::publish(run.execution.simulation.as_ref());
         run.tables.services.may_fall_back.set(false);
         // Damage must come to light while the query can still start again.
         if matches!(first, Err(Error::Store(_))) || (first.is_ok() && !run.execution.is_done()) {

@@ -39,6 +39,16 @@ CREATE FUNCTION offload.why(
 RETURNS SETOF record STRICT ROWS 5 LANGUAGE c AS 'MODULE_PATHNAME', 'offload_why';
 COMMENT ON FUNCTION offload.why IS 'Says which fragments of a query would be offloaded, and why the others would not.';
 
+CREATE FUNCTION offload.simulate(
+    query text,
+    configurations text[] DEFAULT ARRAY[
+        'device=cpu', 'device=dpu', 'device=dpu, nodes=8', 'device=dpu, nodes=8, switch=on',
+        'device=dpu, nodes=8, join_placement=switch'],
+    OUT configuration text, OUT rows bigint, OUT modelled_seconds double precision,
+    OUT modelled_joules double precision, OUT network_bytes bigint, OUT bottleneck text)
+RETURNS SETOF record STRICT ROWS 5 LANGUAGE c AS 'MODULE_PATHNAME', 'offload_simulate';
+COMMENT ON FUNCTION offload.simulate IS 'Runs a query on several simulated racks, and returns the modelled figures of each.';
+
 CREATE FUNCTION offload.ewma_step(state double precision, value double precision, alpha double precision)
 RETURNS double precision IMMUTABLE PARALLEL SAFE LANGUAGE c AS 'MODULE_PATHNAME', 'offload_ewma_step';
 CREATE AGGREGATE offload.ewma(value double precision, alpha double precision)

@@ -1,0 +1,218 @@
+"""Sets the simulated rack's figures beside the papers', and plots them.
+
+Every figure comes from a query's counted work. Only the CPU's side of performance per watt is timed.
+"""
+
+import argparse
+import statistics
+import time
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from matplotlib.figure import Figure as Page
+
+from bench.database import available_threads
+from bench.progress import step
+from bench.turns import tpch_connection
+from bench.workloads.tpch import Tpch
+from scripts.cluster import Connection
+from scripts.failure import run_command
+from scripts.state import CHECKOUT
+
+GIB, DPU_CYCLES = 2**30, 32 * 800e6
+# RAPID's x86 is a Xeon E5-2699 with 16 cores, which is rated at 145 W.
+CORE_WATTS = 145 / 16
+FACTS, DIMENSION = 2_000_000, 20_000
+# With this share on one key, the busiest of four nodes gets 80%.
+HEAVY = 0.733
+NETJOIN = {"device": "cpu", "nodes": 4, "rack_profile": "link_gbits=5"}
+TOLERANCE = 0.25
+
+
+def _pick(seed: int, keys: int) -> str:
+    """One of `keys` keys that take eight bytes."""
+    return f"(hashint8extended(i, {seed}) & 2147483647) % {keys} << 32"
+
+
+def _skewed(seed: int) -> str:
+    is_heavy = f"hashint8extended(i, {seed + 10}) & 1023 < {round(1024 * HEAVY)}"
+    return f"CASE WHEN {is_heavy} THEN {seed}::int8 << 32 ELSE {_pick(seed, DIMENSION)} END"
+
+
+WIDE = "hashint8extended(i, 0) >> 24"
+TABLES = {
+    "narrow": (FACTS, ", ".join(f"hashint4(i + {n}) AS c{n}" for n in range(4)) + ", i % 1000 AS k"),
+    "small": (500, "i * 2 AS k"),
+    "example": (
+        100_000,
+        ", ".join(f"{_pick(n, 10_000)} AS k{n}, ({_pick(n, 10_000)} >> 32)::int AS s{n}" for n in (1, 2))
+        + f", {WIDE} AS p, hashint4(i) AS q",
+    ),
+    "example_dimension": (10_000, "i::int8 << 32 AS k, i AS s"),
+    "uniform": (FACTS, ", ".join(f"{_pick(n, DIMENSION)} AS k{n}" for n in (1, 2, 3)) + f", {WIDE} AS v"),
+    "skewed": (FACTS, ", ".join(f"{_skewed(n)} AS k{n}" for n in (1, 2, 3)) + f", {WIDE} AS v"),
+    "dimension": (DIMENSION, f"i::int8 << 32 AS k, {WIDE} AS v"),
+    "tree": (1_000_000, f"i::int8 << 32 AS k, {WIDE} AS v"),
+    "lookups": (FACTS, f"{_pick(1, 1_000_000)} AS k, {WIDE} AS v"),
+}  # fmt: skip
+# Tuples of 32 bytes meet two tables of 10 bytes, and keep their size.
+EXAMPLE = """SELECT max(k1 + k2 + s1 + s2 + p + q) FROM example
+    JOIN example_dimension b ON (b.k, b.s) = (k1, s1) JOIN example_dimension c ON (c.k, c.s) = (k2, s2)"""
+LOOKUPS = "SELECT max(a.v - b.v) FROM lookups a JOIN tree b USING (k)"
+
+
+@dataclass
+class Figure:
+    name: str
+    paper: float
+    ours: float
+    # Whether the model was fitted to it.
+    is_input: bool = False
+
+    def line(self) -> str:
+        miss = self.ours / self.paper - 1
+        remark = "calibration input" if self.is_input else "prediction"
+        remark += ", see docs/simulation.md" * (abs(miss) > TOLERANCE)
+        return f"  {self.name:<52}{self.paper:8.2f}{self.ours:8.2f}{miss:+7.0%}  {remark}"
+
+
+@dataclass
+class Panel:
+    title: str
+    axis: str
+    xs: Sequence[float]
+    curves: dict[str, Sequence[float]]
+    papers: Sequence[tuple[float, float]] = ()
+
+
+Findings = Iterator[Figure | Panel]
+
+
+def _model(connection: Connection, sql: str, **settings: object) -> Any:
+    with connection.transaction():
+        for name, value in ({"device": "dpu"} | settings).items():
+            connection.execute(f"SET LOCAL offload.{name} = '{value}'")
+        [(plan,)] = connection.execute(f"EXPLAIN (ANALYZE, VERBOSE, FORMAT JSON) {sql}").fetchall()
+    return plan[0]["Plan"]["Model"]
+
+
+def _rate(model: Any, name: str) -> float:
+    [operation] = (operation for operation in model["Operations"] if operation["Name"] == name)
+    return float(operation["Count"] / operation["Seconds"])
+
+
+def _cpu_seconds(connection: Connection, sql: str) -> float:
+    start = time.perf_counter()
+    connection.execute(sql)
+    return time.perf_counter() - start
+
+
+def rapid(connection: Connection) -> Findings:
+    scan = _model(connection, "SELECT count(*) FROM narrow WHERE c0 < 0")
+    yield Figure("Filter, cycles a row", 1.65, DPU_CYCLES / _rate(scan, "Filter"), is_input=True)
+    yield Figure("Filter on 32 cores, GiB/s", 9.6, 4 * FACTS / scan["Seconds"] / GIB)
+    self_join = "SELECT max(a.c1::int8 + a.c2 + a.c3) FROM narrow a JOIN narrow b USING (c0)"
+    joined = _model(connection, self_join)
+    yield Figure("Hardware partitioning, GiB/s", 9.3, _rate(joined, "Partitioned") / GIB)
+    yield Figure("Build, billion rows/s", 1.5, _rate(joined, "Build") / 1e9, is_input=True)
+    probe, tiles = "/*+ NO_SWITCH */ SELECT count(*) FROM narrow JOIN small USING (k)", [64, 128, 256, 512, 1024]
+    rates = [_rate(_model(connection, probe, rack_profile=f"tile_rows={it}"), "Probe") / 1e9 for it in tiles]
+    yield Figure("Probe with tiles of 64, billion rows/s", 0.88, rates[0])
+    yield Figure("Probe with tiles of 1,024, billion rows/s", 1.35, rates[-1], is_input=True)
+    yield Panel("RAPID: probe, billion rows/s", "rows in a tile", tiles, {"model": rates}, [(64, 0.88), (1024, 1.35)])
+    watts, gains = CORE_WATTS * available_threads(), []
+    for query in Tpch().queries():
+        seconds = statistics.median(_cpu_seconds(connection, query.sql) for _ in range(5))
+        gains.append(seconds * watts / _model(connection, query.sql)["Joules"])
+    # The paper's 15 is against another system, which its own software beats 2.5 times on that CPU.
+    yield Figure(f"TPC-H per watt, DPU over a CPU at {watts:.0f} W", 15 / 2.5, statistics.mean(gains))
+    yield Panel("RAPID: performance per watt, DPU over CPU", "TPC-H query", range(1, 23), {"model": gains})
+
+
+def _star(table: str, joins: int) -> str:
+    """Each join swaps a key for a value, so the tuples keep their 32 bytes."""
+    terms = [f"d{n}.v" if n <= joins else f"k{n}" for n in (1, 2, 3)]
+    dimensions = " ".join(f"JOIN dimension d{n} ON d{n}.k = k{n}" for n in range(1, joins + 1))
+    return f"SELECT max(a.v + {' + '.join(terms)}) FROM {table} a {dimensions}"
+
+
+def netjoin(connection: Connection) -> Findings:
+    def both(sql: str, field: str) -> list[float]:
+        placements = ("shuffle", "switch")
+        return [_model(connection, sql, join_placement=it, **NETJOIN)[field] for it in placements]
+
+    shuffled, switched = both(EXAMPLE, "Payload Bytes")
+    yield Figure("Worked example, MB shuffled", 4.95, shuffled / 1e6)
+    yield Figure("Worked example, MB to the switch", 3.4, switched / 1e6)
+    gains: dict[str, Sequence[float]] = {}
+    for table in ("uniform", "skewed"):
+        times = (both(_star(table, joins), "Seconds") for joins in (1, 2, 3))
+        gains[table] = [shuffle / switch for shuffle, switch in times]
+    yield Figure("Gain at one join (by its cost model)", 0.75, gains["uniform"][0])
+    yield Figure("Gain at three joins of a large fact table", 2, gains["uniform"][2])
+    yield Figure("Gain with 80% on one node", 7, gains["skewed"][2])
+    yield Panel("NetJoin: gain over shuffling", "joins", [1, 2, 3], gains, [(1, 0.75), (3, 2), (3, 7)])
+
+
+def thesis(connection: Connection) -> Findings:
+    def seconds(profile: str) -> float:
+        settings = {"device": "cpu", "nodes": 4, "join_placement": "shuffle"}
+        return float(_model(connection, LOOKUPS, rack_profile=profile, **settings)["Seconds"])
+
+    memories = [0.5, 1, 2, 4, 8, 16]
+    times: dict[str, Sequence[float]] = {
+        form: [1000 * seconds(f"accelerator_memory={mb}MB, accelerator_join={form}") for mb in memories]
+        for form in ("pipelined", "blocking")
+    }
+    yield Figure("Pipelined join over blocking", 2, times["blocking"][-1] / times["pipelined"][-1])
+    yield Panel("Hybrid join, ms", "MB on each accelerator", memories, times)
+    splits = range(0, 101, 5)
+    rates = [FACTS / seconds(f"lookups=rpc, lookup_split={it / 100}") / 1e6 for it in splits]
+    yield Figure("Best share of the B-tree on the NIC, %", 25, splits[rates.index(max(rates))])
+    yield Figure("Gain at the share that is chosen", 1.47, FACTS / seconds("lookups=rpc") / 1e6 / rates[0])
+    yield Figure("All on the NIC, million lookups/s", 4.7, rates[-1], is_input=True)
+    yield Panel("B-tree: million lookups/s", "% on the NIC", splits, {"model": rates}, [(100, 4.7)])
+
+
+def _plot(panels: list[Panel]) -> None:
+    page = Page(figsize=(13, 7), layout="constrained")
+    page.suptitle("Modelled, not measured")
+    for place, panel in enumerate(panels, 1):
+        axes = page.add_subplot(2, 3, place, title=panel.title, xlabel=panel.axis)
+        for name, values in panel.curves.items():
+            axes.plot(panel.xs, values, marker=".", label=name)
+        if panel.papers:
+            xs, ys = zip(*panel.papers, strict=True)
+            axes.scatter(xs, ys, c="black", marker="x", label="paper")
+        axes.set_ylim(bottom=0)
+        axes.legend()
+    (CHECKOUT / "build/bench").mkdir(parents=True, exist_ok=True)
+    page.savefig(CHECKOUT / "build/bench/rack.svg")
+    print("\nWrote build/bench/rack.svg")
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(prog="make bench-rack ARGS=", description=__doc__)
+    parser.add_argument("--keep", action="store_true", help="as for `make bench`")
+    panels = []
+    with tpch_connection(1, parser.parse_args().keep) as connection:
+        with step("generate the papers' tables"):
+            for name, (rows, columns) in TABLES.items():
+                source = f"SELECT {columns} FROM generate_series(0, {rows - 1}) i"
+                connection.execute(f"CREATE TABLE IF NOT EXISTS {name} AS {source}")
+                connection.execute(f"ANALYZE {name}; SELECT offload.load('{name}')")
+        connection.execute("SET offload.mode = require")
+        for title, part in {"RAPID": rapid, "NetJoin": netjoin, "Thostrup's thesis": thesis}.items():
+            print(f"\n{title:<54}{'paper':>8}{'model':>8}")
+            for finding in part(connection):
+                if isinstance(finding, Panel):
+                    panels.append(finding)
+                else:
+                    print(finding.line(), flush=True)
+    _plot(panels)
+    return 0
+
+
+if __name__ == "__main__":
+    run_command(main)

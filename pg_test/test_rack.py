@@ -1,0 +1,244 @@
+"""The simulated rack: what it decides and what it reports. Its answers are in the differential suite too."""
+
+import pytest
+
+from pg_test.database import temporary_database
+
+TABLES = """
+    CREATE TABLE facts AS SELECT id, hashint4(id) & 1023 AS a, hashint4(-id) & 1023 AS b,
+        CASE WHEN id % 5 > 0 THEN 7 ELSE hashint4(id) & 1023 END AS skewed, id / 4.0::float8 AS ratio
+    FROM generate_series(1, 200000) id;
+    CREATE TABLE dims AS SELECT id, id * 7 AS weight FROM generate_series(0, 1023) id;
+    ANALYZE
+"""
+ONE_JOIN = "SELECT sum(weight), sum(f.id) FROM facts f JOIN dims d ON d.id = f.a"
+TWO_JOINS = """SELECT sum(x.weight * y.weight), sum(f.id)
+    FROM facts f JOIN dims x ON x.id = f.a JOIN dims y ON y.id = f.b"""
+SELF_JOIN = "SELECT sum(x.a - y.b) FROM facts x JOIN facts y ON x.id = y.id + 1"
+GROUPS = "SELECT a, count(*), sum(id) FROM facts GROUP BY a"
+
+
+@pytest.fixture(scope="module")
+def tables(cluster):
+    with temporary_database(cluster) as database:
+        database.session().run(TABLES)
+        database.session().load("facts", "dims")
+        yield database
+
+
+@pytest.fixture
+def rack(tables):
+    """Checks a query's answer under some settings, and returns its node in EXPLAIN."""
+    session = tables.shared_session()
+
+    def analyzed(sql, profile="", **settings):
+        with session.configured({"device": "dpu", "nodes": 4, "rack_profile": profile} | settings):
+            session.assert_offloaded(sql)
+            return session.plan(sql, "require", "ANALYZE, VERBOSE")
+
+    return analyzed
+
+
+def notes(operators, label):
+    own = [operator[label] for operator in operators if label in operator]
+    return own + [note for it in operators for note in notes(it.get("Inputs", []), label)]
+
+
+def operations(node):
+    return {operation["Name"]: operation for operation in node["Model"]["Operations"]}
+
+
+def test_one_cpu_is_not_simulated(rack):
+    assert "Model" not in rack(GROUPS, device="cpu", nodes=1)
+
+
+def test_the_model_is_labelled_in_every_format(tables):
+    session = tables.shared_session()
+    with session.configured({"device": "dpu", "mode": "require"}):
+        for form in ("TEXT", "JSON", "XML", "YAML"):
+            text = str(session.rows(f"EXPLAIN (ANALYZE, VERBOSE, FORMAT {form}) {GROUPS}"))
+            assert all(word in text for word in ("imulated", "Seconds", "Joules", "Network"))
+
+
+def test_work_is_counted(rack):
+    node = rack("SELECT count(*) FROM facts f JOIN dims d ON d.id = f.a + 0 WHERE b < 512", nodes=1)
+    counts = {name: operation["Count"] for name, operation in operations(node).items()}
+    assert (counts["Filter"], counts["Build"]) == (200000, 1024)
+    assert 99000 < counts["Probe"] < 101000
+    assert node["Model"]["Joules"] == pytest.approx(5.8 * node["Model"]["Seconds"], rel=1e-3)
+
+
+def test_the_profile_changes_the_figures(rack):
+    slow, fast = (rack(GROUPS, f"mhz={mhz}", nodes=1)["Model"] for mhz in (10, 20))
+    assert slow["Bottleneck"] == "cores"
+    assert slow["Seconds"] == pytest.approx(2 * fast["Seconds"], rel=0.1)
+    assert rack(SELF_JOIN, "link_gbits=0.01")["Model"]["Bottleneck"].endswith("links")
+
+
+def test_floats_are_emulated(rack):
+    floats, integers = (rack(f"SELECT sum({it} * 2) FROM facts")["Model"] for it in ("ratio", "id"))
+    assert floats["Seconds"] > 3 * integers["Seconds"]
+
+
+@pytest.mark.parametrize("sql", [TWO_JOINS, SELF_JOIN, GROUPS, "SELECT id FROM facts ORDER BY a, id"])
+def test_tasks_fit_the_scratchpad(rack, sql):
+    node = rack(sql, nodes=1)
+    assert 0 < node["Model"]["Peak Scratchpad Bytes"] <= 32768
+    assert "Gather" not in operations(node)
+
+
+@pytest.mark.parametrize("placement", ["shuffle", "replicate", "switch"])
+def test_a_placement_is_followed(rack, placement):
+    node = rack(TWO_JOINS, join_placement=placement)
+    assert notes(node["Operators"], "Placement") == [placement] * 2
+
+
+def test_the_switch_saves_the_second_shuffle(rack):
+    sent = {
+        (sql, placement): rack(sql, join_placement=placement)["Model"]["Payload Bytes"]
+        for sql in (ONE_JOIN, TWO_JOINS)
+        for placement in ("shuffle", "switch")
+    }
+    assert sent[ONE_JOIN, "shuffle"] == pytest.approx(0.75 * sent[ONE_JOIN, "switch"], rel=0.02)
+    assert sent[TWO_JOINS, "shuffle"] > 1.2 * sent[TWO_JOINS, "switch"]
+
+
+def test_cost_decides_the_placement(rack):
+    assert notes(rack(ONE_JOIN)["Operators"], "Placement") == ["replicate"]
+    assert notes(rack(SELF_JOIN)["Operators"], "Placement") == ["shuffle"]
+
+
+def test_skew_sends_a_join_to_the_switch(rack):
+    sql = "SELECT sum(x.id - y.b) FROM facts x JOIN facts y ON y.id = x.{} WHERE y.id % 2 = 1"
+    placements = [
+        notes(rack(sql.format(key), "link_gbits=0.1", nodes=8)["Operators"], "Placement")
+        for key in ("a", "skewed")
+    ]
+    assert placements == [["shuffle"], ["switch"]]
+
+
+def test_the_switchs_memory_holds_one_table_of_two(rack):
+    node = rack(TWO_JOINS, "switch_memory=10kB", join_placement="switch")
+    assert notes(node["Operators"], "Placement").count("switch") == 1
+
+
+def test_loss_costs_traffic_and_repeats_with_its_seed(rack):
+    profile, settings = "seed={}, duplication=0.1, reordering=0.1", {"join_placement": "shuffle", "threads": 1}
+    clean = rack(TWO_JOINS, **settings)["Model"]
+    lossy = [rack(TWO_JOINS, profile.format(seed), packet_loss=0.2, **settings)["Model"] for seed in (1, 1, 2)]
+    assert clean["Retransmissions"] == 0 < lossy[0]["Retransmissions"]
+    assert clean["Network Bytes"] < lossy[0]["Network Bytes"] == lossy[1]["Network Bytes"] != lossy[2]["Network Bytes"]
+
+
+@pytest.mark.parametrize("tree", ["leaf_nodes=0", "leaf_nodes=2"])
+@pytest.mark.parametrize(
+    "sql",
+    [
+        "SELECT DISTINCT a FROM facts",
+        "SELECT a, max(b) FROM facts GROUP BY a",
+        "SELECT id FROM facts ORDER BY b DESC, id LIMIT 5",
+        f"{ONE_JOIN} AND weight < 70",
+    ],
+)
+def test_switches_prune_a_flow(rack, sql, tree):
+    settings = {"switch": "on", "join_placement": "shuffle", "packet_loss": 0.05}
+    node = rack(sql, f"{tree}, duplication=0.05, reordering=0.05", **settings)
+    assert len(node["Switch"]) == (3 if tree.endswith("2") else 1)
+    assert node["Switch"][0]["Rows Out"] < node["Switch"][0]["Rows In"] / 2
+    assert node["Model"]["Pruned Packets"] > 0
+    assert rack(sql, f"{tree}, restart_after=9000", **settings)["Model"]["Switch Restarts"] == 1
+
+
+@pytest.mark.parametrize("restart_after", [0, 5, 40, 120])
+def test_a_sum_in_the_switches_counts_no_packet_twice(rack, restart_after):
+    profile = f"leaf_nodes=2, duplication=0.5, segment_bytes=500, restart_after={restart_after}"
+    node = rack(GROUPS, profile, switch="on", packet_loss=0.3)
+    assert notes(node["Operators"], "Placement") == ["combined in the switches"]
+    assert node["Model"]["Switch Restarts"] == min(restart_after, 1)
+
+
+def test_zero_sided_transfers_balance_the_heap_over_a_slow_node(rack, tables):
+    tables.shared_session().run("CREATE TABLE IF NOT EXISTS unloaded AS TABLE facts")
+    sql, profile = "SELECT sum(ratio * 2) FROM unloaded", "straggler=0.1, host_ns=0, transfers={}"
+    dealt, balanced = (rack(sql, profile.format(it))["Model"] for it in ("one_sided", "zero_sided"))
+    assert dealt["Seconds"] > 2 * balanced["Seconds"]
+
+
+def test_an_accelerator_takes_what_fits(rack):
+    def run(profile):
+        node = rack(SELF_JOIN, profile, device="cpu", join_placement="shuffle")
+        return int(notes(node["Operators"], "On Accelerator")[0][:-1]), node["Model"]["Seconds"]
+
+    whole, part = run("accelerator_memory=1GB"), run("accelerator_memory=300kB")
+    assert whole[0] == 100
+    assert 30 < part[0] < 70
+    assert run("accelerator_memory=1GB, accelerator_join=blocking")[1] > whole[1]
+
+
+def test_probes_are_chained_on_the_accelerator(rack):
+    sql = f"SELECT sum(weight) FROM ({SELF_JOIN.replace('sum(x.a - y.b)', 'x.a, y.b')}) j"
+    node = rack(f"{sql} LEFT JOIN dims ON id = a + b", "accelerator_memory=1GB", device="cpu")
+    assert notes(node["Operators"], "On Accelerator") == ["chained", "100%"]
+
+
+@pytest.mark.parametrize(
+    ("profile", "share"), [("lookups=rpc", 27), ("lookups=rpc, nic_slowdown=1", 50), ("lookups=one_sided", 100)]
+)
+def test_lookups_are_split_by_speed(rack, profile, share):
+    node = rack(ONE_JOIN, profile, device="cpu")
+    assert notes(node["Operators"], "Placement") == [f"lookups, {share}% on the NIC"]
+    assert node["Model"]["Bottleneck"] == "lookups"
+
+
+def test_a_dead_link_ends_in_fallback_or_an_error(tables):
+    session = tables.shared_session()
+    with session.configured({"nodes": 2, "packet_loss": 1}):
+        assert session.assert_same(GROUPS).fell_back == 1
+        assert "delivered nothing" in session.assert_fails(GROUPS, "0A000", "require")
+
+
+@pytest.mark.parametrize(
+    ("assignment", "allowed"),
+    [
+        ("nodes = 0", "1 .. 64"),
+        ("packet_loss = 1.5", "0 .. 1"),
+        ("device = gpu", "cpu, dpu"),
+        ("join_placement = near", "auto, shuffle, replicate, switch"),
+        ("rack_profile = 'cores=0'", "between 1 and 4096"),
+        ("rack_profile = 'colour=red'", "link_gbits"),
+    ],
+)
+def test_a_bad_setting_is_refused(tables, assignment, allowed):
+    assert allowed in tables.shared_session().attempt(f"SET offload.{assignment}").message
+
+
+def test_simulate_compares_configurations(tables):
+    session = tables.shared_session()
+    rows = session.rows(f"SELECT * FROM offload.simulate($${GROUPS}$$)")
+    assert [row[1] for row in rows] == [1024] * 5
+    assert all(min(row[2:5]) > 0 and row[5] for row in rows)
+    slow, fast = session.rows(
+        f"""SELECT modelled_seconds, bottleneck FROM offload.simulate($${SELF_JOIN}$$,
+            ARRAY['nodes=4, link_gbits=0.01', 'nodes=4'])"""
+    )
+    assert slow[0] > 100 * fast[0]
+    assert slow[1].endswith("links")
+    assert session.rows("SELECT current_setting('offload.nodes'), current_setting('offload.mode')") == [("1", "off")]
+
+
+@pytest.mark.parametrize(
+    ("arguments", "sqlstate"),
+    [
+        ("'DELETE FROM dims'", "22023"),
+        ("'TABLE dims; TABLE dims'", "22023"),
+        ("'SELECT 1'", "0A000"),
+        ("'SELECT random() FROM dims'", "0A000"),
+        ("'TABLE dims', ARRAY['nodes=99']", "22023"),
+        ("'TABLE dims', ARRAY['nodes']", "22023"),
+        ("'TABLE dims', ARRAY[NULL]", "22004"),
+    ],
+)
+def test_simulate_refuses_bad_input(tables, arguments, sqlstate):
+    session = tables.shared_session()
+    session.assert_fails(f"SELECT * FROM offload.simulate({arguments})", sqlstate)
+    assert "Model" not in session.analyzed_node(GROUPS)

@@ -1,0 +1,90 @@
+//! The modelled figures of a simulated run, for EXPLAIN and for `offload.simulate`.
+
+use std::cell::RefCell;
+
+use offload_dpu::Simulation;
+use offload_fabric::{Device, Model, Operation};
+
+use crate::pg::explain::Explain;
+
+thread_local! {
+    /// Present while `capture` waits, and then the latest model.
+    static AWAITED: RefCell<Option<Option<Model>>> = const { RefCell::new(None) };
+}
+
+pub fn is_awaited() -> bool {
+    AWAITED.with_borrow(Option::is_some)
+}
+
+/// A fragment does this after any that runs inside it.
+pub fn publish(simulation: Option<&Simulation>) {
+    AWAITED.with_borrow_mut(|awaited| awaited.iter_mut().for_each(|it| *it = simulation.map(|it| it.model.clone())));
+}
+
+/// Has every fragment of `work` simulated, and returns the model of the last.
+pub fn capture<T>(work: impl FnOnce() -> T) -> (T, Option<Model>) {
+    struct Restore(Option<Option<Model>>);
+    impl Drop for Restore {
+        fn drop(&mut self) {
+            AWAITED.set(self.0.take());
+        }
+    }
+    let _outer = Restore(AWAITED.replace(Some(None)));
+    (work(), AWAITED.take().flatten())
+}
+
+pub fn explain(Simulation { model, peak_scratchpad, .. }: &Simulation, out: &mut Explain) {
+    let (profile, nodes) = (&model.configuration.profile, model.configuration.nodes);
+    let device = format!("{:?}", profile.device).to_lowercase();
+    out.section(c"Model", &format!("Model (simulated, not measured): {nodes} x {device}"), |out| {
+        if !out.is_text() {
+            out.flag(c"Simulated", true);
+            out.text(c"Device", &device);
+            out.count(c"Nodes", nodes as u64);
+        }
+        out.number(c"Seconds", model.seconds(), 9);
+        out.number(c"Joules", model.joules(), 9);
+        out.count(c"Network Bytes", model.traffic.bytes);
+        out.text(c"Bottleneck", model.bottleneck());
+        let counts = [
+            (c"Payload Bytes", model.traffic.payload_bytes),
+            (c"Packets", model.traffic.packets),
+            (c"Retransmissions", model.traffic.retransmissions),
+            (c"Pruned Packets", model.traffic.pruned_packets),
+            (c"Switch Restarts", model.traffic.restarts),
+        ];
+        for (label, count) in counts {
+            if count > 0 || !out.is_text() {
+                out.count(label, count);
+            }
+        }
+        if profile.device == Device::Dpu {
+            out.count(c"Peak Scratchpad Bytes", *peak_scratchpad as u64);
+        }
+        if out.options().verbose {
+            details(model, out);
+        }
+    });
+}
+
+fn details(model: &Model, out: &mut Explain) {
+    let entry = |out: &mut Explain, kind, name: &str, count: Option<u64>, seconds: f64| {
+        let counted = count.map(|count| format!(" count={count}")).unwrap_or_default();
+        out.item(kind, &format!("{} {name}:{counted} seconds={seconds:.9}", kind.to_string_lossy()), |out| {
+            if !out.is_text() {
+                out.text(c"Name", name);
+                count.into_iter().for_each(|count| out.count(c"Count", count));
+                out.number(c"Seconds", seconds, 9);
+            }
+        });
+    };
+    out.list(c"Bounds", |out| {
+        model.bounds.iter().for_each(|(resource, seconds)| entry(out, c"Bound", resource.name(), None, *seconds));
+    });
+    out.list(c"Operations", |out| {
+        for operation in Operation::ALL.into_iter().filter(|operation| model.work.count(*operation) > 0) {
+            let seconds = model.work.seconds(operation, &model.configuration.profile);
+            entry(out, c"Operation", &format!("{operation:?}"), Some(model.work.count(operation)), seconds);
+        }
+    });
+}

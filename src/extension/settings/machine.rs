@@ -1,0 +1,32 @@
+//! What the defaults are derived from.
+
+/// The machine's memory, or the limit of the server's control group if that is less.
+pub fn memory() -> u64 {
+    // SAFETY: takes any name.
+    let physical = unsafe { libc::sysconf(libc::_SC_PHYS_PAGES) * libc::sysconf(libc::_SC_PAGESIZE) } as u64;
+    let own = std::fs::read_to_string("/proc/self/cgroup").unwrap_or_default();
+    let own = own.lines().find_map(|line| line.strip_prefix("0::/")).unwrap_or_default();
+    let groups = std::path::Path::new(own).ancestors().map(|group| group.join("memory.max"));
+    let files = groups.chain(["memory/memory.limit_in_bytes".into()]);
+    let limit = |file| {
+        std::fs::read_to_string(std::path::Path::new("/sys/fs/cgroup").join(file)).ok()?.trim().parse().ok()
+    };
+    files.filter_map(limit).fold(physical, u64::min)
+}
+
+/// The size of a core's second-level cache. One that is reported larger is shared.
+pub fn private_cache() -> u64 {
+    let size = std::fs::read_to_string("/sys/devices/system/cpu/cpu0/cache/index2/size").unwrap_or_default();
+    size.trim().trim_end_matches('K').parse().unwrap_or(1024u64).clamp(256, 2048) << 10
+}
+
+/// The size of the file system that holds the data directory, which is the current one.
+pub fn disk() -> Option<u64> {
+    // SAFETY: all zeros are a valid `statvfs`, which the call fills.
+    unsafe {
+        let mut disk = std::mem::zeroed();
+        (libc::statvfs(c".".as_ptr(), &mut disk) == 0)
+            .then_some(disk.f_blocks * disk.f_frsize)
+            .filter(|&size| size > 0)
+    }
+}
