@@ -22,6 +22,11 @@ pub trait Host {
     /// Called often, and never under a lock, so that interrupts are served.
     fn poll(&self) -> Result<()>;
 
+    /// Runs `wait`, in which the backend sleeps until another thread has done something.
+    fn waiting(&self, wait: &dyn Fn()) {
+        wait();
+    }
+
     fn collate(&self, order: HostOrder, a: &[u8], b: &[u8]) -> Ordering;
 
     /// The next rows of a heap scan that `Tables::open` named, or nothing at its end.

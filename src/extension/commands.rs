@@ -10,7 +10,7 @@ use crate::copies::{self, obstacle};
 use crate::pg::catalog;
 use crate::pg::error::{Code, Report};
 use crate::pg::function::{Call, Void, prevent_if_read_only};
-use crate::pg::list::List;
+use crate::pg::list::{List, Listing};
 use crate::pg::lock::lock_copy;
 use crate::pg::relation::{Opened, Relation, family};
 use crate::pg::wal;
@@ -117,16 +117,23 @@ pub fn load(call: &Call) -> Void {
         Report::new(Code::ERRCODE_UNDEFINED_COLUMN, message).raise();
     }
     lock_copy(table.oid(), true);
-    let list = list();
-    if !list.rows().contains(&(table.oid(), columns.clone())) {
+    let (list, listing) = (list(), Listing { table: table.oid(), columns, is_automatic: false });
+    if !list.rows().contains(&listing) {
         prevent_if_read_only(c"offload.load()");
         list.remove(table.oid());
-        list.insert(table.oid(), columns.as_deref());
+        list.insert(&listing);
     }
     if !crate::pg::process::is_standby() {
         table.invalidate_plans();
     }
     bring_up_to_date(*table, true)
+}
+
+/// The check on rows that reach `offload.loaded` by SQL, as those of a dump do. It has their copies built.
+pub fn notice_listing(_: &Call) -> bool {
+    shared();
+    removal::declare(Intent::Build);
+    true
 }
 
 pub fn refresh(call: &Call) -> Void {
@@ -139,7 +146,7 @@ pub fn unload(call: &Call) -> Void {
     let members = family(table.oid(), true);
     members.iter().for_each(|member| _ = lock_copy(*member, true));
     let listed: Vec<_> =
-        list.rows().into_iter().map(|(listed, _)| listed).filter(|listed| members.contains(listed)).collect();
+        list.rows().into_iter().map(|listed| listed.table).filter(|listed| members.contains(listed)).collect();
     listed.iter().for_each(|member| list.remove(*member));
     let wanted = listing::wanted();
     if wanted.contains_key(&table.oid().to_u32()) && listed.is_empty() {

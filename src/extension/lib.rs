@@ -7,6 +7,8 @@
 mod commands;
 mod copies;
 mod folds;
+#[cfg(test)]
+mod fuzz;
 mod pg;
 mod planner;
 mod scan;
@@ -16,6 +18,7 @@ mod simulate;
 mod translate;
 mod views;
 mod workers;
+mod workload;
 
 pgrx::pg_module_magic!();
 
@@ -25,6 +28,9 @@ pg::function::sql_functions! {
     offload_refresh, pg_finfo_offload_refresh => commands::refresh;
     offload_verify, pg_finfo_offload_verify => commands::verify;
     offload_why, pg_finfo_offload_why => planner::why;
+    offload_notice_listing, pg_finfo_offload_notice_listing => commands::notice_listing;
+    offload_advise, pg_finfo_offload_advise => workload::advice::advise;
+    offload_reason_rows, pg_finfo_offload_reason_rows => workload::reasons::rows;
     offload_simulate, pg_finfo_offload_simulate => simulate::simulate;
     offload_ewma_step, pg_finfo_offload_ewma_step => folds::ewma;
     offload_linear_fold_step, pg_finfo_offload_linear_fold_step => folds::linear_fold;

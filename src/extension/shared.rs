@@ -7,6 +7,8 @@ use std::time::{Duration, SystemTime};
 
 use crate::pg::error::{Code, Report};
 use crate::pg::process::{self, Guarded, Plain, Segment};
+use crate::workload::reasons::Reason;
+use crate::workload::tables::{self, TableUse};
 
 const SIGNALS: usize = 4096;
 const MESSAGE_BYTES: usize = 300;
@@ -24,6 +26,8 @@ pub struct Shared {
     pub databases: Guarded<[DatabaseSlot; 1024]>,
     pub switch: Guarded<offload_switch::Pipeline>,
     pub notes: Guarded<[Note; 256]>,
+    pub tables: Guarded<[TableUse; tables::SLOTS]>,
+    pub reasons: Guarded<[Reason; 256]>,
     /// Digests of recent log lines.
     logged: [AtomicU64; 256],
 }
@@ -47,7 +51,8 @@ pub struct Signal {
     read_at: AtomicU64,
 }
 
-fn now() -> u64 {
+/// In seconds since 1970.
+pub fn now() -> u64 {
     SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_secs()
 }
 
@@ -99,6 +104,27 @@ pub fn with_database<T>(database: u32, change: impl FnOnce(&mut DatabaseSlot) ->
     })
 }
 
+/// The start of a text.
+#[derive(Clone, Copy, PartialEq)]
+pub struct Message {
+    len: usize,
+    bytes: [u8; MESSAGE_BYTES],
+}
+
+impl Message {
+    const EMPTY: Self = Self { len: 0, bytes: [0; MESSAGE_BYTES] };
+
+    pub fn new(text: &str) -> Self {
+        let mut message = Self { len: text.floor_char_boundary(MESSAGE_BYTES), ..Self::EMPTY };
+        message.bytes[..message.len].copy_from_slice(&text.as_bytes()[..message.len]);
+        message
+    }
+
+    pub fn get(&self) -> Option<String> {
+        (self.len > 0).then(|| String::from_utf8_lossy(&self.bytes[..self.len]).into_owned())
+    }
+}
+
 /// A load in progress, or something that went wrong with a table's copy.
 #[derive(Clone, Copy)]
 pub struct Note {
@@ -111,8 +137,7 @@ pub struct Note {
     pub is_damaged: bool,
     /// Whether the last attempt to update the copy has failed.
     pub has_failed: bool,
-    error: [u8; MESSAGE_BYTES],
-    error_len: usize,
+    error: Message,
 }
 
 impl Note {
@@ -123,25 +148,23 @@ impl Note {
         progress: 0.0,
         is_damaged: false,
         has_failed: false,
-        error: [0; MESSAGE_BYTES],
-        error_len: 0,
+        error: Message::EMPTY,
     };
 
     pub fn is_blank(&self) -> bool {
-        self.loader == 0 && self.error_len == 0 && !self.is_damaged
+        self.loader == 0 && self.error.len == 0 && !self.is_damaged
     }
 
     pub fn error(&self) -> Option<String> {
-        (self.error_len > 0).then(|| String::from_utf8_lossy(&self.error[..self.error_len]).into_owned())
+        self.error.get()
     }
 
     pub fn set_error(&mut self, message: &str) {
-        self.error_len = message.floor_char_boundary(MESSAGE_BYTES);
-        self.error[..self.error_len].copy_from_slice(&message.as_bytes()[..self.error_len]);
+        self.error = Message::new(message);
     }
 
     pub fn clear_error(&mut self) {
-        (self.error_len, self.is_damaged, self.has_failed) = (0, false, false);
+        (self.error.len, self.is_damaged, self.has_failed) = (0, false, false);
     }
 }
 

@@ -97,9 +97,11 @@ pub fn tables(call: &Call) -> Void {
             ));
         }
     }
+    let uses = crate::workload::tables::all();
     call.return_rows(shown.into_iter().map(|(table, members)| {
         let parts = members.iter().filter_map(|member| heaps.get(&member.to_u32()));
         let all = parts.fold(Summary::default(), Summary::plus);
+        let used = uses.iter().find(|used| used.table == table.to_u32()).copied().unwrap_or_default();
         let state = match all.state {
             State::Ready => "ready",
             State::Stale => "stale",
@@ -107,7 +109,7 @@ pub fn tables(call: &Call) -> Void {
             State::Failed => "failed",
         };
         [
-            Cell::Table(table),
+            Cell::Oid(table),
             Cell::Text(state.into()),
             all.rows.into(),
             all.bytes.into(),
@@ -119,6 +121,8 @@ pub fn tables(call: &Call) -> Void {
                 (all.built / all.blocks.max(1) as f64).min(1.0)
             }),
             all.error.or(without_worker.clone()).into(),
+            used.scans.into(),
+            Cell::Time(used.last_scan),
         ]
     }))
 }
@@ -137,7 +141,7 @@ pub fn columns(call: &Call) -> Void {
             let stats = &manifest.stats[position];
             let encoding = Cell::Text(stats.encoding.clone());
             rows.push([
-                Cell::Table(table.oid()),
+                Cell::Oid(table.oid()),
                 Cell::Name(column.name),
                 encoding,
                 stats.bytes.into(),

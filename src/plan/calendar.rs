@@ -126,6 +126,11 @@ impl Interval {
         (i128::from(self.months) * 30 + i128::from(self.days)) * i128::from(DAY) + i128::from(self.micros)
     }
 
+    /// Whether it has the least or the greatest count of months, as the infinite ones of PostgreSQL 17 do.
+    pub fn is_extreme(self) -> bool {
+        matches!(self.months, i32::MIN | i32::MAX)
+    }
+
     pub fn negated(self) -> Option<Self> {
         Some(Self {
             months: self.months.checked_neg()?,

@@ -2,7 +2,7 @@
 
 use offload_plan::calendar::{self, DAY, Field, Interval};
 use offload_plan::zone::{Zone, Zoned};
-use offload_plan::{Arith, DataError, Numeric, Result, Type};
+use offload_plan::{Arith, DataError, Error, Numeric, Result, Type};
 use offload_store::{Column, Data, Texts, both_valid, simd};
 
 use super::{Call, at, text};
@@ -98,15 +98,17 @@ pub(super) fn make_interval(call: &Call) -> Result<Data> {
     })
 }
 
-pub(super) fn interval_part(part: usize, intervals: &Texts) -> Data {
-    let none = Interval { months: 0, days: 0, micros: 0 };
-    let all =
-        intervals.codes.iter().map(|&code| Interval::from_bytes(intervals.pool.get(code)).unwrap_or(none));
+pub(super) fn interval_part(part: usize, column: &Column) -> Result<Data> {
+    let (none, Texts { codes, pool }) = (Interval { months: 0, days: 0, micros: 0 }, column.texts());
+    let all = codes.iter().map(|&code| Interval::from_bytes(pool.get(code)).unwrap_or(none));
+    // Only sums use the microseconds alone.
+    if part == 2 && all.clone().enumerate().any(|(row, it)| it.is_extreme() && column.is_valid(row)) {
+        return Err(Error::Unsupported("it sums an interval that may be infinite".into()));
+    }
     if part < 3 {
-        return Data::Int(
-            all.map(|it| [it.months.into(), it.days.into(), it.micros][part]).collect::<Vec<i64>>().into(),
-        );
+        let parts: Vec<i64> = all.map(|it| [it.months.into(), it.days.into(), it.micros][part]).collect();
+        return Ok(Data::Int(parts.into()));
     }
     let per_year = i128::from(if part == 4 { 21 * DAY / 4 } else { 0 });
-    Data::numerics(all.map(|it| Numeric::new(it.span() + i128::from(it.months / 12) * per_year, 0)).collect())
+    Ok(Data::numerics(all.map(|it| Numeric::new(it.span() + i128::from(it.months / 12) * per_year, 0)).collect()))
 }

@@ -365,7 +365,7 @@ fn apply(func: &Func, mut call: Call, worker: &Worker) -> Result<Column> {
         Func::Text(func, charset) => text::apply(*func, *charset, &call, worker)?,
         Func::Sqrt => arith::sqrt(&call)?,
         Func::Elapsed => datetime::elapsed(&call)?,
-        Func::IntervalPart(part) => datetime::interval_part(*part, first.texts()),
+        Func::IntervalPart(part) => datetime::interval_part(*part, first)?,
         Func::MakeInterval => datetime::make_interval(&call)?,
         _ => unreachable!("{func:?} has its own step"),
     };

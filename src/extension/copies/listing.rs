@@ -4,7 +4,8 @@ use std::collections::BTreeMap;
 use std::ffi::CString;
 
 use crate::pg::Oid;
-use crate::pg::list::List;
+use crate::pg::list::{List, Listing};
+use crate::pg::version::is_virtual;
 use crate::pg::relation::{Attribute, Relation, family};
 
 /// The names of the columns to copy, unless that is all of them.
@@ -13,7 +14,7 @@ pub type Columns = Option<Vec<CString>>;
 /// By OID. A table that is listed itself and through a parent gets the columns of both.
 pub fn wanted() -> BTreeMap<u32, Columns> {
     let mut wanted = BTreeMap::<u32, Columns>::new();
-    for (listed, columns) in List::open().map(|list| list.rows()).unwrap_or_default() {
+    for Listing { table: listed, columns, .. } in List::open().map(|list| list.rows()).unwrap_or_default() {
         for member in family(listed, false) {
             let both = |known: &mut Columns| {
                 *known = known.take().zip(columns.clone()).map(|(a, b)| [a, b].concat())
@@ -24,9 +25,10 @@ pub fn wanted() -> BTreeMap<u32, Columns> {
     wanted
 }
 
-/// Those of a table's columns that are wanted and still exist.
+/// Those of a table's columns that are wanted, still exist, and are stored.
 pub fn attributes(relation: Relation, columns: &Columns) -> Vec<Attribute> {
     let mut attributes = relation.attributes();
+    attributes.retain(|attribute| !is_virtual(relation, attribute.attnum));
     attributes.retain(|attribute| columns.as_ref().is_none_or(|names| names.contains(&attribute.name)));
     attributes
 }
@@ -34,12 +36,13 @@ pub fn attributes(relation: Relation, columns: &Columns) -> Vec<Attribute> {
 /// Keeps a table's list of columns in step with a renaming.
 pub fn follow_renaming(table: Oid, attnum: i16) {
     let Some(list) = List::open() else { return };
-    if let Some((_, Some(mut names))) = list.rows().into_iter().find(|(listed, _)| *listed == table)
+    if let Some(mut listing) = list.rows().into_iter().find(|listed| listed.table == table)
+ && let Some(names) = &mut listing.columns
         && let Some((before, after)) = crate::pg::catalog::column_names_around(table, attnum)
         && let Some(name) = names.iter_mut().find(|name| **name == before && before != after)
     {
         *name = after;
         list.remove(table);
-        list.insert(table, Some(&names));
+        list.insert(&listing);
     }
 }

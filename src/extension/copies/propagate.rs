@@ -313,6 +313,10 @@ fn try_propagate(relation: Relation, columns: &[Attribute], pace: &Pace, verify:
     manifest.changes.blocks.truncate(blocks);
     manifest.replace(chunks, blocks, |chunk, slots| count_rows(partition, chunk, slots));
     let completes = !manifest.is_built && manifest.end() >= blocks;
+    // Plans that were cached while the worker built the copy have not counted on it.
+    if completes && matches!(pace, Pace::Background(..)) && !process::is_standby() {
+        relation.invalidate_plans();
+    }
     manifest.is_built |= completes || !outcome.is_partial;
     manifest.generation = random_id();
     if completes || manifest.needs_statistics() {

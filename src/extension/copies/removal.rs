@@ -17,6 +17,8 @@ pub enum Intent {
     Update(Oid),
     Remove(Oid),
     RemoveDatabase(u32),
+    /// The worker has tables to build.
+    Build,
 }
 
 thread_local! {
@@ -77,7 +79,7 @@ pub fn transaction_ended(ending: Ending) {
                 match intent {
                     Intent::Create(table) => remove_now(table),
                     Intent::Update(table) => directory(table).sweep(),
-                    Intent::Remove(_) | Intent::RemoveDatabase(_) => {}
+                    Intent::Remove(_) | Intent::RemoveDatabase(_) | Intent::Build => {}
                 }
             }
         }
@@ -91,6 +93,7 @@ fn commit(intents: Vec<(i32, Intent)>) {
     for (_, intent) in intents.into_iter().rev() {
         match intent {
             Intent::RemoveDatabase(database) => store().child(database).remove(),
+            Intent::Build => crate::workers::call(),
             Intent::Remove(table) if decided.insert(table) => remove_now(table),
             Intent::Create(table) | Intent::Update(table) | Intent::Remove(table) => {
                 _ = decided.insert(table)

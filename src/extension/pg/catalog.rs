@@ -45,14 +45,70 @@ pub fn check_may_execute(function: Oid) {
     }
 }
 
+pub(super) fn privilege(bit: u32) -> pg_sys::AclMode {
+    bit as _
+}
+
+pub fn user() -> Oid {
+    // SAFETY: reads this process's state.
+    unsafe { pg_sys::GetUserId() }
+}
+
+/// Whether the user may see a role's queries, as in `pg_stat_activity`.
+pub fn may_see_activity_of(role: Oid) -> bool {
+    // SAFETY: takes any OIDs.
+    [role, pg_sys::ROLE_PG_READ_ALL_STATS.into()].into_iter().any(|role| unsafe { pg_sys::has_privs_of_role(user(), role) })
+}
+
+/// The statement that loads some columns of a table, whatever their names and the search path.
+pub fn load_command(table: Oid, columns: &[CString]) -> CString {
+    // SAFETY: the table exists, and each function takes and returns C strings.
+    unsafe {
+        let literal = |text| CStr::from_ptr(pg_sys::quote_literal_cstr(text)).to_bytes();
+        let schema = pg_sys::get_namespace_name(pg_sys::get_rel_namespace(table));
+        let name = literal(pg_sys::quote_qualified_identifier(schema, pg_sys::get_rel_name(table)));
+        let columns = columns.iter().map(|column| literal(column.as_ptr().cast_mut())).collect::<Vec<_>>().join(&b", "[..]);
+        let parts = [b"SELECT offload.load(", name, b", ARRAY[", &columns, b"]::pg_catalog.text[]);"];
+        CString::new(parts.concat()).expect("no part has a NUL")
+    }
+}
+
+/// Those that take connections and are no templates.
+pub fn databases() -> Vec<u32> {
+    let (mut found, mode) = (Vec::new(), pg_sys::AccessShareLock as i32);
+    // SAFETY: the rows are those of `pg_database`, and the caller is in a transaction.
+    unsafe {
+        let table = pg_sys::table_open(pg_sys::DatabaseRelationId, mode);
+        let scan = pg_sys::systable_beginscan(table, Oid::INVALID, false, std::ptr::null_mut(), 0, std::ptr::null_mut());
+        while let Some(row) = pg_sys::systable_getnext(scan).as_mut() {
+            let row = &*pg_sys::heap_tuple_get_struct::<pg_sys::FormData_pg_database>(row);
+            found.extend((row.datallowconn && !row.datistemplate).then_some(row.oid.to_u32()));
+        }
+        pg_sys::systable_endscan(scan);
+        pg_sys::table_close(table, mode);
+    }
+    found
+}
+
+/// ANALYZE's figure, or else a guess from the type.
+pub fn average_width(table: Oid, column: &super::relation::Attribute) -> f64 {
+    // SAFETY: both take any OID, and the first gives 0 without statistics.
+    unsafe {
+        match pg_sys::get_attavgwidth(table, column.attnum) {
+            0 => pg_sys::get_typavgwidth(column.sql.oid.into(), -1).into(),
+            width => width.into(),
+        }
+    }
+}
+
 /// Whether the user may see figures about all of a table's rows, or one column's, as in `pg_stats`.
 pub fn may_inspect(table: Oid, attnum: Option<i16>) -> bool {
     // SAFETY: the caller has the table open.
     unsafe {
         let (user, allowed) = (pg_sys::GetUserId(), pg_sys::AclResult::ACLCHECK_OK);
-        let may_read = pg_sys::pg_class_aclcheck(table, user, pg_sys::ACL_SELECT) == allowed
+        let may_read = pg_sys::pg_class_aclcheck(table, user, privilege(pg_sys::ACL_SELECT)) == allowed
             || attnum.is_some_and(|attnum| {
-                pg_sys::pg_attribute_aclcheck(table, attnum, user, pg_sys::ACL_SELECT) == allowed
+                pg_sys::pg_attribute_aclcheck(table, attnum, user, privilege(pg_sys::ACL_SELECT)) == allowed
             });
         let hides_rows = pg_sys::check_enable_rls(table, Oid::INVALID, true)
             == pg_sys::CheckEnableRlsResult::RLS_ENABLED as i32;
@@ -151,8 +207,7 @@ fn is_code_point_order(locale: &str) -> bool {
 }
 
 pub fn orders_by_bytes(collation: Oid) -> bool {
-    // SAFETY: raises an error for an unknown OID.
-    (unsafe { version::lc_collate_is_c(collation) })
+    version::is_c_collation(collation)
         || libc_locale(collation).is_some_and(|locale| is_code_point_order(&locale))
 }
 

@@ -47,7 +47,7 @@ pub fn statement(offer: &Offer, scrollable: bool) -> Ptr<PlannedStmt> {
         paramExecTypes: std::ptr::null_mut(),
         appendRelations: std::ptr::null_mut(),
         ..*ordinary
-    })
+    }).without_pruning()
 }
 
 thread_local! {
@@ -81,7 +81,7 @@ static METHODS: Methods = Methods(pg_sys::CustomPathMethods {
 /// # Safety
 /// `rel` is the planner's relation for `entry`, a subquery, and has just been given its paths.
 pub(super) unsafe fn offer(rel: *mut RelOptInfo, entry: Ptr<RangeTblEntry>) {
-    let marker = entry.subquery().queryId;
+    let marker = super::rewrite::marker_of(entry);
     let find = |offers: &Vec<(u64, Offer)>| {
         offers.iter().find(|(own, _)| *own == marker).map(|(_, it)| (it.private.to_list(), it.cost))
     };

@@ -91,7 +91,7 @@ unsafe fn store_result(query: *mut QueryDesc) -> (*mut Tuplestorestate, *mut Tup
         (*query).dest = pg_sys::CreateDestReceiver(pg_sys::CommandDest::DestTuplestore);
         let (memory, same) = (pg_sys::CurrentMemoryContext, std::ptr::null_mut());
         SetTuplestoreDestReceiverParams((*query).dest, store, memory, false, same, std::ptr::null());
-        version::standard_ExecutorRun(query, pg_sys::ScanDirection::ForwardScanDirection, 0, true);
+        version::run_to_end(query);
         (
             store,
             pg_sys::ExecInitExtraTupleSlot(
@@ -191,9 +191,7 @@ impl Output {
         // SAFETY: a custom scan's slot is virtual, and has its descriptor.
         unsafe {
             let slot = (*executor.0).ss_ScanTupleSlot;
-            let descriptor = &*(*slot).tts_tupleDescriptor;
-            let types: Vec<Oid> =
-                descriptor.attrs.as_slice(descriptor.natts as usize).iter().map(|it| it.atttypid).collect();
+            let types: Vec<Oid> = version::attributes((*slot).tts_tupleDescriptor).iter().map(|it| it.atttypid).collect();
             Self { slot, writers: types.into_iter().map(|oid| DatumWriter::new(SqlType::of(oid))).collect() }
         }
     }

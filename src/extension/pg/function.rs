@@ -40,13 +40,17 @@ impl From<Void> for Datum {
 /// A value in a returned row.
 pub enum Cell {
     Null,
-    Table(Oid),
+    /// Or one of its aliases, such as `regclass`.
+    Oid(Oid),
+    /// In seconds since 1970, with 0 for none.
+    Time(u64),
     Flag(bool),
     Bigint(i64),
     Float(f64),
     Text(String),
     Name(CString),
     Texts(Vec<String>),
+    Names(Vec<CString>),
 }
 
 impl Cell {
@@ -55,7 +59,10 @@ impl Cell {
         let text = |text: &CStr| Datum::from(unsafe { pg_sys::cstring_to_text(text.as_ptr()) });
         match self {
             Self::Null => Datum::null(),
-            Self::Table(oid) => (*oid).into(),
+            Self::Oid(oid) => (*oid).into(),
+            // SAFETY: only converts.
+            Self::Time(seconds) => unsafe { pg_sys::time_t_to_timestamptz(*seconds as i64) }.into(),
+            Self::Names(names) => super::list::text_array(names),
             Self::Bigint(value) => (*value).into(),
             Self::Float(value) => value.to_bits().into(),
             Self::Text(value) => text(&c_string(value)),
@@ -132,7 +139,7 @@ impl Call {
             assert_eq!((*result.setDesc).natts as usize, N, "the library and the extension's script differ");
             for row in rows {
                 let mut values = row.each_ref().map(Cell::datum);
-                let mut nulls = row.each_ref().map(|cell| matches!(cell, Cell::Null));
+                let mut nulls = row.each_ref().map(|cell| matches!(cell, Cell::Null | Cell::Time(0)));
                 pg_sys::tuplestore_putvalues(
                     result.setResult,
                     result.setDesc,

@@ -20,8 +20,15 @@ pub fn list_table() -> Option<Oid> {
     }
 }
 
-/// A row of `offload.loaded`: a table, and the names of its loaded columns unless that is all of them.
-pub type Listing = (Oid, Option<Vec<CString>>);
+/// A row of `offload.loaded`.
+#[derive(PartialEq)]
+pub struct Listing {
+    pub table: Oid,
+    /// The names of the loaded columns, unless that is all of them.
+    pub columns: Option<Vec<CString>>,
+    /// Whether `offload.auto_load` has loaded it, and may evict it.
+    pub is_automatic: bool,
+}
 
 /// The strings of a `text[]`; nothing for a null among them.
 ///
@@ -60,7 +67,7 @@ impl List {
     /// Visits the latest version of each row.
     fn scan(&self, mut visit: impl FnMut(pg_sys::HeapTuple, Listing)) {
         let relation: Relation = *self.0;
-        // SAFETY: the table has the two columns that the extension's script gave it. `SnapshotSelf` takes no
+        // SAFETY: the table has the three columns that the extension's script gave it. `SnapshotSelf` takes no
         // predicate lock, and unlike a transaction's snapshot it sees what was committed before a lock wait.
         Snapshot::with_some(|| unsafe {
             let (descriptor, latest) = ((*relation.raw()).rd_att, &raw mut pg_sys::SnapshotSelfData);
@@ -78,10 +85,8 @@ impl List {
                     vec![true; relation.descriptors().len()],
                 );
                 pg_sys::heap_deform_tuple(row, descriptor, values.as_mut_ptr(), nulls.as_mut_ptr());
-                visit(
-                    row,
-                    ((values[0].value() as u32).into(), (!nulls[1]).then(|| strings(values[1])).flatten()),
-                );
+                let (table, columns) = ((values[0].value() as u32).into(), (!nulls[1]).then(|| strings(values[1])).flatten());
+ visit(row, Listing { table, columns, is_automatic: values[2].value() as u8 != 0 });
             }
             pg_sys::systable_endscan(scan);
         });
@@ -97,18 +102,18 @@ impl List {
     pub fn remove(&self, table: Oid) {
         let mut found = Vec::new();
         // SAFETY: the row is valid during the visit.
-        self.scan(|row, (listed, _)| found.extend((listed == table).then(|| unsafe { (*row).t_self })));
+        self.scan(|row, listed| found.extend((listed.table == table).then(|| unsafe { (*row).t_self })));
         // SAFETY: each is the place of a live row.
         found
             .iter_mut()
             .for_each(|place| unsafe { self.write(|list| pg_sys::CatalogTupleDelete(list, place)) });
     }
 
-    pub fn insert(&self, table: Oid, columns: Option<&[CString]>) {
-        // SAFETY: the values are of the table's two column types.
+    pub fn insert(&self, Listing { table, columns, is_automatic }: &Listing) {
+        // SAFETY: the values are of the table's column types.
         unsafe {
             let (mut values, mut nulls) =
-                ([table.into(), text_array(columns.unwrap_or_default())], [false, columns.is_none()]);
+                ([(*table).into(), text_array(columns.as_deref().unwrap_or_default()), (*is_automatic).into()], [false, columns.is_none(), false]);
             assert_eq!(self.0.descriptors().len(), values.len());
             self.write(|list| {
                 pg_sys::CatalogTupleInsert(

@@ -26,7 +26,7 @@ pub mod relation;
 pub mod rewrite;
 pub mod session;
 pub mod snapshot;
-mod version;
+pub mod version;
 pub mod wal;
 
 use std::ffi::{CStr, CString, c_char};

@@ -7,7 +7,7 @@ use pgrx::pg_sys::{self, ParamListInfo, PlannedStmt};
 use super::error::{catching, server_functions};
 use super::hooks::next_planner;
 use super::node::{Node, Ptr, Query, items};
-use super::version;
+use super::version::without_join_columns;
 
 #[derive(Clone, Copy)]
 pub struct Request {
@@ -136,12 +136,6 @@ impl Request {
             Ptr::of(simplified)
         }
     }
-}
-
-/// A copy of an expression or a lateral subquery of `query`, in which the columns of joins are spelled out.
-pub fn without_join_columns<T>(query: Ptr<Query>, node: Ptr<T>) -> Ptr<T> {
-    // SAFETY: the result is a tree of the same kind. It has a `sublevels_up` of 1 if `node` is a query.
-    unsafe { Ptr::of(version::flatten_join_alias_vars(query.raw(), node.raw())) }
 }
 
 /// Whether the statement is one of a foreign key's checks, which use special snapshots.

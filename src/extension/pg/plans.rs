@@ -64,24 +64,17 @@ impl Ptr<PlannedStmt> {
         entries.into_iter().map(|entry| rtable[entry - 1].relid).collect()
     }
 
-    /// Raises PostgreSQL's error unless the user may run the statement.
-    pub fn check_privileges(self) {
-        // SAFETY: takes a plan's range table.
-        unsafe { pg_sys::ExecCheckRTPerms(self.rtable, true) };
-    }
-
     /// A statement like this one that also has the locks, privilege checks and dependencies of `other`.
     pub fn answering_for(self, other: Self) -> Self {
         // SAFETY: the lists are joined into new ones, which keeps every index valid.
         unsafe {
             super::node::make(PlannedStmt {
-                rtable: pg_sys::list_concat_copy(self.rtable, other.rtable),
                 relationOids: pg_sys::list_concat_copy(self.relationOids, other.relationOids),
                 invalItems: pg_sys::list_concat_copy(self.invalItems, other.invalItems),
                 dependsOnRole: self.dependsOnRole || other.dependsOnRole,
                 transientPlan: self.transientPlan || other.transientPlan,
                 queryId: other.queryId,
-                ..*self
+                ..*self.with_tables_of(other)
             })
         }
     }

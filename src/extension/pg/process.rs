@@ -8,6 +8,7 @@ use std::time::Duration;
 use pgrx::pg_sys::{self, Datum};
 
 use super::error::{boundary, check_interrupts};
+use super::version;
 
 const NAME: &CStr = c"pg_offload";
 
@@ -171,8 +172,8 @@ pub fn connect(database: u32) {
     }
     // SAFETY: this is the start of every background worker.
     unsafe {
-        pg_sys::pqsignal(libc::SIGTERM, Some(die));
-        pg_sys::pqsignal(libc::SIGHUP, Some(SignalHandlerForConfigReload));
+        version::handle_signal(libc::SIGTERM, die);
+        version::handle_signal(libc::SIGHUP, SignalHandlerForConfigReload);
         pg_sys::BackgroundWorkerUnblockSignals();
         let flags = pg_sys::BGWORKER_BYPASS_ALLOWCONN;
         pg_sys::BackgroundWorkerInitializeConnectionByOid(database.into(), pg_sys::Oid::INVALID, flags);
@@ -222,7 +223,7 @@ pub fn nap(duration: Duration) {
             pg_sys::MyLatch,
             events as c_int,
             duration.as_millis() as _,
-            pg_sys::PG_WAIT_EXTENSION,
+            version::wait_event(c"OffloadWorkerMain"),
         );
         pg_sys::ResetLatch(pg_sys::MyLatch);
         check_interrupts();
@@ -230,6 +231,24 @@ pub fn nap(duration: Duration) {
             pg_sys::ProcessConfigFile(pg_sys::GucContext::PGC_SIGHUP);
         }
     }
+}
+
+/// Shows in `pg_stat_activity` that the backend waits for the engine's other threads.
+pub fn waiting_for_threads(wait: &dyn Fn()) {
+    thread_local! {
+        static EVENT: u32 = version::wait_event(c"OffloadThreads");
+    }
+    // SAFETY: this is `pgstat_report_wait_start` and its end.
+    let report = |event: u32| unsafe { pg_sys::my_wait_event_info.write_volatile(event) };
+    report(EVENT.with(|event| *event));
+    wait();
+    report(0);
+}
+
+/// Whether pg_upgrade runs the server, when nobody else may connect or write.
+pub fn is_upgrading() -> bool {
+    // SAFETY: reads a global.
+    unsafe { pg_sys::IsBinaryUpgrade }
 }
 
 /// Ends the nap of a process, if it still runs.

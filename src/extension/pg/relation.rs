@@ -120,7 +120,7 @@ impl Relation {
     /// Valid until the next lock is taken.
     pub(super) fn descriptors(&self) -> &[pg_sys::FormData_pg_attribute] {
         // SAFETY: the descriptor has `natts` attributes.
-        unsafe { (*self.data().rd_att).attrs.as_slice((*self.data().rd_att).natts as usize) }
+        unsafe { version::attributes(self.data().rd_att) }
     }
 
     pub fn oid(self) -> Oid {

@@ -6,7 +6,7 @@ use offload_plan::{Compare, Value};
 use offload_store::Column;
 use pgrx::pg_sys::{self, Aggref, FromExpr, Oid, ParamKind, RTEKind, RangeTblEntry, TargetEntry};
 
-use super::c_string;
+use super::{c_string, version};
 use super::datum::{DatumWriter, SqlType};
 use super::error::{boundary, server_functions};
 use super::node::{Node, Ptr, Query, cells, items, list_of, make};
@@ -23,19 +23,8 @@ impl Ptr<Node> {
                 Ptr::new(node).map_or(node, |node| (*replace.cast::<Mutator>())(node).raw())
             })
         }
-        type Call = unsafe extern "C-unwind" fn(*mut Node, *mut c_void) -> *mut Node;
-        server_functions! {
-            fn expression_tree_mutator(node: *mut Node, call: Call, context: *mut c_void) -> *mut Node;
-            fn query_tree_mutator(query: *mut Query, call: Call, context: *mut c_void, flags: i32) -> *mut Query;
-        }
-        let context = (&raw mut replace).cast();
-        // SAFETY: each mutator is given its own kind of node.
-        unsafe {
-            match self.cast::<Query>() {
-                Some(query) => Self::of(query_tree_mutator(query.raw(), call, context, 0)),
-                None => Self::of(expression_tree_mutator(self.raw(), call, context)),
-            }
-        }
+        // SAFETY: the closure gives nodes of the same kind.
+        unsafe { version::map_children(self, call, (&raw mut replace).cast()) }
     }
 
     /// A copy with each outermost node replaced for which `replace` gives one. It is also told how many
@@ -197,12 +186,11 @@ pub fn column_test(table: Relation, column: &Attribute, op: Compare, value: Ptr<
 
 /// The row of all columns that a whole-row reference to entry `index` stands for.
 pub fn whole_row(entry: Ptr<RangeTblEntry>, index: i32) -> Ptr<Node> {
-    let (mut names, mut columns) = (std::ptr::null_mut(), std::ptr::null_mut());
     // SAFETY: this is how the planner expands such a reference. A named row type includes dropped columns.
     unsafe {
         let ty = (*pg_sys::makeWholeRowVar(entry.raw(), index, 0, false)).vartype;
         let is_named = ty != pg_sys::RECORDOID;
-        pg_sys::expandRTE(entry.raw(), index, 0, -1, is_named, &mut names, &mut columns);
+        let (names, columns) = version::expand(entry, index, is_named);
         let colnames = if is_named { std::ptr::null_mut() } else { names };
         let row_format = pg_sys::CoercionForm::COERCE_IMPLICIT_CAST;
         make(pg_sys::RowExpr {
@@ -299,8 +287,9 @@ pub fn vacant_entry() -> Ptr<RangeTblEntry> {
     make(RangeTblEntry { rtekind: RTEKind::RTE_RESULT, eref: alias("*RESULT*", []), ..Default::default() })
 }
 
-pub fn table_entry(table: Relation) -> Ptr<RangeTblEntry> {
-    make(RangeTblEntry {
+/// `SELECT FROM table WHERE conditions`, for the planner alone.
+pub fn rows_of(table: Relation, conditions: Vec<Ptr<Node>>) -> Ptr<Query> {
+    let entry = make(RangeTblEntry {
         rtekind: RTEKind::RTE_RELATION,
         relid: table.oid(),
         relkind: table.kind() as _,
@@ -308,13 +297,19 @@ pub fn table_entry(table: Relation) -> Ptr<RangeTblEntry> {
         inh: true,
         eref: alias(&table.name(), []),
         ..Default::default()
-    })
+    });
+    select(Vec::new(), vec![entry], from(vec![reference(1)], conditions)).with_no_privileges()
+}
+
+/// That of `fenced_entry`, or else some other number.
+pub fn marker_of(entry: Ptr<RangeTblEntry>) -> u64 {
+    entry.subquery().queryId as _
 }
 
 /// An entry for a subquery that the planner neither merges into its parent nor pushes conditions into.
 /// The planner's hooks know it by `marker`.
 pub fn fenced_entry(subquery: Ptr<Query>, marker: u64) -> Ptr<RangeTblEntry> {
-    let mut fenced = Query { queryId: marker, ..*subquery };
+    let mut fenced = Query { queryId: marker as _, ..*subquery };
     if fenced.limitCount.is_null() && fenced.limitOffset.is_null() {
         fenced.limitOffset = constant(&Value::Int(0), SqlType::of(pg_sys::INT8OID)).raw();
         fenced.limitOption = pg_sys::LimitOption::LIMIT_OPTION_COUNT;
@@ -396,11 +391,14 @@ impl Ptr<RangeTblEntry> {
 
     /// The columns of entry `index`.
     pub fn columns(self, index: i32) -> Vec<Ptr<Node>> {
-        let mut columns = std::ptr::null_mut();
-        // SAFETY: fills the list, with null constants for dropped columns.
-        unsafe {
-            pg_sys::expandRTE(self.raw(), index, 0, -1, true, std::ptr::null_mut(), &mut columns);
-            items(columns)
-        }
+        // SAFETY: the list holds expressions.
+        unsafe { items(version::expand(self, index, true).1) }
+    }
+}
+
+impl Ptr<pg_sys::Var> {
+    /// The same column, as its own query sees it. Outer joins make it null as before.
+    pub fn in_own_query(self) -> Ptr<Node> {
+        make(pg_sys::Var { varlevelsup: 0, location: -1, ..*self }).node()
     }
 }

@@ -18,7 +18,9 @@ pub const STARTUP: f64 = 250_000.0;
 /// The least that the engine spends on each row of a lone table. A join at least doubles it.
 const LEAST_FOR_ROW: f64 = 0.2;
 /// A plan that takes longer than this is always weighed, which then adds less than a fifth to its time.
-const WORTH_WEIGHING: f64 = 2_000_000.0;
+pub const WORTH_WEIGHING: f64 = 2_000_000.0;
+/// A plan that takes longer than this is searched for fragments even if only for `offload.advise`.
+pub const WORTH_SPLITTING: f64 = 50_000_000.0;
 /// Reading a row from the heap, and each of its values.
 const HEAP_ROW: (f64, f64) = (25.0, 15.0);
 /// Handing a result row to PostgreSQL, and each of its values.
@@ -55,15 +57,21 @@ pub fn is_quicker_than_scans(statement: Ptr<PlannedStmt>, rows: &[u64]) -> bool 
     postgres(statement) < (STARTUP + work / f64::from(settings::THREADS.get())).min(WORTH_WEIGHING)
 }
 
+/// With every table loaded and current.
+pub fn engine_at_best(compiled: &Compiled) -> f64 {
+    // The backend's thread alone returns rows, and reads the heap.
+    let serial = compiled.rows * (RESULT_ROW.0 + RESULT_ROW.1 * compiled.query.output.len() as f64);
+    STARTUP + serial + compiled.work / f64::from(settings::THREADS.get())
+}
+
 pub fn engine(compiled: &Compiled, statistics: &TableStatistics) -> f64 {
-    // The backend's thread alone reads the heap and returns rows.
-    let mut serial = compiled.rows * (RESULT_ROW.0 + RESULT_ROW.1 * compiled.query.output.len() as f64);
+    let mut time = engine_at_best(compiled);
     compiled.query.visit(&mut |node| {
         if let Op::Scan(scan) = &node.op {
             let attnums: Vec<i16> = scan.columns.iter().map(|(_, attnum)| *attnum).collect();
-            serial +=
+            time +=
                 statistics.heap_rows(scan.table, &attnums) * (HEAP_ROW.0 + HEAP_ROW.1 * attnums.len() as f64);
         }
     });
-    STARTUP + serial + compiled.work / f64::from(settings::THREADS.get())
+    time
 }

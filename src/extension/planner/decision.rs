@@ -12,7 +12,7 @@ use crate::pg::custom_path::{self, Offer};
 use crate::pg::custom_scan::Private;
 use crate::pg::node::{Ptr, Query};
 use crate::scan::Fragment;
-use crate::settings::Mode;
+use crate::settings::{self, Mode};
 use crate::translate::{Context, translate};
 
 /// What was decided about one fragment. Times are in nanoseconds.
@@ -35,10 +35,20 @@ impl Verdict {
     }
 }
 
+#[derive(Clone, Copy, PartialEq)]
+pub enum Purpose {
+    Run,
+    /// For `offload.why`, which leaves no record.
+    Explain,
+    /// For `offload.advise`, since none of the statement's tables has a copy.
+    Observe,
+}
+
 pub struct Decision<'a> {
     pub context: Context<'a>,
     pub mode: Mode,
     pub switch: SwitchMode,
+    pub purpose: Purpose,
     /// The whole statement's comes first.
     pub verdicts: Vec<Verdict>,
 }
@@ -48,6 +58,7 @@ impl Decision<'_> {
     pub fn is_eligible(&self, query: Ptr<Query>) -> bool {
         translate(&self.context, query).is_ok_and(|translation| {
             self.mode != Mode::Auto
+ || self.purpose == Purpose::Observe
                 || !TableStatistics::new(&translation.query.tables, &translation.nodes)
                     .has_large_unloaded_table()
         })
@@ -88,6 +99,11 @@ impl Decision<'_> {
         );
         (verdict.postgres, verdict.engine, verdict.lacks_copy) =
             (Some(postgres), Some(engine), !reasons.is_empty());
+        let gain = postgres - cost::engine_at_best(&compiled);
+        let is_counted = self.verdicts.first().is_some_and(|whole| whole.engine.is_some());
+        if gain > 0.0 && !is_counted && self.purpose != Purpose::Explain && settings::TRACK_WORKLOAD.get() {
+            statistics.record_gain(&compiled.query, gain / 1e9);
+        }
         if self.mode == Mode::Auto && (engine >= postgres || !statistics.has_copy()) {
             reasons.extend((engine >= postgres).then(|| "PostgreSQL's plan is cheaper".into()));
             return Err(reasons);
@@ -138,16 +154,18 @@ impl Decision<'_> {
             });
             return None;
         }
+        let may_be_split = crate::pg::version::spell_out_keys(query);
         let whole = self
             .weigh(name, query, Some(ordinary))
             .map(|offer| custom_path::statement(&offer, request.wants_scrolling()));
         let Verdict { engine, lacks_copy, .. } = self.verdicts[0];
         let parts_may_help = match self.mode {
+            _ if self.purpose == Purpose::Observe => engine.is_none() && cost::postgres(ordinary) > cost::WORTH_SPLITTING,
             Mode::Require => query.commandType != CmdType::CMD_SELECT,
             Mode::Auto => engine.is_none() || lacks_copy,
             Mode::Force | Mode::Off => whole.is_none(),
         };
-        if !parts_may_help {
+        if !parts_may_help || !may_be_split {
             return whole;
         }
 

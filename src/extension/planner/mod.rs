@@ -5,7 +5,7 @@
 
 mod cost;
 mod decision;
-mod hints;
+pub mod hints;
 mod split;
 mod statistics;
 
@@ -25,8 +25,11 @@ use crate::settings::{self, Mode};
 use crate::shared::shared;
 use crate::translate::Context;
 use crate::workers;
-use decision::{Decision, Verdict};
+use crate::workload::reasons;
+use decision::{Decision, Purpose, Verdict};
 use hints::Hints;
+
+const FAILED: &str = "preparing it raised an error";
 
 /// An offset in the source text that is inside the statement.
 fn anchor(query: Ptr<Query>) -> usize {
@@ -83,7 +86,7 @@ fn decide(
     request: &Request,
     query: Ptr<Query>,
     ordinary: Ptr<PlannedStmt>,
-    mode: Mode,
+    (mode, purpose): (Mode, Purpose),
     hints: &Hints,
 ) -> (Option<Ptr<PlannedStmt>>, Vec<Verdict>) {
     let scanned = ordinary.scanned_tables();
@@ -91,12 +94,13 @@ fn decide(
         context: Context { request, statement: ordinary, scanned: &scanned, excluded: &hints.excluded },
         mode,
         switch: hints.switch.unwrap_or_else(settings::switch_mode),
+        purpose,
         verdicts: Vec::new(),
     };
     // Folding the constants of a part can fail where PostgreSQL never looks at that part.
     match attempt(|| decision.decide(query, ordinary)) {
         Ok(statement) => (statement, decision.verdicts),
-        Err(message) => (None, vec![Verdict::against(format!("preparing it raised an error: {message}"))]),
+        Err(message) => (None, vec![Verdict::against(format!("{FAILED}: {message}"))]),
     }
 }
 
@@ -121,16 +125,21 @@ pub fn plan(request: Request) -> Ptr<PlannedStmt> {
         tables.iter().filter_map(|table| Some(cache::look_up(*table)?.partition.manifest.rows())).collect();
     if rows.is_empty() && !tables.is_empty() {
         workers::remind();
+        if mode == Mode::Auto && settings::TRACK_WORKLOAD.get() && cost::postgres(ordinary) > cost::WORTH_WEIGHING {
+            decide(&request, query, ordinary, (mode, Purpose::Observe), &hints);
+        }
     }
     if tables.is_empty()
         || (mode == Mode::Auto && (rows.is_empty() || cost::is_quicker_than_scans(ordinary, &rows)))
     {
         return ordinary;
     }
-    let (statement, verdicts) = decide(&request, query, ordinary, mode, &hints);
+    let (statement, verdicts) = decide(&request, query, ordinary, (mode, Purpose::Run), &hints);
     let is_select = query.commandType == CmdType::CMD_SELECT;
     if !verdicts[0].is_offloaded && (is_select || statement.is_none()) {
         shared().declined.fetch_add(1, Relaxed);
+        // The message of an error can quote a value.
+        verdicts[0].reasons.iter().for_each(|it| reasons::record(if it.starts_with(FAILED) { FAILED } else { it }, false));
         if mode == Mode::Require && is_select {
             scan::refuse(&verdicts[0].reasons);
         }
@@ -152,7 +161,7 @@ pub fn why(call: &Call) -> Void {
     let (mode, ordinary) = (mode(&hints), request.plan_ordinarily());
     ordinary.check_privileges();
     let (_, mut verdicts) =
-        decide(&request, query, ordinary, if mode == Mode::Off { Mode::Auto } else { mode }, &hints);
+        decide(&request, query, ordinary, (if mode == Mode::Off { Mode::Auto } else { mode }, Purpose::Explain), &hints);
     let overruled = match mode {
         _ if user_tables(ordinary).is_empty() => Some("it reads no user table"),
         Mode::Off if hints.mode.is_some() => Some("it has a NO_OFFLOAD hint"),

@@ -13,7 +13,7 @@ use pgrx::pg_sys::{
 use super::decision::Decision;
 use crate::pg::custom_path::Offer;
 use crate::pg::node::{Node, Ptr, Query};
-use crate::pg::planning::without_join_columns;
+use crate::pg::version::without_join_columns;
 use crate::pg::rewrite;
 use crate::translate::usage::{Wanted, usage};
 
@@ -116,7 +116,7 @@ fn part_of(
 ) -> Ptr<Query> {
     let repeatable =
         query.cteList().into_iter().filter(|cte| !cte.cterecursive && !cte.ctequery().node().is_volatile());
-    without_unread_ctes(rewrite::select(targets, rtable, from).with_ctes(repeatable.collect()))
+    without_unread_ctes(rewrite::select(targets, rtable, from).with_privileges_of(query).with_ctes(repeatable.collect()))
 }
 
 fn without_unread_ctes(query: Ptr<Query>) -> Ptr<Query> {
@@ -174,7 +174,7 @@ impl Joins {
         outputs.sort_by_key(|var| (var.varno, var.varattno));
         outputs.dedup_by_key(|var| (var.varno, var.varattno));
         let column = |(var, number): (&Ptr<Var>, usize)| {
-            rewrite::target(var.node().column_like(var.varno as usize, var.varattno as usize, 0), number, 0)
+            rewrite::target(var.in_own_query(), number, 0)
         };
         (part_of(self.query, outputs.iter().zip(1..).map(column).collect(), rtable, from), outputs)
     }
@@ -219,7 +219,7 @@ impl Splitter<'_, '_> {
         }
         let (usage, mut rtable) = (usage(query, &Wanted::All), query.rtable());
         let is_fenced = |entry: &Ptr<RangeTblEntry>, offers: &[(u64, Offer)]| {
-            offers.iter().any(|(marker, _)| *marker == entry.subquery().queryId)
+            offers.iter().any(|(marker, _)| *marker == rewrite::marker_of(*entry))
         };
         for (entry, index) in
             rtable.iter_mut().zip(1..).filter(|(entry, _)| entry.rtekind == RTEKind::RTE_SUBQUERY)
@@ -280,7 +280,7 @@ impl Splitter<'_, '_> {
             is_possible &= depth == 0 || level != Some(depth);
             let value = match node.cast::<Var>() {
                 Some(var) if var.varlevelsup == depth => {
-                    node.column_like(var.varno as usize, var.varattno as usize, 0)
+                    var.in_own_query()
                 }
                 _ if depth > 0 || node.type_ == NodeTag::T_Const => return None,
                 _ => (level == Some(0) || keys.iter().any(|key| key.expr().equals(node))).then_some(node)?,

@@ -1,7 +1,7 @@
 //! What the compiler is told about a query's tables: from their copies, or else from ANALYZE.
 
 use std::cmp::Ordering;
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 
 use offload_compiler::Statistics;
 use offload_dpu::{Host, StoredChunk, count_matches};
@@ -15,6 +15,8 @@ use crate::pg::node::{Node, Ptr};
 use crate::pg::relation::Opened;
 use crate::pg::{catalog, evaluate};
 use crate::scan::tables::columns_of;
+use crate::workload::tables;
+use crate::{settings, workers};
 
 /// A table this small takes under a millisecond to read from the heap.
 const SMALL_TABLE_BLOCKS: u32 = 128;
@@ -114,6 +116,30 @@ impl TableStatistics {
             ));
         });
         lacking.into_iter().collect()
+    }
+
+    /// Records that a plan would save this long, and gives each table a share by its size.
+    pub fn record_gain(&self, query: &Query, seconds: f64) {
+        let mut read = BTreeMap::<u32, (f64, Vec<i16>)>::new();
+        query.visit(&mut |node| {
+            if let Op::Scan(scan) = &node.op
+                && let Some(table) = self.0[scan.table].relation.as_ref().filter(|table| !table.is_system())
+            {
+                let (rows, attnums) = read.entry(table.oid().to_u32()).or_default();
+                *rows += self.rows(scan.table).max(1.0);
+                attnums.extend(scan.columns.iter().map(|(_, attnum)| *attnum));
+            }
+        });
+        let all: f64 = read.values().map(|(rows, _)| rows).sum();
+        for (table, (rows, attnums)) in read {
+            let is_new = tables::record_gain(table, &attnums, seconds * rows / all);
+            // A worker that runs looks again every few seconds, but one with nothing to do has left.
+            match settings::AUTO_LOAD.get() {
+                true if is_new => workers::call(),
+                true => drop(workers::ensure()),
+                false => {}
+            }
+        }
     }
 
     /// The rows that a scan of some columns is expected to read from the heap.

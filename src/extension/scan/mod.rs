@@ -188,6 +188,9 @@ impl OffloadScan {
             }
             Err(error) => {
                 shared().fell_back.fetch_add(1, Relaxed);
+                // PostgreSQL's message can quote a row.
+                let reason = if let Error::Host(_) = error { "a function raised an error".into() } else { error.to_string() };
+                crate::workload::reasons::record(&reason, true);
                 self.figures.fallback = Some(error.to_string());
                 State::Fallback(self.executor.start(self.private.fallback))
             }

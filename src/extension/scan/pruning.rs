@@ -64,11 +64,6 @@ pub fn survivors(table: Relation, attnums: &[i16], predicates: &[Expr]) -> Optio
         let conditions: Vec<_> =
             predicates.iter().filter_map(|predicate| implied(table, attnums, predicate)).collect();
         (!conditions.is_empty()).then_some(())?;
-        let rows = rewrite::from(vec![rewrite::reference(1)], conditions);
-        Some(
-            Request::internal(rewrite::select(Vec::new(), vec![rewrite::table_entry(table)], rows))
-                .plan_ordinarily()
-                .scanned_tables(),
-        )
+        Some(Request::internal(rewrite::rows_of(table, conditions)).plan_ordinarily().scanned_tables())
     })
 }

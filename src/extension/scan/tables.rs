@@ -173,6 +173,10 @@ impl Host for Admitted {
         self.share.allowance()
     }
 
+    fn waiting(&self, wait: &dyn Fn()) {
+        crate::pg::process::waiting_for_threads(wait);
+    }
+
     fn temporary_file(&self) -> Result<SpillFile> {
         let (file, limit) = crate::pg::process::temporary_file();
         let failure = |cause| Error::Unsupported(format!("could not open a temporary file: {cause}"));
@@ -230,6 +234,7 @@ impl Tables for Admitted {
                 return Ok(TableRead { stored: chunks.into_iter().map(whole).collect(), heap: None });
             }
         };
+        crate::workload::tables::record_scan(table.oid().to_u32());
         let survivors = (members.len() > 1 && !predicates.is_empty())
             .then(|| pruning::survivors(table, attnums, predicates))
             .flatten();

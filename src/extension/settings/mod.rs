@@ -46,6 +46,8 @@ pub static WORK_MEM: GucSetting<i32> = GucSetting::<i32>::new(0);
 pub static MAX_WORK_MEM: GucSetting<i32> = GucSetting::<i32>::new(0);
 pub static SCRATCHPAD: GucSetting<i32> = GucSetting::<i32>::new(0);
 pub static STORE_LIMIT: GucSetting<i32> = GucSetting::<i32>::new(-1);
+pub static TRACK_WORKLOAD: GucSetting<bool> = GucSetting::<bool>::new(true);
+pub static AUTO_LOAD: GucSetting<bool> = GucSetting::<bool>::new(false);
 pub static DEBUG_PANIC: GucSetting<bool> = GucSetting::<bool>::new(false);
 static SIMD: GucSetting<Simd> = GucSetting::<Simd>::new(Simd::Auto);
 
@@ -150,15 +152,14 @@ pub fn define() {
             flags,
         );
     }
-    let hidden = GucFlags::NO_SHOW_ALL;
-    GucRegistry::define_bool_guc(
-        c"offload.debug_panic",
-        c"Makes the engine panic, for tests.",
-        c"",
-        &DEBUG_PANIC,
-        Suset,
-        hidden,
-    );
+    let flags = [
+        (c"offload.track_workload", c"Records what queries would gain, for offload.advise.", &TRACK_WORKLOAD, Suset, plain),
+        (c"offload.auto_load", c"Loads and evicts tables and columns as the workload suggests.", &AUTO_LOAD, Sighup, plain),
+        (c"offload.debug_panic", c"Makes the engine panic, for tests.", &DEBUG_PANIC, Suset, GucFlags::NO_SHOW_ALL),
+    ];
+    for (name, purpose, setting, context, flags) in flags {
+        GucRegistry::define_bool_guc(name, purpose, c"", setting, context, flags);
+    }
     // SAFETY: the hooks take any of the settings' values, and raise no error.
     unsafe {
         let (mode, simd) = (c"Which queries run in the engine.", c"The widest vector instructions to use.");

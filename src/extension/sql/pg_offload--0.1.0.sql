@@ -11,7 +11,14 @@ RETURNS SETOF record ROWS 1 LANGUAGE c AS 'MODULE_PATHNAME', 'offload_stat_rows'
 -- Fails, with a hint, unless the library is preloaded.
 SELECT FROM offload.stat_rows();
 
-CREATE TABLE offload.loaded (relation regclass PRIMARY KEY, columns text[]);
+-- Always true. It tells the background worker of rows that a restore adds.
+CREATE FUNCTION offload.notice_listing(regclass)
+RETURNS boolean LANGUAGE c AS 'MODULE_PATHNAME', 'offload_notice_listing';
+
+CREATE TABLE offload.loaded (
+    relation regclass PRIMARY KEY CHECK (offload.notice_listing(relation)),
+    columns text[],
+    automatic boolean NOT NULL DEFAULT false);
 COMMENT ON TABLE offload.loaded IS 'The tables that offload.load was called on. Change it through the functions.';
 GRANT SELECT ON offload.loaded TO PUBLIC;
 SELECT pg_extension_config_dump('offload.loaded',
@@ -39,6 +46,12 @@ CREATE FUNCTION offload.why(
 RETURNS SETOF record STRICT ROWS 5 LANGUAGE c AS 'MODULE_PATHNAME', 'offload_why';
 COMMENT ON FUNCTION offload.why IS 'Says which fragments of a query would be offloaded, and why the others would not.';
 
+CREATE FUNCTION offload.advise(
+    OUT relation regclass, OUT columns text[], OUT estimated_bytes bigint, OUT statements bigint,
+    OUT expected_saving_seconds double precision, OUT command text)
+RETURNS SETOF record ROWS 10 LANGUAGE c AS 'MODULE_PATHNAME', 'offload_advise';
+COMMENT ON FUNCTION offload.advise IS 'Says which tables and columns are worth loading for the observed workload.';
+
 CREATE FUNCTION offload.simulate(
     query text,
     configurations text[] DEFAULT ARRAY[
@@ -64,7 +77,8 @@ COMMENT ON AGGREGATE offload.linear_fold(double precision, double precision) IS 
 
 CREATE FUNCTION offload.table_rows(
     OUT relation regclass, OUT state text, OUT rows bigint, OUT bytes bigint, OUT heap_bytes bigint,
-    OUT changed_blocks bigint, OUT progress double precision, OUT last_error text)
+    OUT changed_blocks bigint, OUT progress double precision, OUT last_error text,
+    OUT scans bigint, OUT last_scan timestamptz)
 RETURNS SETOF record ROWS 10 LANGUAGE c AS 'MODULE_PATHNAME', 'offload_table_rows';
 
 CREATE FUNCTION offload.column_rows(
@@ -72,7 +86,12 @@ CREATE FUNCTION offload.column_rows(
     OUT distinct_values bigint)
 RETURNS SETOF record ROWS 100 LANGUAGE c AS 'MODULE_PATHNAME', 'offload_column_rows';
 
+CREATE FUNCTION offload.reason_rows(
+    OUT outcome text, OUT reason text, OUT count bigint, OUT last_seen timestamptz, OUT role regrole)
+RETURNS SETOF record ROWS 10 LANGUAGE c AS 'MODULE_PATHNAME', 'offload_reason_rows';
+
+CREATE VIEW offload.reasons AS SELECT * FROM offload.reason_rows();
 CREATE VIEW offload.tables AS SELECT * FROM offload.table_rows();
 CREATE VIEW offload.columns AS SELECT * FROM offload.column_rows();
 CREATE VIEW offload.stats AS SELECT * FROM offload.stat_rows();
-GRANT SELECT ON offload.tables, offload.columns, offload.stats TO PUBLIC;
+GRANT SELECT ON offload.tables, offload.columns, offload.stats, offload.reasons TO PUBLIC;

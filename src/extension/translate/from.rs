@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 
 use offload_plan::logical::Plan;
 use offload_plan::{ColumnId, ColumnSet, Expr, JoinKind, Source, TableRef, Type};
-use pgrx::pg_sys::{FromExpr, JoinExpr, JoinType, RTEKind, RangeTblEntry, RangeTblRef};
+use pgrx::pg_sys::{FromExpr, JoinExpr, JoinType, RTEKind, RangeTblEntry, RangeTblRef, Var};
 
 use super::Translator;
 use super::expr::Operand;
@@ -12,7 +12,7 @@ use super::select::Selected;
 use super::sublink::Condition;
 use super::usage::{Usage, Wanted};
 use crate::pg::node::{Node, Ptr};
-use crate::pg::planning::without_join_columns;
+use crate::pg::version::{virtual_column, without_join_columns};
 use crate::pg::relation::{Opened, family};
 use crate::pg::{catalog, rewrite};
 
@@ -187,15 +187,29 @@ impl Translator<'_> {
                 self.decline(format!("\"{}\" {obstacle}", member.name()));
             }
         }
+        let (mut stored, mut generated) = (used.clone(), Vec::new());
+        for (attnum, expression) in used.iter().filter_map(|it| Some((*it, virtual_column(*table, *it, index)?))) {
+            stored.remove(&attnum);
+            expression.contains(&mut |node| {
+                stored.extend(node.cast::<Var>().map(|var| var.varattno));
+                false
+            });
+            generated.push((attnum, expression));
+        }
+        if stored.first().is_some_and(|first| *first < 0) {
+            self.decline(format!("it uses a system column of \"{name}\""));
+        }
         let columns =
-            used.iter().filter_map(|attnum| Some((*attnum, table.attribute(*attnum)?.sql.ty))).collect();
-        let scan = self.scan(
-            index,
-            entry,
-            name,
-            Source::Heaps(members.iter().map(|member| member.to_u32()).collect()),
-            columns,
-        );
+            stored.iter().filter_map(|attnum| Some((*attnum, table.attribute(*attnum)?.sql.ty))).collect();
+        let source = Source::Heaps(members.iter().map(|member| member.to_u32()).collect());
+        let mut scan = self.scan(index, entry, name, source, columns);
+        for (attnum, expression) in generated {
+            let expression = self.prepare(expression);
+            let value = self.expr(expression);
+            let id = self.new_column(name_of(entry, attnum), value.ty);
+            self.level().columns.insert((index, attnum), Expr::column(id, value.ty));
+            scan = scan.map(vec![(id, value)]);
+        }
         entry.securityQuals().into_iter().fold(scan, |plan, policy| self.filter(plan, Some(policy)).barrier())
     }
 

@@ -10,6 +10,7 @@ use super::expr::Operand;
 use super::{Translator, regex};
 use crate::pg::datum::{Class, SqlType};
 use crate::pg::node::{Node, Ptr};
+use crate::pg::version::HAS_INFINITE_INTERVALS;
 use crate::pg::{Oid, catalog, rewrite};
 
 /// From 1970, where an epoch counts from, to 2000.
@@ -33,6 +34,8 @@ enum Values {
     /// Dates and times within `zone::NATIVE`.
     Modern,
     Ascii,
+    /// Intervals far from those that PostgreSQL 17 takes for infinite.
+    Finite,
 }
 
 impl Operation {
@@ -67,6 +70,11 @@ impl Values {
         match self {
             Self::Modern => {
                 Expr::all(vec![bound(Compare::Ge, zone::NATIVE.start), bound(Compare::Lt, zone::NATIVE.end)])
+            }
+            Self::Finite => {
+                let months = Expr::call(Func::IntervalPart(0), vec![value], Type::Int8);
+                let bound = |op, limit: i32| months.clone().compare(op, Expr::bigint(limit.into()));
+                Expr::all(vec![bound(Compare::Gt, i32::MIN), bound(Compare::Lt, i32::MAX)])
             }
             Self::Ascii => Expr::test(Func::Text(TextFunc::IsAscii, Charset::SingleByte), vec![value]),
         }
@@ -105,7 +113,7 @@ fn signature(function: u32, collation: Oid, constant: &dyn Fn(usize) -> Option<V
     // Seconds as a float are not the nearest one to their decimal.
     let whole_field = || field().filter(|field| *field != Field::Second);
     let interval = |forward: bool| {
-        let interval = Interval::from_bytes(&bytes(1)?)?;
+        let interval = Interval::from_bytes(&bytes(1)?).filter(|interval| !interval.is_extreme())?;
         if forward { Some(interval) } else { interval.negated() }
     };
     let zoned_step = |by: Interval| match by {
@@ -179,7 +187,7 @@ fn signature(function: u32, collation: Oid, constant: &dyn Fn(usize) -> Option<V
         }
         sys::F_EXTRACT_TEXT_INTERVAL if is_epoch() => Formula(1, |interval| {
             seconds(Expr::call(Func::IntervalPart(4), vec![interval], Type::Numeric))
-        }),
+        }).covering(1, Values::Finite),
         sys::F_EXTRACT_TEXT_TIMESTAMP => Of(&[1], Func::Extract(field()?)),
         sys::F_EXTRACT_TEXT_DATE => Of(&[1], Func::Extract(field().filter(|field| !field.is_time_of_day())?)),
         sys::F_DATE_PART_TEXT_TIMESTAMP => Of(&[1], Func::Extract(whole_field()?)).then(Type::Numeric, Func::Cast),
@@ -246,6 +254,8 @@ impl Translator<'_> {
         }
         let constant = |position: usize| nodes.get(position)?.cast::<Const>().map(Ptr::value);
         let operation = signature(function, collation, &constant)?;
+        // Where there are infinite intervals, the engine's error on an infinite timestamp is not PostgreSQL's.
+        self.out.is_speculative |= HAS_INFINITE_INTERVALS && matches!(operation, Operation::Plain(Func::Elapsed));
         let Operation::Covering(at, values, _) = operation else {
             self.functions.insert(function);
             return Some(operation.apply(&nodes.iter().map(|node| self.expr(*node)).collect::<Vec<_>>(), ty));
@@ -264,7 +274,7 @@ impl Translator<'_> {
         nodes[at] = nodes[at].placeholder(ParamKind::PARAM_EXEC, 0);
         let body = rewrite::call(function, &nodes, result, collation);
         let elsewhere =
-            self.host_call(body, vec![(value.sql, value.expr.clone())], matches!(values, Values::Modern));
+            self.host_call(body, vec![(value.sql, value.expr.clone())], !matches!(values, Values::Ascii));
         Some(Expr::choice(values.include(value.expr), operation.apply(&args, ty), elsewhere))
     }
 

@@ -16,7 +16,9 @@ use crate::copies::{Copy, cache, database_directory, directory, journal, obstacl
 use crate::pg::error::{Report, in_transaction};
 use crate::pg::relation::Opened;
 use crate::pg::{Oid, hooks, lock, process, snapshot, wal, with_scratch_memory};
+use crate::settings;
 use crate::shared::{self, DatabaseSlot};
+use crate::workload::automatic;
 
 /// Also how long DROP DATABASE may wait for the worker to notice.
 const NAP: Duration = Duration::from_millis(100);
@@ -161,6 +163,9 @@ impl Worker {
     /// Finds out which tables should have a copy, and removes the files of the others.
     fn survey(&mut self, thorough: bool) {
         let started = process::processor_time();
+        if settings::AUTO_LOAD.get() && !process::is_standby() {
+            _ = in_transaction(automatic::adjust);
+        }
         let found = in_transaction(|| {
             let wanted = listing::wanted();
             let mut strays = database_directory().children();

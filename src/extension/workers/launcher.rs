@@ -97,6 +97,10 @@ impl Launcher {
 pub fn run() {
     process::connect(0);
     shared().launcher.store(process::pid(), SeqCst);
+    // After pg_upgrade, or with a backup that left the store out, only a database's own list knows of its copies.
+    for database in in_transaction(catalog::databases).unwrap_or_default() {
+        shared::with_database(database, |slot| slot.is_called = true);
+    }
     let mut launcher = Launcher::default();
     loop {
         launcher.round();

@@ -1,0 +1,154 @@
+//! All that differs between PostgreSQL 15, 16, 17 and 18. Query trees and plans are in `trees`.
+
+mod trees;
+
+use std::ffi::{CStr, c_int};
+
+use pgrx::pg_sys::{self, Oid};
+
+use super::error::server_functions;
+pub use trees::*;
+
+pub const MAJOR: u32 = pg_sys::PG_VERSION_NUM / 10_000;
+pub const HAS_INFINITE_INTERVALS: bool = MAJOR >= 17;
+
+/// Kinds of WAL record that change no tuple's visibility, by resource manager.
+pub const HARMLESS_RECORDS: [(u32, u8); 7] = {
+    use pg_sys::RmgrIds::{RM_HEAP_ID, RM_HEAP2_ID, RM_XLOG_ID};
+    // From 17 on, the first three are the kinds of one record that prunes and freezes.
+    let (prune, vacuum, freeze, visible, lock_updated) = (0x10, 0x20, 0x30, 0x40, 0x60);
+    let (lock, image_for_hint) = (0x60, 0xa0);
+    [
+        (RM_HEAP2_ID, prune),
+        (RM_HEAP2_ID, vacuum),
+        (RM_HEAP2_ID, freeze),
+        (RM_HEAP2_ID, visible),
+        (RM_HEAP2_ID, lock_updated),
+        (RM_HEAP_ID, lock),
+        (RM_XLOG_ID, image_for_hint),
+    ]
+};
+
+pub fn file_node(relation: &pg_sys::RelationData) -> u32 {
+    cfg_select! {
+        feature = "pg15" => relation.rd_node.relNode.to_u32(),
+        _ => relation.rd_locator.relNumber.to_u32(),
+    }
+}
+
+/// The database and the file node that a block reference names.
+pub fn referenced_file(block: &pg_sys::DecodedBkpBlock) -> (u32, u32) {
+    cfg_select! {
+        feature = "pg15" => (block.rnode.dbNode.to_u32(), block.rnode.relNode.to_u32()),
+        _ => (block.rlocator.dbOid.to_u32(), block.rlocator.relNumber.to_u32()),
+    }
+}
+
+/// # Safety
+/// `descriptor` is valid, and stays so for `'a`.
+pub unsafe fn attributes<'a>(descriptor: pg_sys::TupleDesc) -> &'a [pg_sys::FormData_pg_attribute] {
+    // SAFETY: the caller's contract. From 18 on, the attributes follow their compact forms.
+    unsafe {
+        let count = (*descriptor).natts as usize;
+        let first: *const pg_sys::FormData_pg_attribute = cfg_select! {
+            feature = "pg18" => (&raw const (*descriptor).compact_attrs).cast::<pg_sys::CompactAttribute>().add(count).cast(),
+            _ => (&raw const (*descriptor).attrs).cast(),
+        };
+        std::slice::from_raw_parts(first, count)
+    }
+}
+
+pub fn owns_table(table: Oid) -> bool {
+    // SAFETY: raises an error for an unknown OID.
+    unsafe {
+        cfg_select! {
+            feature = "pg15" => pg_sys::pg_class_ownercheck(table, pg_sys::GetUserId()),
+            _ => pg_sys::object_ownercheck(pg_sys::RelationRelationId, table, pg_sys::GetUserId()),
+        }
+    }
+}
+
+pub fn may_execute(function: Oid) -> bool {
+    // SAFETY: raises an error for an unknown OID.
+    let result = unsafe {
+        let (user, mode) = (pg_sys::GetUserId(), super::catalog::privilege(pg_sys::ACL_EXECUTE));
+        cfg_select! {
+            feature = "pg15" => pg_sys::pg_proc_aclcheck(function, user, mode),
+            _ => pg_sys::object_aclcheck(pg_sys::ProcedureRelationId, function, user, mode),
+        }
+    };
+    result == pg_sys::AclResult::ACLCHECK_OK
+}
+
+/// Whether VACUUM may remove rows that a snapshot still sees, which only a heap scan can notice.
+pub fn snapshots_expire() -> bool {
+    cfg_select! {
+        // SAFETY: reads a setting.
+        any(feature = "pg15", feature = "pg16") => { unsafe { pg_sys::old_snapshot_threshold >= 0 } }
+        _ => false,
+    }
+}
+
+pub fn is_c_collation(collation: Oid) -> bool {
+    cfg_select! {
+        feature = "pg18" => {
+            /// The start of `pg_locale_struct`.
+            #[repr(C)]
+            struct Locale {
+                provider: u8,
+                is_deterministic: bool,
+                collates_as_c: bool,
+            }
+            server_functions! { fn pg_newlocale_from_collation(collation: Oid) -> *const Locale; }
+            // SAFETY: raises an error for an unknown OID, and otherwise returns a cached entry.
+            collation != Oid::INVALID && unsafe { (*pg_newlocale_from_collation(collation)).collates_as_c }
+        }
+        _ => {
+            server_functions! { fn lc_collate_is_c(collation: Oid) -> bool; }
+            // SAFETY: raises an error for an unknown OID.
+            unsafe { lc_collate_is_c(collation) }
+        }
+    }
+}
+
+/// # Safety
+/// `query` has been started and not yet run.
+pub unsafe fn run_to_end(query: *mut pg_sys::QueryDesc) {
+    let forward = pg_sys::ScanDirection::ForwardScanDirection;
+    cfg_select! {
+        feature = "pg18" => {
+            server_functions! { fn standard_ExecutorRun(query: *mut pg_sys::QueryDesc, direction: i32, count: u64); }
+            // SAFETY: the caller's contract.
+            unsafe { standard_ExecutorRun(query, forward, 0) }
+        }
+        _ => {
+            server_functions! { fn standard_ExecutorRun(query: *mut pg_sys::QueryDesc, direction: i32, count: u64, once: bool); }
+            // SAFETY: the caller's contract.
+            unsafe { standard_ExecutorRun(query, forward, 0, true) }
+        }
+    }
+}
+
+/// # Safety
+/// `handler` is one of PostgreSQL's own.
+pub unsafe fn handle_signal(signal: c_int, handler: unsafe extern "C-unwind" fn(c_int)) {
+    // SAFETY: the caller's contract.
+    unsafe {
+        cfg_select! {
+            feature = "pg18" => pg_sys::pqsignal_be(signal, Some(handler)),
+            _ => { pg_sys::pqsignal(signal, Some(handler)); }
+        }
+    }
+}
+
+/// The wait event of a name. Before 17, all those of extensions are called `Extension`.
+pub fn wait_event(_name: &CStr) -> u32 {
+    cfg_select! {
+        any(feature = "pg15", feature = "pg16") => pg_sys::PG_WAIT_EXTENSION,
+        _ => {
+            server_functions! { fn WaitEventExtensionNew(name: *const std::ffi::c_char) -> u32; }
+            // SAFETY: the name is copied.
+            unsafe { WaitEventExtensionNew(_name.as_ptr()) }
+        }
+    }
+}
