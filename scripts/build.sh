@@ -7,7 +7,7 @@ use_named_postgres
 if rust_is_usable; then
     has_headers "$PG_CONFIG" || die "the server headers of $PG_CONFIG are missing" \
         "Install postgresql-server-dev-$POSTGRES_MAJOR."
-    exec cargo build --release --locked -p pg_offload
+    exec cargo build --release --locked -p pg_offload "${FEATURES[@]}"
 fi
 
 # Under `sudo make install` root seldom has Rust, and the user has built the library already.

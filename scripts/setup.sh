@@ -61,7 +61,7 @@ have clang || packages+=(clang)
 has_libclang || packages+=(libclang-dev)
 if ! find_complete_postgres >/dev/null; then
     [ -z "${PG_CONFIG:-}" ] ||
-        die "$PG_CONFIG is not a PostgreSQL $POSTGRES_MAJOR with its server and headers" \
+        die "$PG_CONFIG is not one of PostgreSQL ${SUPPORTED_MAJORS[*]} with its server and headers" \
             "Leave PG_CONFIG unset to have one installed."
     packages+=("$SERVER_PACKAGE" "postgresql-server-dev-$POSTGRES_MAJOR")
 fi

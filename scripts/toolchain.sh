@@ -3,7 +3,9 @@
 ROOT=$(cd "$(dirname "${BASH_SOURCE[0]}")/.." && pwd -P)
 cd "$ROOT"
 
+# The version that setup.sh installs if there is no server. Once one is chosen, it is that one's.
 POSTGRES_MAJOR=15
+SUPPORTED_MAJORS=(15 16 17 18)
 RUST_MINIMUM=$(sed -n 's/^rust-version = "\(.*\)"/\1/p' Cargo.toml)
 VENV=$ROOT/build/venv
 # Where setup.sh unpacks Debian packages for a user who may not install them.
@@ -47,7 +49,9 @@ select_sysroot() {
     done
 }
 
-is_supported_postgres() { [[ $("$1" --version 2>/dev/null) == "PostgreSQL $POSTGRES_MAJOR"[!0-9]* ]]; }
+major_of() { "$1" --version 2>/dev/null | sed -n 's/^PostgreSQL \([0-9]*\).*/\1/p'; }
+
+is_supported_postgres() { [[ " ${SUPPORTED_MAJORS[*]} " == *" $(major_of "$1") "* ]]; }
 
 has_headers() { [ -f "$("$1" --includedir-server)/postgres.h" ]; }
 
@@ -72,9 +76,11 @@ use_named_postgres() {
     have "$PG_CONFIG" || die "$PG_CONFIG was not found" \
         "Install postgresql-server-dev-$POSTGRES_MAJOR, or pass PG_CONFIG=/path/to/pg_config."
     is_supported_postgres "$PG_CONFIG" ||
-        die "pg_offload needs PostgreSQL $POSTGRES_MAJOR, but $PG_CONFIG is $("$PG_CONFIG" --version)" \
+        die "pg_offload needs one of PostgreSQL ${SUPPORTED_MAJORS[*]}, but $PG_CONFIG is $("$PG_CONFIG" --version)" \
             "Pass PG_CONFIG=/path/to/pg_config."
     PG_CONFIG=$("$PG_CONFIG" --bindir)/pg_config
+    POSTGRES_MAJOR=$(major_of "$PG_CONFIG")
+    FEATURES=(--no-default-features --features "pg_offload/pg$POSTGRES_MAJOR")
     export PG_CONFIG PGRX_PG_CONFIG_PATH=$PG_CONFIG
 }
 

@@ -78,7 +78,9 @@ impl Worker<'_> {
     #[inline]
     pub fn count_columns(&self, operation: Operation, columns: &[Column]) {
         if self.is_counting() {
-            columns.iter().for_each(|column| self.count_transfer(operation, column.len(), column.narrow_bytes()));
+            columns
+                .iter()
+                .for_each(|column| self.count_transfer(operation, column.len(), column.narrow_bytes()));
         }
     }
 
@@ -96,7 +98,10 @@ impl Worker<'_> {
     pub fn count_round(&self, columns: &[Column], rows: usize, fan_out: usize) {
         if let Some(rack) = &self.control.settings.rack {
             self.count_columns(Operation::Partitioned, columns);
-            self.count(Operation::Partition, if fan_out as f64 > rack.profile.hardware_fan_out { rows } else { 0 });
+            self.count(
+                Operation::Partition,
+                if fan_out as f64 > rack.profile.hardware_fan_out { rows } else { 0 },
+            );
         }
     }
 

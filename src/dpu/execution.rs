@@ -11,9 +11,9 @@ use offload_store::TILE;
 use crate::former::{Former, place, positions};
 use crate::limit::Slice;
 use crate::parcel::Parcel;
+use crate::rack::{Rack, Simulation};
 use crate::scan::{Conditions, Scan};
 use crate::scheduler::{Control, NodeMetrics, Settings, Totals, UNCOUNTED, Worker};
-use crate::rack::{Rack, Simulation};
 use crate::task::{Batches, Task};
 use crate::{Batch, Host, StoredChunk, SwitchReport, TableRead, Tables};
 
@@ -52,12 +52,16 @@ impl Execution {
     pub fn next(&mut self, tables: &dyn Tables, threads: usize, all: bool) -> Result<Vec<Batch>> {
         self.control.settings.threads = threads;
         let (query, worker) = (&*self.query, Worker::new(&self.control, Some(tables)));
-        let streamed =
-            if matches!(query.root.op, Op::Limit(_)) && !worker.is_counting() { &query.root.inputs[0] } else { &query.root };
+        let streamed = if matches!(query.root.op, Op::Limit(_)) && !worker.is_counting() {
+            &query.root.inputs[0]
+        } else {
+            &query.root
+        };
         let (task, slice) = match &mut self.root {
             Some(root) => root,
             empty if let Some(configuration) = self.control.settings.rack => {
-                let (parcels, simulation, switch) = Rack::execute((query, &self.params), tables, &worker, configuration)?;
+                let (parcels, simulation, switch) =
+                    Rack::execute((query, &self.params), tables, &worker, configuration)?;
                 (self.simulation, self.switch) = (Some(simulation), switch);
                 empty.insert((Task::new(UNCOUNTED, Batches::of(parcels)), Slice::ALL))
             }

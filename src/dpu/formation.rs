@@ -57,7 +57,9 @@ impl Scratchpad {
     }
 
     fn taken_by(self, operators: &[(Footprint, f64)], vector_rows: usize) -> usize {
-        let own = |(it, _): &(Footprint, f64)| it.state * usize::from(self.holds(it.state)) + 16 * vector_rows * it.vectors;
+        let own = |(it, _): &(Footprint, f64)| {
+            it.state * usize::from(self.holds(it.state)) + 16 * vector_rows * it.vectors
+        };
         operators.iter().map(own).sum()
     }
 }
@@ -73,14 +75,17 @@ fn size_vectors(operators: &[(Footprint, f64)], scratchpad: Scratchpad) -> (usiz
     let time = |rows: usize| {
         let bytes = state as f64 + 8.0 * rows as f64 * (values / entering).min(vectors as f64);
         let missing = (1.0 - scratchpad.bytes as f64 / bytes).max(0.0);
- let excess = if scratchpad.is_strict { scratchpad.taken_by(operators, rows).saturating_sub(scratchpad.bytes) } else { 0 };
+        let excess = if scratchpad.is_strict {
+            scratchpad.taken_by(operators, rows).saturating_sub(scratchpad.bytes)
+        } else {
+            0
+        };
         START_VECTOR * vectors as f64 * entering / rows as f64
             + missing * (MISS_STATE * look_ups + MISS_VALUE * values)
- + excess as f64 * OVERDRAW
+            + excess as f64 * OVERDRAW
     };
     let least = if scratchpad.is_strict { 1 } else { MIN_VECTOR_ROWS };
-    let sizes =
-        (0..=(TILE / least).ilog2()).map(|halvings| (TILE >> halvings, time(TILE >> halvings)));
+    let sizes = (0..=(TILE / least).ilog2()).map(|halvings| (TILE >> halvings, time(TILE >> halvings)));
     sizes.min_by(|a, b| a.1.total_cmp(&b.1)).expect("there are sizes")
 }
 
@@ -91,7 +96,8 @@ pub fn form(chain: &[(Footprint, f64)], worker: &Worker) -> Vec<Inlet> {
     let inlets = cut(chain, scratchpad);
     if scratchpad.is_strict {
         let ends = inlets.iter().skip(1).map(|inlet| inlet.at).chain([chain.len()]);
-        let taken = inlets.iter().zip(ends).map(|(it, end)| scratchpad.taken_by(&chain[it.at..end], it.vector_rows));
+        let taken =
+            inlets.iter().zip(ends).map(|(it, end)| scratchpad.taken_by(&chain[it.at..end], it.vector_rows));
         totals.peak_scratchpad.fetch_max(taken.max().unwrap_or(0), Relaxed);
     }
     inlets
@@ -148,7 +154,10 @@ mod tests {
 
     fn tasks(chain: &[(usize, usize, f64)], scratchpad: usize) -> Vec<(usize, usize)> {
         let declared = |&(state, vectors, factor): &_| (Footprint { state, vectors, columns: 1 }, factor);
-        let inlets = cut(&chain.iter().map(declared).collect::<Vec<_>>(), Scratchpad { bytes: scratchpad, is_strict: false });
+        let inlets = cut(
+            &chain.iter().map(declared).collect::<Vec<_>>(),
+            Scratchpad { bytes: scratchpad, is_strict: false },
+        );
         inlets.iter().map(|inlet| (inlet.at, inlet.vector_rows)).collect()
     }
 

@@ -98,7 +98,20 @@ impl<'a> Former<'a> {
         report: &'a mut SwitchReport,
     ) -> Self {
         let (scalars, shared, filters, tops, points) = Default::default();
-        Self { query, params, tables, worker, report, scalars, shared, filters, tops, points, totals: None, station: None }
+        Self {
+            query,
+            params,
+            tables,
+            worker,
+            report,
+            scalars,
+            shared,
+            filters,
+            tops,
+            points,
+            totals: None,
+            station: None,
+        }
     }
 
     pub fn column(&self, id: ColumnId) -> Expr {
@@ -200,7 +213,8 @@ impl<'a> Former<'a> {
                 Some(Station { inputs, share, .. }) => {
                     let (Input { parcels, stored }, at) = (&inputs[&node.id], share.0);
                     let read = (TableRead { stored: stored.clone(), heap: None }, self.predicates(scan)?);
-                    self.read(node, scan, read)?.append(Task::new(UNCOUNTED, Batches::of(parcels[at].clone())))
+                    self.read(node, scan, read)?
+                        .append(Task::new(UNCOUNTED, Batches::of(parcels[at].clone())))
                 }
                 None => self.open(scan).and_then(|read| self.read(node, scan, read))?,
             },
@@ -250,8 +264,8 @@ impl<'a> Former<'a> {
                 let mut group = Group::new(bound_keys, calls, layout.len(), node.rows);
                 group.scanned = totals;
                 if worker.control.settings.is_dpu() {
- group.most_state = worker.control.settings.scratchpad / 2;
-}
+                    group.most_state = worker.control.settings.scratchpad / 2;
+                }
                 self.add_caches(node, &mut group, &mut task);
                 task.serial |= group.needs_host();
                 let locals = task.run(worker, usize::MAX, node.id, &group)?;
@@ -377,7 +391,8 @@ impl<'a> Former<'a> {
     pub fn open(&mut self, scan: &physical::Scan) -> Result<(TableRead, Vec<Expr>)> {
         // A scalar subquery among the predicates has scans of its own.
         let totals = self.totals.take();
-        let (predicates, attnums): (_, Vec<i16>) = (self.predicates(scan)?, scan.columns.iter().map(|it| it.1).collect());
+        let (predicates, attnums): (_, Vec<i16>) =
+            (self.predicates(scan)?, scan.columns.iter().map(|it| it.1).collect());
         self.totals = totals;
         // The plan has already lost the partitions that constants rule out.
         let open = predicates.iter().zip(&scan.predicates).filter(|(_, planned)| planned.is_open());
@@ -385,7 +400,12 @@ impl<'a> Former<'a> {
         Ok((self.tables.open(scan.table, &attnums, &open)?, predicates))
     }
 
-    pub fn read(&mut self, node: &Node, scan: &physical::Scan, (read, predicates): (TableRead, Vec<Expr>)) -> Result<Task> {
+    pub fn read(
+        &mut self,
+        node: &Node,
+        scan: &physical::Scan,
+        (read, predicates): (TableRead, Vec<Expr>),
+    ) -> Result<Task> {
         let layout: Vec<ColumnId> = scan.columns.iter().map(|(id, _)| *id).collect();
         // In the first of a join's two passes, its own filters are not there yet.
         let filters = scan.join_filters.iter().filter_map(|filter| {

@@ -371,7 +371,9 @@ impl<'a> Worker<'a> {
                 if waiting.elapsed() < SPIN {
                     std::thread::yield_now();
                 } else {
-                    self.host.iter().for_each(|host| host.waiting(&|| std::thread::park_timeout(POLL_INTERVAL)));
+                    self.host
+                        .iter()
+                        .for_each(|host| host.waiting(&|| std::thread::park_timeout(POLL_INTERVAL)));
                 }
                 control.settle(self.check());
             }

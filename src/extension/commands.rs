@@ -145,8 +145,12 @@ pub fn unload(call: &Call) -> Void {
     prevent_if_read_only(c"offload.unload()");
     let members = family(table.oid(), true);
     members.iter().for_each(|member| _ = lock_copy(*member, true));
-    let listed: Vec<_> =
-        list.rows().into_iter().map(|listed| listed.table).filter(|listed| members.contains(listed)).collect();
+    let listed: Vec<_> = list
+        .rows()
+        .into_iter()
+        .map(|listed| listed.table)
+        .filter(|listed| members.contains(listed))
+        .collect();
     listed.iter().for_each(|member| list.remove(*member));
     let wanted = listing::wanted();
     if wanted.contains_key(&table.oid().to_u32()) && listed.is_empty() {

@@ -37,7 +37,25 @@ fn hints() {
         b"SELECT 'a;', E'\\'', $x$ $x$; /*+ OFFLOAD(REQUIRE) NO_OFFLOAD(s.t, \"a\"\"b\") SWITCH */ SELECT $1 -- x",
         b"/*+ Leading((a b) c) no_offload /* /* */ */ */ TABLE t",
     ];
-    let words = ["/*+", "/*", "*/", "(", ")", "\"", "'", "E'", "\\", "$", "$$", ";", ".", "--", "\n", "é", "NO_OFFLOAD"];
+    let words = [
+        "/*+",
+        "/*",
+        "*/",
+        "(",
+        ")",
+        "\"",
+        "'",
+        "E'",
+        "\\",
+        "$",
+        "$$",
+        ";",
+        ".",
+        "--",
+        "\n",
+        "é",
+        "NO_OFFLOAD",
+    ];
     fuzz(&samples, &words, 1, |text| {
         let hints = Hints::of(text, || text.len() / 2, text.len() % 2 == 0);
         assert!(hints == Hints::default() || text.windows(3).any(|start| start == b"/*+"));
@@ -51,11 +69,16 @@ fn profiles() {
         b"distinct=fifo, top=thresholds, top_columns=2, join=bloom",
         b"cores=8, segments=2, scratchpad=32kB, tuning=latency, straggler=0.5, switch_memory=1e9",
     ];
-    let words = ["=", ",", " ", "-", "0", "1e999", "nan", "inf", "MB", "gb", "b", "18446744073709551616", "İ", "."];
+    let words =
+        ["=", ",", " ", "-", "0", "1e999", "nan", "inf", "MB", "gb", "b", "18446744073709551616", "İ", "."];
     fuzz(&samples, &words, 1, |text| {
         let text = String::from_utf8_lossy(text);
         _ = text.parse::<offload_switch::Variants>();
-        assert!(text.parse::<offload_switch::Profile>().iter().all(|it| (2..=64).contains(&it.stages) && it.sram >= 64));
+        assert!(
+            text.parse::<offload_switch::Profile>()
+                .iter()
+                .all(|it| (2..=64).contains(&it.stages) && it.sram >= 64)
+        );
         let rack = offload_fabric::Profile::of(offload_fabric::Device::Dpu).with(&text);
         assert!(rack.iter().all(|it| it.cores >= 1.0 && it.segments >= 1.0 && it.switch_memory.is_finite()));
     });
@@ -83,7 +106,9 @@ fn chunk_files_and_manifests() {
     let (words, expected) = (["\0\0\0\0\0\0\0\0", "\x01", "\x7f\x7f\x7f\x7f"], values(&chunk).unwrap());
     fuzz(&[chunk.bytes()], &words, 50, |bytes| {
         std::fs::write(temporary.path().join("0000000000000007.chunk"), bytes).unwrap();
-        assert!(directory.open_chunk(7).and_then(|chunk| values(&chunk)).iter().all(|found| *found == expected));
+        assert!(
+            directory.open_chunk(7).and_then(|chunk| values(&chunk)).iter().all(|found| *found == expected)
+        );
     });
     let keys = types.iter().zip(1..).map(|(&ty, attnum)| ColumnKey { attnum, ty, missing: 0 }).collect();
     let manifest = Manifest::new(Origin { system: 1, database: 1, file_node: 1 }, keys, 9);
@@ -91,6 +116,12 @@ fn chunk_files_and_manifests() {
     let file = temporary.path().join("manifest");
     fuzz(&[&std::fs::read(&file).unwrap()], &words, 50, |bytes| {
         std::fs::write(&file, bytes).unwrap();
-        assert!(directory.read_manifest().iter().flatten().all(|found| format!("{found:?}") == format!("{manifest:?}")));
+        assert!(
+            directory
+                .read_manifest()
+                .iter()
+                .flatten()
+                .all(|found| format!("{found:?}") == format!("{manifest:?}"))
+        );
     });
 }

@@ -20,7 +20,8 @@ fn refuse(message: &str) -> ! {
 }
 
 fn settings_of(configuration: &CStr) -> Vec<(String, String)> {
-    let mut settings: Vec<_> = SETTINGS.iter().map(|(name, value)| (format!("offload.{name}"), (*value).into())).collect();
+    let mut settings: Vec<_> =
+        SETTINGS.iter().map(|(name, value)| (format!("offload.{name}"), (*value).into())).collect();
     let mut profile = setting(c"offload.rack_profile");
     for pair in offload_switch::pairs(&configuration.to_string_lossy()) {
         let (name, value) = pair.unwrap_or_else(|why| refuse(&why));
@@ -41,14 +42,22 @@ pub fn simulate(call: &Call) -> Void {
         refuse("offload.simulate takes the text of one SELECT");
     }
     let run = |configuration: CString| {
-        let (rows, model) = with_settings(&settings_of(&configuration), || model::capture(|| run_discarding(&text)));
+        let (rows, model) =
+            with_settings(&settings_of(&configuration), || model::capture(|| run_discarding(&text)));
         let model = model.unwrap_or_else(|| {
             Report::new(Code::ERRCODE_FEATURE_NOT_SUPPORTED, "the query did not run in the engine")
                 .hint("offload.why gives the reason.")
                 .raise()
         });
         let [seconds, joules] = [model.seconds(), model.joules()].map(Cell::Float);
-        [Cell::Name(configuration), rows.into(), seconds, joules, model.traffic.bytes.into(), Cell::Text(model.bottleneck().into())]
+        [
+            Cell::Name(configuration),
+            rows.into(),
+            seconds,
+            joules,
+            model.traffic.bytes.into(),
+            Cell::Text(model.bottleneck().into()),
+        ]
     };
     let rows: Vec<_> = call.strings(1, "a configuration").unwrap_or_default().into_iter().map(run).collect();
     call.return_rows(rows)

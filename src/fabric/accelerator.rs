@@ -11,7 +11,8 @@ pub fn hybrid_fan_out(bytes: f64, memory: f64) -> usize {
 
 /// From the bytes of each partition's table, whether it goes to the accelerator. The largest are placed first.
 pub fn partitions_that_fit(histogram: &[f64], mut memory: f64) -> Vec<bool> {
-    let (mut fits, mut order): (_, Vec<usize>) = (vec![false; histogram.len()], (0..histogram.len()).collect());
+    let (mut fits, mut order): (_, Vec<usize>) =
+        (vec![false; histogram.len()], (0..histogram.len()).collect());
     order.sort_by(|a, b| histogram[*b].total_cmp(&histogram[*a]));
     for partition in order {
         fits[partition] = histogram[partition] <= memory;

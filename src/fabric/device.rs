@@ -34,8 +34,21 @@ use Operation::*;
 
 impl Operation {
     pub const ALL: [Self; 15] = [
-        Filter, Compute, Float, Text, Build, Probe, Group, Sort, Partition, Host, Task, Sequential, Partitioned,
-        Gather, Scatter,
+        Filter,
+        Compute,
+        Float,
+        Text,
+        Build,
+        Probe,
+        Group,
+        Sort,
+        Partition,
+        Host,
+        Task,
+        Sequential,
+        Partitioned,
+        Gather,
+        Scatter,
     ];
 
     pub fn resource(self) -> Resource {
@@ -80,14 +93,21 @@ impl Work {
                 count * messages * profile.message_cycles * profile.cores
             }
             Host => return count * profile.host_ns * 1e-9,
-            Sequential | Partitioned => return (count / profile.memory_gbs + calls * profile.descriptor_ns) * 1e-9,
+            Sequential | Partitioned => {
+                return (count / profile.memory_gbs + calls * profile.descriptor_ns) * 1e-9;
+            }
             Gather | Scatter => return count * profile.gather_ns * 1e-9,
         };
         cycles / profile.cycles_a_second()
     }
 
     /// Adds the work's time at a site. That of a NIC is in `Tree`.
-    pub fn charge(&self, site: Site, Configuration { profile, nodes, .. }: &Configuration, usage: &mut Usage) {
+    pub fn charge(
+        &self,
+        site: Site,
+        Configuration { profile, nodes, .. }: &Configuration,
+        usage: &mut Usage,
+    ) {
         let rows = |operation| self.count(operation) as f64;
         usage.add(Resource::Host, Site::Host, self.seconds(Host, profile));
         match site {
@@ -98,11 +118,13 @@ impl Work {
                 }
             }
             Site::Leaf(_) | Site::Root => {
-                let seconds = (rows(Build) + rows(Group)) / profile.switch_builds + rows(Probe) / profile.switch_probes;
+                let seconds =
+                    (rows(Build) + rows(Group)) / profile.switch_builds + rows(Probe) / profile.switch_probes;
                 usage.add(Resource::SwitchTables, site, seconds);
             }
             Site::Accelerator(_) => {
-                let seconds = [Build, Probe, Group, Sort].map(rows).iter().sum::<f64>() / profile.accelerator_rows;
+                let seconds =
+                    [Build, Probe, Group, Sort].map(rows).iter().sum::<f64>() / profile.accelerator_rows;
                 usage.add(Resource::Accelerator, site, seconds);
             }
             Site::Host | Site::Nic(_) => {}

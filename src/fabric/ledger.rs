@@ -80,7 +80,10 @@ impl Model {
     }
 
     pub fn add_stage(&mut self, usage: &Usage) {
-        usage.busiest().into_iter().for_each(|(resource, seconds)| *self.bounds.entry(resource).or_default() += seconds);
+        usage
+            .busiest()
+            .into_iter()
+            .for_each(|(resource, seconds)| *self.bounds.entry(resource).or_default() += seconds);
     }
 
     pub fn seconds(&self) -> f64 {

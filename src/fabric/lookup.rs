@@ -55,7 +55,9 @@ impl Tree<'_> {
             usage.take(Resource::Lookups).busiest().map_or(0.0, |(_, seconds)| seconds)
         };
         let shares = (0..=100).map(|percent| f64::from(percent) / 100.0);
-        let best = shares.filter(|share| share * self.keys * KEY_BYTES <= NIC_MEMORY).min_by(|a, b| seconds(a).total_cmp(&seconds(b)));
+        let best = shares
+            .filter(|share| share * self.keys * KEY_BYTES <= NIC_MEMORY)
+            .min_by(|a, b| seconds(a).total_cmp(&seconds(b)));
         if self.profile.lookup_split >= 0.0 { self.profile.lookup_split } else { best.unwrap_or(0.0) }
     }
 }

@@ -64,7 +64,8 @@ impl JoinCosts<'_> {
             let stream = if is_at_switch { 0.0 } else { step.stream_bytes };
             match placement {
                 Placement::Shuffle => {
-                    let is_aligned = partitioning.is_some_and(|by| step.is_stream_aligned.get(by) == Some(&true));
+                    let is_aligned =
+                        partitioning.is_some_and(|by| step.is_stream_aligned.get(by) == Some(&true));
                     sent += if is_aligned { 0.0 } else { leaving * stream * step.skew };
                     sent += if step.is_build_aligned { 0.0 } else { leaving * step.build_bytes };
                     partitioning = if is_aligned { partitioning } else { Some(at + 1) };
@@ -97,12 +98,17 @@ impl JoinCosts<'_> {
                     (Placement::Switch, step.table_bytes.is_some()),
                     (Placement::Gather, !step.can_shuffle && !step.can_replicate),
                 ];
-                let longer = |plan: &Vec<_>| possible.map(|(it, can)| can.then(|| [plan, &[it][..]].concat()));
+                let longer =
+                    |plan: &Vec<_>| possible.map(|(it, can)| can.then(|| [plan, &[it][..]].concat()));
                 plans = plans.iter().flat_map(longer).flatten().collect();
             }
-            let unwanted = |it: &&Placement| self.configuration.placement.is_some_and(|wanted| **it != wanted);
-            let costed = plans.into_iter().map(|plan| (plan.iter().filter(unwanted).count(), self.bytes(&plan), plan));
-            let best = costed.filter(|plan| plan.1.is_finite()).min_by(|a, b| a.0.cmp(&b.0).then(a.1.total_cmp(&b.1)));
+            let unwanted =
+                |it: &&Placement| self.configuration.placement.is_some_and(|wanted| **it != wanted);
+            let costed =
+                plans.into_iter().map(|plan| (plan.iter().filter(unwanted).count(), self.bytes(&plan), plan));
+            let best = costed
+                .filter(|plan| plan.1.is_finite())
+                .min_by(|a, b| a.0.cmp(&b.0).then(a.1.total_cmp(&b.1)));
             chosen = best.expect("some plan leaves the switch out").2;
         }
         chosen

@@ -119,7 +119,8 @@ profile! {
 
 fn number(value: &str) -> Option<f64> {
     let units = [("kb", KB), ("mb", KB * KB), ("gb", GB), ("b", 1.0), ("", 1.0)];
-    let (digits, factor) = units.iter().find_map(|(unit, factor)| Some((value.strip_suffix(unit)?, factor)))?;
+    let (digits, factor) =
+        units.iter().find_map(|(unit, factor)| Some((value.strip_suffix(unit)?, factor)))?;
     Some(digits.trim().parse::<f64>().ok()? * factor)
 }
 
@@ -135,7 +136,8 @@ impl Profile {
                 "replication" => self.is_replication_ordered = choice("unordered", "ordered")?,
                 "accelerator_join" => self.is_accelerator_blocking = choice("pipelined", "blocking")?,
                 "lookups" => {
-                    self.lookups = Some([Lookups::Rpc, Lookups::OneSided][usize::from(choice("rpc", "one_sided")?)])
+                    self.lookups =
+                        Some([Lookups::Rpc, Lookups::OneSided][usize::from(choice("rpc", "one_sided")?)])
                 }
                 _ => self.set_number(&name, &value)?,
             }

@@ -34,7 +34,9 @@ impl Ring {
 pub(crate) fn grant(rings: &mut [&mut Ring], turn: usize, profile: &Profile) {
     let segments = profile.segments as usize;
     if !profile.is_zero_sided {
-        return rings.iter_mut().for_each(|ring| ring.head = ring.is_acknowledged.len().min(ring.tail + segments));
+        return rings
+            .iter_mut()
+            .for_each(|ring| ring.head = ring.is_acknowledged.len().min(ring.tail + segments));
     }
     let mut free = segments - rings.iter().map(|ring| ring.head - ring.tail).sum::<usize>();
     let (mut at, mut idle) = (turn, 0);

@@ -15,8 +15,14 @@ fn rack(nodes: usize, packet_loss: f64, profile: &str) -> Configuration {
 /// Four nodes with a connection to each target, or one to all.
 fn flow(kind: Kind, targets: Vec<Site>, pruned_entries: Option<usize>) -> Flow {
     let step = if kind == Kind::Replicate { targets.len() } else { 1 };
-    let ends = (0..4).flat_map(|node| (0..targets.len()).step_by(step).map(move |first| (node, first..first + step)));
-    let connect = |(node, targets)| Connection { source: Site::Node(node), targets, entries: ENTRIES, bytes: 100 * ENTRIES };
+    let ends = (0..4)
+        .flat_map(|node| (0..targets.len()).step_by(step).map(move |first| (node, first..first + step)));
+    let connect = |(node, targets)| Connection {
+        source: Site::Node(node),
+        targets,
+        entries: ENTRIES,
+        bytes: 100 * ENTRIES,
+    };
     Flow { kind, connections: ends.map(connect).collect(), targets, pruned_entries }
 }
 
@@ -76,7 +82,9 @@ fn faulty_racks() -> impl Iterator<Item = Configuration> {
 #[test]
 fn each_entry_arrives_exactly_once() {
     for configuration in faulty_racks() {
-        for (kind, targets) in [(Kind::Shuffle, nodes()), (Kind::Replicate, nodes()), (Kind::Combiner, vec![Site::Root])] {
+        for (kind, targets) in
+            [(Kind::Shuffle, nodes()), (Kind::Replicate, nodes()), (Kind::Combiner, vec![Site::Root])]
+        {
             let flow = flow(kind, targets, None);
             for (target, mut arrived) in run(configuration, &flow).0.into_iter().enumerate() {
                 let own = flow.connections.iter().enumerate().filter(|(_, it)| it.targets.contains(&target));
@@ -101,7 +109,8 @@ fn pruning_loses_no_value_and_repeats_no_entry() {
 #[test]
 fn the_switch_acknowledges_what_it_prunes() {
     for profile in ["", "leaf_nodes=2"] {
-        let (arrived, traffic, _) = run(rack(4, 0.0, profile), &flow(Kind::Shuffle, vec![Site::Host], Some(4)));
+        let (arrived, traffic, _) =
+            run(rack(4, 0.0, profile), &flow(Kind::Shuffle, vec![Site::Host], Some(4)));
         assert_eq!((arrived[0].len(), traffic.retransmissions), (270, 0));
         assert!(traffic.pruned_packets > 200);
     }
@@ -110,7 +119,8 @@ fn the_switch_acknowledges_what_it_prunes() {
 #[test]
 fn a_restart_has_the_sources_send_again_what_the_switch_held() {
     let packets = |profile| {
-        let (mut network, flow) = (Network::new(rack(4, 0.0, profile)), flow(Kind::Combiner, vec![Site::Root], None));
+        let (mut network, flow) =
+            (Network::new(rack(4, 0.0, profile)), flow(Kind::Combiner, vec![Site::Root], None));
         (0..2).for_each(|_| drop(network.run(&flow, &mut Distinct::default(), &mut Usage::default())));
         network.traffic.packets
     };
@@ -142,7 +152,8 @@ fn a_dead_link_is_an_error() {
 #[test]
 fn a_zero_sided_switch_spares_the_cores_and_sets_shares() {
     let seconds = |profile: &str, resource| {
-        let mut usage = run(rack(4, 0.0, &format!("header_bytes=0, {profile}")), &flow(Kind::Shuffle, nodes(), None)).2;
+        let mut usage =
+            run(rack(4, 0.0, &format!("header_bytes=0, {profile}")), &flow(Kind::Shuffle, nodes(), None)).2;
         usage.take(resource).busiest().map_or(0.0, |(_, seconds)| seconds)
     };
     let limited = "transfers=zero_sided, shuffle_share=0.25, straggler=0.5";
@@ -179,7 +190,10 @@ fn netjoins_worked_example() {
 #[test]
 fn the_switch_gets_the_best_subset_that_fits() {
     let (steps, configuration) = (&star(1e8, &[9e5, 4e5, 5e5]), &rack(4, 0.0, "switch_memory=1e6"));
-    assert_eq!(JoinCosts { steps, configuration }.best(), [Placement::Shuffle, Placement::Switch, Placement::Switch]);
+    assert_eq!(
+        JoinCosts { steps, configuration }.best(),
+        [Placement::Shuffle, Placement::Switch, Placement::Switch]
+    );
     assert_eq!((switch_table_bytes(10, 4.0, 65.0), switch_table_bytes(10, 4.0, 129.0)), (Some(1320.0), None));
 }
 
@@ -191,7 +205,8 @@ fn a_histogram_fills_the_accelerator() {
 
 #[test]
 fn a_faster_nic_gets_more_of_the_tree() {
-    let split = |profile| Tree { keys: 1e3, method: Lookups::Rpc, profile: &rack(2, 0.0, profile).profile }.split();
+    let split =
+        |profile| Tree { keys: 1e3, method: Lookups::Rpc, profile: &rack(2, 0.0, profile).profile }.split();
     assert_eq!(["nic_slowdown=1", "nic_slowdown=3", "lookup_split=0.7"].map(split), [0.5, 0.25, 0.7]);
 }
 

@@ -14,7 +14,9 @@ use fastrand::Rng;
 use offload_plan::{Error, Result};
 
 use crate::ring::{Ring, grant};
-use crate::{Configuration, Connection, Delivery, Flow, Kind, Observer, Profile, Resource, Site, Traffic, Usage};
+use crate::{
+    Configuration, Connection, Delivery, Flow, Kind, Observer, Profile, Resource, Site, Traffic, Usage,
+};
 
 /// A flow fails once it has gone this many round trips without an acknowledgement.
 const PATIENCE: usize = 2000;
@@ -86,11 +88,18 @@ impl Network {
     }
 
     /// Runs a flow to its end, and returns what each of its targets has consumed.
-    pub fn run(&mut self, flow: &Flow, observer: &mut dyn Observer, usage: &mut Usage) -> Result<Vec<Delivery>> {
+    pub fn run(
+        &mut self,
+        flow: &Flow,
+        observer: &mut dyn Observer,
+        usage: &mut Usage,
+    ) -> Result<Vec<Delivery>> {
         let is_sent = |it: &&Connection| {
-            !it.source.is_switch() && flow.targets[it.targets.clone()].iter().any(|to| to.port() != it.source.port())
+            !it.source.is_switch()
+                && flow.targets[it.targets.clone()].iter().any(|to| to.port() != it.source.port())
         };
-        self.traffic.payload_bytes += flow.connections.iter().filter(is_sent).map(|it| it.bytes as u64).sum::<u64>();
+        self.traffic.payload_bytes +=
+            flow.connections.iter().filter(is_sent).map(|it| it.bytes as u64).sum::<u64>();
         let deliveries = self.transfer(flow, observer, usage)?;
         if flow.targets.iter().any(|target| target.is_switch()) {
             self.resident.push(Flow { pruned_entries: None, ..flow.clone() });
@@ -100,7 +109,12 @@ impl Network {
         Ok(deliveries)
     }
 
-    fn transfer(&mut self, flow: &Flow, observer: &mut dyn Observer, usage: &mut Usage) -> Result<Vec<Delivery>> {
+    fn transfer(
+        &mut self,
+        flow: &Flow,
+        observer: &mut dyn Observer,
+        usage: &mut Usage,
+    ) -> Result<Vec<Delivery>> {
         let (is_pruning, deliveries) = (flow.pruned_entries.is_some(), vec![Vec::new(); flow.targets.len()]);
         Transfer { network: self, flow, observer, usage, is_pruning, deliveries }.run()
     }
@@ -123,7 +137,9 @@ impl<'a> Transfer<'a> {
 
     fn open(&self, connection: &'a Connection) -> Channel<'a> {
         let (profile, entries) = (self.profile(), connection.entries);
-        let is_local = self.flow.targets[connection.targets.clone()].iter().all(|to| to.port() == connection.source.port());
+        let is_local = self.flow.targets[connection.targets.clone()]
+            .iter()
+            .all(|to| to.port() == connection.source.port());
         let size = match self.flow.pruned_entries {
             _ if is_local => entries,
             _ if profile.is_tuned_for_latency => 1,
@@ -166,7 +182,9 @@ impl<'a> Transfer<'a> {
             }
             (round, silent) = (round + 1, silent + 1);
             if silent > PATIENCE {
-                return Err(Error::Unsupported(format!("a simulated link delivered nothing in {PATIENCE} tries")));
+                return Err(Error::Unsupported(format!(
+                    "a simulated link delivered nothing in {PATIENCE} tries"
+                )));
             }
             if self.restarts()? && flow.targets.iter().any(|target| target.is_switch()) {
                 return self.network.transfer(flow, self.observer, self.usage);
@@ -200,7 +218,8 @@ impl<'a> Transfer<'a> {
         let Ring { tail, head, is_acknowledged } = &channel.ring;
         let waiting = (*tail..*head).filter(|&number| !is_acknowledged[number]);
         let packets: Vec<Packet> = waiting.map(|number| Packet { number, kept: None }).collect();
-        self.network.traffic.retransmissions += packets.iter().filter(|it| it.number < channel.sent).count() as u64;
+        self.network.traffic.retransmissions +=
+            packets.iter().filter(|it| it.number < channel.sent).count() as u64;
         channel.sent = *head;
         let (source, targets) = (channel.connection.source, channel.connection.targets.clone());
         self.use_bus(source, packets.iter().map(|packet| channel.payload(packet)).sum());
@@ -241,13 +260,22 @@ impl<'a> Transfer<'a> {
     }
 
     /// The packets that come out at the other end of a link.
-    fn cross(&mut self, (direction, site): (Resource, Site), channel: &Channel, packets: &[Packet]) -> Vec<Packet> {
+    fn cross(
+        &mut self,
+        (direction, site): (Resource, Site),
+        channel: &Channel,
+        packets: &[Packet],
+    ) -> Vec<Packet> {
         let profile = self.profile();
         let headers = packets.len() + usize::from(profile.is_zero_sided) * POINTER_PACKETS;
-        let bytes = packets.iter().map(|it| channel.payload(it)).sum::<f64>() + headers as f64 * profile.header_bytes;
+        let bytes =
+            packets.iter().map(|it| channel.payload(it)).sum::<f64>() + headers as f64 * profile.header_bytes;
         let cycles = if profile.is_zero_sided { 0.0 } else { packets.len() as f64 * profile.segment_cycles };
-        let (rate, duplication, reordering) =
-            (profile.link_bytes_a_second() * self.flow.kind.share(profile), profile.duplication, profile.reordering);
+        let (rate, duplication, reordering) = (
+            profile.link_bytes_a_second() * self.flow.kind.share(profile),
+            profile.duplication,
+            profile.reordering,
+        );
         if let Site::Node(_) = site {
             self.usage.add(Resource::Cores, site, cycles / profile.cycles_a_second());
         }
@@ -276,7 +304,8 @@ impl<'a> Transfer<'a> {
         (switch, links): (Site, usize),
         mut packets: Vec<Packet>,
     ) -> Result<Vec<Packet>> {
-        let (mut expected, mut is_new, mut shown) = (channel.expected.get(&switch).copied().unwrap_or(0), vec![], vec![]);
+        let (mut expected, mut is_new, mut shown) =
+            (channel.expected.get(&switch).copied().unwrap_or(0), vec![], vec![]);
         packets.retain(|packet| {
             let (is_next, is_kept) = (packet.number == expected, packet.number <= expected);
             if is_next {
@@ -295,7 +324,8 @@ impl<'a> Transfer<'a> {
         for (mut packet, is_new) in packets.into_iter().zip(is_new) {
             if is_new {
                 let entries = channel.entries(packet.number);
-                let [start, end] = [entries.start, entries.end].map(|it| forwarded.partition_point(|entry| *entry < it));
+                let [start, end] =
+                    [entries.start, entries.end].map(|it| forwarded.partition_point(|entry| *entry < it));
                 packet.kept = Some(forwarded[start..end].into());
             }
             if is_new && is_last && packet.kept.as_ref().is_some_and(Vec::is_empty) {
@@ -308,7 +338,12 @@ impl<'a> Transfer<'a> {
         Ok(left)
     }
 
-    fn receive(&mut self, (index, channel): (usize, &mut Channel), (target, links): (usize, usize), packets: &[Packet]) {
+    fn receive(
+        &mut self,
+        (index, channel): (usize, &mut Channel),
+        (target, links): (usize, usize),
+        packets: &[Packet],
+    ) {
         let (site, own) = (self.flow.targets[target], target - channel.connection.targets.start);
         self.use_bus(site, packets.iter().map(|packet| channel.payload(packet)).sum());
         if links > 0 && !site.is_switch() {
@@ -321,7 +356,8 @@ impl<'a> Transfer<'a> {
                 self.deliveries[target].extend(entries.map(|it| (channel.tickets[*number], index, it)));
             }
             channel.receipts(*number)[own][1] |= self.network.survives(links);
-            channel.ring.is_acknowledged[*number] |= channel.receipts(*number).iter().all(|receipt| receipt[1]);
+            channel.ring.is_acknowledged[*number] |=
+                channel.receipts(*number).iter().all(|receipt| receipt[1]);
         }
     }
 }

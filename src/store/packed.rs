@@ -74,7 +74,9 @@ impl Column {
     pub fn narrow_bytes(&self) -> usize {
         let width = |span: u64| ((u64::BITS - span.leading_zeros()).div_ceil(8) as usize).next_power_of_two();
         let values = match &self.data {
-            Data::Int(ints) | Data::Decimal(Decimals { units: ints, .. }) => self.len() * width(ints.bounds.span()),
+            Data::Int(ints) | Data::Decimal(Decimals { units: ints, .. }) => {
+                self.len() * width(ints.bounds.span())
+            }
             Data::Text(Texts { codes, pool }) => {
                 let coded = codes.len() * width(pool.len() as u64) + pool.bytes().len() + pool.len();
                 coded.min(codes.iter().map(|&code| 1 + pool.get(code).len()).sum())

@@ -110,5 +110,7 @@ pub(super) fn interval_part(part: usize, column: &Column) -> Result<Data> {
         return Ok(Data::Int(parts.into()));
     }
     let per_year = i128::from(if part == 4 { 21 * DAY / 4 } else { 0 });
-    Ok(Data::numerics(all.map(|it| Numeric::new(it.span() + i128::from(it.months / 12) * per_year, 0)).collect()))
+    Ok(Data::numerics(
+        all.map(|it| Numeric::new(it.span() + i128::from(it.months / 12) * per_year, 0)).collect(),
+    ))
 }

@@ -125,7 +125,9 @@ impl Evaluator {
         };
         let flags =
             |input: Column, flags: Vec<u8>| Column { data: Data::Bool(flags.into()), valid: input.valid };
-        if worker.is_counting() && let Some(operation) = self.operation() {
+        if worker.is_counting()
+            && let Some(operation) = self.operation()
+        {
             worker.count(operation, rows.map_or(batch.rows, <[u32]>::len));
         }
         match &mut self.step {

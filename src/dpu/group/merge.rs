@@ -42,11 +42,10 @@ pub fn merge(layout: &Layout, runs: Vec<Batch>, has_repeats: bool, worker: &Work
     let range =
         range.filter(|range| (64 * partitions as u64..RANGE_PER_ROW * rows as u64).contains(&range.span()));
     let threads = threads_for(rows);
-    let pieces =
-        worker.map(threads, runs, |worker, run| {
- worker.count_round(&run.columns, run.rows, partitions);
- Ok(partition(run, layout.keys.len(), partitions, range))
-})?;
+    let pieces = worker.map(threads, runs, |worker, run| {
+        worker.count_round(&run.columns, run.rows, partitions);
+        Ok(partition(run, layout.keys.len(), partitions, range))
+    })?;
     let merged = worker.map(threads, (0..partitions).collect(), |worker, partition| {
         let parts: Vec<Batch> = pieces.iter().filter_map(|pieces| pieces[partition].clone()).collect();
         if is_merged(&parts) { Ok(parts.into_iter().next()) } else { combine(worker, &parts).map(Some) }

@@ -137,7 +137,9 @@ impl Table {
         let ids = self.assign(keys, batch.rows, worker)?;
         self.rows += batch.rows;
         let groups = self.groups();
-        worker.count_visits([Operation::Group, Operation::Scatter], batch.rows * keys.len().min(1), || self.bytes());
+        worker.count_visits([Operation::Group, Operation::Scatter], batch.rows * keys.len().min(1), || {
+            self.bytes()
+        });
         self.layout.aggregates.iter().for_each(|call| worker.count(operation_on(call.ty), batch.rows));
         if self.layout.aggregates.iter().any(|call| call.func == AggregateFunc::Count) {
             self.sizes.resize(groups, 0);

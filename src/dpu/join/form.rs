@@ -8,8 +8,8 @@ use offload_plan::{ColumnId, ColumnSet, Expr, Result};
 use offload_switch::Sizing;
 
 use super::partitioned::{self, Partitioned};
+use super::{KeyFilter, Pick, Recipe, Shape};
 use crate::SwitchSettings;
-use super::{JoinTable, KeyFilter, Pick, Recipe, Shape};
 use crate::expr::{Evaluator, Evaluators};
 use crate::former::{Former, computed};
 use crate::parcel::{Parcel, need_of};
@@ -172,7 +172,8 @@ impl Former<'_> {
                 || self.pays_to_partition(sides, &shape, &parcels))
         {
             // On the DPU nearly every join is partitioned, and it is the scratchpad that is short, not memory.
-            if worker.control.settings.is_dpu() && started.is_none() && worker.held() < worker.allowance() / 3 {
+            if worker.control.settings.is_dpu() && started.is_none() && worker.held() < worker.allowance() / 3
+            {
                 let types: Vec<_> = shape.keys.iter().map(|key| shape.types[*key]).collect();
                 let keys = worker.unite(parcels.iter().map(|it| it.pick(&shape.keys)).collect(), &types)?;
                 let sizings = |key: usize, settings| KeyFilter::sizings(&keys.columns[key], None, settings);
@@ -197,7 +198,9 @@ impl Former<'_> {
             Some(task) => task,
             None => {
                 let sizings = |key, settings| table.filters(key, settings);
- worker.timed(node.id, || self.install_filters(sides, (table.batch.rows, table.has_filter()), sizings));
+                worker.timed(node.id, || {
+                    self.install_filters(sides, (table.batch.rows, table.has_filter()), sizings)
+                });
                 self.pruned_probe(node, join, &table)?
             }
         };

@@ -79,7 +79,7 @@ impl Partitioned {
         worker.control.metrics[node].is_partitioned.store(true, Relaxed);
         let memory = worker.allowance() / 3 / settings.threads;
         let cached = need / rows_in(&build).max(1) * Buckets::most_rows(settings.scratchpad);
- let room = memory.min(if settings.is_dpu() { worker.room() } else { cached });
+        let room = memory.min(if settings.is_dpu() { worker.room() } else { cached });
         let count = if keys.is_empty() {
             1
         } else {
@@ -118,7 +118,8 @@ impl Partitioned {
     fn join(&self, [build, probe]: [Vec<Parcel>; 2], worker: &Worker, emit: Emit) -> Result<()> {
         let (table, sorted) = self.shape.index(build, worker)?;
         let operator = self.recipe.clone().probe(table, sorted);
-        let (mut step, rows) = (operator.start(), form(&[(operator.footprint(), 1.0)], worker)[0].vector_rows);
+        let (mut step, rows) =
+            (operator.start(), form(&[(operator.footprint(), 1.0)], worker)[0].vector_rows);
         for parcel in probe {
             let mut batch = parcel.load()?;
             batch.columns.truncate(self.width);

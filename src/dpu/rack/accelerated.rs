@@ -20,10 +20,15 @@ impl Rack<'_> {
         let fan_out = hybrid_fan_out(bytes / nodes as f64, profile.accelerator_memory);
         let partition = |hash: u64| usize::from(node_of(hash, nodes)) * fan_out + hash as usize % fan_out;
         let (keys, mut histogram) = (self.key_columns(&link.build, &build)?, vec![0.0; nodes * fan_out]);
-        routing_hashes(&keys.columns, keys.rows).into_iter().for_each(|it| histogram[partition(it)] += bytes / keys.rows as f64);
-        let fits: Vec<bool> =
-            histogram.chunks(fan_out).flat_map(|own| partitions_that_fit(own, profile.accelerator_memory)).collect();
-        let placed: Vec<f64> = histogram.iter().zip(&fits).map(|(bytes, fits)| bytes * f64::from(*fits)).collect();
+        routing_hashes(&keys.columns, keys.rows)
+            .into_iter()
+            .for_each(|it| histogram[partition(it)] += bytes / keys.rows as f64);
+        let fits: Vec<bool> = histogram
+            .chunks(fan_out)
+            .flat_map(|own| partitions_that_fit(own, profile.accelerator_memory))
+            .collect();
+        let placed: Vec<f64> =
+            histogram.iter().zip(&fits).map(|(bytes, fits)| bytes * f64::from(*fits)).collect();
         let share = if bytes > 0.0 { placed.iter().sum::<f64>() / bytes } else { 1.0 };
         self.note(link.node.id, c"On Accelerator", format!("{:.0}%", 100.0 * share));
 
@@ -60,7 +65,8 @@ impl Rack<'_> {
     }
 
     pub(super) fn looks_up(&self, link: &Link) -> bool {
-        let has_integer_key = matches!(&link.join.keys[..], [key] if key.build.ty.is_integral() && !key.nulls_match);
+        let has_integer_key =
+            matches!(&link.join.keys[..], [key] if key.build.ty.is_integral() && !key.nulls_match);
         self.configuration.profile.lookups.is_some() && has_integer_key && link.can_shuffle()
     }
 
@@ -78,16 +84,20 @@ impl Rack<'_> {
         };
         self.note(link.node.id, c"Placement", format!("lookups, {:.0}% on the NIC", 100.0 * split));
         let build = self.send(link.build, Route::Function(sites.clone(), build, function), None)?;
-        let asked = self.send(self.run(stream, usize::MAX)?, Route::Function(sites.clone(), probe, function), None)?;
+        let asked =
+            self.send(self.run(stream, usize::MAX)?, Route::Function(sites.clone(), probe, function), None)?;
         let mut usage = Usage::default();
         for ((&site, share), parcels) in sites.iter().zip([1.0 - split, split]).zip(&asked.parcels) {
             tree.charge(site, share, rows_in(parcels) as f64, &mut usage);
         }
-        let mut joined = self.received(asked).under(link.node, link.node.op.clone()).beside(self.received(build));
+        let mut joined =
+            self.received(asked).under(link.node, link.node.op.clone()).beside(self.received(build));
         usage.absorb(std::mem::take(&mut joined.inflow));
         // The hash join stands in for the tree, so its own work is not charged.
-        let (parcels, _) = self.measure(|| (0..sites.len()).map(|at| self.run_at(&joined, at, usize::MAX)).collect())?;
-        let found = Rows { node: link.node.id, layout: joined.root.output, spread: joined.spread, parcels, usage };
+        let (parcels, _) =
+            self.measure(|| (0..sites.len()).map(|at| self.run_at(&joined, at, usize::MAX)).collect())?;
+        let found =
+            Rows { node: link.node.id, layout: joined.root.output, spread: joined.spread, parcels, usage };
         Ok(self.received(self.send(found, Route::Balanced, None)?))
     }
 }

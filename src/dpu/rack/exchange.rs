@@ -88,7 +88,10 @@ impl Observer for Switches<'_> {
 pub fn wire_bytes(parcels: &[Parcel], columns: usize) -> Result<Vec<usize>> {
     let mut bytes = vec![0; columns];
     for parcel in parcels {
-        bytes.iter_mut().zip(parcel.clone().load()?.columns).for_each(|(all, column)| *all += column.narrow_bytes());
+        bytes
+            .iter_mut()
+            .zip(parcel.clone().load()?.columns)
+            .for_each(|(all, column)| *all += column.narrow_bytes());
     }
     Ok(bytes)
 }
@@ -96,7 +99,9 @@ pub fn wire_bytes(parcels: &[Parcel], columns: usize) -> Result<Vec<usize>> {
 impl Rack<'_> {
     /// What computes `keys` from batches of `rows`.
     pub(super) fn evaluators(&self, rows: &Rows, keys: &[Expr]) -> Result<Evaluators> {
-        let bind = |former: &mut crate::former::Former| keys.iter().map(|key| former.bind(key, &rows.layout)).collect();
+        let bind = |former: &mut crate::former::Former| {
+            keys.iter().map(|key| former.bind(key, &rows.layout)).collect()
+        };
         let keys: Vec<Expr> = self.with_idle_former(bind)?;
         Ok(Evaluators::new(&keys, rows.layout.len()))
     }
@@ -117,7 +122,8 @@ impl Rack<'_> {
             Route::Function(targets, ..) | Route::Replicate(targets) => targets.clone(),
             Route::To(site) => vec![*site],
             Route::Combine => {
-                let mut above: Vec<Site> = sources.iter().map(|it| it.parent(&self.configuration.profile)).collect();
+                let mut above: Vec<Site> =
+                    sources.iter().map(|it| it.parent(&self.configuration.profile)).collect();
                 above.sort_unstable();
                 above.dedup();
                 above
@@ -136,7 +142,8 @@ impl Rack<'_> {
             let at = targets.iter().position(|target| *target == site).expect("the site is a target");
             Ok(vec![(at..at + 1, parcels)])
         };
-        let by_hash: Function = &|keys, rows| simd::map(&routing_hashes(keys, rows), |it| node_of(it, targets.len()));
+        let by_hash: Function =
+            &|keys, rows| simd::map(&routing_hashes(keys, rows), |it| node_of(it, targets.len()));
         let (keys, function) = match route {
             Route::Keys(keys) => (keys, by_hash),
             Route::Function(_, keys, function) => (keys, *function),
@@ -152,7 +159,11 @@ impl Rack<'_> {
                     offset += slice.count;
                     Ok((at..at + 1, slice.of(parcels.clone())?))
                 };
-                return balance(targets.len(), &self.configuration.profile).into_iter().enumerate().map(deal).collect();
+                return balance(targets.len(), &self.configuration.profile)
+                    .into_iter()
+                    .enumerate()
+                    .map(deal)
+                    .collect();
             }
         };
         let types: Vec<Type> = rows.layout.iter().map(|id| self.query.columns[id.0 as usize].ty).collect();
@@ -161,7 +172,9 @@ impl Rack<'_> {
         let partitioner = Partitioner {
             types: &types,
             partitions: targets.len(),
-            targets: &|worker, batch| Ok(function(&evaluators.clone().evaluate(worker, batch.clone())?, batch.rows)),
+            targets: &|worker, batch| {
+                Ok(function(&evaluators.clone().evaluate(worker, batch.clone())?, batch.rows))
+            },
         };
         Ok((0..).map(|at| at..at + 1).zip(partitioner.run(parcels, self.worker, threads)?).collect())
     }
@@ -172,12 +185,16 @@ impl Rack<'_> {
         let mut parcels = Vec::new();
         for arrived in delivery.chunk_by(|a, b| a.0 == b.0) {
             let cargo = &cargoes[arrived[0].0];
-            let end = arrived.iter().try_fold(0, |end, (_, entries)| (entries.start == end).then_some(entries.end));
+            let end =
+                arrived.iter().try_fold(0, |end, (_, entries)| (entries.start == end).then_some(entries.end));
             if end == Some(rows_in(&cargo.parcels) as u32) {
                 parcels.extend(cargo.parcels.iter().cloned());
             } else {
                 let entries: Vec<u32> = arrived.iter().flat_map(|(_, entries)| entries.clone()).collect();
-                cargo.take(&entries)?.into_iter().try_for_each(|batch| self.worker.keep(batch, &mut parcels))?;
+                cargo
+                    .take(&entries)?
+                    .into_iter()
+                    .try_for_each(|batch| self.worker.keep(batch, &mut parcels))?;
             }
         }
         Ok(parcels)
@@ -186,14 +203,17 @@ impl Rack<'_> {
     pub(super) fn send(&self, mut rows: Rows, route: Route, pruning: Option<Pruning>) -> Result<Rows> {
         let pruners = pruning.map(|it| self.pruners(it, &rows)).transpose()?.filter(|all| !all.is_empty());
         let (sources, mut usage) = (rows.spread.sites.clone(), std::mem::take(&mut rows.usage));
-        let (targets, mut connections, mut cargoes) = (self.targets(&route, &sources), Vec::new(), Vec::new());
+        let (targets, mut connections, mut cargoes) =
+            (self.targets(&route, &sources), Vec::new(), Vec::new());
         for (&source, parcels) in sources.iter().zip(std::mem::take(&mut rows.parcels)) {
-            let parts = self.charge(source, &mut usage, || self.route((&route, &targets), (source, parcels), &rows))?;
+            let parts =
+                self.charge(source, &mut usage, || self.route((&route, &targets), (source, parcels), &rows))?;
             for (targets, parcels) in parts {
                 let entries = Batch::check_rows(rows_in(&parcels))?;
                 let bytes = wire_bytes(&parcels, rows.layout.len())?.into_iter().sum::<usize>().max(entries);
                 connections.push(Connection { source, targets, entries, bytes });
-                let start = |first: &mut u32, it: &Parcel| Some(std::mem::replace(first, *first + it.rows() as u32));
+                let start =
+                    |first: &mut u32, it: &Parcel| Some(std::mem::replace(first, *first + it.rows() as u32));
                 cargoes.push(Cargo { starts: parcels.iter().scan(0, start).collect(), parcels });
             }
         }
@@ -203,10 +223,12 @@ impl Rack<'_> {
             _ => Kind::Shuffle,
         };
         // Each entry of a packet takes an ALU in every stage.
-        let pruned_entries = pruners.as_ref().map(|_| self.worker.control.settings.switch.profile.alus as usize);
+        let pruned_entries =
+            pruners.as_ref().map(|_| self.worker.control.settings.switch.profile.alus as usize);
         let flow = Flow { kind, targets, connections, pruned_entries };
         let mut switches = Switches { worker: self.worker, cargoes: &cargoes, pruners };
-        let (deliveries, _) = self.measure(|| self.network.borrow_mut().run(&flow, &mut switches, &mut usage))?;
+        let (deliveries, _) =
+            self.measure(|| self.network.borrow_mut().run(&flow, &mut switches, &mut usage))?;
         for (&target, delivery) in flow.targets.iter().zip(deliveries) {
             let parcels = self.charge(target, &mut usage, || {
                 let parcels = self.unload(delivery, &cargoes)?;

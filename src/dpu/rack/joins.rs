@@ -25,7 +25,10 @@ pub struct Link<'a> {
 impl Link<'_> {
     /// The probe side and the build side of the keys at these positions.
     fn keys_at(&self, positions: impl IntoIterator<Item = usize>) -> (Vec<Expr>, Vec<Expr>) {
-        positions.into_iter().map(|at| (self.join.keys[at].probe.clone(), self.join.keys[at].build.clone())).unzip()
+        positions
+            .into_iter()
+            .map(|at| (self.join.keys[at].probe.clone(), self.join.keys[at].build.clone()))
+            .unzip()
     }
 
     pub fn keys(&self) -> (Vec<Expr>, Vec<Expr>) {
@@ -45,7 +48,8 @@ impl Link<'_> {
     }
 
     pub fn bytes(&self) -> Result<f64> {
-        Ok(wire_bytes(&self.build.parcels.concat(), self.build.layout.len())?.into_iter().sum::<usize>() as f64)
+        Ok(wire_bytes(&self.build.parcels.concat(), self.build.layout.len())?.into_iter().sum::<usize>()
+            as f64)
     }
 }
 
@@ -53,7 +57,9 @@ type Widths = HashMap<ColumnId, f64>;
 
 fn add_widths(rows: &Rows, widths: &mut Widths) -> Result<()> {
     let bytes = wire_bytes(&rows.parcels.concat(), rows.layout.len())?;
-    widths.extend(rows.layout.iter().zip(bytes).map(|(id, bytes)| (*id, bytes as f64 / rows.count().max(1) as f64)));
+    widths.extend(
+        rows.layout.iter().zip(bytes).map(|(id, bytes)| (*id, bytes as f64 / rows.count().max(1) as f64)),
+    );
     Ok(())
 }
 
@@ -76,7 +82,9 @@ impl Rack<'_> {
         };
         let placements = match self.configuration.nodes {
             1 if self.configuration.profile.accelerator_memory == 0.0 => vec![Placement::Gather; links.len()],
-            _ => JoinCosts { steps: &self.steps(&stream, &links)?, configuration: &self.configuration }.best(),
+            _ => {
+                JoinCosts { steps: &self.steps(&stream, &links)?, configuration: &self.configuration }.best()
+            }
         };
         for (link, placement) in links.into_iter().zip(placements) {
             stream = self.join(stream, link, placement)?;
@@ -100,7 +108,9 @@ impl Rack<'_> {
             return Ok(1.0);
         }
         let (keys, mut counts) = (self.key_columns(sample, keys)?, vec![0u32; nodes]);
-        routing_hashes(&keys.columns, keys.rows).into_iter().for_each(|it| counts[usize::from(node_of(it, nodes))] += 1);
+        routing_hashes(&keys.columns, keys.rows)
+            .into_iter()
+            .for_each(|it| counts[usize::from(node_of(it, nodes))] += 1);
         Ok(f64::from(counts.into_iter().max().unwrap_or(0)) * nodes as f64 / keys.rows as f64)
     }
 
@@ -108,21 +118,29 @@ impl Rack<'_> {
     fn table_bytes(&self, link: &Link, widths: &Widths) -> Result<Option<f64>> {
         let (join, (probe, build)) = (link.join, link.keys());
         let is_field = |key: &Expr| key.size() <= 2 && !key.needs_host();
-        if !link.can_shuffle() || join.settles_build() || !join.residual.is_empty() || !probe.iter().all(is_field) {
+        if !link.can_shuffle()
+            || join.settles_build()
+            || !join.residual.is_empty()
+            || !probe.iter().all(is_field)
+        {
             return Ok(None);
         }
         let keys = self.key_columns(&link.build, &build)?;
         let mut hashes = hash_rows(&keys.columns, keys.rows);
         hashes.sort_unstable();
         let is_unique = !join.kind.outputs_right() || hashes.windows(2).all(|pair| pair[0] != pair[1]);
-        let key_bytes = keys.columns.iter().map(|key| key.narrow_bytes()).sum::<usize>() as f64 / keys.rows.max(1) as f64;
+        let key_bytes =
+            keys.columns.iter().map(|key| key.narrow_bytes()).sum::<usize>() as f64 / keys.rows.max(1) as f64;
         let values = link.build.layout.iter().filter(|id| link.node.output.contains(id));
         Ok(switch_table_bytes(keys.rows, key_bytes, width(values, widths)).filter(|_| is_unique))
     }
 
     fn steps(&self, stream: &Fragment, links: &[Link]) -> Result<Vec<JoinStep>> {
         let (sample, mut widths) = (self.sample(stream)?, Widths::new());
-        [&sample].into_iter().chain(links.iter().map(|link| &link.build)).try_for_each(|it| add_widths(it, &mut widths))?;
+        [&sample]
+            .into_iter()
+            .chain(links.iter().map(|link| &link.build))
+            .try_for_each(|it| add_widths(it, &mut widths))?;
         let mut partitionings = vec![stream.spread.hashes.clone()];
         let step = |link: &Link| {
             let ((probe, build), input) = (link.keys(), &link.node.inputs[0]);
@@ -155,7 +173,9 @@ impl Rack<'_> {
         };
         self.note(node.id, c"Placement", format!("{placement:?}").to_lowercase());
         let (stream, build) = match placement {
-            Placement::Shuffle if self.configuration.profile.accelerator_memory > 0.0 => self.hybrid(stream, link)?,
+            Placement::Shuffle if self.configuration.profile.accelerator_memory > 0.0 => {
+                self.hybrid(stream, link)?
+            }
             Placement::Shuffle => self.shuffle(stream, link)?,
             Placement::Replicate => {
                 let stream = self.with_room(self.out_of_switch(stream)?, &link)?;

@@ -139,7 +139,8 @@ impl<'a> Rack<'a> {
         worker: &'a Worker<'a>,
         configuration: Configuration,
     ) -> Result<(Vec<Parcel>, Simulation, SwitchReport)> {
-        let simulation = Simulation { model: Model::new(configuration), notes: BTreeMap::new(), peak_scratchpad: 0 };
+        let simulation =
+            Simulation { model: Model::new(configuration), notes: BTreeMap::new(), peak_scratchpad: 0 };
         let rack = Self {
             query,
             params,
@@ -196,7 +197,8 @@ impl<'a> Rack<'a> {
     ) -> Result<T> {
         let mut report = SwitchReport::default();
         let mut former = Former::new(self.query, self.params, self.tables, self.worker, &mut report);
-        former.station = Some(Station { rack: self, inputs, share, pipeline: Pipeline::EMPTY, pruners: None });
+        former.station =
+            Some(Station { rack: self, inputs, share, pipeline: Pipeline::EMPTY, pruners: None });
         work(&mut former)
     }
 
@@ -228,7 +230,8 @@ impl<'a> Rack<'a> {
     }
 
     fn run(&self, mut fragment: Fragment, wanted: usize) -> Result<Rows> {
-        let (mut usage, mut later, mut parcels) = (std::mem::take(&mut fragment.inflow), Usage::default(), vec![]);
+        let (mut usage, mut later, mut parcels) =
+            (std::mem::take(&mut fragment.inflow), Usage::default(), vec![]);
         for (position, &site) in fragment.spread.sites.iter().enumerate() {
             let usage = if let Site::Node(_) = site { &mut later } else { &mut usage };
             parcels.push(self.charge(site, usage, || self.run_at(&fragment, position, wanted))?);
@@ -237,7 +240,13 @@ impl<'a> Rack<'a> {
         if later.busiest().is_some() {
             self.end_stage(&std::mem::replace(&mut usage, later));
         }
-        Ok(Rows { node: fragment.root.id, layout: fragment.root.output, spread: fragment.spread, parcels, usage })
+        Ok(Rows {
+            node: fragment.root.id,
+            layout: fragment.root.output,
+            spread: fragment.spread,
+            parcels,
+            usage,
+        })
     }
 
     /// Runs `work` without adding to the rows that EXPLAIN shows for the nodes of a plan.
@@ -280,7 +289,11 @@ impl<'a> Rack<'a> {
 
     /// Takes rows out of the switch, which runs joins and merges and nothing else.
     fn out_of_switch(&self, fragment: Fragment) -> Result<Fragment> {
-        if fragment.spread.sites[0].is_switch() { self.moved(fragment, Route::Balanced) } else { Ok(fragment) }
+        if fragment.spread.sites[0].is_switch() {
+            self.moved(fragment, Route::Balanced)
+        } else {
+            Ok(fragment)
+        }
     }
 
     /// Puts a fragment on the nodes themselves, and on all of them.

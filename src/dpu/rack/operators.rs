@@ -51,7 +51,9 @@ impl Rack<'_> {
             Op::Join(_) => self.joins(node),
             Op::Group { keys, aggregates } => self.group(node, input()?, keys, aggregates),
             Op::Window(window) => self.together(input()?, hashable(&window.partition), node).map(on_top),
-            Op::Sort { keys, per: per @ 1.., .. } => self.together(input()?, hashable(&keys[..*per]), node).map(on_top),
+            Op::Sort { keys, per: per @ 1.., .. } => {
+                self.together(input()?, hashable(&keys[..*per]), node).map(on_top)
+            }
             Op::Sort { limit: None, .. } => self.together(input()?, Vec::new(), node).map(on_top),
             Op::Sort { limit: Some(limit), .. } | Op::Limit(limit) => {
                 match self.with_idle_former(|former| former.slice(limit))? {
@@ -82,7 +84,8 @@ impl Rack<'_> {
                 let (mut read, conditions) = former.open(scan)?;
                 let is_table = matches!(self.query.tables[scan.table].source, Source::Heaps(_));
                 let stored = if is_table { std::mem::take(&mut read.stored) } else { Vec::new() };
-                let parcels = former.read(node, scan, (read, conditions))?.parcels(self.worker, node.id, usize::MAX)?;
+                let parcels =
+                    former.read(node, scan, (read, conditions))?.parcels(self.worker, node.id, usize::MAX)?;
                 self.worker.count(Operation::Host, rows_in(&parcels));
                 Ok((stored, parcels))
             })
@@ -114,7 +117,8 @@ impl Rack<'_> {
     }
 
     fn union(&self, node: &Node) -> Result<Fragment> {
-        let inputs: Vec<Fragment> = node.inputs.iter().map(|input| self.prepare(input)).collect::<Result<_>>()?;
+        let inputs: Vec<Fragment> =
+            node.inputs.iter().map(|input| self.prepare(input)).collect::<Result<_>>()?;
         let stays = inputs.iter().all(Fragment::is_at_one_node);
         let mut placed = inputs.into_iter().map(|input| if stays { Ok(input) } else { self.on_nodes(input) });
         let mut first = placed.next().expect("a union has inputs")?.under(node, node.op.clone());
@@ -136,7 +140,8 @@ impl Rack<'_> {
             return Ok(self.together(input, Vec::new(), node)?.under(node, node.op.clone()));
         }
         let bound = |value| Expr::constant(value, Type::Int8);
-        let (count, offset) = (bound(i64::try_from(count).map_or(Value::Null, Value::Int)), bound(Value::Null));
+        let (count, offset) =
+            (bound(i64::try_from(count).map_or(Value::Null, Value::Int)), bound(Value::Null));
         let own = match &node.op {
             Op::Sort { keys, limit: Some(Limit { ties, .. }), .. } => {
                 Op::Sort { keys: keys.clone(), limit: Some(Limit { count, offset, ties: *ties }), per: 0 }
@@ -145,7 +150,9 @@ impl Rack<'_> {
         };
         let mut partial = with_threshold(input, own);
         partial.root.output.clone_from(&node.inputs[0].output);
-        Ok(self.unlisted(&[node.id], || self.moved(partial, Route::To(FIRST_NODE)))?.under(node, node.op.clone()))
+        Ok(self
+            .unlisted(&[node.id], || self.moved(partial, Route::To(FIRST_NODE)))?
+            .under(node, node.op.clone()))
     }
 
     fn group(&self, node: &Node, input: Fragment, keys: &Keys, aggregates: &Aggregates) -> Result<Fragment> {
@@ -153,12 +160,14 @@ impl Rack<'_> {
         let is_associative = aggregates.iter().all(|(_, call)| Merging::of(call) == Merging::Associative);
         if input.has_together(&exprs) || !is_associative || self.pruning_for(node).is_some() {
             let mut fragment = self.together(input, exprs, node)?.under(node, node.op.clone());
-            let renamed = |expr: &Expr| keys.iter().find(|(_, key)| key == expr).map(|(id, _)| self.column(*id));
+            let renamed =
+                |expr: &Expr| keys.iter().find(|(_, key)| key == expr).map(|(id, _)| self.column(*id));
             let hashes = fragment.spread.hashes.iter().filter_map(|by| by.iter().map(renamed).collect());
             fragment.spread.hashes = hashes.collect();
             return Ok(fragment);
         }
-        let mut output: Vec<ColumnId> = keys.iter().map(|it| it.0).chain(aggregates.iter().map(|it| it.0)).collect();
+        let mut output: Vec<ColumnId> =
+            keys.iter().map(|it| it.0).chain(aggregates.iter().map(|it| it.0)).collect();
         output.sort_unstable();
         let partial = |input: Fragment, op: &Op| {
             let mut fragment = input.under(node, op.clone());

@@ -51,7 +51,9 @@ impl Rack<'_> {
             Pruning::Input(node) => match (&node.op, node.pruners.last()) {
                 (Op::Sort { keys, limit: Some(limit), .. }, _) => {
                     let count = former.slice(limit)?.end();
-                    former.top(node, &keys[0], count).map_or(Ok(()), |top| former.attach_top(&top, (task, input)))
+                    former
+                        .top(node, &keys[0], count)
+                        .map_or(Ok(()), |top| former.attach_top(&top, (task, input)))
                 }
                 (Op::Skyline { dimensions, .. }, _) => former.attach_skyline(node, dimensions, task),
                 (_, Some(pruner @ Pruner::Repeats { keys, orders })) => {
@@ -65,7 +67,8 @@ impl Rack<'_> {
     pub(super) fn pruners(&self, pruning: Pruning, rows: &Rows) -> Result<Pruners> {
         let (op, output, count) = (Op::OneRow, rows.layout.clone(), rows.count() as f64);
         let input = Node { id: rows.node, op, inputs: Vec::new(), output, rows: count, pruners: Vec::new() };
-        let mut switches: Vec<Site> = self.nodes().iter().map(|it| it.parent(&self.configuration.profile)).collect();
+        let mut switches: Vec<Site> =
+            self.nodes().iter().map(|it| it.parent(&self.configuration.profile)).collect();
         switches.push(Site::Root);
         switches.dedup();
         let mut pruners = Pruners::new();
@@ -74,7 +77,8 @@ impl Rack<'_> {
                 former.station.iter_mut().for_each(|station| station.pruners = Some(Vec::new()));
                 self.attach(former, pruning, &input)?;
                 let mut report = self.report.borrow_mut();
-                let name = if let Site::Leaf(leaf) = switch { format!(", on leaf {leaf}") } else { String::new() };
+                let name =
+                    if let Site::Leaf(leaf) = switch { format!(", on leaf {leaf}") } else { String::new() };
                 former.report.installed.iter_mut().for_each(|it| it.algorithm += &name);
                 report.installed.append(&mut former.report.installed);
                 report.declined.append(&mut former.report.declined);

@@ -10,10 +10,10 @@ use offload_plan::{Arith, ColumnId, Compare, Expr, Func, Numeric, Result, Roundi
 use offload_store::{Bounds, Chunk, Data, IntVector, Mask, Pool, Rows, TILE, Vector, flagged_rows, simd};
 use offload_switch::Meter;
 
-use crate::{Batch, StoredChunk};
 use crate::expr::{Evaluator, is_true, only_text_column};
 use crate::join::{KeyFilter, MeteredFilter};
 use crate::scheduler::Worker;
+use crate::{Batch, StoredChunk};
 
 /// Conditions are reordered after this many tiles.
 const REORDER_TILES: usize = 16;

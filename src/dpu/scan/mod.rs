@@ -57,7 +57,12 @@ fn rows_of(chunk: &Chunk, (part, parts): Share) -> std::ops::Range<usize> {
 }
 
 impl Scan {
-    pub fn new((read, share): (TableRead, Share), conditions: Conditions, output: Vec<usize>, threads: usize) -> Self {
+    pub fn new(
+        (read, share): (TableRead, Share),
+        conditions: Conditions,
+        output: Vec<usize>,
+        threads: usize,
+    ) -> Self {
         let stored_rows: usize = read.stored.iter().map(|stored| rows_of(&stored.chunk, share).len()).sum();
         let step = (stored_rows / TILE / (8 * threads)).clamp(1, MORSEL_TILES);
         let mut morsels = Vec::new();
@@ -136,7 +141,11 @@ impl Scan {
                 tops.push(
                     self.top.as_ref().filter(|(column, top)| !top.mask(vectors[*column], tile, &mut mask)),
                 );
-                let count = if stored.skipped.is_empty() && self.top.is_none() && !is_shared { len } else { mask.count() };
+                let count = if stored.skipped.is_empty() && self.top.is_none() && !is_shared {
+                    len
+                } else {
+                    mask.count()
+                };
                 all.push(Selection { tile, len, count, mask, listed: None });
             }
             conditions.select(worker, &vectors, &mut all)?;
@@ -144,7 +153,8 @@ impl Scan {
             for (selection, top) in all.iter_mut().zip(tops).filter(|(it, _)| it.count > 0) {
                 let Selection { tile, len, mut count, ref mask, .. } = *selection;
                 let mut listed = selection.listed.take();
-                for &column in self.output.iter().filter(|it| worker.is_counting() && !conditions.uses(**it)) {
+                for &column in self.output.iter().filter(|it| worker.is_counting() && !conditions.uses(**it))
+                {
                     stored.count_read(column, (count, len), worker);
                 }
                 if listed.is_none() && (count < FULL_ENOUGH || (count < len && top.is_some())) {

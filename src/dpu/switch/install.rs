@@ -305,7 +305,8 @@ impl Former<'_> {
         let projection = Projection::new(key).map_or_else(|reason| self.decline(pruner, reason), Some)?;
         let (settings, bits) = (self.switch_settings(), bits_of(key.expr.ty));
         // Rows that have crossed the rack cannot be read again after a failed check.
- let is_randomized = if self.station.is_some() { Some(false) } else { settings.variants.is_top_randomized };
+        let is_randomized =
+            if self.station.is_some() { Some(false) } else { settings.variants.is_top_randomized };
         let delta = if settings.error_probability > 0.0 { settings.error_probability } else { CHECKED_DELTA };
         let randomized = match is_randomized.unwrap_or(self.query.switch == SwitchMode::On) {
             true => RandomizedTop::sizings(

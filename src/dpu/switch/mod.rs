@@ -12,9 +12,9 @@ use offload_store::Column;
 use offload_switch::{Demand, Meter, Profile, Variants};
 
 use crate::Batch;
-use crate::scheduler::Worker;
 use crate::expr::Evaluators;
 use crate::formation::Footprint;
+use crate::scheduler::Worker;
 use crate::task::{Operator, Step};
 pub use install::Points;
 pub use top::Top;

@@ -5,8 +5,8 @@ use std::ffi::CString;
 
 use crate::pg::Oid;
 use crate::pg::list::{List, Listing};
-use crate::pg::version::is_virtual;
 use crate::pg::relation::{Attribute, Relation, family};
+use crate::pg::version::is_virtual;
 
 /// The names of the columns to copy, unless that is all of them.
 pub type Columns = Option<Vec<CString>>;
@@ -37,7 +37,7 @@ pub fn attributes(relation: Relation, columns: &Columns) -> Vec<Attribute> {
 pub fn follow_renaming(table: Oid, attnum: i16) {
     let Some(list) = List::open() else { return };
     if let Some(mut listing) = list.rows().into_iter().find(|listed| listed.table == table)
- && let Some(names) = &mut listing.columns
+        && let Some(names) = &mut listing.columns
         && let Some((before, after)) = crate::pg::catalog::column_names_around(table, attnum)
         && let Some(name) = names.iter_mut().find(|name| **name == before && before != after)
     {

@@ -57,7 +57,9 @@ pub fn user() -> Oid {
 /// Whether the user may see a role's queries, as in `pg_stat_activity`.
 pub fn may_see_activity_of(role: Oid) -> bool {
     // SAFETY: takes any OIDs.
-    [role, pg_sys::ROLE_PG_READ_ALL_STATS.into()].into_iter().any(|role| unsafe { pg_sys::has_privs_of_role(user(), role) })
+    [role, pg_sys::ROLE_PG_READ_ALL_STATS.into()]
+        .into_iter()
+        .any(|role| unsafe { pg_sys::has_privs_of_role(user(), role) })
 }
 
 /// The statement that loads some columns of a table, whatever their names and the search path.
@@ -67,7 +69,11 @@ pub fn load_command(table: Oid, columns: &[CString]) -> CString {
         let literal = |text| CStr::from_ptr(pg_sys::quote_literal_cstr(text)).to_bytes();
         let schema = pg_sys::get_namespace_name(pg_sys::get_rel_namespace(table));
         let name = literal(pg_sys::quote_qualified_identifier(schema, pg_sys::get_rel_name(table)));
-        let columns = columns.iter().map(|column| literal(column.as_ptr().cast_mut())).collect::<Vec<_>>().join(&b", "[..]);
+        let columns = columns
+            .iter()
+            .map(|column| literal(column.as_ptr().cast_mut()))
+            .collect::<Vec<_>>()
+            .join(&b", "[..]);
         let parts = [b"SELECT offload.load(", name, b", ARRAY[", &columns, b"]::pg_catalog.text[]);"];
         CString::new(parts.concat()).expect("no part has a NUL")
     }
@@ -79,7 +85,14 @@ pub fn databases() -> Vec<u32> {
     // SAFETY: the rows are those of `pg_database`, and the caller is in a transaction.
     unsafe {
         let table = pg_sys::table_open(pg_sys::DatabaseRelationId, mode);
-        let scan = pg_sys::systable_beginscan(table, Oid::INVALID, false, std::ptr::null_mut(), 0, std::ptr::null_mut());
+        let scan = pg_sys::systable_beginscan(
+            table,
+            Oid::INVALID,
+            false,
+            std::ptr::null_mut(),
+            0,
+            std::ptr::null_mut(),
+        );
         while let Some(row) = pg_sys::systable_getnext(scan).as_mut() {
             let row = &*pg_sys::heap_tuple_get_struct::<pg_sys::FormData_pg_database>(row);
             found.extend((row.datallowconn && !row.datistemplate).then_some(row.oid.to_u32()));

@@ -47,7 +47,8 @@ pub fn statement(offer: &Offer, scrollable: bool) -> Ptr<PlannedStmt> {
         paramExecTypes: std::ptr::null_mut(),
         appendRelations: std::ptr::null_mut(),
         ..*ordinary
-    }).without_pruning()
+    })
+    .without_pruning()
 }
 
 thread_local! {

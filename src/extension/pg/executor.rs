@@ -191,7 +191,8 @@ impl Output {
         // SAFETY: a custom scan's slot is virtual, and has its descriptor.
         unsafe {
             let slot = (*executor.0).ss_ScanTupleSlot;
-            let types: Vec<Oid> = version::attributes((*slot).tts_tupleDescriptor).iter().map(|it| it.atttypid).collect();
+            let types: Vec<Oid> =
+                version::attributes((*slot).tts_tupleDescriptor).iter().map(|it| it.atttypid).collect();
             Self { slot, writers: types.into_iter().map(|oid| DatumWriter::new(SqlType::of(oid))).collect() }
         }
     }

@@ -65,7 +65,13 @@ impl Explain {
         self.headed(label, label.as_ptr(), heading, inside);
     }
 
-    fn headed(&mut self, kind: &CStr, label: *const std::ffi::c_char, heading: &str, inside: impl FnOnce(&mut Self)) {
+    fn headed(
+        &mut self,
+        kind: &CStr,
+        label: *const std::ffi::c_char,
+        heading: &str,
+        inside: impl FnOnce(&mut Self),
+    ) {
         let step = if self.is_text() { 1 + i32::from(heading.starts_with("->")) * 2 } else { 0 };
         // SAFETY: the line is copied to the output, and the indentation restored.
         unsafe {

@@ -85,8 +85,9 @@ impl List {
                     vec![true; relation.descriptors().len()],
                 );
                 pg_sys::heap_deform_tuple(row, descriptor, values.as_mut_ptr(), nulls.as_mut_ptr());
-                let (table, columns) = ((values[0].value() as u32).into(), (!nulls[1]).then(|| strings(values[1])).flatten());
- visit(row, Listing { table, columns, is_automatic: values[2].value() as u8 != 0 });
+                let (table, columns) =
+                    ((values[0].value() as u32).into(), (!nulls[1]).then(|| strings(values[1])).flatten());
+                visit(row, Listing { table, columns, is_automatic: values[2].value() as u8 != 0 });
             }
             pg_sys::systable_endscan(scan);
         });
@@ -112,8 +113,10 @@ impl List {
     pub fn insert(&self, Listing { table, columns, is_automatic }: &Listing) {
         // SAFETY: the values are of the table's column types.
         unsafe {
-            let (mut values, mut nulls) =
-                ([(*table).into(), text_array(columns.as_deref().unwrap_or_default()), (*is_automatic).into()], [false, columns.is_none(), false]);
+            let (mut values, mut nulls) = (
+                [(*table).into(), text_array(columns.as_deref().unwrap_or_default()), (*is_automatic).into()],
+                [false, columns.is_none(), false],
+            );
             assert_eq!(self.0.descriptors().len(), values.len());
             self.write(|list| {
                 pg_sys::CatalogTupleInsert(

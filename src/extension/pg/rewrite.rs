@@ -6,11 +6,11 @@ use offload_plan::{Compare, Value};
 use offload_store::Column;
 use pgrx::pg_sys::{self, Aggref, FromExpr, Oid, ParamKind, RTEKind, RangeTblEntry, TargetEntry};
 
-use super::{c_string, version};
 use super::datum::{DatumWriter, SqlType};
 use super::error::{boundary, server_functions};
 use super::node::{Node, Ptr, Query, cells, items, list_of, make};
 use super::relation::{Attribute, Relation};
+use super::{c_string, version};
 
 type Mutator<'a> = &'a mut dyn FnMut(Ptr<Node>) -> Ptr<Node>;
 

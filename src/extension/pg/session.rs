@@ -25,7 +25,16 @@ pub fn with_settings<T>(settings: &[(String, String)], work: impl FnOnce() -> T)
         let level = pg_sys::NewGUCNestLevel();
         for (name, value) in settings.iter().map(|(name, value)| (c_string(name), c_string(value))) {
             let (context, source) = (GucContext::PGC_USERSET, GucSource::PGC_S_SESSION);
-            set_config_option(name.as_ptr(), value.as_ptr(), context, source, GucAction::GUC_ACTION_SAVE, true, 0, false);
+            set_config_option(
+                name.as_ptr(),
+                value.as_ptr(),
+                context,
+                source,
+                GucAction::GUC_ACTION_SAVE,
+                true,
+                0,
+                false,
+            );
         }
         let result = work();
         pg_sys::AtEOXact_GUC(true, level);
@@ -41,7 +50,8 @@ pub fn run_discarding(text: &CStr) -> u64 {
     // SAFETY: this is SPI's protocol. After an error, the transaction's end closes the connection.
     unsafe {
         pg_sys::SPI_connect();
-        let options = pg_sys::SPIExecuteOptions { read_only: true, dest: pg_sys::None_Receiver, ..Default::default() };
+        let options =
+            pg_sys::SPIExecuteOptions { read_only: true, dest: pg_sys::None_Receiver, ..Default::default() };
         SPI_execute_extended(text.as_ptr(), &options);
         let rows = pg_sys::SPI_processed;
         pg_sys::SPI_finish();

@@ -58,7 +58,7 @@ impl Decision<'_> {
     pub fn is_eligible(&self, query: Ptr<Query>) -> bool {
         translate(&self.context, query).is_ok_and(|translation| {
             self.mode != Mode::Auto
- || self.purpose == Purpose::Observe
+                || self.purpose == Purpose::Observe
                 || !TableStatistics::new(&translation.query.tables, &translation.nodes)
                     .has_large_unloaded_table()
         })
@@ -160,7 +160,9 @@ impl Decision<'_> {
             .map(|offer| custom_path::statement(&offer, request.wants_scrolling()));
         let Verdict { engine, lacks_copy, .. } = self.verdicts[0];
         let parts_may_help = match self.mode {
-            _ if self.purpose == Purpose::Observe => engine.is_none() && cost::postgres(ordinary) > cost::WORTH_SPLITTING,
+            _ if self.purpose == Purpose::Observe => {
+                engine.is_none() && cost::postgres(ordinary) > cost::WORTH_SPLITTING
+            }
             Mode::Require => query.commandType != CmdType::CMD_SELECT,
             Mode::Auto => engine.is_none() || lacks_copy,
             Mode::Force | Mode::Off => whole.is_none(),

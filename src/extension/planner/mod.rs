@@ -125,7 +125,10 @@ pub fn plan(request: Request) -> Ptr<PlannedStmt> {
         tables.iter().filter_map(|table| Some(cache::look_up(*table)?.partition.manifest.rows())).collect();
     if rows.is_empty() && !tables.is_empty() {
         workers::remind();
-        if mode == Mode::Auto && settings::TRACK_WORKLOAD.get() && cost::postgres(ordinary) > cost::WORTH_WEIGHING {
+        if mode == Mode::Auto
+            && settings::TRACK_WORKLOAD.get()
+            && cost::postgres(ordinary) > cost::WORTH_WEIGHING
+        {
             decide(&request, query, ordinary, (mode, Purpose::Observe), &hints);
         }
     }
@@ -139,7 +142,10 @@ pub fn plan(request: Request) -> Ptr<PlannedStmt> {
     if !verdicts[0].is_offloaded && (is_select || statement.is_none()) {
         shared().declined.fetch_add(1, Relaxed);
         // The message of an error can quote a value.
-        verdicts[0].reasons.iter().for_each(|it| reasons::record(if it.starts_with(FAILED) { FAILED } else { it }, false));
+        verdicts[0]
+            .reasons
+            .iter()
+            .for_each(|it| reasons::record(if it.starts_with(FAILED) { FAILED } else { it }, false));
         if mode == Mode::Require && is_select {
             scan::refuse(&verdicts[0].reasons);
         }
@@ -160,8 +166,13 @@ pub fn why(call: &Call) -> Void {
     let (hints, query) = (hints(&request), request.query.copy());
     let (mode, ordinary) = (mode(&hints), request.plan_ordinarily());
     ordinary.check_privileges();
-    let (_, mut verdicts) =
-        decide(&request, query, ordinary, (if mode == Mode::Off { Mode::Auto } else { mode }, Purpose::Explain), &hints);
+    let (_, mut verdicts) = decide(
+        &request,
+        query,
+        ordinary,
+        (if mode == Mode::Off { Mode::Auto } else { mode }, Purpose::Explain),
+        &hints,
+    );
     let overruled = match mode {
         _ if user_tables(ordinary).is_empty() => Some("it reads no user table"),
         Mode::Off if hints.mode.is_some() => Some("it has a NO_OFFLOAD hint"),

@@ -13,8 +13,8 @@ use pgrx::pg_sys::{
 use super::decision::Decision;
 use crate::pg::custom_path::Offer;
 use crate::pg::node::{Node, Ptr, Query};
-use crate::pg::version::without_join_columns;
 use crate::pg::rewrite;
+use crate::pg::version::without_join_columns;
 use crate::translate::usage::{Wanted, usage};
 
 /// No more fragments are weighed than this, nor in a FROM clause with more items or conditions, which bounds
@@ -116,7 +116,9 @@ fn part_of(
 ) -> Ptr<Query> {
     let repeatable =
         query.cteList().into_iter().filter(|cte| !cte.cterecursive && !cte.ctequery().node().is_volatile());
-    without_unread_ctes(rewrite::select(targets, rtable, from).with_privileges_of(query).with_ctes(repeatable.collect()))
+    without_unread_ctes(
+        rewrite::select(targets, rtable, from).with_privileges_of(query).with_ctes(repeatable.collect()),
+    )
 }
 
 fn without_unread_ctes(query: Ptr<Query>) -> Ptr<Query> {
@@ -173,9 +175,7 @@ impl Joins {
             .retain(|var| own.contains(&(var.varno as usize)) && !inside.iter().any(|other| other.is(*var)));
         outputs.sort_by_key(|var| (var.varno, var.varattno));
         outputs.dedup_by_key(|var| (var.varno, var.varattno));
-        let column = |(var, number): (&Ptr<Var>, usize)| {
-            rewrite::target(var.in_own_query(), number, 0)
-        };
+        let column = |(var, number): (&Ptr<Var>, usize)| rewrite::target(var.in_own_query(), number, 0);
         (part_of(self.query, outputs.iter().zip(1..).map(column).collect(), rtable, from), outputs)
     }
 
@@ -279,9 +279,7 @@ impl Splitter<'_, '_> {
             let level = aggregate_level(node);
             is_possible &= depth == 0 || level != Some(depth);
             let value = match node.cast::<Var>() {
-                Some(var) if var.varlevelsup == depth => {
-                    var.in_own_query()
-                }
+                Some(var) if var.varlevelsup == depth => var.in_own_query(),
                 _ if depth > 0 || node.type_ == NodeTag::T_Const => return None,
                 _ => (level == Some(0) || keys.iter().any(|key| key.expr().equals(node))).then_some(node)?,
             };

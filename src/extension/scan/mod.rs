@@ -153,7 +153,8 @@ impl OffloadScan {
         let settings = Settings {
             threads: 1,
             memory: settings::bytes(&settings::WORK_MEM) as usize,
-            scratchpad: rack.map_or(settings::bytes(&settings::SCRATCHPAD) as usize, |it| it.profile.scratchpad as usize),
+            scratchpad: rack
+                .map_or(settings::bytes(&settings::SCRATCHPAD) as usize, |it| it.profile.scratchpad as usize),
             timed: self.executor.is_instrumented(),
             panic: settings::DEBUG_PANIC.get(),
             switch: settings::switch(),
@@ -189,7 +190,11 @@ impl OffloadScan {
             Err(error) => {
                 shared().fell_back.fetch_add(1, Relaxed);
                 // PostgreSQL's message can quote a row.
-                let reason = if let Error::Host(_) = error { "a function raised an error".into() } else { error.to_string() };
+                let reason = if let Error::Host(_) = error {
+                    "a function raised an error".into()
+                } else {
+                    error.to_string()
+                };
                 crate::workload::reasons::record(&reason, true);
                 self.figures.fallback = Some(error.to_string());
                 State::Fallback(self.executor.start(self.private.fallback))

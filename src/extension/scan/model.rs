@@ -18,7 +18,9 @@ pub fn is_awaited() -> bool {
 
 /// A fragment does this after any that runs inside it.
 pub fn publish(simulation: Option<&Simulation>) {
-    AWAITED.with_borrow_mut(|awaited| awaited.iter_mut().for_each(|it| *it = simulation.map(|it| it.model.clone())));
+    AWAITED.with_borrow_mut(|awaited| {
+        awaited.iter_mut().for_each(|it| *it = simulation.map(|it| it.model.clone()))
+    });
 }
 
 /// Has every fragment of `work` simulated, and returns the model of the last.
@@ -79,7 +81,10 @@ fn details(model: &Model, out: &mut Explain) {
         });
     };
     out.list(c"Bounds", |out| {
-        model.bounds.iter().for_each(|(resource, seconds)| entry(out, c"Bound", resource.name(), None, *seconds));
+        model
+            .bounds
+            .iter()
+            .for_each(|(resource, seconds)| entry(out, c"Bound", resource.name(), None, *seconds));
     });
     out.list(c"Operations", |out| {
         for operation in Operation::ALL.into_iter().filter(|operation| model.work.count(*operation) > 0) {

@@ -153,9 +153,27 @@ pub fn define() {
         );
     }
     let flags = [
-        (c"offload.track_workload", c"Records what queries would gain, for offload.advise.", &TRACK_WORKLOAD, Suset, plain),
-        (c"offload.auto_load", c"Loads and evicts tables and columns as the workload suggests.", &AUTO_LOAD, Sighup, plain),
-        (c"offload.debug_panic", c"Makes the engine panic, for tests.", &DEBUG_PANIC, Suset, GucFlags::NO_SHOW_ALL),
+        (
+            c"offload.track_workload",
+            c"Records what queries would gain, for offload.advise.",
+            &TRACK_WORKLOAD,
+            Suset,
+            plain,
+        ),
+        (
+            c"offload.auto_load",
+            c"Loads and evicts tables and columns as the workload suggests.",
+            &AUTO_LOAD,
+            Sighup,
+            plain,
+        ),
+        (
+            c"offload.debug_panic",
+            c"Makes the engine panic, for tests.",
+            &DEBUG_PANIC,
+            Suset,
+            GucFlags::NO_SHOW_ALL,
+        ),
     ];
     for (name, purpose, setting, context, flags) in flags {
         GucRegistry::define_bool_guc(name, purpose, c"", setting, context, flags);

@@ -7,7 +7,8 @@ use offload_dpu::SwitchSettings;
 use offload_fabric::{self as fabric, Configuration, MAX_NODES, Placement};
 use offload_plan::pruner::SwitchMode;
 use offload_switch::{Profile, Variants};
-use pgrx::guc::{GucContext, GucEnum, GucFlags, GucRegistry, GucSetting};
+use pgrx::guc::GucContext::Userset;
+use pgrx::guc::{GucEnum, GucFlags, GucRegistry, GucSetting};
 use pgrx::{PostgresGucEnum, pg_sys};
 
 use super::replan_if;
@@ -114,31 +115,64 @@ unsafe extern "C-unwind" fn check_list<T: FromStr<Err = String>>(
 }
 
 pub fn define() {
-    let (anyone, plain) = (GucContext::Userset, GucFlags::default());
+    let plain = GucFlags::default();
     let lists: [(_, _, _, pg_sys::GucStringCheckHook); 3] = [
-        (c"offload.switch_profile", c"The resources of the switch.", &SWITCH_PROFILE, Some(check_list::<Profile>)),
-        (c"offload.switch_algorithms", c"The form of each pruner.", &SWITCH_ALGORITHMS, Some(check_list::<Variants>)),
-        (c"offload.rack_profile", c"The simulated devices and links.", &RACK_PROFILE, Some(check_list::<RackProfile>)),
+        (
+            c"offload.switch_profile",
+            c"The resources of the switch.",
+            &SWITCH_PROFILE,
+            Some(check_list::<Profile>),
+        ),
+        (
+            c"offload.switch_algorithms",
+            c"The form of each pruner.",
+            &SWITCH_ALGORITHMS,
+            Some(check_list::<Variants>),
+        ),
+        (
+            c"offload.rack_profile",
+            c"The simulated devices and links.",
+            &RACK_PROFILE,
+            Some(check_list::<RackProfile>),
+        ),
     ];
     // SAFETY: the hooks take any of the settings' values, and raise no error.
     unsafe {
-        let (purpose, assign) = (c"Which pruners of the simulated switch are used.", Some(assign_switch as _));
-        GucRegistry::define_enum_guc_with_hooks(c"offload.switch", purpose, c"", &SWITCH, anyone, plain, None, assign, None);
+        let (purpose, assign) =
+            (c"Which pruners of the simulated switch are used.", Some(assign_switch as _));
+        GucRegistry::define_enum_guc_with_hooks(
+            c"offload.switch",
+            purpose,
+            c"",
+            &SWITCH,
+            Userset,
+            plain,
+            None,
+            assign,
+            None,
+        );
         for (name, purpose, setting, check) in lists {
-            GucRegistry::define_string_guc_with_hooks(name, purpose, c"", setting, anyone, plain, check, None, None);
+            GucRegistry::define_string_guc_with_hooks(
+                name, purpose, c"", setting, Userset, plain, check, None, None,
+            );
         }
     }
     let chances = [
-        (c"offload.switch_error_probability", c"The probability with which a pruner may lose a row.", &SWITCH_ERROR, 0.5),
+        (
+            c"offload.switch_error_probability",
+            c"The probability with which a pruner may lose a row.",
+            &SWITCH_ERROR,
+            0.5,
+        ),
         (c"offload.packet_loss", c"The share of packets that the simulated rack loses.", &PACKET_LOSS, 1.0),
     ];
     for (name, purpose, setting, most) in chances {
-        GucRegistry::define_float_guc(name, purpose, c"", setting, 0.0, most, anyone, plain);
+        GucRegistry::define_float_guc(name, purpose, c"", setting, 0.0, most, Userset, plain);
     }
     let purpose = c"What runs the operators: this machine, or simulated DPUs.";
-    GucRegistry::define_enum_guc(c"offload.device", purpose, c"", &DEVICE, anyone, plain);
+    GucRegistry::define_enum_guc(c"offload.device", purpose, c"", &DEVICE, Userset, plain);
     let purpose = c"Where the simulated rack runs joins.";
-    GucRegistry::define_enum_guc(c"offload.join_placement", purpose, c"", &JOIN_PLACEMENT, anyone, plain);
+    GucRegistry::define_enum_guc(c"offload.join_placement", purpose, c"", &JOIN_PLACEMENT, Userset, plain);
     let purpose = c"The nodes of the simulated rack.";
-    GucRegistry::define_int_guc(c"offload.nodes", purpose, c"", &NODES, 1, MAX_NODES as i32, anyone, plain);
+    GucRegistry::define_int_guc(c"offload.nodes", purpose, c"", &NODES, 1, MAX_NODES as i32, Userset, plain);
 }

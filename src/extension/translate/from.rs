@@ -12,8 +12,8 @@ use super::select::Selected;
 use super::sublink::Condition;
 use super::usage::{Usage, Wanted};
 use crate::pg::node::{Node, Ptr};
-use crate::pg::version::{virtual_column, without_join_columns};
 use crate::pg::relation::{Opened, family};
+use crate::pg::version::{virtual_column, without_join_columns};
 use crate::pg::{catalog, rewrite};
 
 fn name_of(entry: Ptr<RangeTblEntry>, attnum: i16) -> String {
@@ -188,7 +188,9 @@ impl Translator<'_> {
             }
         }
         let (mut stored, mut generated) = (used.clone(), Vec::new());
-        for (attnum, expression) in used.iter().filter_map(|it| Some((*it, virtual_column(*table, *it, index)?))) {
+        for (attnum, expression) in
+            used.iter().filter_map(|it| Some((*it, virtual_column(*table, *it, index)?)))
+        {
             stored.remove(&attnum);
             expression.contains(&mut |node| {
                 stored.extend(node.cast::<Var>().map(|var| var.varattno));

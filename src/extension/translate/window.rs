@@ -135,7 +135,8 @@ impl Translator<'_> {
             Value::Float(offset) => offset.is_finite() && *offset >= 0.0,
             Value::Numeric(offset) => offset.is_finite() && offset.sign() >= 0,
             Value::Text(bytes) => {
-                SqlType::of(offset.ty()).class == Class::Interval && Interval::from_bytes(bytes).filter(|it| !it.is_extreme())?.span() >= 0
+                SqlType::of(offset.ty()).class == Class::Interval
+                    && Interval::from_bytes(bytes).filter(|it| !it.is_extreme())?.span() >= 0
             }
             _ => false,
         };

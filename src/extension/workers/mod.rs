@@ -32,8 +32,8 @@ extern "C-unwind" fn offload_worker(database: Datum) {
 
 pub fn register() {
     if !process::is_upgrading() {
- process::register_permanent_worker("offload_launcher", "pg_offload launcher");
-}
+        process::register_permanent_worker("offload_launcher", "pg_offload launcher");
+    }
 }
 
 /// Has this database's worker look at every table, and starts one if there is none.

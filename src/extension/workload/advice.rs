@@ -42,7 +42,8 @@ fn estimated_width(heap: Relation, column: &Attribute) -> f64 {
 impl Candidate {
     /// Nothing if the table is gone, busy, or cannot have a copy.
     pub fn new(oid: Oid, used: TableUse, loaded: Option<Columns>) -> Option<Self> {
-        let table = Opened::if_free(oid).filter(|it| (it.is_heap() || it.is_partitioned()) && obstacle(**it).is_none())?;
+        let table = Opened::if_free(oid)
+            .filter(|it| (it.is_heap() || it.is_partitioned()) && obstacle(**it).is_none())?;
         let heaps = family(oid, false).into_iter().filter_map(Opened::if_free).filter(|it| it.is_heap());
         Some(Self { table, used, loaded, heaps: heaps.collect() })
     }
@@ -50,10 +51,14 @@ impl Candidate {
     /// The columns that queries have used, and with `keeps_loaded` those that are loaded already.
     pub fn columns(&self, keeps_loaded: bool) -> Vec<CString> {
         let is_loaded = |column: &Attribute| {
-            self.loaded.as_ref().is_some_and(|names| names.as_ref().is_none_or(|names| names.contains(&column.name)))
+            self.loaded
+                .as_ref()
+                .is_some_and(|names| names.as_ref().is_none_or(|names| names.contains(&column.name)))
         };
         let all = listing::attributes(*self.table, &None).into_iter();
-        all.filter(|it| self.used.has_column(it.attnum) || (keeps_loaded && is_loaded(it))).map(|it| it.name).collect()
+        all.filter(|it| self.used.has_column(it.attnum) || (keeps_loaded && is_loaded(it)))
+            .map(|it| it.name)
+            .collect()
     }
 
     pub fn rows(&self) -> f64 {
@@ -102,7 +107,8 @@ pub fn advise(call: &Call) -> Void {
         (is_lacking && catalog::may_inspect(used.table.into(), None))
             .then(|| (candidate.estimated_bytes(&columns), columns, candidate))
     };
-    let mut advice: Vec<_> = tables::all().into_iter().filter(|it| it.statements() > 0).filter_map(lacking).collect();
+    let mut advice: Vec<_> =
+        tables::all().into_iter().filter(|it| it.statements() > 0).filter_map(lacking).collect();
     advice.sort_by(|a, b| (b.2.used.saving_seconds() / b.0).total_cmp(&(a.2.used.saving_seconds() / a.0)));
     advice.retain(|(bytes, _, candidate)| {
         let growth = bytes - candidate.stored_bytes();
@@ -114,6 +120,13 @@ pub fn advise(call: &Call) -> Void {
     call.return_rows(advice.into_iter().map(|(bytes, columns, Candidate { table, used, .. })| {
         let command = Cell::Name(catalog::load_command(table.oid(), &columns));
         let saving = Cell::Float((used.saving_seconds() * 1000.0).round() / 1000.0);
-        [Cell::Oid(table.oid()), Cell::Names(columns), (bytes as u64).into(), used.statements().into(), saving, command]
+        [
+            Cell::Oid(table.oid()),
+            Cell::Names(columns),
+            (bytes as u64).into(),
+            used.statements().into(),
+            saving,
+            command,
+        ]
     }))
 }

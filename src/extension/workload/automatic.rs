@@ -20,13 +20,15 @@ const INCUMBENCY: f64 = 2.0;
 /// The tables that are loaded automatically, or have earned it.
 fn candidates(listed: &[Listing]) -> Vec<Candidate> {
     let (automatic, manual): (Vec<_>, Vec<_>) = listed.iter().partition(|it| it.is_automatic);
-    let (manual, mut used): (Vec<_>, _) = (manual.iter().flat_map(|it| family(it.table, false)).collect(), tables::all());
+    let (manual, mut used): (Vec<_>, _) =
+        (manual.iter().flat_map(|it| family(it.table, false)).collect(), tables::all());
     for unused in automatic.iter().map(|it| it.table.to_u32()) {
         used.extend(used.iter().all(|it| it.table != unused).then(|| TableUse::of(unused)));
     }
     let candidate = |used: TableUse| {
         let loaded = automatic.iter().find(|it| it.table.to_u32() == used.table).map(|it| it.columns.clone());
-        let it = Candidate::new(used.table.into(), used, loaded).filter(|it| !manual.contains(&it.table.oid()))?;
+        let it =
+            Candidate::new(used.table.into(), used, loaded).filter(|it| !manual.contains(&it.table.oid()))?;
         let cost = LOAD_SECONDS * it.rows() * it.columns(false).len() as f64;
         (it.loaded.is_some() || (used.statements() > 0 && used.saving_seconds() >= cost)).then_some(it)
     };
@@ -35,7 +37,8 @@ fn candidates(listed: &[Listing]) -> Vec<Candidate> {
 
 /// The columns for each candidate, if any. Those in use come first, and idle ones stay where there is room.
 fn choose(candidates: &[Candidate]) -> Vec<Option<Vec<CString>>> {
-    let mut free = free_bytes() + candidates.iter().filter(|it| it.loaded.is_some()).map(Candidate::stored_bytes).sum::<f64>();
+    let mut free = free_bytes()
+        + candidates.iter().filter(|it| it.loaded.is_some()).map(Candidate::stored_bytes).sum::<f64>();
     let mut chosen: Vec<Option<(Vec<CString>, f64)>> = vec![None; candidates.len()];
     for keeps_loaded in [false, true] {
         for (candidate, chosen) in candidates.iter().zip(&mut chosen) {
@@ -55,7 +58,10 @@ pub fn adjust() {
     let (listed, notes) = (list.rows(), shared::notes());
     let mut candidates = candidates(&listed);
     for candidate in candidates.iter_mut().filter(|it| it.loaded.is_some()) {
-        if notes.iter().any(|note| note.has_failed && candidate.heaps().any(|heap| heap.to_u32() == note.table)) {
+        if notes
+            .iter()
+            .any(|note| note.has_failed && candidate.heaps().any(|heap| heap.to_u32() == note.table))
+        {
             candidate.used.misfits = tables::with_table(candidate.used.table, |used| {
                 used.misfits = (used.misfits + 1).min(20);
                 used.misfits
@@ -65,13 +71,16 @@ pub fn adjust() {
     let worth = |it: &Candidate| {
         let favour = if it.loaded.is_some() { INCUMBENCY } else { 1.0 };
         // Floats that are not negative order as their bits do.
-        std::cmp::Reverse((favour * it.used.saving_seconds() / it.estimated_bytes(&it.columns(false))).abs().to_bits())
+        std::cmp::Reverse(
+            (favour * it.used.saving_seconds() / it.estimated_bytes(&it.columns(false))).abs().to_bits(),
+        )
     };
     candidates.sort_by_cached_key(worth);
     for (candidate, columns) in candidates.iter().zip(choose(&candidates)) {
         let (table, name) = (candidate.table.oid(), candidate.table.name());
         // Under the lock, no `offload.load` is in the course of making the table a manual one.
-        let is_ours = || lock_copy(table, false) && list.rows().iter().all(|it| it.table != table || it.is_automatic);
+        let is_ours =
+            || lock_copy(table, false) && list.rows().iter().all(|it| it.table != table || it.is_automatic);
         if columns.clone().map(Some) == candidate.loaded || !is_ours() {
             continue;
         }

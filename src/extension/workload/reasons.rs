@@ -19,7 +19,9 @@ pub fn record(text: &str, is_fallback: bool) {
     shared().reasons.with(|all| {
         let known = all.iter().position(|it| it.origin == origin && it.text == text);
         let at = known.unwrap_or_else(|| {
-            let at = (0..all.len()).min_by_key(|at| (all[*at].count, all[*at].last_seen)).expect("there are slots");
+            let at = (0..all.len())
+                .min_by_key(|at| (all[*at].count, all[*at].last_seen))
+                .expect("there are slots");
             all[at] = Reason { origin, text, count: 0, last_seen: 0 };
             at
         });
@@ -32,8 +34,10 @@ pub fn rows(call: &Call) -> Void {
     let (database, mut all) = (process::database(), shared().reasons.with(|all| all.to_vec()));
     all.retain(|it| it.origin.0 == database && catalog::may_see_activity_of(it.origin.1.into()));
     all.sort_by_key(|it| std::cmp::Reverse(it.count));
-    call.return_rows(all.into_iter().map(|Reason { origin: (_, role, is_fallback), text, count, last_seen }| {
-        let outcome = Cell::Text(if is_fallback { "fell back" } else { "declined" }.into());
-        [outcome, text.get().into(), count.into(), Cell::Time(last_seen), Cell::Oid(role.into())]
-    }))
+    call.return_rows(all.into_iter().map(
+        |Reason { origin: (_, role, is_fallback), text, count, last_seen }| {
+            let outcome = Cell::Text(if is_fallback { "fell back" } else { "declined" }.into());
+            [outcome, text.get().into(), count.into(), Cell::Time(last_seen), Cell::Oid(role.into())]
+        },
+    ))
 }

@@ -95,7 +95,8 @@ pub fn record_scan(table: u32) {
 /// The records of this database.
 pub fn all() -> Vec<TableUse> {
     let database = process::database();
-    let mut own: Vec<TableUse> = shared().tables.with(|all| all.iter().filter(|it| it.database == database).copied().collect());
+    let mut own: Vec<TableUse> =
+        shared().tables.with(|all| all.iter().filter(|it| it.database == database).copied().collect());
     own.iter_mut().for_each(TableUse::age);
     own
 }

@@ -20,7 +20,8 @@ pub unsafe fn map_children(node: Ptr<Node>, call: Mutator, context: *mut c_void)
         #[cfg_attr(not(feature = "pg15"), link_name = "expression_tree_mutator_impl")]
         fn expression_tree_mutator(node: *mut Node, call: Mutator, context: *mut c_void) -> *mut Node;
         #[cfg_attr(not(feature = "pg15"), link_name = "query_tree_mutator_impl")]
-        fn query_tree_mutator(query: *mut Node, call: Mutator, context: *mut c_void, flags: i32) -> *mut Node;
+        fn query_tree_mutator(query: *mut Node, call: Mutator, context: *mut c_void, flags: i32)
+        -> *mut Node;
     }
     let is_query = node.cast::<Query>().is_some();
     // SAFETY: each mutator is given its own kind of node.
@@ -136,7 +137,10 @@ impl Ptr<Query> {
         #[cfg(not(feature = "pg15"))]
         // SAFETY: the query and its entry are the caller's own.
         unsafe {
-            pg_sys::addRTEPermissionInfo(&raw mut (*self.raw::<Query>()).rteperminfos, self.rtable()[0].raw());
+            pg_sys::addRTEPermissionInfo(
+                &raw mut (*self.raw::<Query>()).rteperminfos,
+                self.rtable()[0].raw(),
+            );
         }
         self
     }
