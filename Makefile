@@ -16,7 +16,7 @@ export PG_CONFIG DESTDIR CARGO_TARGET_DIR
 
 .PHONY: all install uninstall installcheck setup demo demo-psql demo-stop bench bench-live \
 	bench-mixed bench-switch bench-operators bench-rack bench-clients test test-unit test-regress \
-	test-cluster stress fuzz sqlsmith lint lint-rust lint-python clean
+	test-cluster test-versions soak package demo-shards stress fuzz sqlsmith lint lint-rust lint-python clean
 .NOTPARALLEL:
 
 all:
@@ -24,6 +24,9 @@ all:
 
 install: all
 	@scripts/install.sh
+
+package: all
+	@scripts/package.sh
 
 uninstall:
 	@scripts/install.sh --remove
@@ -42,6 +45,9 @@ demo-psql:
 
 demo-stop:
 	@$(PYTHON) -m bench.demo stop
+
+demo-shards: setup
+	@$(PYTHON) -m examples.shards
 
 bench: setup
 	@scripts/setup.sh --peers
@@ -76,12 +82,24 @@ test-regress: setup
 	$(PYTHON) -m scripts.private_regress $(ARGS)
 
 test-cluster: setup
+	@scripts/setup.sh --pooler
 	$(PYTHON) -m pytest $(ARGS)
+
+test-versions: setup
+	for major in 16 18; do \
+		config=$$(scripts/other_postgres.sh $$major) && \
+		PG_CONFIG=$$config $(PYTHON) -m scripts.private_regress && \
+		$(MAKE) test-cluster PG_CONFIG=$$config || exit; \
+	done
+
+soak: setup
+	$(PYTHON) -m pytest -s pg_test/long_soak.py
 
 stress: setup
 	STRESS_COMPARISONS=10000 $(PYTHON) -m pytest -s pg_test/test_stress.py
 
 fuzz: setup
+	FUZZ_ROUNDS=5000000 scripts/cargo.sh test --release --locked -p pg_offload
 	FUZZ_COUNT=100000 $(PYTHON) -m pytest pg_test/test_random_queries.py
 
 sqlsmith:

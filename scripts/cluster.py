@@ -83,13 +83,16 @@ class Cluster:
         (self.data / name).write_bytes(content)
         _hand_over(self.data / name)
 
+    def port(self) -> str:
+        return self._settings.get("port", "5432")
+
     def address(self, database: str = "postgres") -> str:
-        return f"host={self.socket} user={SUPERUSER} dbname={database}"
+        return f"host={self.socket} port={self.port()} user={SUPERUSER} dbname={database}"
 
     def start(self, settings: Mapping[str, str]) -> None:
         self._settings = settings
         private = {"listen_addresses": "", "unix_socket_directories": str(self.socket)}
-        options = [f"--{name}={value}" for name, value in {**settings, **private}.items()]
+        options = [f"--{name}={value}" for name, value in {**private, **settings}.items()]
         self._process = self._spawn("postgres", options)
         self.wait_until_ready()
 
@@ -135,6 +138,7 @@ class Cluster:
         """An autocommit connection that never prepares a statement of its own accord."""
         return psycopg.connect(
             host=str(self.socket),
+            port=self.port(),
             dbname=database,
             user=user,
             client_encoding="UTF8",
@@ -144,7 +148,7 @@ class Cluster:
 
     def psql_arguments(self) -> list[str]:
         psql = self.installation.program("psql")
-        return [str(psql), "-h", str(self.socket), "-p", "5432", "-U", SUPERUSER, "postgres"]
+        return [str(psql), "-h", str(self.socket), "-p", self.port(), "-U", SUPERUSER, "postgres"]
 
     def psql_command(self) -> str:
         return shlex.join(self.psql_arguments())

@@ -67,7 +67,7 @@ unpack_packages() {
     done
     [ ${#immovable[@]} -eq 0 ] || ask_administrator "${immovable[@]}"
 
-    echo "Without root, the packages are unpacked into $SYSROOT instead."
+    echo "The packages are unpacked into $SYSROOT."
     mkdir -p "$apt"/{lists,cache/archives}/partial
     local options=(-q -o "Dir::State::Lists=$apt/lists" -o "Dir::Cache=$apt/cache" -o Debug::NoLocking=1)
     apt-get "${options[@]}" update &&

@@ -41,8 +41,9 @@ class Installation:
         if stamp.exists() and stamp.read_text() == origin:
             return
         shutil.rmtree(self.prefix, ignore_errors=True)
-        for option in ("--bindir", "--pkglibdir", "--sharedir"):
-            source = _pg_config(option)
+        sources = [_pg_config(option) for option in ("--bindir", "--pkglibdir", "--sharedir")]
+        # A server from a Python wheel has its libraries beside the package.
+        for source in sources + list(sources[0].glob("../../../*.libs")):
             shutil.copytree(
                 source,
                 self._relocated(source),
@@ -65,4 +66,4 @@ class Installation:
             raise Failure(f"the extension could not be installed into {self.prefix}")
 
     def _relocated(self, path: Path) -> Path:
-        return self.prefix / path.relative_to("/")
+        return self.prefix / Path(os.path.normpath(path)).relative_to("/")

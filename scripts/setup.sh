@@ -1,6 +1,7 @@
 #!/usr/bin/env bash
 # Says what the demo, the tests and the benchmark lack on this machine, then installs it.
-# With --lint, also rustfmt and clippy; with --sqlsmith, that; with --peers, Hyper and matplotlib.
+# With --lint, also rustfmt and clippy; with --sqlsmith, that; with --pooler, pgbouncer;
+# with --peers, Hyper and matplotlib.
 # Silent when nothing is missing.
 set -euo pipefail
 source "$(dirname "$0")/toolchain.sh"
@@ -12,10 +13,6 @@ has_libclang() {
     [ -n "${LIBCLANG_PATH:-}" ] || compgen -G '/usr/lib/llvm-*/lib/libclang.so' >/dev/null ||
         compgen -G '/usr/lib*/libclang.so' >/dev/null
 }
-
-has_ensurepip() { python3 -c 'import ensurepip' 2>/dev/null; }
-
-pip_wheel() { compgen -G "$SYSROOT/usr/share/python-wheels/pip-*.whl"; }
 
 venv_is_current() {
     cmp -s requirements.txt "$VENV/requirements.txt" && "$VENV/bin/python" -c '' 2>/dev/null
@@ -47,9 +44,7 @@ install_venv() {
 
 # Installs a list of packages, and keeps a copy of the list under the second name.
 pip_install() {
-    local pip=(-m pip)
-    has_ensurepip || pip=("$(pip_wheel)/pip")
-    "$VENV/bin/python" "${pip[@]}" install --quiet --disable-pip-version-check -r "$1"
+    pip install -r "$1"
     cp "$1" "$VENV/$2"
 }
 
@@ -78,6 +73,7 @@ missing=()
 rust_is_usable || missing+=("Rust $RUST_MINIMUM, with rustup")
 [ "${1:-}" != --lint ] || has_linters || missing+=("rustfmt and clippy, with rustup")
 venv_is_current || missing+=("the Python packages of requirements.txt, into build/venv")
+[ "${1:-}" != --pooler ] || have pgbouncer || missing+=("pgbouncer, into build/sysroot")
 [ "${1:-}" != --peers ] || has_peers || missing+=("Hyper and matplotlib, into build/venv")
 [ ${#missing[@]} -gt 0 ] || exit 0
 
@@ -88,5 +84,7 @@ printf '  - %s\n' "${missing[@]}"
 rust_is_usable || install_rust
 [ "${1:-}" != --lint ] || has_linters || rustup component add rustfmt clippy
 venv_is_current || install_venv
+# Installed in the usual way, it would start as a service.
+[ "${1:-}" != --pooler ] || have pgbouncer || unpack_packages pgbouncer
 [ "${1:-}" != --peers ] || has_peers || pip_install bench/requirements.txt peers.txt
 echo "Set-up is complete."

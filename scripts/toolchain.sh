@@ -41,12 +41,23 @@ select_rust() {
 select_sysroot() {
     [ -d "$SYSROOT" ] || return 0
     local directory
-    PATH=$PATH:$SYSROOT/usr/bin
+    PATH=$PATH:$SYSROOT/usr/bin:$SYSROOT/usr/sbin
     for directory in "$SYSROOT"/{,usr/}lib/*-linux-gnu "$SYSROOT"/usr/lib/llvm-*/lib; do
         [ -d "$directory" ] || continue
         export LD_LIBRARY_PATH=$directory${LD_LIBRARY_PATH:+:$LD_LIBRARY_PATH}
         if compgen -G "$directory/libclang.so*" >/dev/null; then export LIBCLANG_PATH=$directory; fi
     done
+}
+
+has_ensurepip() { python3 -c 'import ensurepip' 2>/dev/null; }
+
+pip_wheel() { compgen -G "$SYSROOT/usr/share/python-wheels/pip-*.whl"; }
+
+# That of the project's Python environment.
+pip() {
+    local program=(-m pip)
+    has_ensurepip || program=("$(pip_wheel)/pip")
+    "$VENV/bin/python" "${program[@]}" --quiet --disable-pip-version-check "$@"
 }
 
 major_of() { "$1" --version 2>/dev/null | sed -n 's/^PostgreSQL \([0-9]*\).*/\1/p'; }

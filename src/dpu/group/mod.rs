@@ -176,7 +176,10 @@ impl Group {
             })
             .collect();
         let (mut results, mut partial) = (Vec::new(), Vec::new());
-        for (at, mut partition) in fit_memory(&inputs, whole, worker)?.into_iter().enumerate() {
+        let partitions = fit_memory(&inputs, whole, worker)?;
+        // Partitioning puts the rows of several runs into one.
+        self.has_repeats |= partitions.len() > 1;
+        for (at, mut partition) in partitions.into_iter().enumerate() {
             let (kept, caches) =
                 (partition.pop().unwrap_or_default(), std::mem::take(&mut self.linear_caches));
             if at == 0 || self.keys > 0 {

@@ -206,11 +206,12 @@ impl Rack<'_> {
         let (targets, mut connections, mut cargoes) =
             (self.targets(&route, &sources), Vec::new(), Vec::new());
         for (&source, parcels) in sources.iter().zip(std::mem::take(&mut rows.parcels)) {
-            let parts =
-                self.charge(source, &mut usage, || self.route((&route, &targets), (source, parcels), &rows))?;
+            let all: usize = wire_bytes(&parcels, rows.layout.len())?.into_iter().sum();
+            let width = (all as f64 / rows_in(&parcels) as f64).max(1.0);
+            let parts = self.charge(source, &mut usage, || self.route((&route, &targets), (source, parcels), &rows))?;
             for (targets, parcels) in parts {
                 let entries = Batch::check_rows(rows_in(&parcels))?;
-                let bytes = wire_bytes(&parcels, rows.layout.len())?.into_iter().sum::<usize>().max(entries);
+                let bytes = (width * entries as f64).round() as usize;
                 connections.push(Connection { source, targets, entries, bytes });
                 let start =
                     |first: &mut u32, it: &Parcel| Some(std::mem::replace(first, *first + it.rows() as u32));
