@@ -116,18 +116,34 @@ def rapid(connection: Connection) -> Findings:
     joined = _model(connection, self_join)
     yield Figure("Hardware partitioning, GiB/s", 9.3, _rate(joined, "Partitioned") / GIB)
     yield Figure("Build, billion rows/s", 1.5, _rate(joined, "Build") / 1e9, is_input=True)
-    probe, tiles = "/*+ NO_SWITCH */ SELECT count(*) FROM narrow JOIN small USING (k)", [64, 128, 256, 512, 1024]
-    rates = [_rate(_model(connection, probe, rack_profile=f"tile_rows={it}"), "Probe") / 1e9 for it in tiles]
+    probe, tiles = (
+        "/*+ NO_SWITCH */ SELECT count(*) FROM narrow JOIN small USING (k)",
+        [64, 128, 256, 512, 1024],
+    )
+    rates = [
+        _rate(_model(connection, probe, rack_profile=f"tile_rows={it}"), "Probe") / 1e9
+        for it in tiles
+    ]
     yield Figure("Probe with tiles of 64, billion rows/s", 0.88, rates[0])
     yield Figure("Probe with tiles of 1,024, billion rows/s", 1.35, rates[-1], is_input=True)
-    yield Panel("RAPID: probe, billion rows/s", "rows in a tile", tiles, {"model": rates}, [(64, 0.88), (1024, 1.35)])
+    yield Panel(
+        "RAPID: probe, billion rows/s",
+        "rows in a tile",
+        tiles,
+        {"model": rates},
+        [(64, 0.88), (1024, 1.35)],
+    )
     watts, gains = CORE_WATTS * available_threads(), []
     for query in Tpch().queries():
         seconds = statistics.median(_cpu_seconds(connection, query.sql) for _ in range(5))
         gains.append(seconds * watts / _model(connection, query.sql)["Joules"])
     # The paper's 15 is against another system, which its own software beats 2.5 times on that CPU.
-    yield Figure(f"TPC-H per watt, DPU over a CPU at {watts:.0f} W", 15 / 2.5, statistics.mean(gains))
-    yield Panel("RAPID: performance per watt, DPU over CPU", "TPC-H query", range(1, 23), {"model": gains})
+    yield Figure(
+        f"TPC-H per watt, DPU over a CPU at {watts:.0f} W", 15 / 2.5, statistics.mean(gains)
+    )
+    yield Panel(
+        "RAPID: performance per watt, DPU over CPU", "TPC-H query", range(1, 23), {"model": gains}
+    )
 
 
 def _star(table: str, joins: int) -> str:
@@ -152,7 +168,9 @@ def netjoin(connection: Connection) -> Findings:
     yield Figure("Gain at one join (by its cost model)", 0.75, gains["uniform"][0])
     yield Figure("Gain at three joins of a large fact table", 2, gains["uniform"][2])
     yield Figure("Gain with 80% on one node", 7, gains["skewed"][2])
-    yield Panel("NetJoin: gain over shuffling", "joins", [1, 2, 3], gains, [(1, 0.75), (3, 2), (3, 7)])
+    yield Panel(
+        "NetJoin: gain over shuffling", "joins", [1, 2, 3], gains, [(1, 0.75), (3, 2), (3, 7)]
+    )
 
 
 def thesis(connection: Connection) -> Findings:
@@ -162,7 +180,9 @@ def thesis(connection: Connection) -> Findings:
 
     memories = [0.5, 1, 2, 4, 8, 16]
     times: dict[str, Sequence[float]] = {
-        form: [1000 * seconds(f"accelerator_memory={mb}MB, accelerator_join={form}") for mb in memories]
+        form: [
+            1000 * seconds(f"accelerator_memory={mb}MB, accelerator_join={form}") for mb in memories
+        ]
         for form in ("pipelined", "blocking")
     }
     yield Figure("Pipelined join over blocking", 2, times["blocking"][-1] / times["pipelined"][-1])
@@ -170,7 +190,9 @@ def thesis(connection: Connection) -> Findings:
     splits = range(0, 101, 5)
     rates = [FACTS / seconds(f"lookups=rpc, lookup_split={it / 100}") / 1e6 for it in splits]
     yield Figure("Best share of the B-tree on the NIC, %", 25, splits[rates.index(max(rates))])
-    yield Figure("Gain at the share that is chosen", 1.47, FACTS / seconds("lookups=rpc") / 1e6 / rates[0])
+    yield Figure(
+        "Gain at the share that is chosen", 1.47, FACTS / seconds("lookups=rpc") / 1e6 / rates[0]
+    )
     yield Figure("All on the NIC, million lookups/s", 4.7, rates[-1], is_input=True)
     yield Panel("B-tree: million lookups/s", "% on the NIC", splits, {"model": rates}, [(100, 4.7)])
 
@@ -203,7 +225,11 @@ def main() -> int:
                 connection.execute(f"CREATE TABLE IF NOT EXISTS {name} AS {source}")
                 connection.execute(f"ANALYZE {name}; SELECT offload.load('{name}')")
         connection.execute("SET offload.mode = require")
-        for title, part in {"RAPID": rapid, "NetJoin": netjoin, "Thostrup's thesis": thesis}.items():
+        for title, part in {
+            "RAPID": rapid,
+            "NetJoin": netjoin,
+            "Thostrup's thesis": thesis,
+        }.items():
             print(f"\n{title:<54}{'paper':>8}{'model':>8}")
             for finding in part(connection):
                 if isinstance(finding, Panel):

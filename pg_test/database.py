@@ -2,10 +2,12 @@
 
 import copy
 import itertools
+import subprocess
 import time
 from contextlib import contextmanager
 from pathlib import Path
 
+from pg_test.servers import HAS_ICU
 from pg_test.session import Counters, Session
 from scripts.cluster import SUPERUSER
 
@@ -33,6 +35,11 @@ class Database:
             )
         with cluster.connect(self.name) as owner:
             owner.execute("CREATE EXTENSION pg_offload")
+            # Without ICU, the tests that name one of its collations still run, in another order.
+            for language in () if HAS_ICU else ("en", "de", "sv"):
+                owner.execute(
+                    f"CREATE COLLATION pg_catalog.\"{language}-x-icu\" (locale = 'C.UTF-8')"
+                )
             [(self.oid,)] = owner.execute(
                 "SELECT oid FROM pg_database WHERE datname = current_database()"
             )
@@ -70,6 +77,18 @@ class Database:
         session = self.session()
         session.run((Path(__file__).parent / "data" / f"{data}.sql").read_text(encoding="utf-8"))
         return session
+
+    def client(self, program, *options, input=None):
+        """Runs one of PostgreSQL's client programs, and returns its output."""
+        command = [
+            self.cluster.installation.program(program),
+            "-d",
+            self.cluster.address(self.name),
+            *options,
+        ]
+        return subprocess.run(
+            command, input=input, text=True, stdout=subprocess.PIPE, check=True
+        ).stdout
 
     def counters(self):
         """Read on a connection of their own, which no test's role or transaction affects."""

@@ -2,7 +2,20 @@
 
 from contextlib import contextmanager
 
+import pytest
+
 from scripts.cluster import PRELOAD, Cluster
+from scripts.installation import pg_config
+
+MAJOR = int(str(pg_config("--version")).split()[1].split(".")[0])
+HAS_ICU = "--with-icu" in str(pg_config("--configure")) or (
+    MAJOR >= 16 and "--without-icu" not in str(pg_config("--configure"))
+)
+needs_icu = pytest.mark.skipif(not HAS_ICU, reason="the server has no ICU")
+needs_contrib = pytest.mark.skipif(
+    not (pg_config("--sharedir") / "extension/postgres_fdw.control").exists(),
+    reason="the server has no contrib",
+)
 
 SETTINGS = {
     **PRELOAD,

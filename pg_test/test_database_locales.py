@@ -4,6 +4,7 @@ import pytest
 
 from pg_test.database import temporary_database
 from pg_test.query_files import queries
+from pg_test.servers import needs_icu
 
 OPTIONS = {
     "icu": "LOCALE_PROVIDER icu ICU_LOCALE 'en-US'",
@@ -13,7 +14,10 @@ OPTIONS = {
 }
 
 
-@pytest.fixture(scope="module", params=OPTIONS)
+@pytest.fixture(
+    scope="module",
+    params=[pytest.param(it, marks=[needs_icu] * ("icu" in OPTIONS[it])) for it in OPTIONS],
+)
 def localized(cluster, request):
     with temporary_database(cluster, OPTIONS[request.param]) as database:
         session = database.session_with("awkward")
@@ -31,6 +35,7 @@ def test_answer(localized, sql):
     localized.shared_session().assert_offloaded(sql)
 
 
+@needs_icu
 def test_nondeterministic_collation_keeps_its_equality(session):
     session.run("""
         CREATE COLLATION any_case (provider = icu, locale = 'und-u-ks-level2', deterministic = false);

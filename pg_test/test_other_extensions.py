@@ -4,11 +4,12 @@ import pytest
 
 from pg_test.database import temporary_database
 from pg_test.ledger import SUMMARY
-from pg_test.servers import running_cluster
+from pg_test.servers import needs_contrib, running_cluster
 
 PARTIAL = "SELECT memo, count(*), random() < 2 FROM ledger GROUP BY memo"
 
 
+@needs_contrib
 @pytest.mark.parametrize(
     "libraries",
     ["pg_offload,pg_stat_statements,auto_explain", "auto_explain,pg_stat_statements,pg_offload"],

@@ -183,3 +183,91 @@ def test_a_prepared_plan_follows_the_role_and_its_settings(alice, session):
     for bound in (1, 30):
         session.run(f"SET app.bound = {bound}")
         assert session.value("EXECUTE visible") == 200 * bound
+
+
+@pytest.mark.parametrize(
+    "setting",
+    ["max_threads = 9", "max_work_mem = '1GB'", "store_limit = -1", "track_workload = off"],
+)
+def test_only_a_superuser_sets_what_affects_the_cluster(bob, setting):
+    bob.assert_fails(f"SET offload.{setting}", "42501")
+
+
+def test_figures_about_a_table_need_the_right_to_read_it(alice, bob):
+    def visible():
+        sources = ("offload.tables", "offload.columns", "offload.advise()")
+        return [bob.value(f"SELECT count(*) FROM {source}") for source in sources]
+
+    alice.run("INSERT INTO ledger SELECT l.* FROM ledger l, generate_series(1, 9); ANALYZE ledger")
+    alice.run("SELECT offload.load('ledger', ARRAY['id', 'amount'])")
+    alice.assert_same(SUMMARY, "auto")
+    assert visible() == [0, 0, 0]
+    alice.run("GRANT SELECT (id) ON ledger TO bob")
+    assert visible() == [0, 1, 0]
+    alice.run("GRANT SELECT ON ledger TO bob")
+    assert visible() == [1, 2, 1]
+    alice.run("ALTER TABLE ledger ENABLE ROW LEVEL SECURITY")
+    assert visible() == [0, 0, 0]
+
+
+def test_reasons_are_shown_to_their_role_and_to_monitors(alice, bob, session):
+    alice.assert_same("SELECT count(secret.xmin) FROM ledger secret")
+    counts = "SELECT count(*) FROM offload.reasons WHERE reason LIKE '%secret%'"
+    assert [it.value(counts) for it in (alice, bob, session)] == [1, 0, 1]
+
+
+@pytest.mark.parametrize("source", ["ledger", "guarded"])
+def test_a_users_function_sees_no_hidden_value(alice, bob, source):
+    """The hidden strings are in the copy's dictionary, and in the sample that the planner reads."""
+    alice.run("""
+        CREATE VIEW guarded WITH (security_barrier) AS SELECT * FROM ledger WHERE amount = 7;
+        GRANT SELECT ON ledger, guarded TO bob;
+        ALTER TABLE ledger ENABLE ROW LEVEL SECURITY;
+        CREATE POLICY seven ON ledger USING (amount = 7)
+    """)
+    bob.run("""CREATE FUNCTION spy(text) RETURNS boolean IMMUTABLE COST 0.001 LANGUAGE plpgsql
+        AS $$BEGIN RAISE NOTICE 'saw %', $1; RETURN true; END$$""")
+    sql = f"SELECT count(*) FROM {source} WHERE spy(memo)"
+    for configuration in ({}, {"switch": "on"}, {"device": "dpu", "nodes": 4}):
+        with bob.configured(configuration):
+            bob.assert_offloaded(sql)
+            bob.rows(f"SELECT * FROM offload.why('{sql}')")
+            assert "memo 8" not in str(bob.plan(sql, "require", "ANALYZE, VERBOSE"))
+    assert {text for _, text in bob.notices} == {"saw memo 7 None"}
+    assert "memo 7" in bob.assert_fails(
+        f"SELECT count(*) FROM {source} WHERE memo::int > 0", "22P02", "force"
+    )
+
+
+def test_simulate_needs_the_privileges_of_its_query(alice, bob):
+    bob.assert_fails(f"SELECT * FROM offload.simulate('{SUMMARY}')", "42501")
+
+
+def test_a_hostile_search_path_reaches_no_function(alice, bob, session):
+    traps = [
+        ("trap(regclass, regclass)", "boolean"), ("trap(oid, oid)", "boolean"), ("trap(text, text)", "boolean"),
+        ("trap(int, int)", "boolean"), ("now()", "timestamptz"), ("notice_listing(regclass)", "boolean"),
+    ]  # fmt: skip
+    for signature, result in traps:
+        bob.run(
+            f"CREATE FUNCTION {signature} RETURNS {result} LANGUAGE plpgsql AS $$BEGIN RAISE 'trapped'; END$$"
+        )
+    for operand in ("regclass", "oid", "text", "int"):
+        bob.run(f"CREATE OPERATOR = (LEFTARG = {operand}, RIGHTARG = {operand}, FUNCTION = trap)")
+    bob.run("CREATE TABLE loaded (relation regclass, columns text[]); CREATE TABLE pg_class ()")
+    session.run("SET search_path = public, pg_catalog")
+    for function in ("unload", "load", "refresh", "verify"):
+        session.run(f"SELECT offload.{function}('ledger')")
+    for source in (
+        "tables",
+        "columns",
+        "stats",
+        "reasons",
+        "advise()",
+        f"why('{SUMMARY}')",
+        f"simulate('{SUMMARY}')",
+    ):
+        session.run(f"SELECT * FROM offload.{source}")
+    session.run("RESET search_path")
+    assert_all_from_store(session)
+    assert bob.rows("TABLE loaded") == []

@@ -61,7 +61,10 @@ def test_the_model_is_labelled_in_every_format(tables):
 
 
 def test_work_is_counted(rack):
-    node = rack("SELECT count(*) FROM facts f JOIN dims d ON d.id = f.a + 0 WHERE b < 512 AND d.id < 300", nodes=1)
+    node = rack(
+        "SELECT count(*) FROM facts f JOIN dims d ON d.id = f.a + 0 WHERE b < 512 AND d.id < 300",
+        nodes=1,
+    )
     counts = {name: operation["Count"] for name, operation in operations(node).items()}
     assert (counts["Filter"], counts["Build"]) == (201024, 300)
     assert 99000 < counts["Probe"] < 101000
@@ -80,7 +83,9 @@ def test_floats_are_emulated(rack):
     assert floats["Seconds"] > 3 * integers["Seconds"]
 
 
-@pytest.mark.parametrize("sql", [TWO_JOINS, SELF_JOIN, GROUPS, "SELECT id + b FROM facts WHERE a + b > 9 ORDER BY a, id"])
+@pytest.mark.parametrize(
+    "sql", [TWO_JOINS, SELF_JOIN, GROUPS, "SELECT id + b FROM facts WHERE a + b > 9 ORDER BY a, id"]
+)
 def test_tasks_fit_the_scratchpad(rack, sql):
     node = rack(sql, nodes=1)
     assert 0 < node["Model"]["Peak Scratchpad Bytes"] <= 32768
@@ -123,11 +128,22 @@ def test_the_switchs_memory_holds_one_table_of_two(rack):
 
 
 def test_loss_costs_traffic_and_repeats_with_its_seed(rack):
-    profile, settings = "seed={}, duplication=0.1, reordering=0.1", {"join_placement": "shuffle", "threads": 1}
+    profile, settings = (
+        "seed={}, duplication=0.1, reordering=0.1",
+        {"join_placement": "shuffle", "threads": 1},
+    )
     clean = rack(TWO_JOINS, **settings)["Model"]
-    lossy = [rack(TWO_JOINS, profile.format(seed), packet_loss=0.2, **settings)["Model"] for seed in (1, 1, 2)]
+    lossy = [
+        rack(TWO_JOINS, profile.format(seed), packet_loss=0.2, **settings)["Model"]
+        for seed in (1, 1, 2)
+    ]
     assert clean["Retransmissions"] == 0 < lossy[0]["Retransmissions"]
-    assert clean["Network Bytes"] < lossy[0]["Network Bytes"] == lossy[1]["Network Bytes"] != lossy[2]["Network Bytes"]
+    assert (
+        clean["Network Bytes"]
+        < lossy[0]["Network Bytes"]
+        == lossy[1]["Network Bytes"]
+        != lossy[2]["Network Bytes"]
+    )
 
 
 @pytest.mark.parametrize("tree", ["leaf_nodes=0", "leaf_nodes=2"])
@@ -182,7 +198,8 @@ def test_probes_are_chained_on_the_accelerator(rack):
 
 
 @pytest.mark.parametrize(
-    ("profile", "share"), [("lookups=rpc", 26), ("lookups=rpc, nic_slowdown=1", 50), ("lookups=one_sided", 100)]
+    ("profile", "share"),
+    [("lookups=rpc", 26), ("lookups=rpc, nic_slowdown=1", 50), ("lookups=one_sided", 100)],
 )
 def test_lookups_are_split_by_speed(rack, profile, share):
     node = rack(ONE_JOIN, profile, device="cpu")
@@ -223,7 +240,9 @@ def test_simulate_compares_configurations(tables):
     )
     assert slow[0] > 100 * fast[0]
     assert slow[1].endswith("links")
-    assert session.rows("SELECT current_setting('offload.nodes'), current_setting('offload.mode')") == [("1", "off")]
+    assert session.rows(
+        "SELECT current_setting('offload.nodes'), current_setting('offload.mode')"
+    ) == [("1", "off")]
 
 
 @pytest.mark.parametrize(

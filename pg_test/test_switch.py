@@ -5,7 +5,8 @@ from contextlib import suppress
 import psycopg
 import pytest
 
-from pg_test.database import temporary_database, wait_until
+from pg_test.database import temporary_database
+from pg_test.servers import needs_icu, wait_until
 
 VISITS = """
     CREATE TABLE visits AS SELECT id, hashint4(id) & 1023 AS page, hashint4(id + 1000000) AS x,
@@ -148,7 +149,7 @@ def test_a_pruner_is_sized_to_the_profile(switch):
     [
         (SKYLINE, "stages=3", "it needs 4 stages, and the switch has 3"),
         (DISTINCT, "header_bits=16", "it needs 40 header bits, and the switch has 16"),
-        ('SELECT url FROM pages ORDER BY url COLLATE "en-x-icu" LIMIT 3', "", "only PostgreSQL knows the order of its values"),
+        pytest.param('SELECT url FROM pages ORDER BY url COLLATE "en-x-icu" LIMIT 3', "", "only PostgreSQL knows the order of its values", marks=needs_icu),
         ("SELECT page FROM visits GROUP BY page HAVING sum(x) > -5", "", "its bound is not a positive number"),
     ],
 )  # fmt: skip

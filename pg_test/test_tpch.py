@@ -66,7 +66,10 @@ def test_query(standard, name, switch):
 def test_query_on_each_rack(standard, name):
     session, query = standard.shared_session(), QUERIES[name]
     expected = reference_answer(session.connection, query)
-    for nodes, placement in [(1, "auto"), *product((4, 8), ("auto", "shuffle", "replicate", "switch"))]:
+    for nodes, placement in [
+        (1, "auto"),
+        *product((4, 8), ("auto", "shuffle", "replicate", "switch")),
+    ]:
         rack = {"device": "dpu", "nodes": nodes, "join_placement": placement, "packet_loss": 0.05}
         with session.configured(rack):
             actual, rise = session.counted(query.sql, "require")

@@ -73,9 +73,9 @@ class Cluster:
         self._clear()
         self.run_tool("pg_basebackup", "-d", source.address(), "-c", "fast", "--no-sync", *options)
 
-    def run_tool(self, program: str, *options: str) -> None:
+    def run_tool(self, program: str, *options: str, directory: Path | None = None) -> None:
         """Runs one of PostgreSQL's programs on the data directory."""
-        if self._spawn(program, options).wait() != 0:
+        if self._spawn(program, options, directory).wait() != 0:
             raise self._failure(f"{program} failed")
 
     def write(self, name: str, content: bytes = b"") -> None:
@@ -160,7 +160,9 @@ class Cluster:
             path.mkdir(mode=0o700)
             _hand_over(path)
 
-    def _spawn(self, program: str, options: Sequence[str]) -> subprocess.Popen[bytes]:
+    def _spawn(
+        self, program: str, options: Sequence[str], directory: Path | None = None
+    ) -> subprocess.Popen[bytes]:
         account = _server_account()
         with self.log.open("ab") as log:
             return subprocess.Popen(
@@ -168,7 +170,7 @@ class Cluster:
                 stdin=subprocess.DEVNULL,
                 stdout=log,
                 stderr=log,
-                cwd=self.directory,
+                cwd=directory or self.directory,
                 user=account.pw_uid if account else None,
                 group=account.pw_gid if account else None,
                 extra_groups=[] if account else None,

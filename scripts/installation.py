@@ -20,7 +20,7 @@ def forget_libpq_environment() -> None:
             del os.environ[name]
 
 
-def _pg_config(option: str) -> Path:
+def pg_config(option: str) -> Path:
     command = [os.environ.get("PG_CONFIG") or "pg_config", option]
     return Path(subprocess.check_output(command, text=True).strip())
 
@@ -31,17 +31,17 @@ class Installation:
         self.prefix = prefix
 
     def program(self, name: str) -> Path:
-        return self._relocated(_pg_config("--bindir")) / name
+        return self._relocated(pg_config("--bindir")) / name
 
     def copy_postgres(self) -> None:
         """Makes the copy, unless it is there and the original has not been upgraded since."""
-        server = _pg_config("--bindir") / "postgres"
+        server = pg_config("--bindir") / "postgres"
         origin = f"{server} {server.stat().st_mtime_ns}"
         stamp = self.prefix / "origin"
         if stamp.exists() and stamp.read_text() == origin:
             return
         shutil.rmtree(self.prefix, ignore_errors=True)
-        sources = [_pg_config(option) for option in ("--bindir", "--pkglibdir", "--sharedir")]
+        sources = [pg_config(option) for option in ("--bindir", "--pkglibdir", "--sharedir")]
         # A server from a Python wheel has its libraries beside the package.
         for source in sources + list(sources[0].glob("../../../*.libs")):
             shutil.copytree(

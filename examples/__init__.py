@@ -1,0 +1,1 @@
+"""Programs that show a use of pg_offload."""
