@@ -1,12 +1,12 @@
 """Sets the simulated rack's figures beside the papers', and plots them.
 
-Every figure comes from a query's counted work. Only the CPU's side of performance per watt is timed.
+Every figure comes from counted work. Only the CPU's side of performance per watt is timed.
 """
 
 import argparse
 import statistics
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -40,25 +40,30 @@ def _skewed(seed: int) -> str:
     return f"CASE WHEN {is_heavy} THEN {seed}::int8 << 32 ELSE {_pick(seed, DIMENSION)} END"
 
 
-WIDE = "hashint8extended(i, 0) >> 24"
+def _each(column: Callable[[int], str], numbers: Iterable[int]) -> str:
+    return ", ".join(map(column, numbers))
+
+
+def _pair(n: int) -> str:
+    return f"{_pick(n, 10_000)} AS k{n}, ({_pick(n, 10_000)} >> 32)::int AS s{n}"
+
+
+WIDE = "hashint8extended(i, 0) >> 24 AS v"
 TABLES = {
-    "narrow": (FACTS, ", ".join(f"hashint4(i + {n}) AS c{n}" for n in range(4)) + ", i % 1000 AS k"),
+    "narrow": (FACTS, _each(lambda n: f"hashint4(i + {n}) AS c{n}", range(4)) + ", i % 1000 AS k"),
     "small": (500, "i * 2 AS k"),
-    "example": (
-        100_000,
-        ", ".join(f"{_pick(n, 10_000)} AS k{n}, ({_pick(n, 10_000)} >> 32)::int AS s{n}" for n in (1, 2))
-        + f", {WIDE} AS p, hashint4(i) AS q",
-    ),
+    "example": (100_000, f"{_each(_pair, (1, 2))}, {WIDE}, hashint4(i) AS q"),
     "example_dimension": (10_000, "i::int8 << 32 AS k, i AS s"),
-    "uniform": (FACTS, ", ".join(f"{_pick(n, DIMENSION)} AS k{n}" for n in (1, 2, 3)) + f", {WIDE} AS v"),
-    "skewed": (FACTS, ", ".join(f"{_skewed(n)} AS k{n}" for n in (1, 2, 3)) + f", {WIDE} AS v"),
-    "dimension": (DIMENSION, f"i::int8 << 32 AS k, {WIDE} AS v"),
-    "tree": (1_000_000, f"i::int8 << 32 AS k, {WIDE} AS v"),
-    "lookups": (FACTS, f"{_pick(1, 1_000_000)} AS k, {WIDE} AS v"),
-}  # fmt: skip
+    "uniform": (FACTS, _each(lambda n: f"{_pick(n, DIMENSION)} AS k{n}", (1, 2, 3)) + f", {WIDE}"),
+    "skewed": (FACTS, _each(lambda n: f"{_skewed(n)} AS k{n}", (1, 2, 3)) + f", {WIDE}"),
+    "dimension": (DIMENSION, f"i::int8 << 32 AS k, {WIDE}"),
+    "tree": (1_000_000, f"i::int8 << 32 AS k, {WIDE}"),
+    "lookups": (FACTS, f"{_pick(1, 1_000_000)} AS k, {WIDE}"),
+}
 # Tuples of 32 bytes meet two tables of 10 bytes, and keep their size.
-EXAMPLE = """SELECT max(k1 + k2 + s1 + s2 + p + q) FROM example
-    JOIN example_dimension b ON (b.k, b.s) = (k1, s1) JOIN example_dimension c ON (c.k, c.s) = (k2, s2)"""
+EXAMPLE = """SELECT max(k1 + k2 + s1 + s2 + v + q) FROM example
+    JOIN example_dimension b ON (b.k, b.s) = (k1, s1)
+    JOIN example_dimension c ON (c.k, c.s) = (k2, s2)"""
 LOOKUPS = "SELECT max(a.v - b.v) FROM lookups a JOIN tree b USING (k)"
 
 

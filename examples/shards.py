@@ -1,4 +1,4 @@
-"""A coordinator and two shards on loopback, joined by postgres_fdw. Each shard offloads its own part."""
+"""A coordinator and two shards on loopback, joined by postgres_fdw. Each offloads its part."""
 
 import secrets
 import socket
@@ -22,10 +22,10 @@ CREATE TABLE customers {CUSTOMER_COLUMNS};
 CREATE TABLE orders {ORDER_COLUMNS};
 GRANT SELECT ON customers, orders TO coordinator;
 INSERT INTO customers SELECT id, id % 5 FROM generate_series({{first}}, {{end}} - 1) id;
-INSERT INTO orders SELECT {{first}} + n % ({{end}} - {{first}}), n % 9973 / 100.0, '2024-01-01'::date + n % 365
+INSERT INTO orders
+SELECT {{first}} + n % ({{end}} - {{first}}), n % 9973 / 100.0, '2024-01-01'::date + n % 365
 FROM generate_series(1, {{orders}}) n;
-ANALYZE;
-SELECT offload.load('customers'), offload.load('orders')
+ANALYZE
 """
 COORDINATOR = f"""
 CREATE EXTENSION postgres_fdw;
@@ -79,6 +79,7 @@ def sharded(installation: Installation, orders: int) -> Iterator[list[Cluster]]:
             values = {"password": secrets.token_hex(), "first": first, "end": end}
             with shard.connect() as connection:
                 connection.execute(SHARD.format(orders=orders // SHARDS, **values))
+                connection.execute("SELECT offload.load('customers'), offload.load('orders')")
             coordinator.execute(ATTACHMENT.format(number=number, port=shard.port(), **values))
         yield clusters
 

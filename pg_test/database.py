@@ -37,9 +37,7 @@ class Database:
             owner.execute("CREATE EXTENSION pg_offload")
             # Without ICU, the tests that name one of its collations still run, in another order.
             for language in () if HAS_ICU else ("en", "de", "sv"):
-                owner.execute(
-                    f"CREATE COLLATION pg_catalog.\"{language}-x-icu\" (locale = 'C.UTF-8')"
-                )
+                owner.execute(f"CREATE COLLATION pg_catalog.\"{language}-x-icu\" (locale = 'C')")
             [(self.oid,)] = owner.execute(
                 "SELECT oid FROM pg_database WHERE datname = current_database()"
             )

@@ -100,7 +100,10 @@ def test_verify_finds_a_heap_that_changed_behind_the_wal(database, ledger):
     ledger.run("UPDATE ledger SET memo = 'needle' WHERE id = 77")
     wait_until_current(ledger)
     heap = database.cluster.data / ledger.value("SELECT pg_relation_filepath('ledger')")
+    has_checksums = ledger.value("SHOW data_checksums") == "on"
     database.cluster.stop()
+    if has_checksums:
+        database.cluster.run_tool("pg_checksums", "--disable", "--no-sync")
     spoil(heap, lambda content: content.replace(b"needle", b"noodle"))
     session = database.reconnect()
     assert session.value("SELECT offload.verify('ledger')") is False

@@ -4,6 +4,7 @@ import pytest
 
 from pg_test.database import temporary_database
 from pg_test.query_files import queries
+from pg_test.servers import MAJOR
 
 TABLES = ("t", "a", "b", "one", "empty")
 TYPES = ("integers", "floats", "numerics", "strings", "collations", "dates", "logic", "hosted")
@@ -38,6 +39,7 @@ def test_error(awkward, line, switch):
 def test_declined(awkward, sql):
     session = awkward.shared_session()
     rise = session.assert_same(sql, "force")
-    assert (rise.declined, rise.offloaded == 0, rise.fell_back) == (1, sql.endswith("none"), 0)
+    is_left_whole = sql.endswith("none") or (sql.endswith("none from 18") and MAJOR >= 18)
+    assert (rise.declined, rise.offloaded == 0, rise.fell_back) == (1, is_left_whole, 0)
     session.assert_fails(sql, "0A000", "require")
     assert session.outcome(f"EXPLAIN (ANALYZE, VERBOSE) {sql}", "force").sqlstate is None

@@ -114,7 +114,7 @@ def test_cost_decides_the_placement(rack):
 
 
 def test_skew_sends_a_join_to_the_switch(rack):
-    sql = "SELECT sum(x.id - y.b) FROM facts x JOIN facts y ON y.id = x.{}"
+    sql = "SELECT sum(x.id - y.b) FROM facts x JOIN facts y ON y.id = x.{} WHERE y.id < 180000"
     placements = [
         notes(rack(sql.format(key), "link_gbits=0.1")["Operators"], "Placement")
         for key in ("id", "skewed")

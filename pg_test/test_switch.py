@@ -5,8 +5,8 @@ from contextlib import suppress
 import psycopg
 import pytest
 
-from pg_test.database import temporary_database
-from pg_test.servers import needs_icu, wait_until
+from pg_test.database import temporary_database, wait_until
+from pg_test.servers import needs_icu
 
 VISITS = """
     CREATE TABLE visits AS SELECT id, hashint4(id) & 1023 AS page, hashint4(id + 1000000) AS x,

@@ -48,6 +48,13 @@ def test_infinite_intervals(session):
         assert session.assert_same(sql).fell_back == 1
 
 
+@pytest.mark.skipif(MAJOR >= 17, reason="from PostgreSQL 17 the difference is an infinite interval")
+def test_infinite_timestamps_have_no_difference(database):
+    session = database.session_with("awkward")
+    session.load("t")
+    session.assert_fails_alike("SELECT xts - ts FROM t", "22008")
+
+
 @pytest.mark.skipif(MAJOR < 16, reason="needs PostgreSQL 16")
 def test_json_constructors(ledger):
     ledger.assert_offloaded("""SELECT JSON_OBJECT('kind': amount, 'ids': JSON_ARRAYAGG(id ORDER BY id))::text,

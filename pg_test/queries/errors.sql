@@ -41,7 +41,6 @@ SELECT count(*) FROM t WHERE refuse(k); -- ZZ001
 SELECT sqrt(f8) FROM t; -- 2201F
 SELECT split_part(u, ' ', g) FROM t; -- 22023
 SELECT count(*) FROM t WHERE s ~ '(a'; -- 2201B
-SELECT xts - ts FROM t; -- 22008
 SELECT ntile(g) OVER (PARTITION BY g) FROM t; -- 22014
 SELECT nth_value(id, g) OVER () FROM t; -- 22016
 SELECT sum(id) OVER (ROWS -1 PRECEDING) FROM t; -- 22013

@@ -36,8 +36,8 @@ pub struct JoinStep {
     pub stream_rows: f64,
     pub stream_bytes: f64,
     pub build_bytes: f64,
-    /// The rows that a shuffle sends to its busiest node, as a multiple of an even share.
-    pub skew: f64,
+    /// For the stream and the build side, the rows that a shuffle sends to its busiest node, in even shares.
+    pub skews: [f64; 2],
     /// Whether the stream is partitioned by this join's keys from the start, and then after each earlier shuffle.
     pub is_stream_aligned: Vec<bool>,
     pub is_build_aligned: bool,
@@ -66,8 +66,9 @@ impl JoinCosts<'_> {
                 Placement::Shuffle => {
                     let is_aligned =
                         partitioning.is_some_and(|by| step.is_stream_aligned.get(by) == Some(&true));
-                    sent += if is_aligned { 0.0 } else { leaving * stream * step.skew };
-                    sent += if step.is_build_aligned { 0.0 } else { leaving * step.build_bytes };
+                    sent += if is_aligned { 0.0 } else { leaving * stream * step.skews[0] };
+                    sent +=
+                        if step.is_build_aligned { 0.0 } else { leaving * step.build_bytes * step.skews[1] };
                     partitioning = if is_aligned { partitioning } else { Some(at + 1) };
                 }
                 Placement::Replicate => sent += (nodes - 1.0) * step.build_bytes,

@@ -166,7 +166,7 @@ fn star(stream_bytes: f64, builds: &[f64]) -> Vec<JoinStep> {
     let step = |&build_bytes| JoinStep {
         stream_bytes,
         build_bytes,
-        skew: 1.0,
+        skews: [1.0; 2],
         can_shuffle: true,
         table_bytes: Some(build_bytes),
         ..JoinStep::default()
@@ -181,7 +181,7 @@ fn netjoins_worked_example() {
     assert_eq!([Placement::Shuffle, Placement::Switch].map(|it| costs.bytes(&[it, it])), [4.95e6, 3.4e6]);
     assert_eq!(costs.best(), [Placement::Switch; 2]);
     assert_eq!(JoinCosts { steps: &steps[..1], configuration }.best(), [Placement::Shuffle]);
-    steps[0].skew = 3.2;
+    steps[0].skews[0] = 3.2;
     assert_eq!(JoinCosts { steps: &steps[..1], configuration }.best(), [Placement::Switch]);
     (steps[0].is_stream_aligned, steps[1].is_stream_aligned) = (vec![true], vec![true]);
     assert_eq!(JoinCosts { steps: &steps, configuration }.bytes(&[Placement::Shuffle; 2]), 0.15e6);

@@ -167,7 +167,9 @@ impl JoinTable {
         worker.reserve(values.len() * 3 * WordTable::ENTRY_BYTES)?;
 
         let (bounds, scratchpad) = (Bounds::of(&values), worker.control.settings.scratchpad);
-        let (slots, count, row_slots) = if Bitmap::suits(bounds, values.len()) && !(worker.control.settings.is_dpu() && bounds.span() > scratchpad as u64) {
+        let (slots, count, row_slots) = if Bitmap::suits(bounds, values.len())
+            && !(worker.control.settings.is_dpu() && bounds.span() > scratchpad as u64)
+        {
             let bitmap = Bitmap::new(&values, bounds);
             let (mut ranks, mut count) = (simd::map(&bitmap.words, u64::count_ones), 0);
             ranks.iter_mut().for_each(|rank| count += std::mem::replace(rank, count));

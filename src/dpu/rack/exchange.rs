@@ -208,7 +208,8 @@ impl Rack<'_> {
         for (&source, parcels) in sources.iter().zip(std::mem::take(&mut rows.parcels)) {
             let all: usize = wire_bytes(&parcels, rows.layout.len())?.into_iter().sum();
             let width = (all as f64 / rows_in(&parcels) as f64).max(1.0);
-            let parts = self.charge(source, &mut usage, || self.route((&route, &targets), (source, parcels), &rows))?;
+            let parts =
+                self.charge(source, &mut usage, || self.route((&route, &targets), (source, parcels), &rows))?;
             for (targets, parcels) in parts {
                 let entries = Batch::check_rows(rows_in(&parcels))?;
                 let bytes = (width * entries as f64).round() as usize;

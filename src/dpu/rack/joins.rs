@@ -104,7 +104,10 @@ impl Rack<'_> {
 
     fn skew(&self, sample: &Rows, keys: &[Expr]) -> Result<f64> {
         let (nodes, known) = (self.configuration.nodes, sample.layout.iter().copied().collect());
-        if sample.count() == 0 || keys.iter().any(|key| key.can_fail() || !key.uses_only(&known)) {
+        if sample.count() == 0
+            || keys.is_empty()
+            || keys.iter().any(|key| key.can_fail() || !key.uses_only(&known))
+        {
             return Ok(1.0);
         }
         let (keys, mut counts) = (self.key_columns(sample, keys)?, vec![0u32; nodes]);
@@ -150,7 +153,7 @@ impl Rack<'_> {
                 stream_rows: input.rows,
                 stream_bytes: input.rows * width(&input.output, &widths),
                 build_bytes: link.bytes()?,
-                skew: if link.can_shuffle() { self.skew(&sample, &probe)? } else { 1.0 },
+                skews: [self.skew(&sample, &probe)?, self.skew(&link.build, &build)?],
                 is_stream_aligned,
                 is_build_aligned: link.build.spread.hashes.contains(&build),
                 can_shuffle: link.can_shuffle(),
