@@ -15,8 +15,8 @@ PYTHON := scripts/python.sh
 export PG_CONFIG DESTDIR CARGO_TARGET_DIR
 
 .PHONY: all install uninstall installcheck setup demo demo-psql demo-stop bench bench-live \
-	bench-mixed bench-switch bench-operators bench-rack bench-clients test test-unit test-regress \
-	test-cluster test-versions soak package demo-shards stress fuzz sqlsmith lint lint-rust lint-python clean
+	bench-mixed bench-switch bench-operators bench-rack bench-clients bench-advice test test-unit \
+	test-regress test-cluster test-versions soak package demo-shards stress fuzz sqlsmith lint lint-rust lint-python clean
 .NOTPARALLEL:
 
 all:
@@ -72,6 +72,9 @@ bench-rack: setup
 
 bench-clients: setup
 	@$(PYTHON) -m bench.clients --scale $(SF) $(ARGS)
+
+bench-advice: setup
+	@$(PYTHON) -m bench.advice --scale $(SF) $(ARGS)
 
 test: test-unit test-regress test-cluster
 

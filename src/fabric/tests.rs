@@ -179,7 +179,8 @@ fn netjoins_worked_example() {
     let (mut steps, configuration) = (star(3.2e6, &[1e5, 1e5]), &rack(4, 0.0, ""));
     let costs = JoinCosts { steps: &steps, configuration };
     assert_eq!([Placement::Shuffle, Placement::Switch].map(|it| costs.bytes(&[it, it])), [4.95e6, 3.4e6]);
-    assert_eq!(costs.best(), [Placement::Switch; 2]);
+    // The switch sends its rows on by the next key, so the last shuffle moves only the build side.
+    assert_eq!(costs.best(), [Placement::Switch, Placement::Shuffle]);
     assert_eq!(JoinCosts { steps: &steps[..1], configuration }.best(), [Placement::Shuffle]);
     steps[0].skews[0] = 3.2;
     assert_eq!(JoinCosts { steps: &steps[..1], configuration }.best(), [Placement::Switch]);
@@ -189,10 +190,10 @@ fn netjoins_worked_example() {
 
 #[test]
 fn the_switch_gets_the_best_subset_that_fits() {
-    let (steps, configuration) = (&star(1e8, &[9e5, 4e5, 5e5]), &rack(4, 0.0, "switch_memory=1e6"));
+    let (steps, configuration) = (&star(1e8, &[9e5, 4e5, 5e5, 3e5]), &rack(4, 0.0, "switch_memory=1e6"));
     assert_eq!(
         JoinCosts { steps, configuration }.best(),
-        [Placement::Shuffle, Placement::Switch, Placement::Switch]
+        [Placement::Shuffle, Placement::Switch, Placement::Switch, Placement::Shuffle]
     );
     assert_eq!((switch_table_bytes(10, 4.0, 65.0), switch_table_bytes(10, 4.0, 129.0)), (Some(1320.0), None));
 }
