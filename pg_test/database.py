@@ -2,6 +2,7 @@
 
 import copy
 import itertools
+import os
 import subprocess
 import time
 from contextlib import contextmanager
@@ -96,7 +97,9 @@ class Database:
 
     def store_files(self, pattern="*"):
         directory = self.cluster.data / "pg_offload" / str(self.oid)
-        return sorted(path for path in directory.rglob(pattern) if path.is_file())
+        # Unlike a glob, a walk passes over a directory that a worker has just removed.
+        paths = (Path(parent, name) for parent, _, names in os.walk(directory) for name in names)
+        return sorted(path for path in paths if path.match(pattern) and path.is_file())
 
     def disconnect(self):
         self._monitor = None

@@ -79,18 +79,17 @@ impl SlotRows {
         })
     }
 
-    /// The other rows among the `len` of a tile.
+    /// Makes `mask` the other rows among the `len` of a tile.
     #[inline]
-    pub fn others(&self, tile: usize, len: usize) -> Mask {
-        let mut mask = Mask::first(len);
-        let Some((slots, starts)) = &self.0 else { return mask };
+    pub fn mark_others(&self, tile: usize, len: usize, mask: &mut Mask) {
+        mask.set_first(len);
+        let Some((slots, starts)) = &self.0 else { return };
         let first = tile * TILE;
         let slots_before = |row: usize| starts.partition_point(|start| (*start as usize) < row) as u32;
         let place = |slot: u32| (starts[slot as usize] as usize).saturating_sub(first).min(len);
         for slot in slots.within(slots_before(first + 1) - 1..slots_before(first + len)) {
             mask.clear(place(slot)..place(slot + 1));
         }
-        mask
     }
 }
 

@@ -3,15 +3,17 @@
 //! No file is ever changed: each is written under a temporary name and renamed. Nothing is synced,
 //! because a file that a crash loses or tears fails its checksum and costs only speed.
 
+use std::fmt::Display;
 use std::fs::{self, DirBuilder, File, OpenOptions};
 use std::io::{self, ErrorKind, Write};
-use std::os::unix::fs::{DirBuilderExt, MetadataExt, OpenOptionsExt};
+use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 use std::ptr::NonNull;
 use std::sync::Arc;
 
 use arrow_buffer::Buffer;
 use offload_plan::{Error, Result};
+use rustix::fs::{AtFlags, Stat, fstat, statat};
 use serde::de::DeserializeOwned;
 
 use crate::frame::{seal, unseal};
@@ -22,11 +24,11 @@ const JOURNAL: &str = "journal";
 
 /// A file's length and the time of its last change.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(crate) struct Stamp(u64, i64, i64);
+pub(crate) struct Stamp(i64, i64, u64);
 
-impl From<fs::Metadata> for Stamp {
-    fn from(file: fs::Metadata) -> Self {
-        Self(file.len(), file.mtime(), file.mtime_nsec())
+impl From<Stat> for Stamp {
+    fn from(file: Stat) -> Self {
+        Self(file.st_size, file.st_mtime, file.st_mtime_nsec)
     }
 }
 
@@ -46,7 +48,7 @@ fn chunk_name(id: u64) -> String {
     format!("{id:016x}.chunk")
 }
 
-fn failure(action: &str, path: &Path, cause: impl std::fmt::Display) -> Error {
+fn failure(action: &str, path: &Path, cause: impl Display) -> Error {
     Error::Store(format!("could not {action} file \"{}\": {cause}", path.display()))
 }
 
@@ -117,7 +119,7 @@ impl Directory {
         let path = self.0.join(chunk_name(id));
         let mapped = File::open(&path).and_then(|file| {
             // SAFETY: chunk files are never written after their rename, so the mapped bytes do not change.
-            Ok((file.metadata()?.into(), unsafe { memmap2::Mmap::map(&file) }?))
+            Ok((fstat(&file)?.into(), unsafe { memmap2::Mmap::map(&file) }?))
         });
         let (stamp, map) = mapped.map_err(|cause| failure("map", &path, cause))?;
         let (start, len) = (NonNull::from(&map[..]).cast(), map.len());
@@ -128,16 +130,21 @@ impl Directory {
         Ok(chunk)
     }
 
-    /// Whether a mapped chunk's file is as it was. Checksums are verified once, so a later change, and
-    /// above all a truncation, has to be caught before the mapping is touched again.
-    pub fn check_chunk(&self, chunk: &Chunk) -> bool {
-        let path = self.0.join(chunk_name(chunk.id()));
-        match fs::metadata(&path).map(Stamp::from) {
-            Ok(stamp) if Some(stamp) == chunk.stamp => return true,
-            Ok(_) => chunk.condemn(failure("trust", &path, "it changed after it was written")),
-            Err(cause) => chunk.condemn(failure("read", &path, cause)),
+    /// Condemns those of the mapped `chunks` whose file is not as it was. Checksums are verified once, so a
+    /// later change, and above all a truncation, has to be caught before the mapping is touched again.
+    pub fn check_chunks<'a>(&self, chunks: impl IntoIterator<Item = &'a Arc<Chunk>>) {
+        // Every query does this for every chunk, and walking the whole path would double the time.
+        let directory = File::open(&self.0);
+        for chunk in chunks {
+            let name = chunk_name(chunk.id());
+            let condemn = |action, cause: &dyn Display| chunk.condemn(failure(action, &self.0.join(&name), cause));
+            match directory.as_ref().map(|directory| statat(directory, &name, AtFlags::empty())) {
+                Ok(Ok(file)) if Some(file.into()) == chunk.stamp => {}
+                Ok(Ok(_)) => condemn("trust", &"it changed after it was written"),
+                Ok(Err(cause)) => condemn("read", &cause),
+                Err(cause) => condemn("read", cause),
+            }
         }
-        false
     }
 
     pub fn has_chunk(&self, chunk: &Chunk) -> bool {

@@ -56,7 +56,7 @@ impl Partition {
     }
 
     pub fn check_files(&self, directory: &Directory) {
-        self.mapped().for_each(|chunk| _ = directory.check_chunk(chunk));
+        directory.check_chunks(self.mapped());
     }
 
     /// Chunks that together are a fair sample of the rows.

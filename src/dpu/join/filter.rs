@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use offload_store::{Bounds, Column, Data, IntVector, Mask, Texts, flagged_rows, simd};
+use offload_store::{Bounds, Column, Data, IntVector, Mask, Texts, flagged_rows};
 use offload_switch::{Bloom, Demand, Meter, Sizing};
 
 use crate::hash::hash_bytes;
@@ -137,7 +137,6 @@ impl KeyFilter {
     /// A flag for each string that may be a key, if the keys are strings.
     pub fn test(&self, texts: &Texts) -> Vec<u8> {
         let Self::Texts(bloom) = self else { return vec![1; texts.codes.len()] };
-        let hashes: Vec<u64> = (0..texts.codes.len()).map(|row| hash_bytes(texts.get(row))).collect();
-        simd::map(&hashes, |hash| u8::from(bloom.may_hold(hash)))
+        texts.codes.iter().map(|&code| u8::from(bloom.may_hold(hash_bytes(texts.pool.get(code))))).collect()
     }
 }

@@ -35,6 +35,12 @@ pub struct Selection {
     pub listed: Option<Vec<u32>>,
 }
 
+impl Selection {
+    pub fn empty() -> Self {
+        Self { tile: 0, len: 0, count: 0, mask: Mask::first(0), listed: None }
+    }
+}
+
 #[derive(Clone)]
 enum Shape {
     /// Comparisons of the one column with constants.

@@ -108,7 +108,7 @@ impl Scan {
     fn read(
         &self,
         worker: &Worker,
-        conditions: &mut Conditions,
+        (conditions, selections): &mut (Conditions, [Selection; MORSEL_TILES]),
         stored: &StoredChunk,
         tiles: std::ops::Range<usize>,
         emit: Emit,
@@ -129,27 +129,22 @@ impl Scan {
         let own = rows_of(&stored.chunk, self.share);
         let step = if self.top.is_some() { TOP_TILES } else { MORSEL_TILES };
         for first in tiles.clone().step_by(step) {
-            let (mut all, mut tops) = (Vec::with_capacity(step), Vec::with_capacity(step));
-            for tile in first..tiles.end.min(first + step) {
-                let len = stored.chunk.tile_rows(tile);
-                let mut mask = stored.skipped.others(tile, len);
+            let (all, mut tops) = (&mut selections[..step.min(tiles.end - first)], Vec::with_capacity(step));
+            for (tile, selection) in (first..).zip(all.iter_mut()) {
+                let (len, mask) = (stored.chunk.tile_rows(tile), &mut selection.mask);
+                stored.skipped.mark_others(tile, len, mask);
                 let is_shared = own.start > tile * TILE || own.end < tile * TILE + len;
                 if is_shared {
                     mask.clear(0..own.start.saturating_sub(tile * TILE));
                     mask.clear(TILE.min(own.end - tile * TILE)..TILE);
                 }
-                tops.push(
-                    self.top.as_ref().filter(|(column, top)| !top.mask(vectors[*column], tile, &mut mask)),
-                );
-                let count = if stored.skipped.is_empty() && self.top.is_none() && !is_shared {
-                    len
-                } else {
-                    mask.count()
-                };
-                all.push(Selection { tile, len, count, mask, listed: None });
+                tops.push(self.top.as_ref().filter(|(column, top)| !top.mask(vectors[*column], tile, mask)));
+                let is_whole = stored.skipped.is_empty() && self.top.is_none() && !is_shared;
+                selection.count = if is_whole { len } else { mask.count() };
+                (selection.tile, selection.len, selection.listed) = (tile, len, None);
             }
-            conditions.select(worker, &vectors, &mut all)?;
-            self.totals.iter().for_each(|totals| totals.take(worker, &vectors, &mut all));
+            conditions.select(worker, &vectors, all)?;
+            self.totals.iter().for_each(|totals| totals.take(worker, &vectors, all));
             for (selection, top) in all.iter_mut().zip(tops).filter(|(it, _)| it.count > 0) {
                 let Selection { tile, len, mut count, ref mask, .. } = *selection;
                 let mut listed = selection.listed.take();
@@ -194,7 +189,7 @@ impl Source for Scan {
     }
 
     fn start(&self, threads: usize) -> Reader<'_> {
-        let mut conditions = self.conditions.clone();
+        let mut local = (self.conditions.clone(), std::array::from_fn(|_| Selection::empty()));
         Box::new(move |worker, emit| {
             // The heap is the slow part, so it goes first unless there is nobody to overlap it with.
             let stored_first = threads == 1 && self.next.load(Relaxed) < self.morsels.len();
@@ -204,7 +199,7 @@ impl Source for Scan {
                     let columns = (0..rows.columns.len()).collect();
                     let chunk = Arc::new(Chunk::encode(0, rows, Effort::Quick)?);
                     let tiles = 0..chunk.tiles();
-                    self.read(worker, &mut conditions, &StoredChunk::whole(chunk, columns), tiles, emit)?;
+                    self.read(worker, &mut local, &StoredChunk::whole(chunk, columns), tiles, emit)?;
                     return Ok(true);
                 }
                 if worker.host.is_some() && heap.wait(worker) {
@@ -217,7 +212,7 @@ impl Source for Scan {
                 return Ok(self.heap.as_ref().is_some_and(|heap| heap.wait(worker)));
             };
             worker.morsel.set(position as u64);
-            self.read(worker, &mut conditions, &self.stored[*chunk], tiles.clone(), emit)?;
+            self.read(worker, &mut local, &self.stored[*chunk], tiles.clone(), emit)?;
             Ok(true)
         })
     }

@@ -206,7 +206,8 @@ impl Statistics for TableStatistics {
         for heap in table.heaps.iter().step_by(table.heaps.len().div_ceil(SAMPLED_PARTITIONS).max(1)) {
             let Some((copy, positions)) = heap.stored(table, &attnums) else { continue };
             let mut sample = copy.partition.sample();
-            sample.retain(|chunk| crate::copies::directory(copy.table).check_chunk(chunk));
+            crate::copies::directory(copy.table).check_chunks(&sample);
+            sample.retain(|chunk| chunk.known_fault().is_none());
             let sampled: usize = sample.iter().map(|chunk| chunk.rows()).sum();
             let stored = sample.into_iter().map(|chunk| StoredChunk::whole(chunk, positions.clone()));
             let matches = count_matches(&Sampling, stored.collect(), &ids, predicates).ok()?;

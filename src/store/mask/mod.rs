@@ -49,10 +49,17 @@ impl<'a> Rows<'a> {
 impl Mask {
     #[inline]
     pub fn first(rows: usize) -> Self {
-        if rows == TILE {
-            return Self([u64::MAX; TILE / 64]);
+        let mut mask = Self([0; TILE / 64]);
+        mask.set_first(rows);
+        mask
+    }
+
+    #[inline]
+    pub(crate) fn set_first(&mut self, rows: usize) {
+        self.0.fill(u64::MAX);
+        if rows < TILE {
+            self.clear(rows..TILE);
         }
-        Self(std::array::from_fn(|word| low_bits(rows.saturating_sub(word * 64))))
     }
 
     pub fn of(rows: &[u32]) -> Self {
