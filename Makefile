@@ -89,6 +89,7 @@ test-cluster: setup
 	$(PYTHON) -m pytest $(ARGS)
 
 test-versions: setup
+	scripts/check_bundled.sh 17
 	for major in 16 18; do \
 		config=$$(scripts/other_postgres.sh $$major) && \
 		PG_CONFIG=$$config $(PYTHON) -m scripts.private_regress && \

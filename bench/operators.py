@@ -29,6 +29,7 @@ FROM generate_series(0, {KEYS} - 1) i;
 VACUUM ANALYZE pairs, facts, keys
 """
 SCAN = "SELECT sum(b) FROM pairs WHERE a < {}"
+PASSING, SCAN_ROUNDS = (0.1, 0.5, 0.9), 8
 JOIN = "SELECT sum(payload) FROM facts JOIN keys ON key = facts.{}"
 # Arithmetic hides a condition from the sample, and each of these is then taken to keep a third.
 UNDERESTIMATED = " AND ".join(f"b + {n} < 2000000000" for n in range(6))
@@ -60,23 +61,33 @@ def _node(connection: Connection, sql: str) -> Any:
     return plan[0]["Plan"]
 
 
-def scans(connection: Connection) -> None:
-    threads = available_threads()
+def _bandwidths(threads: int) -> list[float]:
     command = ["scripts/cargo.sh", "run", "--quiet", "--release", "--locked", "-p", "offload-store"]
     command += ["--example", "memory_bandwidth", "1", str(threads)]
-    alone, together = map(float, subprocess.check_output(command, cwd=CHECKOUT).split())
+    return list(map(float, subprocess.check_output(command, cwd=CHECKOUT).split()))
+
+
+def scans(connection: Connection) -> None:
+    threads = available_threads()
+    queries = [
+        f"SET offload.simd = {simd}; SET offload.threads = {count};"
+        + SCAN.format(int((2 * share - 1) * 2**31))
+        for share in PASSING
+        for simd, count in (("auto", threads), ("auto", 1), ("avx2", threads))
+    ]
+    # On a shared host the bandwidth drifts, so it takes turns with the queries.
+    rates, times = zip(
+        *((_bandwidths(threads), _best_seconds(connection, *queries)) for _ in range(SCAN_ROUNDS)),
+        strict=True,
+    )
+    alone, together = map(max, *rates)
     print(f"Memory: {alone / 1e9:.1f} GB/s on one thread, {together / 1e9:.1f} GB/s on {threads}")
     [(size,)] = connection.execute(
         "SELECT sum(bytes)::int8 FROM offload.columns WHERE relation = 'pairs'::regclass"
     ).fetchall()
     print(f"Filter and sum over {size / 1e6:.0f} MB of encoded columns")
-    for share in (0.1, 0.5, 0.9):
-        sql = SCAN.format(int((2 * share - 1) * 2**31))
-        settings = [("auto", threads), ("auto", 1), ("avx2", threads)]
-        best, one, avx2 = _best_seconds(
-            connection,
-            *(f"SET offload.simd = {s}; SET offload.threads = {t}; {sql}" for s, t in settings),
-        )
+    least = map(min, *times)
+    for share, best, one, avx2 in zip(PASSING, least, least, least, strict=True):
         print(
             f"  {share:.0%} pass: {PAIRS / best / 1e9:.2f} G rows/s,"
             f" {size / best / 1e9:.1f} GB/s,"

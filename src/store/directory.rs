@@ -137,7 +137,8 @@ impl Directory {
         let directory = File::open(&self.0);
         for chunk in chunks {
             let name = chunk_name(chunk.id());
-            let condemn = |action, cause: &dyn Display| chunk.condemn(failure(action, &self.0.join(&name), cause));
+            let condemn =
+                |action, cause: &dyn Display| chunk.condemn(failure(action, &self.0.join(&name), cause));
             match directory.as_ref().map(|directory| statat(directory, &name, AtFlags::empty())) {
                 Ok(Ok(file)) if Some(file.into()) == chunk.stamp => {}
                 Ok(Ok(_)) => condemn("trust", &"it changed after it was written"),

@@ -243,11 +243,15 @@ pub fn each_partition(
 ) -> Result<Vec<Parcel>> {
     let (types, inputs, whole) = (input.types, [input], vec![parcels]);
     let (rows, needed) = (rows_in(&whole[0]), need(&inputs, &whole));
-    let room = SCRATCHPADS_FOR_PARTITION * worker.control.settings.scratchpad;
-    let is_parallel = !needs_host && needed > 2 * room && worker.fits(needed);
-    let partitions = match is_parallel {
-        true => divide(&inputs, whole, (room, MAX_ROUNDS - 1), worker)?,
-        false => fit_memory(&inputs, whole, worker)?,
+    let settings = &worker.control.settings;
+    let room = SCRATCHPADS_FOR_PARTITION * settings.scratchpad;
+    let threads = if needs_host { 1 } else { worker.threads(threads_for(rows)) };
+    // Threads share the memory that is left. The cores of a DPU each have their own.
+    let share = if settings.is_dpu() { worker.room() } else { worker.room() / threads };
+    let partitions = match worker.fits(needed) {
+        false => divide(&inputs, whole, (share, 0), worker)?,
+        true if !needs_host && needed > 2 * room => divide(&inputs, whole, (room, MAX_ROUNDS - 1), worker)?,
+        true => vec![whole],
     };
     let apply = |worker: &Worker, mut partition: Partition| {
         let (rows, mut results) = (worker.unite(partition.remove(0), types)?, Vec::new());
@@ -256,11 +260,10 @@ pub fn each_partition(
         }
         Ok(results)
     };
-    // A partition that would keep one thread busy for long has them all.
-    let threads = worker.threads(threads_for(rows));
-    let (shared, own): (Vec<_>, Vec<_>) = partitions
-        .into_iter()
-        .partition(|partition| !is_parallel || 2 * threads * rows_in(&partition[0]) > rows);
+    // A partition that would keep one thread busy for long, or take more than its share, has them all.
+    let (shared, own): (Vec<_>, Vec<_>) = partitions.into_iter().partition(|partition| {
+        threads == 1 || 2 * threads * rows_in(&partition[0]) > rows || need(&inputs, partition) > share
+    });
     let mut results = worker.map(1, shared, apply)?;
     results.append(&mut worker.map(threads, own, apply)?);
     Ok(results.into_iter().flatten().collect())
