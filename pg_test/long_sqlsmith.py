@@ -4,6 +4,7 @@ Their answers are not determinate, so this looks only for crashes and internal e
 """
 
 import os
+import re
 import subprocess
 import time
 from itertools import takewhile
@@ -19,7 +20,8 @@ def statements(lines):
     for line in lines:
         statement += line
         if line.endswith(";\n"):
-            yield statement
+            # Both modes must meet the same rows, or an error of PostgreSQL's own looks like ours.
+            yield re.sub(r"tablesample \w+ \([\d.]+\)", r"\g<0> repeatable (1)", statement)
             statement = ""
 
 
