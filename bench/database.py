@@ -21,9 +21,13 @@ def available_threads() -> int:
     return len(os.sched_getaffinity(0))
 
 
+def memory_bytes() -> int:
+    return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+
+
 def tuned_settings(threads: int) -> dict[str, str]:
     """What an administrator would set for analytics on this machine."""
-    megabytes = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") >> 20
+    megabytes = memory_bytes() >> 20
     return {
         "shared_buffers": f"{min(megabytes // 4, 16384)}MB",
         "effective_cache_size": f"{megabytes * 3 // 4}MB",
