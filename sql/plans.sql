@@ -1,6 +1,8 @@
 -- The plans that the compiler chooses.
 CREATE TABLE shops AS SELECT g AS id, 'city ' || g % 10 AS city FROM generate_series(1, 200) g;
-CREATE TABLE sales AS
+-- From PostgreSQL 16, CREATE TABLE AS would add empty blocks.
+CREATE TABLE sales (id int, shop int, day date, price numeric(8,2));
+INSERT INTO sales
 SELECT g AS id, g % 200 + 1 AS shop, date '2024-01-01' + g / 500 AS day, (g % 500 / 4.0)::numeric(8,2) AS price
 FROM generate_series(1, 100000) g;
 CREATE INDEX ON sales (id);
