@@ -28,8 +28,14 @@ EXPLAIN (COSTS OFF)
 WITH totals AS (SELECT shop, sum(price) AS total FROM sales GROUP BY shop)
 SELECT shop FROM totals WHERE total = (SELECT max(total) FROM totals);
 
-EXPLAIN (ANALYZE, VERBOSE, COSTS OFF, TIMING OFF, SUMMARY OFF)
-SELECT day, count(*) FROM sales WHERE price BETWEEN 1 AND 2 GROUP BY day;
+-- PostgreSQL 18 shows rows with decimals.
+CREATE FUNCTION pg_temp.lines(command text) RETURNS SETOF text LANGUAGE plpgsql
+AS 'BEGIN RETURN QUERY EXECUTE command; END';
+SET offload.mode = force;
+SELECT replace(line, '.00 loops', ' loops') AS plan FROM pg_temp.lines($$
+EXPLAIN (ANALYZE, VERBOSE, COSTS OFF, TIMING OFF, SUMMARY OFF, BUFFERS OFF)
+SELECT day, count(*) FROM sales WHERE price BETWEEN 1 AND 2 GROUP BY day$$) line;
+SET offload.mode = require;
 
 SELECT id, random() FROM shops FOR UPDATE;
 RESET offload.mode;
