@@ -2,24 +2,17 @@
 
 import argparse
 import statistics
-import time
 from collections.abc import Sequence
 
 from bench import arguments
 from bench.progress import step
-from bench.turns import tpch_connection
+from bench.turns import seconds_of, tpch_connection
 from bench.workloads.tpch import Tpch
 from scripts.cluster import Connection
 from scripts.failure import run_command
 
 ROUNDS, REPEATS = 4, 5
 LEAST_SHARE = 0.9
-
-
-def _seconds(connection: Connection, sql: str) -> float:
-    start = time.perf_counter()
-    connection.execute(sql)
-    return time.perf_counter() - start
 
 
 def _with_store(
@@ -29,7 +22,7 @@ def _with_store(
     connection.execute("SELECT offload.unload(relation) FROM offload.tables")
     for command in commands:
         connection.execute(command)
-    times = [statistics.median(_seconds(connection, q) for _ in range(REPEATS)) for q in queries]
+    times = [statistics.median(seconds_of(connection, q) for _ in range(REPEATS)) for q in queries]
     [(size,)] = connection.execute("SELECT sum(bytes)::int8 FROM offload.tables").fetchall()
     return statistics.geometric_mean(times), size
 
@@ -42,7 +35,7 @@ def main() -> int:
     with tpch_connection(scale, keep=False) as connection:
         connection.execute("SELECT offload.unload(relation) FROM offload.tables")
         with step("run the queries with nothing loaded"):
-            before = statistics.geometric_mean(_seconds(connection, sql) for sql in queries)
+            before = statistics.geometric_mean(seconds_of(connection, sql) for sql in queries)
         stores = {
             "advised": [
                 row[0] for row in connection.execute("SELECT command FROM offload.advise()")

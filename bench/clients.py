@@ -9,7 +9,7 @@ from functools import partial
 import psycopg
 
 from bench import arguments
-from bench.turns import tpch_connection
+from bench.turns import seconds_of, tpch_connection
 from bench.workloads.tpch import Tpch
 from scripts.cluster import Connection
 from scripts.failure import run_command
@@ -50,13 +50,8 @@ def _throughput(
 
 
 def _first_query(address: str, sql: str) -> list[float]:
-    times = []
     with _connect(address) as connection:
-        for _ in range(4):
-            start = time.perf_counter()
-            connection.execute(sql)
-            times.append(time.perf_counter() - start)
-    return times
+        return [seconds_of(connection, sql) for _ in range(4)]
 
 
 def main() -> int:

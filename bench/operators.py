@@ -2,13 +2,13 @@
 
 import argparse
 import subprocess
-import time
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 from bench.database import available_threads
 from bench.progress import step
-from bench.turns import median_seconds, tpch_connection
+from bench.turns import median_seconds, seconds_of, tpch_connection
 from scripts.cluster import Connection
 from scripts.failure import run_command
 from scripts.state import CHECKOUT
@@ -47,12 +47,7 @@ SPILLING = {
 
 def _best_seconds(connection: Connection, *queries: str) -> list[float]:
     """The queries take turns. Like the bandwidth, each time is the best of several."""
-
-    def seconds(sql: str) -> float:
-        start = time.perf_counter()
-        connection.execute(sql)
-        return time.perf_counter() - start
-
+    seconds = partial(seconds_of, connection)
     return [min(own) for own in zip(*(map(seconds, queries) for _ in range(9)), strict=True)]
 
 

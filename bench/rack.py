@@ -5,7 +5,6 @@ Every figure comes from counted work. Only the CPU's side of performance per wat
 
 import argparse
 import statistics
-import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -14,7 +13,7 @@ from matplotlib.figure import Figure as Page
 
 from bench.database import available_threads
 from bench.progress import step
-from bench.turns import tpch_connection
+from bench.turns import seconds_of, tpch_connection
 from bench.workloads.tpch import Tpch
 from scripts.cluster import Connection
 from scripts.failure import run_command
@@ -107,12 +106,6 @@ def _rate(model: Any, name: str) -> float:
     return float(operation["Count"] / operation["Seconds"])
 
 
-def _cpu_seconds(connection: Connection, sql: str) -> float:
-    start = time.perf_counter()
-    connection.execute(sql)
-    return time.perf_counter() - start
-
-
 def rapid(connection: Connection) -> Findings:
     scan = _model(connection, "SELECT count(*) FROM narrow WHERE c0 < 0")
     yield Figure("Filter, cycles a row", 1.65, DPU_CYCLES / _rate(scan, "Filter"), is_input=True)
@@ -140,7 +133,7 @@ def rapid(connection: Connection) -> Findings:
     )
     watts, gains = CORE_WATTS * available_threads(), []
     for query in Tpch().queries():
-        seconds = statistics.median(_cpu_seconds(connection, query.sql) for _ in range(5))
+        seconds = statistics.median(seconds_of(connection, query.sql) for _ in range(5))
         gains.append(seconds * watts / _model(connection, query.sql)["Joules"])
     # The paper's 15 is against another system, which its own software beats 2.5 times on that CPU.
     yield Figure(

@@ -35,6 +35,12 @@ def tpch_connection(scale: float, keep: bool) -> Iterator[Connection]:
                 database.cluster.destroy()
 
 
+def seconds_of(connection: Connection, sql: str) -> float:
+    start = time.perf_counter()
+    connection.execute(sql)
+    return time.perf_counter() - start
+
+
 def median_seconds(
     connection: Connection,
     sql: str,
