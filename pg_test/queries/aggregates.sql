@@ -37,3 +37,10 @@ SELECT 1 FROM empty HAVING true;
 SELECT n, count(*), sum(total) FROM (SELECT i2, count(*) AS n, sum(m) AS total FROM t GROUP BY i2) per GROUP BY n;
 SELECT avg(mean), max(mean) > 0 FROM (SELECT avg(m) AS mean FROM t GROUP BY k) per;
 SELECT n FROM (SELECT count(*) AS n FROM t) whole WHERE n < 10;
+
+-- Counts and sums alone are taken from the encoded values.
+SELECT sum(x2), sum(x4), sum(x8), count(x8), count(xn), count(*) FROM t;
+SELECT sum(x2), sum(x4), sum(x8), sum(m), sum(r), count(s) FROM t WHERE k < 20;
+SELECT sum(x8), sum(x4), count(x4) FROM t WHERE x8 < 0;
+SELECT sum(xn), sum(n), sum(e), sum(w) FROM t WHERE g > 0;
+SELECT sum(x4), count(x4), count(*) FROM t WHERE x4 IS NULL;
