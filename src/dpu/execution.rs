@@ -8,6 +8,7 @@ use offload_plan::physical::{Op, Query};
 use offload_plan::{ColumnId, Expr, Result, Value};
 use offload_store::TILE;
 
+use crate::crew::{Crew, Finally};
 use crate::former::{Former, place, positions};
 use crate::limit::Slice;
 use crate::parcel::Parcel;
@@ -51,6 +52,7 @@ impl Execution {
     /// computed before the first is returned.
     pub fn next(&mut self, tables: &dyn Tables, threads: usize, all: bool) -> Result<Vec<Batch>> {
         self.control.settings.threads = threads;
+        let _rest = Finally(|| Crew::all().rest());
         let (query, worker) = (&*self.query, Worker::new(&self.control, Some(tables)));
         let streamed = if matches!(query.root.op, Op::Limit(_)) && !worker.is_counting() {
             &query.root.inputs[0]

@@ -5,7 +5,9 @@
 //! holds the `Host`. No other thread is at work once a call has returned or unwound.
 
 mod batch;
+mod cores;
 mod counting;
+mod crew;
 mod execution;
 mod expr;
 mod feed;

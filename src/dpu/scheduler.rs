@@ -1,11 +1,10 @@
-//! Threads: the backend's own, and helpers from a rayon pool that starts on first use.
+//! Threads: the backend's own, and its helpers.
 //!
 //! Helpers have every signal blocked and no way to reach PostgreSQL. An error or a panic on any thread
 //! stops the others at their next `check`, and the backend waits for them before it goes on.
 
-use std::cell::{Cell, RefCell};
+use std::cell::Cell;
 use std::cmp::Ordering;
-use std::rc::Rc;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize};
 use std::sync::mpsc::{self, RecvTimeoutError};
@@ -14,26 +13,19 @@ use std::time::{Duration, Instant};
 
 use offload_fabric::{Configuration, Operation};
 use offload_plan::{Collation, Error, Result};
-use rayon::{ThreadPool, ThreadPoolBuilder};
 
+use crate::crew::{self, Crew, Finally, SPIN};
 use crate::expr::trim_blanks;
 use crate::{Host, SpillFile, SwitchSettings, memory};
 
 /// How long the backend sleeps between polls while it waits for helpers.
 const POLL_INTERVAL: Duration = Duration::from_millis(2);
-/// Helpers usually finish within a morsel of the backend, which is less than a wake-up costs.
-const SPIN: Duration = Duration::from_micros(200);
-const HELPER_STACK: usize = 8 << 20;
+const CHORE_STACK: usize = 2 << 20;
 
 /// In place of a node id, for an operator that no node of the plan stands for.
 pub const UNCOUNTED: usize = usize::MAX;
 
-static BUSY_HELPERS: AtomicUsize = AtomicUsize::new(0);
 static EXITING: AtomicBool = AtomicBool::new(false);
-
-thread_local! {
-    static POOL: RefCell<Option<Rc<ThreadPool>>> = const { RefCell::new(None) };
-}
 
 #[derive(Debug, Clone, Copy)]
 pub struct Settings {
@@ -142,21 +134,7 @@ impl Control {
 /// Stops every helper for good. A process that exits from inside `Host` calls this before it frees anything.
 pub fn stop_all() {
     EXITING.store(true, SeqCst);
-    while BUSY_HELPERS.load(SeqCst) > 0 {
-        std::thread::sleep(Duration::from_millis(1));
-    }
-}
-
-fn pool(helpers: usize) -> Option<Rc<ThreadPool>> {
-    POOL.with_borrow_mut(|pool| {
-        if pool.as_ref().is_none_or(|pool| pool.current_num_threads() < helpers) {
-            let builder = ThreadPoolBuilder::new().num_threads(helpers).stack_size(HELPER_STACK);
-            *pool = with_signals_blocked(|| builder.thread_name(|_| "pg_offload".into()).build())
-                .ok()
-                .map(Rc::new);
-        }
-        pool.clone()
-    })
+    Crew::all().join();
 }
 
 /// Has a thread of its own run `chore` for the rest of the process's life, and give idle memory back.
@@ -167,31 +145,7 @@ pub fn run_periodically(interval: Duration, chore: impl Fn() + Send + 'static) {
         memory::release_idle();
     };
     // Without the thread, the process only holds on to more.
-    drop(with_signals_blocked(|| std::thread::Builder::new().name("pg_offload".into()).spawn(repeat)));
-}
-
-/// Threads inherit the signal mask, so those started by `start` never take one of PostgreSQL's signals.
-fn with_signals_blocked<T>(start: impl FnOnce() -> T) -> T {
-    // SAFETY: an all-zero `sigset_t` is valid, and the calls only fill and read these two.
-    let previous = unsafe {
-        let (mut all, mut previous) = (std::mem::zeroed(), std::mem::zeroed());
-        libc::sigfillset(&mut all);
-        libc::pthread_sigmask(libc::SIG_SETMASK, &all, &mut previous);
-        previous
-    };
-    let started = start();
-    // SAFETY: `previous` was filled above.
-    unsafe { libc::pthread_sigmask(libc::SIG_SETMASK, &previous, std::ptr::null_mut()) };
-    started
-}
-
-/// Runs its closure when dropped, which includes unwinding.
-struct Finally<F: FnMut()>(F);
-
-impl<F: FnMut()> Drop for Finally<F> {
-    fn drop(&mut self) {
-        (self.0)();
-    }
+    drop(crew::spawn(CHORE_STACK, repeat));
 }
 
 /// One thread's view of an execution.
@@ -334,40 +288,40 @@ impl<'a> Worker<'a> {
     /// How many threads to use for work that could occupy `wanted`.
     pub fn threads(&self, wanted: usize) -> usize {
         // The helpers are busy if this query runs inside a function that another one calls.
-        if self.host.is_some() && BUSY_HELPERS.load(SeqCst) == 0 {
+        if wanted > 1 && self.host.is_some() && !Crew::all().is_busy() {
             wanted.clamp(1, self.control.settings.threads)
         } else {
             1
         }
     }
 
-    /// Runs `work` once on each of up to `threads` threads, this one included.
+    /// Runs `work` on this thread, and on those of `threads - 1` helpers that get to it before that has ended.
     pub fn parallel(&self, threads: usize, work: &(dyn Fn(&Worker) -> Result<()> + Sync)) -> Result<()> {
-        let helpers = self.threads(threads) - 1;
-        let Some(pool) = (helpers > 0).then(|| pool(self.control.settings.threads - 1)).flatten() else {
-            return work(self);
-        };
-        let (control, node) = (self.control, self.clock.get().map(|(node, _)| node));
-        let stop_on_panic = || Finally(|| _ = control.stopped.fetch_or(std::thread::panicking(), SeqCst));
-        pool.in_place_scope(|scope| {
-            let _stop = stop_on_panic();
-            for _ in 0..helpers {
-                BUSY_HELPERS.fetch_add(1, SeqCst);
-                scope.spawn(|_| {
-                    let _done = Finally(|| {
-                        BUSY_HELPERS.fetch_sub(1, SeqCst);
-                        control.backend.unpark();
-                    });
-                    let _stop = stop_on_panic();
-                    let helper = Worker::new(control, None);
-                    control.settle(
-                        node.map_or_else(|| work(&helper), |node| helper.timed(node, || work(&helper))),
-                    );
-                });
+        let (control, crew) = (self.control, Crew::of(self.threads(threads) - 1));
+        let is_alone = crew.is_empty();
+        let work = |worker: &Worker| {
+            // If there are helpers, the panic is theirs.
+            while control.settings.panic {
+                assert!(worker.host.is_some() && !is_alone, "offload.debug_panic is on");
+                worker.check()?;
             }
+            work(worker)
+        };
+        if is_alone {
+            return work(self);
+        }
+        let node = self.clock.get().map_or(UNCOUNTED, |(node, _)| node);
+        let stop_on_panic = || Finally(|| if std::thread::panicking() { control.stopped.store(true, SeqCst) });
+        let help = || {
+            let (_stop, helper) = (stop_on_panic(), Worker::new(control, None));
+            control.settle(helper.timed(node, || work(&helper)));
+        };
+        crew.run(&help, || {
+            let _stop = stop_on_panic();
             control.settle(work(self));
+            crew.withdraw();
             let waiting = Instant::now();
-            while BUSY_HELPERS.load(SeqCst) > 0 {
+            while crew.is_busy() {
                 if waiting.elapsed() < SPIN {
                     std::thread::yield_now();
                 } else {

@@ -183,10 +183,6 @@ impl Task {
             // The threads go on with the states that they had for an earlier source.
             let idle = Mutex::new(std::mem::take(&mut *lock(&locals)));
             worker.parallel(threads, &|worker| {
-                assert!(
-                    !worker.control.settings.panic || (worker.host.is_some() && threads > 1),
-                    "offload.debug_panic is on"
-                );
                 worker.stage.set(stage);
                 let mut steps: Vec<_> =
                     operators.iter().map(|(id, operator)| (*id, operator.start())).collect();
