@@ -54,3 +54,13 @@ SELECT count(*), sum(null_run), count(mode), sum(byte), avg(scattered), sum(wide
 SELECT count(*), sum(exceptional), count(exceptional) FROM big WHERE id BETWEEN 101 AND 299000 AND flag;
 SELECT count(*), count(rare), sum(price) FROM big WHERE scattered < -2140000000 OR id < 0;
 SELECT count(*), count(rare), sum(price) FROM big WHERE byte > 125;
+-- Bounds that rule out whole chunks, or all of them
+SELECT count(*), sum(id), min(id), max(id) FROM big WHERE id >= 300000;
+SELECT count(*), sum(id), min(id), max(id) FROM big WHERE id <= 1 AND rare IS NULL;
+SELECT count(*), sum(id), count(word) FROM big WHERE id > 299999.5 AND id < 300000.5;
+SELECT count(*), sum(id), count(word) FROM big WHERE id > 400000;
+SELECT count(*), sum(id) FROM big WHERE absent >= 1;
+SELECT id FROM big WHERE day < '1995-01-01' OR day IS NULL;
+SELECT id FROM big WHERE day < '1995-01-01';
+SELECT id FROM big WHERE moment >= '2020-08-01' AND day < 'infinity' ORDER BY id DESC LIMIT 3;
+SELECT count(*), count(big.id) FROM lookup LEFT JOIN big ON big_id = big.id AND big.id > 500000;

@@ -85,9 +85,10 @@ impl Helper {
 
     fn wake(&self, cores: &Cell<Option<Cores>>) {
         self.seat.is_wanted.store(true, SeqCst);
+        // Under this lock, a helper that is just waking cannot miss that it has been confined.
+        let mut restored = lock(&self.seat.cores);
         if !self.seat.is_awake.load(SeqCst) {
             cores.set(cores.get().or_else(Cores::own));
-            let mut restored = lock(&self.seat.cores);
             *restored = cores.get().inspect(|cores| cores.keep_away(&self.thread));
             drop(restored);
             self.thread.thread().unpark();
@@ -173,7 +174,10 @@ impl Crew {
         }
         meanwhile();
         drop(joining);
-        self.0.iter().filter_map(|helper| lock(&helper.seat.panic).take()).last().map(resume_unwind);
+        let mut panics: Vec<_> = self.0.iter().filter_map(|helper| lock(&helper.seat.panic).take()).collect();
+        if let Some(panic) = panics.pop() {
+            resume_unwind(panic);
+        }
     }
 }
 
@@ -199,4 +203,78 @@ pub fn spawn(stack: usize, work: impl FnOnce() + Send + 'static) -> Option<JoinH
     // SAFETY: `previous` was filled above.
     unsafe { libc::pthread_sigmask(libc::SIG_SETMASK, &previous, std::ptr::null_mut()) };
     started.ok()
+}
+
+#[cfg(test)]
+mod tests {
+    use std::sync::atomic::AtomicUsize;
+
+    use super::*;
+
+    fn wait_for(count: &AtomicUsize, wanted: usize) {
+        while count.load(SeqCst) < wanted {
+            thread::yield_now();
+        }
+    }
+
+    #[test]
+    fn every_offer_reaches_a_helper_whether_it_sleeps_or_lingers() {
+        let (crew, mut random) = (Crew::of(3), fastrand::Rng::with_seed(1));
+        for _ in 0..500 {
+            let count = AtomicUsize::new(0);
+            crew.run(&|| _ = count.fetch_add(1, SeqCst), || wait_for(&count, 3));
+            assert_eq!(count.into_inner(), 3);
+            match random.u8(..3) {
+                0 => crew.rest(),
+                1 => thread::sleep(2 * SPIN * random.u32(..100) / 100),
+                _ => {}
+            }
+        }
+    }
+
+    #[test]
+    fn no_job_outlives_its_call_even_if_that_panics() {
+        let (crew, started, ended) = (Crew::of(2), AtomicUsize::new(0), AtomicUsize::new(0));
+        let job = || {
+            started.fetch_add(1, SeqCst);
+            thread::sleep(SPIN);
+            ended.fetch_add(1, SeqCst);
+        };
+        for round in 0..200 {
+            let meanwhile = || {
+                thread::sleep(SPIN * (round % 10) / 10);
+                if round % 3 == 0 {
+                    resume_unwind(Box::new(()));
+                }
+            };
+            assert_eq!(catch_unwind(AssertUnwindSafe(|| crew.run(&job, meanwhile))).is_err(), round % 3 == 0);
+            let done = ended.load(SeqCst);
+            thread::sleep(SPIN);
+            assert_eq!(started.load(SeqCst), done);
+        }
+    }
+
+    #[test]
+    fn a_helper_passes_its_panic_on_and_stays_usable() {
+        let (crew, count) = (Crew::of(1), AtomicUsize::new(0));
+        let fail = || {
+            count.fetch_add(1, SeqCst);
+            resume_unwind(Box::new(7))
+        };
+        let panic = catch_unwind(AssertUnwindSafe(|| crew.run(&fail, || wait_for(&count, 1))));
+        assert_eq!(panic.unwrap_err().downcast_ref(), Some(&7));
+        crew.run(&|| _ = count.fetch_add(1, SeqCst), || wait_for(&count, 2));
+    }
+
+    #[test]
+    fn a_helper_works_on_all_of_the_cores() {
+        let (crew, cores) = (Crew::of(1), || thread::available_parallelism().unwrap().get());
+        for _ in 0..20 {
+            let seen = AtomicUsize::new(0);
+            crew.run(&|| seen.store(cores(), SeqCst), || wait_for(&seen, 1));
+            assert_eq!(seen.into_inner(), cores());
+            crew.rest();
+            thread::sleep(SPIN);
+        }
+    }
 }

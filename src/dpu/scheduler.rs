@@ -301,9 +301,11 @@ impl<'a> Worker<'a> {
         let is_alone = crew.is_empty();
         let work = |worker: &Worker| {
             // If there are helpers, the panic is theirs.
-            while control.settings.panic {
+            if control.settings.panic {
                 assert!(worker.host.is_some() && !is_alone, "offload.debug_panic is on");
-                worker.check()?;
+                loop {
+                    worker.check()?;
+                }
             }
             work(worker)
         };
@@ -311,7 +313,13 @@ impl<'a> Worker<'a> {
             return work(self);
         }
         let node = self.clock.get().map_or(UNCOUNTED, |(node, _)| node);
-        let stop_on_panic = || Finally(|| if std::thread::panicking() { control.stopped.store(true, SeqCst) });
+        let stop_on_panic = || {
+            Finally(|| {
+                if std::thread::panicking() {
+                    control.stopped.store(true, SeqCst)
+                }
+            })
+        };
         let help = || {
             let (_stop, helper) = (stop_on_panic(), Worker::new(control, None));
             control.settle(helper.timed(node, || work(&helper)));

@@ -8,6 +8,8 @@ use crate::column::MAX_DECIMAL_SCALE;
 /// A chunk closes at the first block boundary past either limit.
 pub(crate) const CHUNK_ROWS: usize = 128 * 1024;
 pub(crate) const CHUNK_BYTES: usize = 32 << 20;
+/// Each file costs every query a check, so a heap's chunks may pass `CHUNK_ROWS` to stay this few.
+const CHUNKS_FOR_HEAP: usize = 64;
 /// Bounds the blocks of a chunk over a stretch of heap that holds few rows.
 pub(crate) const CHUNK_BLOCKS: usize = 16 * 1024;
 
@@ -123,8 +125,38 @@ impl ChunkBuilder {
 
     /// Whether the builder holds a chunk's worth divided by `parts`.
     pub fn is_full(&self, parts: usize) -> bool {
-        self.rows() >= CHUNK_ROWS / parts
-            || self.blocks() >= CHUNK_BLOCKS / parts
+        self.rows() >= CHUNK_ROWS / parts || self.is_at_limit(parts)
+    }
+
+    /// Whether it holds enough for a stored chunk of a heap with that many blocks.
+    pub fn is_full_for(&self, heap_blocks: u32) -> bool {
+        if self.blocks() < heap_blocks as usize / CHUNKS_FOR_HEAP {
+            self.is_at_limit(1)
+        } else {
+            self.is_full(1)
+        }
+    }
+
+    fn is_at_limit(&self, parts: usize) -> bool {
+        self.blocks() >= CHUNK_BLOCKS / parts
             || self.columns.iter().map(ColumnBuilder::bytes).sum::<usize>() >= CHUNK_BYTES / parts
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn chunks_grow_with_their_heap_up_to_a_size() {
+        let rows = |heap_blocks| {
+            let mut builder = ChunkBuilder::new([Type::Int8; 4]);
+            while !builder.is_full_for(heap_blocks) {
+                builder.columns.iter_mut().for_each(|column| (0..128).for_each(|row| column.push_int(row)));
+                builder.end_block(128);
+            }
+            builder.rows()
+        };
+        assert_eq!([10_000, 64 * 3000, u32::MAX].map(rows), [CHUNK_ROWS, 3000 * 128, CHUNK_BYTES / 32]);
     }
 }

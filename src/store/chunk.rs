@@ -175,6 +175,12 @@ impl Chunk {
         self.footer.columns[column].vector.len
     }
 
+    /// Those of an integral column that is not all null. They are known without reading the vector.
+    pub fn bounds(&self, column: usize) -> Option<Bounds> {
+        self.footer.columns[column].bounds
+    }
+
+    #[inline]
     pub fn tile_rows(&self, tile: usize) -> usize {
         TILE.min(self.rows() - tile * TILE)
     }

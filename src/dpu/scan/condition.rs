@@ -349,6 +349,15 @@ impl Conditions {
         Ok(())
     }
 
+    /// Whether a chunk's bounds show that none of its rows passes.
+    pub(super) fn exclude(&self, stored: &StoredChunk) -> bool {
+        self.list.iter().any(|condition| {
+            let Shape::Range(comparisons) = &condition.shape else { return false };
+            let bounds = stored.chunk.bounds(stored.columns[condition.columns[0]]);
+            bounds.is_some_and(|own| units_within(comparisons, 0).is_some_and(|range| !range.overlaps(own)))
+        })
+    }
+
     pub(super) fn uses(&self, column: usize) -> bool {
         self.list.iter().any(|condition| condition.columns.contains(&column))
     }

@@ -19,6 +19,7 @@ use crate::task::{Emit, Reader, Source};
 use crate::{Batch, StoredChunk, TableRead};
 pub use condition::Conditions;
 use condition::Selection;
+use totals::Tally;
 pub use totals::Totals;
 
 /// A morsel has at most this many tiles, and fewer where that would leave threads idle.
@@ -49,6 +50,13 @@ pub struct Scan {
     share: Share,
 }
 
+/// What one thread keeps from morsel to morsel.
+struct Local<'a> {
+    conditions: Conditions,
+    selections: [Selection; MORSEL_TILES],
+    tally: Option<Tally<'a>>,
+}
+
 /// Which part of each chunk to read, of how many.
 pub type Share = (usize, usize);
 
@@ -58,20 +66,24 @@ fn rows_of(chunk: &Chunk, (part, parts): Share) -> std::ops::Range<usize> {
 
 impl Scan {
     pub fn new(
-        (read, share): (TableRead, Share),
+        (mut read, share): (TableRead, Share),
         conditions: Conditions,
         output: Vec<usize>,
         threads: usize,
     ) -> Self {
+        read.stored.retain(|stored| !conditions.exclude(stored));
         let stored_rows: usize = read.stored.iter().map(|stored| rows_of(&stored.chunk, share).len()).sum();
         let step = (stored_rows / TILE / (8 * threads)).clamp(1, MORSEL_TILES);
-        let mut morsels = Vec::new();
+        let (mut morsels, mut left) = (Vec::new(), stored_rows / TILE);
         for (chunk, stored) in read.stored.iter().enumerate() {
             let own = rows_of(&stored.chunk, share);
             let (mut first, last) = (own.start / TILE, own.end.div_ceil(TILE));
             while first < last && !own.is_empty() {
-                // The first are small, so that a LIMIT does not wait for a whole one.
-                let end = last.min(first + step.min(1 << morsels.len().min(8)));
+                // The first are small, so that a LIMIT does not wait for a whole one, and so are the last, so that
+                // the threads end together.
+                let size = step.min(1 << morsels.len().min(8)).min((left / (2 * threads)).max(2));
+                let end = last.min(first + size);
+                left = left.saturating_sub(end - first);
                 morsels.push((chunk, std::mem::replace(&mut first, end)..end));
             }
         }
@@ -108,7 +120,7 @@ impl Scan {
     fn read(
         &self,
         worker: &Worker,
-        (conditions, selections): &mut (Conditions, [Selection; MORSEL_TILES]),
+        Local { conditions, selections, tally }: &mut Local,
         stored: &StoredChunk,
         tiles: std::ops::Range<usize>,
         emit: Emit,
@@ -119,6 +131,7 @@ impl Scan {
         }
         let vectors: Vec<&Vector> =
             stored.columns.iter().map(|&column| stored.chunk.vector(column)).collect::<Result<_>>()?;
+        vectors.iter().for_each(|vector| vector.prefetch_zones(tiles.clone()));
         conditions.prepare(worker, &stored.chunk, &vectors)?;
         let mut decode = |tile: usize, count: usize, rows: Rows| {
             let columns = self.output.iter().map(|&column| vectors[column].decode(tile, rows));
@@ -144,7 +157,7 @@ impl Scan {
                 (selection.tile, selection.len, selection.listed) = (tile, len, None);
             }
             conditions.select(worker, &vectors, all)?;
-            self.totals.iter().for_each(|totals| totals.take(worker, &vectors, all));
+            tally.iter_mut().for_each(|tally| tally.take(worker, &vectors, all));
             for (selection, top) in all.iter_mut().zip(tops).filter(|(it, _)| it.count > 0) {
                 let Selection { tile, len, mut count, ref mask, .. } = *selection;
                 let mut listed = selection.listed.take();
@@ -189,7 +202,11 @@ impl Source for Scan {
     }
 
     fn start(&self, threads: usize) -> Reader<'_> {
-        let mut local = (self.conditions.clone(), std::array::from_fn(|_| Selection::empty()));
+        let mut local = Local {
+            conditions: self.conditions.clone(),
+            selections: std::array::from_fn(|_| Selection::empty()),
+            tally: self.totals.as_deref().map(Totals::tally),
+        };
         Box::new(move |worker, emit| {
             // The heap is the slow part, so it goes first unless there is nobody to overlap it with.
             let stored_first = threads == 1 && self.next.load(Relaxed) < self.morsels.len();

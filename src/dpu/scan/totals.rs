@@ -47,23 +47,8 @@ impl Totals {
         Some(Self { node, wanted, values: Mutex::new(vec![None; calls.len()]) })
     }
 
-    /// Adds up and empties those selections for which that is possible, and the quicker way.
-    pub(super) fn take(&self, worker: &Worker, vectors: &[&Vector], all: &mut [Selection]) {
-        let summed = || self.wanted.iter().filter(|total| total.is_sum).filter_map(|total| total.column);
-        let is_taken = |it: &&mut Selection| {
-            it.count > 0
-                && it.listed.is_none()
-                && summed().all(|column| it.count >= LEAST_SUMMED && vectors[column].can_sum(it.tile))
-        };
-        let taken: Vec<&mut Selection> = all.iter_mut().filter(is_taken).collect();
-        for (at, total) in self.wanted.iter().enumerate() {
-            if let Some(own) = total.over(vectors, &taken) {
-                let all = &mut lock(&self.values)[at];
-                *all = Some(all.as_ref().unwrap_or(&Numeric::ZERO).plus(&own));
-            }
-        }
-        let rows: usize = taken.into_iter().map(|it| std::mem::take(&mut it.count)).sum();
-        worker.control.metrics[self.node].rows.fetch_add(rows as u64, Relaxed);
+    pub(super) fn tally(&self) -> Tally<'_> {
+        Tally { totals: self, values: vec![None; self.wanted.len()] }
     }
 
     /// One row of partial results.
@@ -78,6 +63,46 @@ impl Totals {
         };
         let columns = self.wanted.iter().zip(lock(&self.values).iter()).map(column).collect::<Result<_>>()?;
         Ok(Batch { rows: 1, columns })
+    }
+}
+
+/// One thread's part of the totals, which joins the others when it is dropped.
+pub(super) struct Tally<'a> {
+    totals: &'a Totals,
+    values: Vec<Option<Numeric>>,
+}
+
+fn add(totals: &mut [Option<Numeric>], parts: impl Iterator<Item = Option<Numeric>>) {
+    for (total, part) in totals.iter_mut().zip(parts) {
+        if let Some(part) = part {
+            *total = Some(total.as_ref().unwrap_or(&Numeric::ZERO).plus(&part));
+        }
+    }
+}
+
+impl Tally<'_> {
+    /// Adds up and empties those selections for which that is possible, and the quicker way.
+    pub fn take(&mut self, worker: &Worker, vectors: &[&Vector], all: &mut [Selection]) {
+        let Totals { node, wanted, .. } = self.totals;
+        let summed = || wanted.iter().filter(|total| total.is_sum).filter_map(|total| total.column);
+        let is_taken = |it: &&mut Selection| {
+            it.count > 0
+                && it.listed.is_none()
+                && summed().all(|column| it.count >= LEAST_SUMMED && vectors[column].can_sum(it.tile))
+        };
+        let mut taken = Vec::with_capacity(all.len());
+        taken.extend(all.iter_mut().filter(is_taken));
+        add(&mut self.values, wanted.iter().map(|total| total.over(vectors, &taken)));
+        let rows: usize = taken.into_iter().map(|it| std::mem::take(&mut it.count)).sum();
+        if worker.control.settings.timed {
+            worker.control.metrics[*node].rows.fetch_add(rows as u64, Relaxed);
+        }
+    }
+}
+
+impl Drop for Tally<'_> {
+    fn drop(&mut self) {
+        add(&mut lock(&self.totals.values), self.values.drain(..));
     }
 }
 

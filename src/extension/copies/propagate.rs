@@ -89,17 +89,21 @@ impl Host for Source<'_> {
         let (mut blocks, mut reader) = (self.blocks.borrow_mut(), self.reader.borrow_mut());
         let Some(&(_, is_unit)) = blocks.peek() else { return Ok(None) };
         let mut runs: Vec<Range<u32>> = Vec::new();
-        let rows = reader.read(1, || {
-            let continues = |block: u32| runs.last().is_none_or(|run| is_unit || run.end == block);
-            let (block, _) =
-                blocks.next_if(|&(block, kind)| kind == is_unit && continues(block) && !self.must_stop())?;
-            match runs.last_mut() {
-                Some(run) if run.end == block => run.end += 1,
-                _ => runs.push(block..block + 1),
-            }
-            self.read.set(self.read.get() + 1);
-            Some(block)
-        });
+        let heap_blocks = if is_unit { 0 } else { self.relation.blocks() };
+        let rows = reader.read(
+            |rows| rows.is_full_for(heap_blocks),
+            || {
+                let continues = |block: u32| runs.last().is_none_or(|run| is_unit || run.end == block);
+                let (block, _) = blocks
+                    .next_if(|&(block, kind)| kind == is_unit && continues(block) && !self.must_stop())?;
+                match runs.last_mut() {
+                    Some(run) if run.end == block => run.end += 1,
+                    _ => runs.push(block..block + 1),
+                }
+                self.read.set(self.read.get() + 1);
+                Some(block)
+            },
+        );
         if runs.is_empty() {
             return Ok(None);
         }

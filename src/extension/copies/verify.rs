@@ -43,8 +43,10 @@ fn agrees(
     let mut slots = slots.filter(|(block, slot)| !info.retired.contains(*slot) && served(*block)).peekable();
     while slots.peek().is_some() {
         let mut read = offload_store::BlockSet::default();
-        let rows =
-            reader.read(1, || slots.next().inspect(|(_, slot)| read.insert(*slot)).map(|(block, _)| block));
+        let rows = reader.read(
+            |rows| rows.is_full(1),
+            || slots.next().inspect(|(_, slot)| read.insert(*slot)).map(|(block, _)| block),
+        );
         let fresh = Chunk::encode(0, rows, Effort::Quick)?;
         let stored: Vec<u32> = chunk.rows_of_slots(read)?.ranges().flatten().collect();
         let all: Vec<u32> = (0..fresh.rows() as u32).collect();

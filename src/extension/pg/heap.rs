@@ -122,12 +122,15 @@ impl HeapReader {
         self.tracked.as_mut().map(|(_, found)| std::mem::take(found)).unwrap_or_default()
     }
 
-    /// Reads the visible rows of the blocks that `next` gives, until it ends or there are a chunk's worth
-    /// divided by `parts`.
-    pub fn read(&mut self, parts: usize, mut next: impl FnMut() -> Option<u32>) -> ChunkBuilder {
+    /// Reads the visible rows of the blocks that `next` gives, until it ends or there are enough.
+    pub fn read(
+        &mut self,
+        is_enough: impl Fn(&ChunkBuilder) -> bool,
+        mut next: impl FnMut() -> Option<u32>,
+    ) -> ChunkBuilder {
         let mut rows = ChunkBuilder::new(self.columns.iter().map(|sql| sql.ty));
         let mut more =
-            || !rows.is_full(parts) && next().map(|block| self.read_block(block, &mut rows)).is_some();
+            || !is_enough(&rows) && next().map(|block| self.read_block(block, &mut rows)).is_some();
         while with_scratch_memory(|| (0..BLOCKS_PER_SCRATCH).all(|_| more())) {}
         rows
     }

@@ -187,7 +187,7 @@ impl Host for Admitted {
         let heaps = &mut self.heap_scans.borrow_mut()[scan];
         while let Some(HeapScan { reader, blocks, next }) = heaps.front_mut() {
             let mut left = blocks.within(*next..u32::MAX).inspect(|block| *next = block + 1);
-            let rows = reader.read(HEAP_PIECES, || left.next());
+            let rows = reader.read(|rows| rows.is_full(HEAP_PIECES), || left.next());
             if rows.blocks() > 0 {
                 return Ok(Some(rows));
             }

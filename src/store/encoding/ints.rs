@@ -178,6 +178,10 @@ impl IntVector {
         Ints { values: self.decode_as(tile, rows, |value| value).into(), bounds }
     }
 
+    pub(super) fn prefetch_zones(&self, tiles: Range<usize>) {
+        self.zones[2 * tiles.start..2 * tiles.end].chunks(8).for_each(|line| simd::prefetch(line.as_ptr()));
+    }
+
     /// Starts to fetch the chosen rows of a tile from memory.
     #[inline]
     pub(super) fn prefetch(&self, tile: usize, rows: &[u32]) {

@@ -4,6 +4,7 @@ mod decimals;
 mod ints;
 mod texts;
 
+use std::ops::Range;
 use std::sync::Arc;
 
 use arrow_buffer::ScalarBuffer;
@@ -137,6 +138,11 @@ impl Vector {
 
     pub fn keep_valid(&self, tile: usize, mask: &mut Mask) {
         mask.keep_bits(self.valid_words(tile));
+    }
+
+    /// Starts to fetch the bounds of some tiles, which the first use of each would otherwise wait for.
+    pub fn prefetch_zones(&self, tiles: Range<usize>) {
+        self.ordinals(tiles.start).into_iter().for_each(|ints| ints.prefetch_zones(tiles.clone()));
     }
 
     /// Starts to fetch the chosen rows of a tile from memory.

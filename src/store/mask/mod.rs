@@ -95,6 +95,7 @@ impl Mask {
         }
     }
 
+    #[inline]
     pub fn count(&self) -> usize {
         simd::reduce(&self.0, 0, |count, word| count + word.count_ones() as usize)
     }
