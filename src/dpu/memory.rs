@@ -6,6 +6,7 @@
 use std::alloc::{GlobalAlloc, Layout};
 use std::cell::Cell;
 use std::sync::atomic::{AtomicBool, AtomicIsize, Ordering};
+use std::time::Duration;
 
 use mimalloc::MiMalloc;
 
@@ -22,6 +23,15 @@ thread_local! {
 /// The bytes that this process has allocated from Rust.
 pub fn used() -> usize {
     USED.load(Ordering::Relaxed).max(0) as usize
+}
+
+/// mimalloc's `mi_option_purge_delay`, which its bindings do not name.
+const PURGE_DELAY: libmimalloc_sys::mi_option_t = 15;
+
+/// Lets a busy process keep freed memory for this long.
+pub(crate) fn keep_freed(time: Duration) {
+    // SAFETY: the option is a count of milliseconds, and may change at any time.
+    unsafe { libmimalloc_sys::mi_option_set(PURGE_DELAY, time.as_millis() as _) };
 }
 
 /// Returns freed memory to the system, if there was no sizeable allocation since the last call.
@@ -75,5 +85,14 @@ unsafe impl GlobalAlloc for Counting {
         count(size as isize - layout.size() as isize);
         // SAFETY: the caller's contract is the same.
         unsafe { MiMalloc.realloc(pointer, layout, size) }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn the_purge_delay_is_the_option_whose_default_is_a_second() {
+        // SAFETY: only reads.
+        assert_eq!(unsafe { libmimalloc_sys::mi_option_get(super::PURGE_DELAY) }, 1000);
     }
 }

@@ -139,6 +139,7 @@ pub fn stop_all() {
 
 /// Has a thread of its own run `chore` for the rest of the process's life, and give idle memory back.
 pub fn run_periodically(interval: Duration, chore: impl Fn() + Send + 'static) {
+    memory::keep_freed(interval);
     let repeat = move || loop {
         std::thread::sleep(interval);
         chore();

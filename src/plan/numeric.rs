@@ -73,7 +73,7 @@ impl Numeric {
     }
 
     /// From base-10000 digits, of which the first counts `10000^weight`.
-    #[inline]
+    #[inline(always)]
     pub fn from_digits(
         negative: bool,
         weight: i32,
@@ -92,6 +92,12 @@ impl Numeric {
             };
             return Small { units, scale };
         }
+        Self::from_many_digits(negative, shift, scale, digits)
+    }
+
+    /// The digits times `10^shift` are the units.
+    #[cold]
+    fn from_many_digits(negative: bool, shift: i32, scale: u32, digits: impl Iterator<Item = u16>) -> Self {
         let pairs: Vec<u8> = digits.flat_map(|digit| [(digit / 100) as u8, (digit % 100) as u8]).collect();
         let magnitude = BigUint::from_radix_be(&pairs, 100).unwrap_or_default();
         let whole = BigInt::from_biguint(if negative { Sign::Minus } else { Sign::Plus }, magnitude);

@@ -42,6 +42,12 @@ impl ColumnBuilder {
         self.ints.push(value);
     }
 
+    /// Floats go in as their bits.
+    #[inline]
+    pub fn extend_ints(&mut self, values: impl Iterator<Item = i64>) {
+        self.ints.extend(values);
+    }
+
     #[inline]
     pub fn push_float(&mut self, value: f64) {
         self.ints.push(value.to_bits() as i64);
@@ -52,21 +58,26 @@ impl ColumnBuilder {
         self.texts.push(text);
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn push_numeric(&mut self, value: Numeric) {
         let (units, scale) = match value {
             Numeric::Small { units, scale: scale @ ..=MAX_DECIMAL_SCALE } if i64::try_from(units).is_ok() => {
                 (units as i64, scale as u8)
             }
             _ => {
-                self.exception_bytes +=
-                    if let Numeric::Big { units, .. } = &value { units.bits() as usize / 8 } else { 0 };
-                self.exceptions.push((self.ints.len() as u32, value));
+                self.note_exception(value);
                 (0, 0)
             }
         };
         self.ints.push(units);
         self.scales.push(scale);
+    }
+
+    #[cold]
+    fn note_exception(&mut self, value: Numeric) {
+        self.exception_bytes +=
+            if let Numeric::Big { units, .. } = &value { units.bits() as usize / 8 } else { 0 };
+        self.exceptions.push((self.ints.len() as u32, value));
     }
 
     pub fn push_null(&mut self) {

@@ -12,7 +12,7 @@ use serde::{Deserialize, Serialize};
 use crate::directory::Stamp;
 use crate::frame::{Reader, Writer, damaged, seal, unseal};
 use crate::sketch::Sketch;
-use crate::{BlockSet, Bounds, ChunkBuilder, ColumnBuilder, Mask, TILE, Vector};
+use crate::{BlockSet, Bounds, ChunkBuilder, ColumnBuilder, TILE, Vector, simd};
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Effort {
@@ -79,16 +79,24 @@ impl SlotRows {
         })
     }
 
-    /// Makes `mask` the other rows among the `len` of a tile.
+    /// Calls `skip` with each tile among `tiles` and some of its rows, until it has had them all.
     #[inline]
-    pub fn mark_others(&self, tile: usize, len: usize, mask: &mut Mask) {
-        mask.set_first(len);
+    pub fn by_tile(&self, tiles: Range<usize>, mut skip: impl FnMut(usize, Range<usize>)) {
         let Some((slots, starts)) = &self.0 else { return };
-        let first = tile * TILE;
+        let (first, end, starts) = (tiles.start * TILE, tiles.end * TILE, &starts[..]);
+        // Blocks hold about as many rows each. Fetching that stretch ahead spares the searches their misses.
+        let guess =
+            |row: usize| (row * starts.len() / (starts[starts.len() - 1] as usize + 1)).min(starts.len());
+        starts[guess(first)..guess(end)].chunks(16).for_each(|line| simd::prefetch(line.as_ptr()));
         let slots_before = |row: usize| starts.partition_point(|start| (*start as usize) < row) as u32;
-        let place = |slot: u32| (starts[slot as usize] as usize).saturating_sub(first).min(len);
-        for slot in slots.within(slots_before(first + 1) - 1..slots_before(first + len)) {
-            mask.clear(place(slot)..place(slot + 1));
+        for slot in slots.within(slots_before(first + 1) - 1..slots_before(end)) {
+            let mut rows =
+                first.max(starts[slot as usize] as usize)..end.min(starts[slot as usize + 1] as usize);
+            while !rows.is_empty() {
+                let tile = rows.start / TILE;
+                skip(tile, rows.start % TILE..TILE.min(rows.end - tile * TILE));
+                rows.start = (tile + 1) * TILE;
+            }
         }
     }
 }
@@ -234,5 +242,26 @@ impl Chunk {
 
     pub(crate) fn sketch(&self, column: usize) -> Result<ScalarBuffer<u8>> {
         self.reader(&self.entry(column).sketch)?.array()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_rows_of_slots_are_cut_into_tiles() {
+        let mut random = fastrand::Rng::with_seed(1);
+        for _ in 0..200 {
+            let mut rows = ChunkBuilder::new([]);
+            (0..300).for_each(|_| rows.end_block(random.usize(..3 * TILE) >> random.u32(..16)));
+            let chunk = Chunk::encode(0, rows, Effort::Quick).unwrap();
+            let slots = chunk.rows_of_slots((0..300).filter(|_| random.bool()).collect()).unwrap();
+            let first = random.usize(..chunk.tiles());
+            let (tiles, mut found) = (first..random.usize(first..chunk.tiles()) + 1, Vec::new());
+            slots.by_tile(tiles.clone(), |tile, rows| found.extend(rows.map(|row| (tile, row))));
+            let all = slots.ranges().flatten().map(|row| (row as usize / TILE, row as usize % TILE));
+            assert!(all.filter(|(tile, _)| tiles.contains(tile)).eq(found));
+        }
     }
 }

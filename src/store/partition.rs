@@ -29,16 +29,14 @@ fn sound(chunk: &Result<Arc<Chunk>>) -> Result<&Arc<Chunk>, &Error> {
 }
 
 impl Partition {
-    /// Maps the chunks of `manifest`, except those that are among `mapped` already.
-    pub fn open(directory: &Directory, manifest: Manifest, mapped: Vec<Arc<Chunk>>) -> Self {
-        let mut mapped: HashMap<u64, Arc<Chunk>> =
-            mapped.into_iter().map(|chunk| (chunk.id(), chunk)).collect();
+    /// Maps the chunks of `manifest`, except those that it can take out of `spare`.
+    pub fn open(directory: &Directory, manifest: Manifest, spare: &mut Vec<Arc<Chunk>>) -> Self {
+        let mut mapped: HashMap<u64, Arc<Chunk>> = spare.drain(..).map(|chunk| (chunk.id(), chunk)).collect();
         let mut open = |id| mapped.remove(&id).map_or_else(|| directory.open_chunk(id).map(Arc::new), Ok);
-        Self {
-            chunks: manifest.chunks.iter().map(|info| open(info.id)).collect(),
-            sample: manifest.sample.map(open),
-            manifest,
-        }
+        let chunks = manifest.chunks.iter().map(|info| open(info.id)).collect();
+        let sample = manifest.sample.map(open);
+        spare.extend(mapped.into_values());
+        Self { chunks, sample, manifest }
     }
 
     /// A chunk, or why it is known to be unusable.
@@ -121,7 +119,7 @@ mod tests {
     }
 
     fn open(directory: &Directory) -> Partition {
-        Partition::open(directory, directory.read_manifest().unwrap().unwrap(), Vec::new())
+        Partition::open(directory, directory.read_manifest().unwrap().unwrap(), &mut Vec::new())
     }
 
     #[test]

@@ -19,12 +19,13 @@ impl Default for Sketch {
 impl Sketch {
     pub fn of(column: &ColumnBuilder) -> Self {
         let mut sketch = Self::default();
-        let mut nulls = column.nulls.iter().peekable();
-        for row in (0..column.len() as u32).filter(|row| nulls.next_if_eq(&row).is_none()) {
-            sketch.add(match column.ty {
-                Type::Text => digest(column.texts.get(row)),
-                _ => column.ints[row as usize] as u64,
-            });
+        let mut start = 0;
+        for end in column.nulls.iter().copied().chain([column.len() as u32]) {
+            match column.ty {
+                Type::Text => (start..end).for_each(|row| sketch.add(digest(column.texts.get(row)))),
+                _ => column.ints[start as usize..end as usize].iter().for_each(|int| sketch.add(*int as u64)),
+            }
+            start = end + 1;
         }
         for (_, value) in &column.exceptions {
             sketch.add(crc32fast::hash(&postcard::to_stdvec(value).expect("a numeric serializes")).into());
@@ -32,10 +33,15 @@ impl Sketch {
         sketch
     }
 
+    #[inline]
     fn add(&mut self, value: u64) {
         let hash = mix(value);
         let register = &mut self.0[(hash >> (64 - INDEX_BITS)) as usize];
-        *register = (*register).max(hash.trailing_zeros().min(64 - INDEX_BITS) as u8 + 1);
+        let rank = (hash | 1 << (64 - INDEX_BITS)).trailing_zeros() as u8 + 1;
+        // It seldom rises, and a store for each row would make repeated values wait for each other.
+        if rank > *register {
+            *register = rank;
+        }
     }
 
     pub fn merge(&mut self, registers: &[u8]) {

@@ -21,8 +21,8 @@ const REORDER_TILES: usize = 16;
 const USELESS_FILTER: f32 = 0.75;
 /// The relative time to decode a string and look it up in a join filter.
 const TEXT_FILTER_WEIGHT: f32 = 15.0;
-/// With fewer than one row in 32 left, a list of rows beats a mask.
-const SPARSE_ROWS: usize = TILE / 32;
+/// A list of rows beats a mask once it spares most of a tile's cache lines: below one row in 32 for 8-byte lanes.
+const SPARSE_ROWS_FOR_BYTE: usize = TILE / 32 / 8;
 /// A look-up costs more than a comparison, so it needs this many rows for a mask to win.
 const DENSE_ROWS: usize = TILE / 4;
 
@@ -214,7 +214,7 @@ impl Condition {
     fn keep(&self, vectors: &[&Vector], tile: usize, count: usize, mask: &mut Mask) -> bool {
         let ordinals = |at: usize| vectors[*self.columns.get(at)?].ordinals(tile);
         match (&self.encoded, ordinals(0)) {
-            (Encoded::Within(range), Some(ints)) if count >= SPARSE_ROWS => {
+            (Encoded::Within(range), Some(ints)) if count >= SPARSE_ROWS_FOR_BYTE * ints.width() => {
                 ints.keep_range(tile, *range, mask)
             }
             (Encoded::Entries(bitmap), Some(ints)) if count >= DENSE_ROWS => {

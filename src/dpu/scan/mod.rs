@@ -143,9 +143,12 @@ impl Scan {
         let step = if self.top.is_some() { TOP_TILES } else { MORSEL_TILES };
         for first in tiles.clone().step_by(step) {
             let (all, mut tops) = (&mut selections[..step.min(tiles.end - first)], Vec::with_capacity(step));
+            (first..)
+                .zip(all.iter_mut())
+                .for_each(|(tile, it)| it.mask.set_first(stored.chunk.tile_rows(tile)));
+            stored.skipped.by_tile(first..first + all.len(), |tile, rows| all[tile - first].mask.clear(rows));
             for (tile, selection) in (first..).zip(all.iter_mut()) {
                 let (len, mask) = (stored.chunk.tile_rows(tile), &mut selection.mask);
-                stored.skipped.mark_others(tile, len, mask);
                 let is_shared = own.start > tile * TILE || own.end < tile * TILE + len;
                 if is_shared {
                     mask.clear(0..own.start.saturating_sub(tile * TILE));

@@ -20,7 +20,8 @@ struct Entry {
     /// The signal's version before `copy` was read.
     version: u64,
     copy: Option<Copy>,
-    /// Chunks of an outdated copy, which the next one will probably have too.
+    /// Chunks of outdated copies. The next one will probably have most, and a query should not wait while the others
+    /// are unmapped.
     spare: Vec<Arc<Chunk>>,
 }
 
@@ -50,8 +51,10 @@ fn start_releasing() {
     static STARTED: Once = Once::new();
     let database = database_directory();
     let release = move || {
-        for (table, entry) in entries().iter_mut().filter(|(_, entry)| !entry.is_current()) {
-            entry.spare = entry.take_chunks();
+        for (table, entry) in entries().iter_mut() {
+            if !entry.is_current() {
+                entry.spare = entry.take_chunks();
+            }
             entry.spare.retain(|chunk| database.child(*table).has_chunk(chunk));
         }
     };
@@ -74,7 +77,7 @@ fn journal() -> Rc<Journal> {
 }
 
 /// Reads a table's manifest. The flag says that the answer may change without a signal.
-fn read(table: Oid, version: u64, mapped: Vec<Arc<Chunk>>) -> (Option<Copy>, bool) {
+fn read(table: Oid, version: u64, mapped: &mut Vec<Arc<Chunk>>) -> (Option<Copy>, bool) {
     let fault = match directory(table).read_manifest() {
         Ok(None) => return (None, false),
         Ok(Some(manifest)) if wal::has_passed(manifest.read_until) => {
@@ -99,12 +102,12 @@ pub fn look_up(table: Oid) -> Option<Copy> {
     let cached =
         entries().get(&table.to_u32()).filter(|entry| entry.is_current()).map(|entry| entry.copy.clone());
     let mut copy = cached.unwrap_or_else(|| {
-        let mapped = entries().remove(&table.to_u32()).map(|mut old| old.take_chunks());
+        let mut spare =
+            entries().remove(&table.to_u32()).map(|mut old| old.take_chunks()).unwrap_or_default();
         let (signal, version) = (signal(table), signal(table).version());
-        let (copy, is_provisional) = read(table, version, mapped.unwrap_or_default());
+        let (copy, is_provisional) = read(table, version, &mut spare);
         if !is_provisional {
-            entries()
-                .insert(table.to_u32(), Entry { signal, version, copy: copy.clone(), spare: Vec::new() });
+            entries().insert(table.to_u32(), Entry { signal, version, copy: copy.clone(), spare });
         }
         copy
     })?;

@@ -50,7 +50,7 @@ const NUMERIC_NAN: u16 = 0xc000;
 const NUMERIC_INFINITY: u16 = 0xd000;
 const NUMERIC_MINUS_INFINITY: u16 = 0xf000;
 
-#[inline]
+#[inline(always)]
 fn read_numeric(bytes: &[u8]) -> Numeric {
     let words = bytes.as_chunks::<2>().0;
     let header = u16::from_ne_bytes(words[0]);
@@ -93,7 +93,7 @@ fn write_numeric(value: &Numeric, words: &mut Vec<u16>) {
 ///
 /// # Safety
 /// `start` is the start of a varlena.
-#[inline]
+#[inline(always)]
 pub(super) unsafe fn varlena_size(start: *const u8) -> usize {
     const { assert!(cfg!(target_endian = "little")) };
     // SAFETY: the first byte says which header there is.
@@ -110,16 +110,26 @@ pub(super) unsafe fn varlena_size(start: *const u8) -> usize {
 ///
 /// # Safety
 /// `start` is the start of a varlena, which outlives `'a`, as the memory context does.
-#[inline]
+#[inline(always)]
 unsafe fn payload<'a>(mut start: *const u8) -> &'a [u8] {
     // SAFETY: the caller's contract.
     unsafe {
         if *start == 1 || *start & 3 == 2 {
-            start = pg_sys::detoast_attr(start.cast_mut().cast()).cast();
+            start = fetched(start);
         }
         let header = if *start & 1 == 1 { 1 } else { 4 };
         std::slice::from_raw_parts(start.add(header), varlena_size(start) - header)
     }
+}
+
+/// Apart from its caller, because the guard around a call to PostgreSQL keeps a function from being inlined.
+///
+/// # Safety
+/// `start` is the start of a varlena.
+#[cold]
+unsafe fn fetched(start: *const u8) -> *const u8 {
+    // SAFETY: the caller's contract.
+    unsafe { pg_sys::detoast_attr(start.cast_mut().cast()).cast() }
 }
 
 impl SqlType {
@@ -192,19 +202,23 @@ impl SqlType {
     }
 
     /// # Safety
-    /// `datum` is a value of this type.
+    /// `datums` are values of this type.
     #[inline]
-    pub(super) unsafe fn push(self, datum: Datum, column: &mut ColumnBuilder) {
+    pub(super) unsafe fn extend(self, datums: impl Iterator<Item = Datum>, column: &mut ColumnBuilder) {
         // SAFETY: the caller's contract.
         unsafe {
             match self.ty {
                 Type::Text if self.by_value => {
-                    column.push_text(&datum.value().to_le_bytes()[..self.len as usize])
+                    datums.for_each(|it| column.push_text(&it.value().to_le_bytes()[..self.len as usize]))
                 }
-                Type::Text => column.push_text(self.bytes(datum)),
-                Type::Numeric => column.push_numeric(read_numeric(payload(datum.cast_mut_ptr()))),
-                Type::Float4 | Type::Float8 => column.push_float(self.float(datum)),
-                _ => column.push_int(self.integer(datum)),
+                Type::Text => datums.for_each(|it| column.push_text(self.bytes(it))),
+                Type::Numeric => {
+                    datums.for_each(|it| column.push_numeric(read_numeric(payload(it.cast_mut_ptr()))))
+                }
+                Type::Float4 | Type::Float8 => {
+                    column.extend_ints(datums.map(|it| self.float(it).to_bits() as i64))
+                }
+                _ => column.extend_ints(datums.map(|it| self.integer(it))),
             }
         }
     }

@@ -160,7 +160,7 @@ impl Nested {
                     if *row.tts_isnull.add(at) {
                         column.push_null()
                     } else {
-                        sql.push(*row.tts_values.add(at), column)
+                        sql.extend(std::iter::once(*row.tts_values.add(at)), column)
                     }
                 }
             }

@@ -1,10 +1,10 @@
 //! Reads heap blocks into columns.
 
-use offload_plan::Value;
 use offload_store::{ChunkBuilder, simd};
-use pgrx::pg_sys::{self, Datum, HeapTupleHeaderData, TransactionId};
+use pgrx::pg_sys::{self, HeapTupleHeaderData, TransactionId};
 
-use super::datum::{SqlType, varlena_size};
+use super::datum::SqlType;
+use super::deform::{Deformer, Tuple};
 use super::error::check_interrupts;
 use super::relation::{Attribute, Relation};
 use super::snapshot::{Epoch, Snapshot};
@@ -67,22 +67,14 @@ pub struct Dependencies {
     pub unsettled: Vec<(u32, u64)>,
 }
 
-/// How to step over one attribute of a tuple, and where its value goes.
-struct Field {
-    len: i16,
-    by_value: bool,
-    alignment: usize,
-    target: Option<(usize, SqlType, Value)>,
-}
-
 pub struct HeapReader {
     relation: Relation,
     snapshot: Snapshot,
     ring: Ring,
     detects_conflicts: bool,
     columns: Vec<SqlType>,
-    fields: Vec<Field>,
-    visible: Vec<*const HeapTupleHeaderData>,
+    deformer: Deformer,
+    visible: Vec<Tuple>,
     /// Present if the rows are read for the store.
     tracked: Option<(Epoch, Dependencies)>,
 }
@@ -90,26 +82,10 @@ pub struct HeapReader {
 impl HeapReader {
     /// `columns` are distinct.
     pub fn new(relation: Relation, columns: &[Attribute], snapshot: Snapshot, ring: Ring) -> Self {
-        let last = columns.iter().map(|column| column.attnum).max().unwrap_or(0) as usize;
-        let field = |attribute: &pg_sys::FormData_pg_attribute| Field {
-            len: attribute.attlen,
-            by_value: attribute.attbyval,
-            alignment: match attribute.attalign as u8 {
-                b'd' => 8,
-                b'i' => 4,
-                b's' => 2,
-                _ => 1,
-            },
-            target: None,
-        };
-        let mut fields: Vec<Field> = relation.descriptors()[..last].iter().map(field).collect();
-        for (index, column) in columns.iter().enumerate() {
-            fields[column.attnum as usize - 1].target =
-                Some((index, column.sql, relation.missing_value(column)));
-        }
+        let deformer = Deformer::new(relation, columns);
         let (columns, visible) = (columns.iter().map(|column| column.sql).collect(), Vec::new());
         let detects_conflicts = snapshot.detects_conflicts(relation);
-        Self { relation, snapshot, ring, detects_conflicts, columns, fields, visible, tracked: None }
+        Self { relation, snapshot, ring, detects_conflicts, columns, deformer, visible, tracked: None }
     }
 
     /// Reads on behalf of the store, not of the transaction, and keeps track of `Dependencies`.
@@ -137,19 +113,15 @@ impl HeapReader {
 
     fn read_block(&mut self, block: u32, rows: &mut ChunkBuilder) {
         let (buffer, page) = self.ring.open(self.relation, block);
-        // Tuples are walked from the end of the page backwards, and each miss would wait for the last.
-        if !self.fields.is_empty() {
-            (0..pg_sys::BLCKSZ as usize)
-                .step_by(64)
-                .rev()
-                .for_each(|line| simd::prefetch(page.wrapping_add(line)));
+        if !self.columns.is_empty() {
+            prefetch(page);
         }
         // SAFETY: visibility is decided under the buffer's lock. The pin alone then keeps tuples in place
         // and their data unchanged, as in a sequential scan.
         unsafe {
             self.find_visible(block, buffer, page);
             pg_sys::LockBuffer(buffer, pg_sys::BUFFER_LOCK_UNLOCK as i32);
-            self.visible.iter().for_each(|tuple| self.deform(*tuple, rows));
+            self.deformer.deform(&self.visible, rows);
             pg_sys::ReleaseBuffer(buffer);
         }
         rows.end_block(self.visible.len());
@@ -221,46 +193,14 @@ impl HeapReader {
             };
         if is_running { found.unsettled.push((block, wide)) } else { found.newest = found.newest.max(wide) }
     }
+}
 
-    /// # Safety
-    /// `tuple` is one of the relation's, in a pinned page.
-    #[inline]
-    unsafe fn deform(&self, tuple: *const HeapTupleHeaderData, rows: &mut ChunkBuilder) {
-        // SAFETY: this follows the layout that `heap_fill_tuple` writes.
-        unsafe {
-            let stored =
-                (usize::from((*tuple).t_infomask2) & pg_sys::HEAP_NATTS_MASK as usize).min(self.fields.len());
-            let has_nulls = u32::from((*tuple).t_infomask) & pg_sys::HEAP_HASNULL != 0;
-            let present = (&raw const (*tuple).t_bits).cast::<u8>();
-            let (data, mut offset) = (tuple.cast::<u8>().add((*tuple).t_hoff.into()), 0usize);
-            for (number, field) in self.fields[..stored].iter().enumerate() {
-                if has_nulls && *present.add(number / 8) >> (number % 8) & 1 == 0 {
-                    field.target.iter().for_each(|(column, ..)| rows.columns[*column].push_null());
-                    continue;
-                }
-                // Padding is zero, and a varlena with a short header has none before it.
-                if field.len != -1 || *data.add(offset) == 0 {
-                    offset = (offset + field.alignment - 1) & !(field.alignment - 1);
-                }
-                let start = data.add(offset);
-                offset += if field.len > 0 { field.len as usize } else { varlena_size(start) };
-                if let Some((column, sql, _)) = &field.target {
-                    let datum = match field.len {
-                        _ if !field.by_value => Datum::from(start),
-                        8 => Datum::from(*start.cast::<u64>()),
-                        4 => Datum::from(*start.cast::<u32>()),
-                        2 => Datum::from(*start.cast::<u16>()),
-                        _ => Datum::from(*start),
-                    };
-                    sql.push(datum, &mut rows.columns[*column]);
-                }
-            }
-            for (column, _, missing) in self.fields[stored..].iter().filter_map(|field| field.target.as_ref())
-            {
-                rows.columns[*column].push(missing);
-            }
-        }
-    }
+/// Tuples are walked from the end of the page backwards, and each miss would wait for the last.
+fn prefetch(page: pg_sys::Page) {
+    let size = pg_sys::BLCKSZ as usize;
+    // SAFETY: the page is pinned. A prefetch finds nothing in memory that this process has yet to touch.
+    (0..size).step_by(4096).chain([size - 1]).for_each(|at| _ = unsafe { page.add(at).read_volatile() });
+    (0..size).step_by(64).rev().for_each(|line| simd::prefetch(page.wrapping_add(line)));
 }
 
 /// The inserter and the deleter of a tuple, where their outcome can still matter to a snapshot.

@@ -9,6 +9,7 @@ pub mod catalog;
 pub mod custom_path;
 pub mod custom_scan;
 pub mod datum;
+mod deform;
 pub mod error;
 pub mod evaluate;
 pub mod executor;

@@ -41,7 +41,8 @@ impl DecimalVector {
         fill_gaps(&mut scales, &absent);
 
         let mut scale = scales.first().copied().unwrap_or(0);
-        if scales.iter().any(|&other| other != scale) {
+        let mut shown = Vec::new();
+        if scales.iter().fold(false, |differs, &other| differs | (other != scale)) {
             let present = || (0..scales.len()).filter(|&row| absent.binary_search(&(row as u32)).is_err());
             scale = common_scale(present().map(|row| (units[row], scales[row])));
             for row in present() {
@@ -55,9 +56,9 @@ impl DecimalVector {
             }
             exceptions.sort_unstable_by_key(|(row, _)| *row);
             absent = gaps(&exceptions);
+            shown.extend(scales.iter().map(|&shown| i64::from(shown.min(scale))));
+            fill_gaps(&mut shown, &absent);
         }
-        let mut shown: Vec<i64> = scales.iter().map(|&shown| shown.min(scale).into()).collect();
-        fill_gaps(&mut shown, &absent);
         fill_gaps(&mut units, &absent);
 
         IntVector::write(&units, out);

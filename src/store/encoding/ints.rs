@@ -94,6 +94,15 @@ impl IntVector {
         }
     }
 
+    /// The bytes of a lane. Runs have none.
+    #[inline]
+    pub fn width(&self) -> usize {
+        fn of<L>(_: &[L]) -> usize {
+            size_of::<L>()
+        }
+        by_form!(&self.form, lanes => of(lanes), _ends, _values => 0)
+    }
+
     #[inline]
     pub fn zone(&self, tile: usize) -> Bounds {
         Bounds { min: self.zones[2 * tile], max: self.zones[2 * tile + 1] }

@@ -55,7 +55,7 @@ impl Mask {
     }
 
     #[inline]
-    pub(crate) fn set_first(&mut self, rows: usize) {
+    pub fn set_first(&mut self, rows: usize) {
         self.0.fill(u64::MAX);
         if rows < TILE {
             self.clear(rows..TILE);
@@ -104,10 +104,19 @@ impl Mask {
         self.0.iter().all(|&word| word == 0)
     }
 
+    #[inline]
     pub fn clear(&mut self, rows: Range<usize>) {
-        for word in rows.start / 64..rows.end.div_ceil(64) {
-            self.0[word] &=
-                !(low_bits(rows.end - word * 64) & !low_bits(rows.start.saturating_sub(word * 64)));
+        if rows.is_empty() {
+            return;
+        }
+        let (first, last) = (rows.start / 64, (rows.end - 1) / 64);
+        let (from, until) = (u64::MAX << (rows.start % 64), u64::MAX >> (63 - (rows.end - 1) % 64));
+        // Whether a heap block's rows lie in one word or in two is not worth a branch.
+        let apart = u64::from(first != last).wrapping_neg();
+        self.0[first] &= !(from & (until | apart));
+        self.0[last] &= !(until & apart);
+        if last > first + 1 {
+            self.0[first + 1..last].fill(0);
         }
     }
 
@@ -222,10 +231,6 @@ impl Mask {
     }
 }
 
-fn low_bits(count: usize) -> u64 {
-    if count >= 64 { u64::MAX } else { (1 << count) - 1 }
-}
-
 /// The positions at which `flags` holds `wanted`.
 pub fn flagged_rows(flags: &[u8], wanted: bool) -> Vec<u32> {
     let mut rows = Vec::new();
@@ -321,6 +326,18 @@ mod tests {
                 mask.append_rows(level, 7, &mut rows);
                 assert_eq!(rows, expected, "{level:?}");
             }
+        }
+    }
+
+    #[test]
+    fn a_cleared_range_loses_just_its_rows() {
+        let mut random = fastrand::Rng::with_seed(5);
+        for _ in 0..2000 {
+            let start = random.usize(..=TILE);
+            let rows = start..TILE.min(start + (random.usize(..=TILE) >> random.u32(..12)));
+            let mut mask = Mask::first(TILE);
+            mask.clear(rows.clone());
+            assert!((0..rows.start).chain(rows.end..TILE).eq(mask.rows().iter().map(|row| *row as usize)));
         }
     }
 
