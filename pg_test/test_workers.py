@@ -1,6 +1,8 @@
 """The background workers follow every change to rows and tables, and hold nobody up."""
 
+import os
 import time
+from pathlib import Path
 
 import pytest
 
@@ -28,6 +30,16 @@ def cluster(installation):
 def worker_of(session):
     wait_until(lambda: session.rows(WORKERS), "the worker runs")
     return session.value(WORKERS)
+
+
+def test_the_worker_runs_at_a_lower_priority(ledger):
+    worker = worker_of(ledger)
+    wait_until(lambda: os.getpriority(os.PRIO_PROCESS, worker) > os.nice(0), "it is niced")
+    group = Path(f"/proc/{worker}/autogroup")
+    if group.exists():
+        wait_until(lambda: group.read_text().endswith("nice 10\n"), "its scheduling group is niced")
+        backend = Path(f"/proc/{ledger.value('SELECT pg_backend_pid()')}/autogroup")
+        assert backend.read_text().endswith("nice 0\n")
 
 
 def assert_no_stray_file(database, session):

@@ -60,8 +60,8 @@ pub struct Chunk {
     block_starts: OnceLock<Result<ScalarBuffer<u32>>>,
     /// What its file looked like when it was mapped.
     pub(crate) stamp: Option<Stamp>,
-    /// Set once the file is found to differ from that.
-    pub(crate) altered: OnceLock<Error>,
+    /// The first that has been met: a failed checksum, or a file that differs from its stamp.
+    fault: OnceLock<Error>,
 }
 
 /// The rows of some of a chunk's blocks: their slots, and the first row of every slot.
@@ -158,7 +158,7 @@ impl Chunk {
             vectors,
             block_starts: OnceLock::new(),
             stamp: None,
-            altered: OnceLock::new(),
+            fault: OnceLock::new(),
         })
     }
 
@@ -203,27 +203,30 @@ impl Chunk {
 
     pub fn vector(&self, column: usize) -> Result<&Vector> {
         let entry = &self.footer.columns[column];
-        let read = || Vector::read(entry.ty, &mut self.reader(&entry.vector)?);
+        let read = || self.read(&entry.vector, |from| Vector::read(entry.ty, from));
         self.vectors[column].get_or_init(read).as_ref().map_err(Error::clone)
     }
 
-    /// The first fault that has been met.
     pub fn known_fault(&self) -> Option<&Error> {
-        let in_vector = || self.vectors.iter().find_map(|vector| vector.get()?.as_ref().err());
-        self.altered.get().or_else(|| self.block_starts.get()?.as_ref().err()).or_else(in_vector)
+        self.fault.get()
+    }
+
+    /// Parses a section, and remembers a fault.
+    fn read<T>(&self, section: &Section, parse: impl FnOnce(&mut Reader) -> Result<T>) -> Result<T> {
+        self.reader(section)
+            .and_then(|mut from| parse(&mut from))
+            .inspect_err(|fault| self.condemn(fault.clone()))
     }
 
     /// Checks every checksum afresh, and remembers a fault.
     pub fn verify(&self) -> Result<()> {
         let sections = self.footer.columns.iter().flat_map(|entry| [&entry.vector, &entry.sketch]);
-        let checked =
-            sections.chain([&self.footer.block_starts]).try_for_each(|part| self.reader(part).map(drop));
-        checked.inspect_err(|fault| self.condemn(fault.clone()))
+        sections.chain([&self.footer.block_starts]).try_for_each(|part| self.read(part, |_| Ok(())))
     }
 
     /// Keeps this process from using the chunk again.
     pub fn condemn(&self, fault: Error) {
-        self.altered.get_or_init(|| fault);
+        self.fault.get_or_init(|| fault);
     }
 
     /// The rows of the blocks in the given slots.
@@ -231,7 +234,7 @@ impl Chunk {
         if slots.is_empty() {
             return Ok(SlotRows::default());
         }
-        let read = || self.reader(&self.footer.block_starts)?.array();
+        let read = || self.read(&self.footer.block_starts, Reader::array);
         let starts = self.block_starts.get_or_init(read).clone()?;
         Ok(SlotRows(Some((slots, starts))))
     }

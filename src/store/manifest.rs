@@ -90,10 +90,12 @@ impl ChunkInfo {
     pub(crate) fn live_slots_of(&self, blocks: &BlockSet) -> BlockSet {
         let (mut slots, mut first) = (BlockSet::default(), 0);
         for run in &self.runs {
-            if run.len() > 1 || blocks.contains(run.start) {
+            let len = run.end - run.start;
+            // The many runs of a unit are short, and whether one has a second block is not worth a branch.
+            if len > 2 || blocks.contains(run.start) | blocks.contains(run.end - 1) {
                 slots.extend(blocks.within(run.clone()).map(|block| first + block - run.start));
             }
-            first += run.len() as u32;
+            first += len;
         }
         slots.subtract(&self.retired);
         slots

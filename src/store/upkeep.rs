@@ -13,6 +13,8 @@ use crate::{BlockSet, ChunkInfo, Manifest};
 const COMPACT_AT: usize = 5;
 /// This many units of about one size are merged.
 const UNITS_PER_TIER: usize = 8;
+/// Merging a unit of this many blocks is compaction, which waits for the budget for chunks.
+const LARGE_UNIT: usize = UNITS_PER_TIER.pow(2);
 
 /// About how many blocks may be read for each purpose.
 #[derive(Debug, Clone, Copy)]
@@ -31,6 +33,8 @@ pub struct Rereads {
     pub chunks: BlockSet,
     /// Blocks for update units.
     pub units: BlockSet,
+    /// Whether any are for chunks, or for merging large units.
+    pub compacts: bool,
     /// Whether the budget left something for later.
     pub is_partial: bool,
 }
@@ -46,6 +50,10 @@ fn is_small(chunk: &ChunkInfo) -> bool {
     chunk.rows < CHUNK_ROWS as u64 / 2
         && chunk.bytes < CHUNK_BYTES as u64 / 8
         && chunk.slots() < CHUNK_BLOCKS / 2
+}
+
+fn live(unit: &ChunkInfo) -> usize {
+    unit.slots() - unit.retired.len()
 }
 
 /// The stretch of the heap that one chunk answers for.
@@ -80,15 +88,14 @@ impl Manifest {
         segments
     }
 
-    /// The live blocks of the units that are mostly superseded, or one of many of their size.
-    fn units_to_merge(&self) -> BlockSet {
-        let live = |unit: &ChunkInfo| unit.slots() - unit.retired.len();
+    /// The units that are mostly superseded, or one of many of their size.
+    fn units_to_merge(&self) -> Vec<&ChunkInfo> {
         let tier = |unit: &ChunkInfo| is_small(unit).then(|| live(unit).max(1).ilog(UNITS_PER_TIER));
         let units = || self.chunks.iter().filter(|chunk| chunk.is_unit);
         let tiers: Vec<u32> = units().filter_map(tier).collect();
         let crowded = |own: u32| tiers.iter().filter(|&&other| other == own).count() >= UNITS_PER_TIER;
         let due = |unit: &&ChunkInfo| 2 * live(unit) < unit.slots() || tier(unit).is_some_and(crowded);
-        units().filter(due).flat_map(ChunkInfo::live_blocks).collect()
+        units().filter(due).collect()
     }
 
     /// What to read so that the store covers the `pending` ones of the heap's `blocks`.
@@ -119,7 +126,16 @@ impl Manifest {
                 rereads.chunks.insert_range(before.range.clone());
             }
         }
-        rereads.units.add(&self.units_to_merge());
+        rereads.compacts = !rereads.chunks.is_empty();
+        for unit in self.units_to_merge() {
+            let is_large = live(unit) >= LARGE_UNIT;
+            if is_large && budget.chunks == 0 {
+                rereads.is_partial = true;
+            } else {
+                rereads.units.extend(unit.live_blocks());
+                rereads.compacts |= is_large;
+            }
+        }
         rereads.units.truncate(blocks);
         rereads.units.subtract(&rereads.chunks);
         let beyond = rereads.units.iter().nth(budget.units);
@@ -222,6 +238,18 @@ mod tests {
             assert!(live.into_iter().eq(0..blocks) && manifest.covered.iter().eq(0..blocks));
             assert_eq!(manifest.rows(), u64::from(blocks) * ROWS_PER_BLOCK as u64);
         }
+    }
+
+    #[test]
+    fn large_units_are_merged_only_on_the_budget_for_chunks() {
+        let (mut manifest, blocks, nothing) = (empty(), 20_000, BlockSet::default());
+        propagate(&mut manifest, nothing.clone(), blocks, usize::MAX);
+        for unit in 0..UNITS_PER_TIER as u32 {
+            manifest.replace(chunks_of(&(unit..blocks).step_by(200).collect(), true), blocks, |_, _| 0);
+        }
+        let plan = |chunks| manifest.plan_rereads(&nothing, blocks, Budget { chunks, ..Budget::UNLIMITED });
+        assert!(plan(0).is_empty() && plan(0).is_partial && !plan(0).compacts);
+        assert!(plan(1).units.len() == 100 * UNITS_PER_TIER && plan(1).compacts);
     }
 
     #[test]

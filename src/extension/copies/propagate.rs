@@ -44,7 +44,7 @@ pub enum Pace<'a> {
 #[derive(Default)]
 pub struct Outcome {
     pub is_partial: bool,
-    /// Whether any chunk was written, rather than only units.
+    /// Whether it did more than write and merge small units.
     pub has_compacted: bool,
     /// Blocks that stay changed, each with a transaction that must end before it is worth reading again.
     pub unsettled: Vec<(u32, u64)>,
@@ -205,7 +205,7 @@ fn write_chunks(
             written,
             Outcome {
                 is_partial: rereads.is_partial || source.has_stopped.get(),
-                has_compacted: !rereads.chunks.is_empty(),
+                has_compacted: rereads.compacts,
                 unsettled: source.unsettled.take(),
             },
         )

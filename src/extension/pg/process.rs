@@ -187,11 +187,23 @@ pub fn connect(database: u32) {
     }
 }
 
-/// Lets sessions have the processor first, though not so much that this process is slow to release a lock.
+/// Not so low that this process is slow to release a lock.
+const NICENESS: i32 = 10;
+
+/// Linux may share the processor equally among Unix sessions first, and each of the server's processes leads its own.
+/// Then only the session's priority counts. Returns false if the kernel, which takes ten such changes a second,
+/// wants to be asked again.
+pub fn lower_session_priority() -> bool {
+    // SAFETY: only reads.
+    let is_own = unsafe { libc::getsid(0) == libc::getpid() };
+    let is_refused = |error: std::io::Error| error.kind() == std::io::ErrorKind::WouldBlock;
+    !(is_own && std::fs::write("/proc/self/autogroup", NICENESS.to_string()).is_err_and(is_refused))
+}
+
+/// Lets backends have the processor first.
 ///
 /// Since Linux 6.12, a process that wakes takes the processor at once from one with a longer time slice.
 pub fn lower_priority() {
-    const NICENESS: i32 = 10;
     const SLICE_NANOSECONDS: u64 = 10_000_000;
     // SAFETY: the calls read only the structure, which states its size. Failure leaves the priority as it is.
     unsafe {

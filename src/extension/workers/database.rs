@@ -22,6 +22,9 @@ use crate::workload::automatic;
 
 /// Also how long DROP DATABASE may wait for the worker to notice.
 const NAP: Duration = Duration::from_millis(100);
+/// While a table that changes is queried again and again, each query reads what the last nap has left.
+const SHORT_NAP: Duration = Duration::from_millis(20);
+const IN_DEMAND: Duration = Duration::from_secs(1);
 /// The WAL is tailed after every nap while queries read the copies, and this often otherwise.
 const IDLE_TAIL_INTERVAL: Duration = Duration::from_secs(1);
 /// A copy counts as in use for this long after a query.
@@ -47,8 +50,8 @@ struct Table {
     has_changes: bool,
     /// Whether the last look at the WAL found more of them.
     is_changing: bool,
-    /// The last step that wrote only units, and the last that wrote chunks: its end, and how long it took.
-    /// Each kind rests on its own, so that rewriting chunks never keeps small changes waiting for long.
+    /// The last step that wrote only small units, and the last that compacted: its end, and how long it took.
+    /// Each kind rests on its own, so that compaction never keeps small changes waiting for long.
     last_steps: [(Instant, Duration); 2],
     has_failed: bool,
     /// Blocks that it is no use reading until one of `blockers` has ended.
@@ -227,6 +230,13 @@ impl Worker {
         shared::with_database(self.database, |slot| slot.lsn = end);
     }
 
+    fn nap(&self) -> Duration {
+        let is_urgent = |(oid, table): (&u32, &Table)| {
+            table.is_changing && signal((*oid).into()).was_read_within(IN_DEMAND)
+        };
+        if self.tables.iter().any(is_urgent) { SHORT_NAP } else { NAP }
+    }
+
     /// Returns whether the worker should go on.
     fn round(&mut self) -> bool {
         process::accept_invalidations();
@@ -290,7 +300,9 @@ pub fn run(database: u32) {
         tailed: long_ago,
         journal,
     };
+    let mut is_lowered = process::lower_session_priority();
     while !lock::is_database_claimed(database) && with_scratch_memory(|| worker.round()) {
-        process::nap(NAP);
+        is_lowered = is_lowered || process::lower_session_priority();
+        process::nap(worker.nap());
     }
 }
