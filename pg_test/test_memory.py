@@ -106,6 +106,17 @@ def test_an_average_is_divided_only_for_the_top_rows(tables):
     assert (top["Name"], top["Rows"]) == ("Project", 5)
 
 
+@pytest.mark.parametrize("kind", ["JOIN", "FULL JOIN"])
+@pytest.mark.parametrize("guesses", [0, 1, 2, 4])
+def test_a_build_side_spills_whatever_its_estimate(tight, kind, guesses):
+    hidden = " AND ".join(["true", *(f"id + {n} > 0" for n in range(guesses))])
+    sql = f"SELECT {CHECKSUM} FROM big x {kind} (SELECT * FROM other WHERE {hidden}) y ON x.key = y.id"
+    tight.assert_offloaded(sql)
+    node = tight.analyzed_node(sql)
+    assert node["Spilled Bytes"] > 0
+    assert node["Peak Memory Bytes"] <= LIMIT_BYTES
+
+
 def test_the_clusters_limit_makes_a_query_spill_too(tight):
     tight.run(f"RESET offload.work_mem; SET offload.max_work_mem = '{LIMIT_BYTES}B'")
     tight.assert_offloaded(OTHERS[0])

@@ -8,7 +8,7 @@ use std::cmp::Ordering;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize};
 use std::sync::mpsc::{self, RecvTimeoutError};
-use std::sync::{Arc, Mutex, OnceLock};
+use std::sync::{Mutex, OnceLock};
 use std::time::{Duration, Instant};
 
 use offload_fabric::{Configuration, Operation};
@@ -16,7 +16,8 @@ use offload_plan::{Collation, Error, Result};
 
 use crate::crew::{self, Crew, Finally, SPIN};
 use crate::expr::trim_blanks;
-use crate::{Host, SpillFile, SwitchSettings, memory};
+use crate::spill::SpillFiles;
+use crate::{Host, SwitchSettings, memory};
 
 /// How long the backend sleeps between polls while it waits for helpers.
 const POLL_INTERVAL: Duration = Duration::from_millis(2);
@@ -91,7 +92,7 @@ pub struct Control {
     pub settings: Settings,
     pub metrics: Vec<NodeMetrics>,
     pub totals: Totals,
-    pub spill_file: OnceLock<Arc<SpillFile>>,
+    pub spill_files: SpillFiles,
     memory_before: usize,
     /// The latest of `Host::allowance`.
     allowance: AtomicUsize,
@@ -112,7 +113,7 @@ impl Control {
             settings,
             metrics,
             totals: Totals::default(),
-            spill_file: OnceLock::new(),
+            spill_files: SpillFiles::default(),
             memory_before: memory::used(),
             allowance: AtomicUsize::new(usize::MAX),
             stopped: AtomicBool::new(false),

@@ -1,7 +1,7 @@
 //! ORDER BY, with top-K when a limit bounds the rows needed. What does not fit in memory is divided by range first.
 
 use offload_plan::{Compare, Result, SortKey, Type};
-use offload_store::{Column, TILE, flagged_rows, simd};
+use offload_store::{Column, Packer, TILE, flagged_rows, simd};
 
 use crate::Batch;
 use crate::expr::{Evaluators, compare};
@@ -102,7 +102,9 @@ impl Sort {
             let rows: Vec<u32> = (0..parcel.rows() as u32).step_by(parcel.rows().div_ceil(each)).collect();
             let own = parcel.pick(&keys).load()?.take(&rows);
             // This lets go of the strings that were not picked.
-            sample.push(Batch { columns: Column::unpack(Column::pack(&own.columns)?)?, ..own });
+            let mut packer = Packer::with_capacity(0);
+            packer.add(&own.columns)?;
+            sample.push(Batch { columns: Column::unpack(packer.finish())?, ..own });
         }
         let sample = Batch::concat(&sample, &self.types[..keys.len()], worker)?;
         let order = Ranking::new(self.keys.iter().zip(&sample.columns), sample.rows, worker)?
@@ -121,7 +123,7 @@ impl Sort {
         let (need, keys) = (need_of(&parcels, self.for_row()), self.keys.len());
         if need <= worker.room() || round == MAX_ROUNDS {
             let sorted = self.sorted(worker.unite(parcels, &self.types)?, Slice::ALL, worker)?;
-            return sorted.into_iter().try_for_each(|batch| worker.keep(batch, into));
+            return worker.keep_all(sorted, into);
         }
         let ranges = Round::of(&parcels, self.types.len(), worker).fan_out(need, worker.room(), round);
         let bounds = self.bounds(&parcels, ranges.min(MAX_RANGES), worker)?;

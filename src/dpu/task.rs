@@ -219,7 +219,18 @@ impl Task {
 
     /// Runs until it has `wanted` rows or the input ends, and returns them in the source's order.
     pub fn parcels(&mut self, worker: &Worker, node: usize, wanted: usize) -> Result<Vec<Parcel>> {
-        let sink = Collect { wanted, rows: AtomicUsize::new(0) };
+        self.parcels_within(worker, node, wanted, usize::MAX)
+    }
+
+    /// Like `parcels`, but it also pauses once they take `room` bytes.
+    pub fn parcels_within(
+        &mut self,
+        worker: &Worker,
+        node: usize,
+        wanted: usize,
+        room: usize,
+    ) -> Result<Vec<Parcel>> {
+        let sink = Collect { wanted, room, rows: AtomicUsize::new(0), bytes: AtomicUsize::new(0) };
         Ok(Ordered::merge(self.run(worker, threads_for(wanted), node, &sink)?))
     }
 
@@ -274,7 +285,9 @@ fn step(worker: &Worker, batch: Batch, steps: &mut [(usize, Step)], end: Emit) -
 
 struct Collect {
     wanted: usize,
+    room: usize,
     rows: AtomicUsize,
+    bytes: AtomicUsize,
 }
 
 impl Sink for Collect {
@@ -286,11 +299,12 @@ impl Sink for Collect {
 
     fn push(&self, local: &mut Ordered, worker: &Worker, batch: Batch) -> Result<()> {
         self.rows.fetch_add(batch.rows, Relaxed);
+        self.bytes.fetch_add(batch.bytes(), Relaxed);
         local.keep(batch, worker)
     }
 
     fn is_full(&self) -> bool {
-        self.rows.load(Relaxed) >= self.wanted
+        self.rows.load(Relaxed) >= self.wanted || self.bytes.load(Relaxed) >= self.room
     }
 }
 

@@ -37,6 +37,7 @@ pub use manifest::{
 };
 pub use mask::{Mask, Rows, TILE, flagged_rows, select_rows};
 pub use numbering::{Interner, Keys, Numbering};
+pub use packed::Packer;
 pub use partition::{Admission, Partition};
 pub use pool::{Pool, PoolBuilder};
 pub use upkeep::{Budget, Rereads};

@@ -1,13 +1,14 @@
 //! Decoded columns as bytes, for temporary files. Speed counts for more than size, so integers are only narrowed.
 
+use std::ops::Range;
 use std::sync::Arc;
 
-use arrow_buffer::Buffer;
+use arrow_buffer::{Buffer, MutableBuffer};
 use offload_plan::{Numeric, Result};
 
 use crate::frame::{Reader, Writer, damaged};
 use crate::mask::Lane;
-use crate::{Bounds, Column, Data, Decimals, Ints, Pool, PoolBuilder, Texts, simd};
+use crate::{Bounds, Column, Data, Decimals, Ints, Pool, Texts, simd};
 
 const BOOL: usize = 0;
 const INT: usize = 1;
@@ -45,15 +46,60 @@ fn read_ints(from: &mut Reader) -> Result<Ints> {
 }
 
 fn write_texts(Texts { codes, pool }: &Texts, out: &mut Writer) -> Result<()> {
-    let mut own = PoolBuilder::default();
     if pool.len() <= codes.len() {
         out.array(codes);
         pool.write(out);
-    } else {
-        out.array(&codes.iter().map(|&code| own.push(pool.get(code))).collect::<Vec<_>>());
-        own.finish()?.write(out);
+        return Ok(());
     }
-    Ok(())
+    out.array(&Vec::from_iter(0..codes.len() as u32));
+    pool.write_entries(codes, out)
+}
+
+/// Puts batches of columns one after the other.
+pub struct Packer(Writer);
+
+impl Packer {
+    pub fn with_capacity(bytes: usize) -> Self {
+        Self(Writer(MutableBuffer::new(bytes)))
+    }
+
+    /// Returns where they lie.
+    pub fn add(&mut self, columns: &[Column]) -> Result<Range<usize>> {
+        let out = &mut self.0;
+        out.align();
+        let start = out.0.len();
+        out.number(columns.len());
+        for column in columns {
+            out.array(column.valid.as_deref().unwrap_or_default());
+            out.number(match column.data {
+                Data::Bool(_) => BOOL,
+                Data::Int(_) => INT,
+                Data::Float(_) => FLOAT,
+                Data::Decimal(_) => DECIMAL,
+                Data::Numeric(_) => NUMERIC,
+                Data::Text(_) => TEXT,
+            });
+            match &column.data {
+                Data::Bool(flags) => out.array(flags),
+                Data::Int(ints) => write_ints(&ints.values, out),
+                Data::Float(values) => out.array(values),
+                Data::Decimal(Decimals { units, scale, shown }) => {
+                    write_ints(&units.values, out);
+                    out.number(*scale as usize);
+                    out.array(shown.as_deref().unwrap_or_default());
+                }
+                Data::Numeric(values) => {
+                    out.array(&postcard::to_stdvec(&**values).expect("numerics serialize"))
+                }
+                Data::Text(texts) => write_texts(texts, out)?,
+            }
+        }
+        Ok(start..out.0.len())
+    }
+
+    pub fn finish(self) -> Buffer {
+        self.0.0.into()
+    }
 }
 
 impl Column {
@@ -88,39 +134,7 @@ impl Column {
         values + self.valid.as_ref().map_or(0, |valid| valid.len().div_ceil(8))
     }
 
-    pub fn pack(columns: &[Self]) -> Result<Buffer> {
-        let mut out = Writer::default();
-        out.0.reserve(columns.iter().map(|column| column.bytes() + 256).sum());
-        out.number(columns.len());
-        for column in columns {
-            out.array(column.valid.as_deref().unwrap_or_default());
-            out.number(match column.data {
-                Data::Bool(_) => BOOL,
-                Data::Int(_) => INT,
-                Data::Float(_) => FLOAT,
-                Data::Decimal(_) => DECIMAL,
-                Data::Numeric(_) => NUMERIC,
-                Data::Text(_) => TEXT,
-            });
-            match &column.data {
-                Data::Bool(flags) => out.array(flags),
-                Data::Int(ints) => write_ints(&ints.values, &mut out),
-                Data::Float(values) => out.array(values),
-                Data::Decimal(Decimals { units, scale, shown }) => {
-                    write_ints(&units.values, &mut out);
-                    out.number(*scale as usize);
-                    out.array(shown.as_deref().unwrap_or_default());
-                }
-                Data::Numeric(values) => {
-                    out.array(&postcard::to_stdvec(&**values).expect("numerics serialize"))
-                }
-                Data::Text(texts) => write_texts(texts, &mut out)?,
-            }
-        }
-        Ok(out.0.into())
-    }
-
-    /// `bytes` are those that `pack` gave for columns that had rows.
+    /// `bytes` are those that a `Packer` made of columns that had rows.
     pub fn unpack(bytes: Buffer) -> Result<Vec<Self>> {
         let from = &mut Reader::new(bytes);
         let optional =

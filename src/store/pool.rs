@@ -20,6 +20,10 @@ fn prefetch(offsets: &[u32], bytes: &[u8], code: u32, is_located: bool) {
     }
 }
 
+fn too_much_text() -> Error {
+    Error::Unsupported("an operator holds more than 4 GB of text in one column".into())
+}
+
 impl Pool {
     pub(crate) fn new(offsets: ScalarBuffer<u32>, bytes: Buffer) -> Self {
         Self { offsets, bytes }
@@ -28,6 +32,22 @@ impl Pool {
     pub(crate) fn write(&self, out: &mut Writer) {
         out.array(&self.offsets);
         out.array(&self.bytes);
+    }
+
+    /// Writes a pool that has an entry for each of `codes`.
+    pub(crate) fn write_entries(&self, codes: &[u32], out: &mut Writer) -> Result<()> {
+        let (mut offsets, mut end) = (Vec::with_capacity(codes.len() + 1), 0);
+        offsets.push(0);
+        offsets.extend(codes.iter().map(|&code| {
+            end += self.get(code).len();
+            end as u32
+        }));
+        u32::try_from(end).map_err(|_| too_much_text())?;
+        out.array(&offsets);
+        out.number(end);
+        out.align();
+        self.scattered(codes).for_each(|text| out.0.extend_from_slice(text));
+        Ok(())
     }
 
     pub(crate) fn read(from: &mut Reader) -> Result<Self> {
@@ -135,10 +155,7 @@ impl PoolBuilder {
 
     /// Fails if an entry was dropped because the offsets could not reach it.
     pub fn check(&self) -> Result<()> {
-        if self.overflowed {
-            return Err(Error::Unsupported("an operator holds more than 4 GB of text in one column".into()));
-        }
-        Ok(())
+        if self.overflowed { Err(too_much_text()) } else { Ok(()) }
     }
 
     pub fn finish(self) -> Result<Pool> {

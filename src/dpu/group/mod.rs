@@ -143,7 +143,7 @@ impl Group {
         self.has_repeats = locals.iter().flat_map(|local| &local.tables).any(|table| table.has_repeats);
         let mut each = worker.map(threads_for(rows), locals, |worker, Local { tables, mut runs, .. }| {
             for (table, runs) in tables.into_iter().zip(&mut runs) {
-                table.finish(worker)?.into_iter().try_for_each(|run| worker.keep(run, runs))?;
+                worker.keep_all(table.finish(worker)?, runs)?;
             }
             Ok(runs)
         })?;
@@ -188,7 +188,7 @@ impl Group {
             partial.extend(self.finish_tables(partition, worker)?);
             if self.keys > 0 {
                 let groups = merge(&self.merged, std::mem::take(&mut partial), self.has_repeats, worker)?;
-                groups.into_iter().try_for_each(|batch| worker.keep(batch, &mut results))?;
+                worker.keep_all(groups, &mut results)?;
             }
         }
         if self.keys == 0 {
@@ -329,7 +329,7 @@ impl Sink for Group {
                 Some(mut cached) => cached.push(inputs.pick(columns), worker)?,
                 None => table.push(inputs.pick(columns), worker)?,
             }
-            table.take_runs(worker)?.into_iter().try_for_each(|run| worker.keep(run, runs))?;
+            worker.keep_all(table.take_runs(worker)?, runs)?;
         }
         Ok(())
     }

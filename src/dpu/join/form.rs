@@ -7,12 +7,12 @@ use offload_plan::pruner::{Pruner, SwitchMode};
 use offload_plan::{ColumnId, ColumnSet, Expr, Result};
 use offload_switch::Sizing;
 
-use super::partitioned::{self, Partitioned};
+use super::partitioned::{self, Partitioned, Rest};
 use super::{KeyFilter, Pick, Recipe, Shape};
 use crate::SwitchSettings;
 use crate::expr::{Evaluator, Evaluators};
 use crate::former::{Former, computed};
-use crate::parcel::{Parcel, need_of};
+use crate::parcel::{Parcel, need_of, rows_in};
 use crate::project::Map;
 use crate::scheduler::UNCOUNTED;
 use crate::task::{Batches, Task};
@@ -42,7 +42,19 @@ impl Former<'_> {
         let shape = self.shape(&sides, &mut build)?;
         let surprise = SURPRISE[0].max(SURPRISE[1] * sides.build.rows).max(SURPRISE[2] * sides.probe.rows);
         let wanted = if join.can_swap() && node.pruners.is_empty() { surprise as usize } else { usize::MAX };
-        let mut parcels = build.parcels(self.worker, node.id, wanted)?;
+        let may_stream = !join.null_aware && !join.keys.is_empty() && !self.worker.is_counting();
+        let room = if may_stream { self.worker.room() / 2 } else { usize::MAX };
+        let mut parcels = build.parcels_within(self.worker, node.id, wanted, room)?;
+        let rows = rows_in(&parcels);
+        if !build.is_done() && rows < wanted {
+            // One that is known not to fit is partitioned as it comes, unless it may yet change sides.
+            let need = need_of(&parcels, partitioned::FOR_ROW);
+            if (rows as f64) < sides.build.rows && !self.worker.fits(need) {
+                let rest = Rest { task: build, factor: sides.build.rows / rows as f64 };
+                return self.partitioned(&sides, shape, (parcels, Some(rest)), None);
+            }
+            parcels.extend(build.parcels(self.worker, node.id, wanted - rows)?);
+        }
         if build.is_done() {
             return self.probe(&sides, shape, parcels, None);
         }
@@ -179,19 +191,7 @@ impl Former<'_> {
                 let sizings = |key: usize, settings| KeyFilter::sizings(&keys.columns[key], None, settings);
                 self.install_filters(sides, (keys.rows, false), sizings);
             }
-            let mut task = started.map_or_else(|| self.form(sides.probe), Ok)?;
-            let recipe = self.recipe(sides, &mut task)?;
-            let keyed = self.with_keys((&mut task, sides.probe), join.keys.iter().map(|key| &key.probe))?;
-            let source = Partitioned::new(
-                (shape, parcels),
-                (&mut task, keyed),
-                (recipe, sides.probe.output.len()),
-                node.id,
-                worker,
-            )?;
-            let mut joined = Task::new(node.id, source);
-            joined.serial = task.serial;
-            return Ok(joined);
+            return self.partitioned(sides, shape, (parcels, None), started);
         }
         let (table, sorted) = worker.timed(node.id, || shape.index(parcels, worker))?;
         let mut task = match started {
@@ -207,5 +207,29 @@ impl Former<'_> {
         let recipe = self.recipe(sides, &mut task)?;
         task.add(node.id, recipe.probe(table, sorted));
         Ok(task)
+    }
+
+    fn partitioned(
+        &mut self,
+        sides: &Sides,
+        shape: Shape,
+        build: (Vec<Parcel>, Option<Rest>),
+        started: Option<Task>,
+    ) -> Result<Task> {
+        let Sides { node, join, probe, .. } = sides;
+        let builds = partitioned::divide_build(&shape, build, node.id, self.worker)?;
+        let mut task = started.map_or_else(|| self.form(probe), Ok)?;
+        let recipe = self.recipe(sides, &mut task)?;
+        let keyed = self.with_keys((&mut task, probe), join.keys.iter().map(|key| &key.probe))?;
+        let source = Partitioned::new(
+            (shape, builds),
+            (&mut task, keyed),
+            (recipe, probe.output.len()),
+            node.id,
+            self.worker,
+        )?;
+        let mut joined = Task::new(node.id, source);
+        joined.serial = task.serial;
+        Ok(joined)
     }
 }

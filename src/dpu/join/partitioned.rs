@@ -18,6 +18,8 @@ use crate::task::{Emit, Operator, Reader, Source, Task};
 
 /// The bytes of a join table for each row, while it is built.
 pub const FOR_ROW: usize = 56;
+/// An estimate is trusted up to this many times the rows that were seen. Later rounds make up for the rest.
+const MAX_FACTOR: f64 = 1000.0;
 
 /// Nanoseconds for each row to build a table and to probe it, and for each value to fetch it from the build side:
 /// with the table in the scratchpad, and with one far larger.
@@ -66,29 +68,56 @@ fn blocks(parcels: Vec<Parcel>, room: usize) -> Vec<Vec<Parcel>> {
     blocks
 }
 
+/// The memory for one thread's table, and how much of it the table of some of these rows should take.
+fn rooms((rows, need): (usize, usize), worker: &Worker) -> (usize, usize) {
+    let settings = &worker.control.settings;
+    let memory = worker.allowance() / 3 / settings.threads;
+    let cached = need / rows.max(1) * Buckets::most_rows(settings.scratchpad);
+    (memory, memory.min(if settings.is_dpu() { worker.room() } else { cached }))
+}
+
+/// The task that gives the rest of a build side, which is expected to be `factor` times its start in all.
+pub struct Rest {
+    pub task: Task,
+    pub factor: f64,
+}
+
+/// The first round over a build side.
+pub fn divide_build(
+    shape: &Shape,
+    (start, rest): (Vec<Parcel>, Option<Rest>),
+    node: usize,
+    worker: &Worker,
+) -> Result<Vec<Vec<Parcel>>> {
+    let need = need_of(&start, FOR_ROW);
+    let (_, room) = rooms((rows_in(&start), need), worker);
+    let expected = (need as f64 * rest.as_ref().map_or(1.0, |rest| rest.factor.min(MAX_FACTOR))) as usize;
+    let round = Round::of(&start, shape.types.len(), worker);
+    let partitions = if shape.keys.is_empty() { 1 } else { round.fan_out(expected, room, 0) };
+    let partitioner =
+        Partitioner { types: &shape.types, partitions, targets: &by_hash(&shape.keys, partitions, 0) };
+    match rest {
+        None => worker.timed(node, || partitioner.run(start, worker, usize::MAX)),
+        Some(Rest { task, .. }) => {
+            partitioner.finish(task.after(start).run(worker, usize::MAX, node, &partitioner)?, worker)
+        }
+    }
+}
+
 impl Partitioned {
     /// Runs the probe side's task, whose rows have these types and keys.
     pub fn new(
-        (shape, build): (Shape, Vec<Parcel>),
+        (shape, builds): (Shape, Vec<Vec<Parcel>>),
         (task, (types, keys)): (&mut Task, (Vec<Type>, Vec<usize>)),
         (recipe, width): (Recipe, usize),
         node: usize,
         worker: &Worker,
     ) -> Result<Self> {
-        let (settings, need) = (&worker.control.settings, need_of(&build, FOR_ROW));
         worker.control.metrics[node].is_partitioned.store(true, Relaxed);
-        let memory = worker.allowance() / 3 / settings.threads;
-        let cached = need / rows_in(&build).max(1) * Buckets::most_rows(settings.scratchpad);
-        let room = memory.min(if settings.is_dpu() { worker.room() } else { cached });
-        let count = if keys.is_empty() {
-            1
-        } else {
-            Round::of(&build, shape.types.len(), worker).fan_out(need, room, 0)
-        };
-        let builds = worker.timed(node, || {
-            let targets = &by_hash(&shape.keys, count, 0);
-            Partitioner { types: &shape.types, partitions: count, targets }.run(build, worker, usize::MAX)
-        })?;
+        let (settings, count) = (&worker.control.settings, builds.len());
+        let size =
+            builds.iter().fold((0, 0), |(rows, need), it| (rows + rows_in(it), need + need_of(it, FOR_ROW)));
+        let (memory, room) = rooms(size, worker);
         let probes = Partitioner { types: &types, partitions: count, targets: &by_hash(&keys, count, 0) };
         let probes = probes.finish(task.run(worker, usize::MAX, node, &probes)?, worker)?;
 

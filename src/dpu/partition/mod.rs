@@ -121,10 +121,7 @@ impl Partitioner<'_> {
             let (pieces, totals) = (map.apply(batch.columns, self.partitions), &worker.control.totals);
             totals.partitioned_rows.fetch_add(batch.rows as u64, Relaxed);
             totals.partition_nanoseconds.fetch_add(started.elapsed().as_nanos() as u64, Relaxed);
-            pieces
-                .into_iter()
-                .zip(partitions)
-                .try_for_each(|(piece, parcels)| worker.keep(piece, parcels))?;
+            worker.keep_each(pieces, |at, parcel| partitions[at].push(parcel))?;
         }
         Ok(())
     }
@@ -256,7 +253,7 @@ pub fn each_partition(
     let apply = |worker: &Worker, mut partition: Partition| {
         let (rows, mut results) = (worker.unite(partition.remove(0), types)?, Vec::new());
         if rows.rows > 0 {
-            work(worker, rows)?.into_iter().try_for_each(|batch| worker.keep(batch, &mut results))?;
+            worker.keep_all(work(worker, rows)?, &mut results)?;
         }
         Ok(results)
     };
