@@ -174,6 +174,10 @@ impl Chunk {
         self.footer.rows
     }
 
+    pub fn columns(&self) -> usize {
+        self.footer.columns.len()
+    }
+
     pub fn tiles(&self) -> usize {
         self.rows().div_ceil(TILE)
     }
