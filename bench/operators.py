@@ -29,7 +29,7 @@ FROM generate_series(0, {KEYS} - 1) i;
 VACUUM ANALYZE pairs, facts, keys
 """
 SCAN = "SELECT sum(b) FROM pairs WHERE a < {}"
-PASSING, SCAN_ROUNDS = (0.1, 0.5, 0.9), 8
+PASSING, SCAN_ROUNDS = (0.1, 0.5, 0.9), 20
 JOIN = "SELECT sum(payload) FROM facts JOIN keys ON key = facts.{}"
 # Arithmetic hides a condition from the sample, and each of these is then taken to keep a third.
 UNDERESTIMATED = " AND ".join(f"b + {n} < 2000000000" for n in range(6))
