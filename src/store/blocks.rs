@@ -79,6 +79,25 @@ impl BlockSet {
         )
     }
 
+    /// Like `within`, and quicker where there are many.
+    pub fn list_within(&self, range: Range<u32>) -> Vec<u32> {
+        let mut blocks = Vec::with_capacity(256);
+        for ((word, inside), bits) in
+            words_of(range.clone()).zip(self.words.iter().skip(range.start as usize / 64))
+        {
+            let mut bits = bits & inside;
+            while bits != 0 {
+                blocks.push(word as u32 * 64 + bits.trailing_zeros());
+                bits &= bits - 1;
+            }
+        }
+        blocks
+    }
+
+    pub fn list(&self) -> Vec<u32> {
+        self.list_within(0..u32::MAX)
+    }
+
     pub fn iter(&self) -> impl Iterator<Item = u32> + '_ {
         self.within(0..u32::MAX)
     }
@@ -120,6 +139,7 @@ mod tests {
             let start = random.u32(..400);
             let range = start..start + random.u32(..130);
             assert!(set.within(range.clone()).eq(model.range(range.clone()).copied()));
+            assert!(set.within(range.clone()).eq(set.list_within(range.clone())));
             match random.u8(..5) {
                 0 | 1 => {
                     set.insert_range(range.clone());

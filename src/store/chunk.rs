@@ -11,8 +11,9 @@ use serde::{Deserialize, Serialize};
 
 use crate::directory::Stamp;
 use crate::frame::{Reader, Writer, damaged, seal, unseal};
+use crate::mask::clear_bits;
 use crate::sketch::Sketch;
-use crate::{BlockSet, Bounds, ChunkBuilder, ColumnBuilder, TILE, Vector, simd};
+use crate::{BlockSet, Bounds, ChunkBuilder, ColumnBuilder, Mask, TILE, Vector, simd};
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Effort {
@@ -79,9 +80,8 @@ impl SlotRows {
         })
     }
 
-    /// Calls `skip` with each tile among `tiles` and some of its rows, until it has had them all.
-    #[inline]
-    pub fn by_tile(&self, tiles: Range<usize>, mut skip: impl FnMut(usize, Range<usize>)) {
+    /// Clears them from the `masks` of `tiles`.
+    pub fn clear_from<'a>(&self, tiles: Range<usize>, masks: impl Iterator<Item = &'a mut Mask>) {
         let Some((slots, starts)) = &self.0 else { return };
         let (first, end, starts) = (tiles.start * TILE, tiles.end * TILE, &starts[..]);
         // Blocks hold about as many rows each. Fetching that stretch ahead spares the searches their misses.
@@ -89,14 +89,12 @@ impl SlotRows {
             |row: usize| (row * starts.len() / (starts[starts.len() - 1] as usize + 1)).min(starts.len());
         starts[guess(first)..guess(end)].chunks(16).for_each(|line| simd::prefetch(line.as_ptr()));
         let slots_before = |row: usize| starts.partition_point(|start| (*start as usize) < row) as u32;
-        for slot in slots.within(slots_before(first + 1) - 1..slots_before(end)) {
-            let mut rows =
-                first.max(starts[slot as usize] as usize)..end.min(starts[slot as usize + 1] as usize);
-            while !rows.is_empty() {
-                let tile = rows.start / TILE;
-                skip(tile, rows.start % TILE..TILE.min(rows.end - tile * TILE));
-                rows.start = (tile + 1) * TILE;
-            }
+        let slots = slots.list_within(slots_before(first + 1) - 1..slots_before(end));
+        if !slots.is_empty() {
+            let mut words = vec![u64::MAX; (end - first) / 64];
+            let place = |slot: u32| (starts[slot as usize] as usize).clamp(first, end) - first;
+            slots.into_iter().for_each(|slot| clear_bits(&mut words, place(slot)..place(slot + 1)));
+            masks.zip(words.chunks(TILE / 64)).for_each(|(mask, words)| mask.keep_bits(words));
         }
     }
 }
@@ -131,6 +129,11 @@ fn write_column(column: ColumnBuilder, effort: Effort, out: &mut Writer) -> Resu
 
 impl Chunk {
     pub fn encode(id: u64, rows: ChunkBuilder, effort: Effort) -> Result<Self> {
+        Self::encode_with(id, rows, effort, &|| ())
+    }
+
+    /// Calls `pause` after each column.
+    pub fn encode_with(id: u64, rows: ChunkBuilder, effort: Effort, pause: &dyn Fn()) -> Result<Self> {
         let mut out = Writer::default();
         let footer = Footer {
             id,
@@ -139,7 +142,7 @@ impl Chunk {
             columns: rows
                 .columns
                 .into_iter()
-                .map(|column| write_column(column, effort, &mut out))
+                .map(|column| write_column(column, effort, &mut out).inspect(|_| pause()))
                 .collect::<Result<_>>()?,
         };
         out.0.extend_from_slice(&seal(&footer));
@@ -257,7 +260,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn the_rows_of_slots_are_cut_into_tiles() {
+    fn the_rows_of_slots_are_cleared_from_their_tiles() {
         let mut random = fastrand::Rng::with_seed(1);
         for _ in 0..200 {
             let mut rows = ChunkBuilder::new([]);
@@ -265,10 +268,15 @@ mod tests {
             let chunk = Chunk::encode(0, rows, Effort::Quick).unwrap();
             let slots = chunk.rows_of_slots((0..300).filter(|_| random.bool()).collect()).unwrap();
             let first = random.usize(..chunk.tiles());
-            let (tiles, mut found) = (first..random.usize(first..chunk.tiles()) + 1, Vec::new());
-            slots.by_tile(tiles.clone(), |tile, rows| found.extend(rows.map(|row| (tile, row))));
-            let all = slots.ranges().flatten().map(|row| (row as usize / TILE, row as usize % TILE));
-            assert!(all.filter(|(tile, _)| tiles.contains(tile)).eq(found));
+            let tiles = first..random.usize(first..chunk.tiles()) + 1;
+            let mut masks = vec![Mask::first(TILE); tiles.len()];
+            slots.clear_from(tiles.clone(), masks.iter_mut());
+            let gone: BlockSet = slots.ranges().flatten().collect();
+            for (tile, mask) in tiles.zip(masks) {
+                assert!(
+                    (0..TILE as u32).filter(|row| !gone.contains((tile * TILE) as u32 + row)).eq(mask.rows())
+                );
+            }
         }
     }
 }

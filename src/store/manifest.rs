@@ -86,16 +86,17 @@ impl ChunkInfo {
         self.runs.iter().map(Range::len).sum()
     }
 
-    /// The slots, not yet retired, of those of `blocks` that the chunk holds.
-    pub(crate) fn live_slots_of(&self, blocks: &BlockSet) -> BlockSet {
-        let (mut slots, mut first) = (BlockSet::default(), 0);
-        for run in &self.runs {
-            let len = run.end - run.start;
-            // The many runs of a unit are short, and whether one has a second block is not worth a branch.
-            if len > 2 || blocks.contains(run.start) | blocks.contains(run.end - 1) {
-                slots.extend(blocks.within(run.clone()).map(|block| first + block - run.start));
-            }
-            first += len;
+    /// The slots, not yet retired, of those of the ascending `blocks` that the chunk holds.
+    pub(crate) fn live_slots_of(&self, mut blocks: &[u32]) -> BlockSet {
+        let (mut slots, mut first, mut runs) = (BlockSet::default(), 0, self.runs.as_slice());
+        while let Some(block) = blocks.first() {
+            let passed;
+            (passed, runs) = runs.split_at(runs.partition_point(|run| run.end <= *block));
+            first += passed.iter().map(|run| run.end - run.start).sum::<u32>();
+            let Some(run) = runs.first() else { break };
+            let [start, end] = [run.start, run.end].map(|edge| blocks.partition_point(|block| *block < edge));
+            slots.extend(blocks[start..end].iter().map(|block| first + block - run.start));
+            blocks = &blocks[end..];
         }
         slots.subtract(&self.retired);
         slots
@@ -189,6 +190,30 @@ impl Manifest {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn blocks_are_found_in_their_slots() {
+        let mut random = fastrand::Rng::with_seed(1);
+        for _ in 0..300 {
+            let mut some = || {
+                let share = random.f32();
+                (0..200).filter(|_| random.f32() < share).collect::<Vec<u32>>()
+            };
+            let (held, asked, retired) = (some(), some(), some().into_iter().collect::<BlockSet>());
+            let runs = held.chunk_by(|a, b| a + 1 == *b).map(|run| run[0]..run[run.len() - 1] + 1).collect();
+            let info = ChunkInfo {
+                id: 0,
+                runs,
+                is_unit: true,
+                retired,
+                rows: 0,
+                bytes: 0,
+                horizon: Horizon::default(),
+            };
+            let is_due = |slot: &u32| asked.contains(&held[*slot as usize]) && !info.retired.contains(*slot);
+            assert!((0..held.len() as u32).filter(is_due).eq(info.live_slots_of(&asked).iter()));
+        }
+    }
 
     #[test]
     fn a_snapshot_must_see_every_transaction_that_the_chunk_saw() {

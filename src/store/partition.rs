@@ -68,10 +68,10 @@ impl Partition {
         let mut admission = Admission { chunks: Vec::new(), heap: self.manifest.pending(changed, blocks) };
         let mut unwanted = changed.clone();
         unwanted.insert_range(blocks..self.manifest.end());
-        let unchanged = unwanted.is_empty();
+        let unwanted = unwanted.list();
         for (index, info) in self.manifest.chunks.iter().enumerate() {
             let admit = |chunk: &Arc<Chunk>| {
-                let mut skipped = if unchanged { BlockSet::default() } else { info.live_slots_of(&unwanted) };
+                let mut skipped = info.live_slots_of(&unwanted);
                 skipped.add(&info.retired);
                 Some((index, chunk.clone(), chunk.rows_of_slots(skipped).ok()?))
             };

@@ -70,9 +70,10 @@ impl Manifest {
     /// The segments of the chunks, and then the tail of the heap beyond them.
     fn segments(&self, pending: &BlockSet, blocks: u32) -> Vec<Segment> {
         let (mut segments, mut start) = (Vec::<Segment>::new(), 0);
+        let pending = pending.list();
         for chunk in self.chunks.iter().filter(|chunk| !chunk.is_unit) {
             let range = start..chunk.runs[0].end.clamp(start, blocks);
-            let good = chunk.slots() - chunk.retired.len() - chunk.live_slots_of(pending).len();
+            let good = chunk.slots() - chunk.retired.len() - chunk.live_slots_of(&pending).len();
             let size = range.len().max(chunk.slots());
             start = range.end;
             let due_at = size.div_ceil(COMPACT_AT);
@@ -154,6 +155,7 @@ impl Manifest {
         self.covered.add(&superseded);
         self.covered.truncate(blocks);
         superseded.insert_range(blocks..self.end());
+        let superseded = superseded.list();
         for old in &mut self.chunks {
             let slots = old.live_slots_of(&superseded);
             old.rows = old.rows.saturating_sub(count_rows(old.id, &slots));

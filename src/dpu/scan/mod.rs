@@ -146,7 +146,7 @@ impl Scan {
             (first..)
                 .zip(all.iter_mut())
                 .for_each(|(tile, it)| it.mask.set_first(stored.chunk.tile_rows(tile)));
-            stored.skipped.by_tile(first..first + all.len(), |tile, rows| all[tile - first].mask.clear(rows));
+            stored.skipped.clear_from(first..first + all.len(), all.iter_mut().map(|it| &mut it.mask));
             for (tile, selection) in (first..).zip(all.iter_mut()) {
                 let (len, mask) = (stored.chunk.tile_rows(tile), &mut selection.mask);
                 let is_shared = own.start > tile * TILE || own.end < tile * TILE + len;

@@ -27,6 +27,7 @@ use crate::pg::relation::{Attribute, Relation};
 use crate::pg::snapshot::Snapshot;
 use crate::pg::{lock, process, wal};
 use crate::scan::share::Share;
+use crate::workers::courtesy::give_way;
 use crate::{settings, shared};
 
 /// A unit with fewer rows is soon merged, so its strings are not worth compressing.
@@ -71,6 +72,9 @@ struct Source<'a> {
 
 impl Source<'_> {
     fn must_stop(&self) -> bool {
+        if self.gives_way {
+            give_way();
+        }
         let looks = self.gives_way && self.read.get() % BLOCKS_PER_LOOK == BLOCKS_PER_LOOK - 1;
         if looks && (self.relation.is_claimed() || lock::is_database_claimed(process::database())) {
             self.has_stopped.set(true);
@@ -160,6 +164,12 @@ fn write_chunks(
     let kept: u64 = manifest.chunks.iter().filter(is_kept).map(|chunk| chunk.bytes).sum();
     let (bytes, blocks_written) = (AtomicU64::new(0), AtomicU64::new(0));
     let is_over = || elsewhere + kept + bytes.load(Relaxed) > limit;
+    let in_background = matches!(pace, Pace::Background(..));
+    let pause = || {
+        if in_background {
+            give_way()
+        }
+    };
     let write = |number: usize, rows: ChunkBuilder| {
         let piece = |change: &mut dyn FnMut(&mut ChunkInfo)| {
             change(&mut pieces.lock().expect("no thread has panicked")[number])
@@ -169,13 +179,12 @@ fn write_chunks(
             effort = if info.is_unit && rows.rows() < THOROUGH_UNIT_ROWS { Effort::Quick } else { effort }
         });
         blocks_written.fetch_add(rows.blocks() as u64, Relaxed);
-        let chunk = Chunk::encode(random_id(), rows, effort)?;
+        let chunk = Chunk::encode_with(random_id(), rows, effort, &pause)?;
         piece(&mut |info| (info.id, info.bytes) = (chunk.id(), chunk.bytes().len() as u64));
         bytes.fetch_add(chunk.bytes().len() as u64, Relaxed);
         if is_over() { Err(Error::Stopped) } else { files.write_chunk(&chunk) }
     };
 
-    let in_background = matches!(pace, Pace::Background(..));
     let (written, outcome) = Snapshot::with_latest(|snapshot| {
         let count = rereads.chunks.len() + rereads.units.len();
         let ring = if manifest.is_built { Ring::for_blocks(count) } else { Ring::bulk() };

@@ -1,5 +1,9 @@
 //! What the defaults are derived from.
 
+pub fn cores() -> i32 {
+    std::thread::available_parallelism().map_or(1, |cores| cores.get().min(1024) as i32)
+}
+
 /// The machine's memory, or the limit of the server's control group if that is less.
 pub fn memory() -> u64 {
     // SAFETY: takes any name.

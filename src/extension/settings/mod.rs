@@ -1,6 +1,6 @@
 //! The settings. Defaults are derived from the machine when the server starts.
 
-mod machine;
+pub mod machine;
 mod simulated;
 
 use std::ffi::{c_int, c_void};
@@ -78,7 +78,7 @@ unsafe extern "C-unwind" fn assign_simd(simd: c_int, _: *mut c_void) {
 pub fn define() {
     use GucContext::{Sighup, Suset, Userset};
     let (plain, size) = (GucFlags::default(), GucFlags::UNIT_KB);
-    let cores = std::thread::available_parallelism().map_or(1, |cores| cores.get().min(1024) as i32);
+    let cores = machine::cores();
     let kilobytes = |bytes: u64| (bytes >> 10).min(i32::MAX as u64) as i32;
     let (memory, most) = (memory(), i32::MAX);
     let numbers = [

@@ -10,6 +10,7 @@ use std::time::{Duration, Instant};
 
 use offload_store::{BlockSet, Budget, Journal};
 
+use super::courtesy::give_way;
 use crate::copies::listing::{self, Columns};
 use crate::copies::propagate::{Outcome, Pace, propagate};
 use crate::copies::{Copy, cache, database_directory, directory, journal, obstacle, removal, signal};
@@ -257,6 +258,7 @@ impl Worker {
         }
         let in_use = self.tables.keys().any(|oid| signal((*oid).into()).was_read_within(IN_USE));
         if in_use || is_called || must_yield || self.tailed.elapsed() >= IDLE_TAIL_INTERVAL {
+            give_way();
             _ = in_transaction(|| self.tail());
             self.tailed = Instant::now();
         }

@@ -2,6 +2,7 @@
 //!
 //! They only make queries faster. Without them a query reads more WAL and more of the heap.
 
+pub mod courtesy;
 mod database;
 mod launcher;
 

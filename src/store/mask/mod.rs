@@ -106,18 +106,7 @@ impl Mask {
 
     #[inline]
     pub fn clear(&mut self, rows: Range<usize>) {
-        if rows.is_empty() {
-            return;
-        }
-        let (first, last) = (rows.start / 64, (rows.end - 1) / 64);
-        let (from, until) = (u64::MAX << (rows.start % 64), u64::MAX >> (63 - (rows.end - 1) % 64));
-        // Whether a heap block's rows lie in one word or in two is not worth a branch.
-        let apart = u64::from(first != last).wrapping_neg();
-        self.0[first] &= !(from & (until | apart));
-        self.0[last] &= !(until & apart);
-        if last > first + 1 {
-            self.0[first + 1..last].fill(0);
-        }
+        clear_bits(&mut self.0, rows);
     }
 
     pub(crate) fn keep_bits(&mut self, words: &[u64]) {
@@ -228,6 +217,22 @@ impl Mask {
                 }
             }
         }
+    }
+}
+
+#[inline(always)]
+pub(crate) fn clear_bits(words: &mut [u64], rows: Range<usize>) {
+    if rows.is_empty() {
+        return;
+    }
+    let (first, last) = (rows.start / 64, (rows.end - 1) / 64);
+    let (from, until) = (u64::MAX << (rows.start % 64), u64::MAX >> (63 - (rows.end - 1) % 64));
+    // Whether a heap block's rows lie in one word or in two is not worth a branch.
+    let apart = u64::from(first != last).wrapping_neg();
+    words[first] &= !(from & (until | apart));
+    words[last] &= !(until & apart);
+    if last > first + 1 {
+        words[first + 1..last].fill(0);
     }
 }
 
