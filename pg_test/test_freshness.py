@@ -3,6 +3,7 @@
 import psycopg
 import pytest
 
+from pg_test.database import wait_until
 from pg_test.ledger import SUMMARY, assert_all_from_store, assert_few_from_heap
 
 WRITES = {
@@ -31,6 +32,37 @@ def test_committed_write_shows_in_the_next_query(ledger, other, write, synchrono
     after = assert_few_from_heap(ledger)
     assert after != before
     assert assert_few_from_heap(ledger.database.session()) == after
+
+
+def test_a_query_does_not_flush_writes_that_it_cannot_see(ledger, other):
+    before = assert_all_from_store(ledger)
+    other.run("BEGIN")
+
+    def leaves_them_unflushed():
+        other.run("UPDATE ledger SET amount = amount + 1 WHERE id = 77")
+        written = other.value("SELECT pg_current_wal_insert_lsn()")
+        assert ledger.assert_offloaded(SUMMARY) == before
+        return other.value(f"SELECT pg_current_wal_flush_lsn() < '{written}'")
+
+    wait_until(leaves_them_unflushed, "a query leaves the WAL unflushed")
+    other.run("SET LOCAL synchronous_commit = off; COMMIT")
+    assert ledger.assert_offloaded(SUMMARY) != before
+
+
+@pytest.mark.parametrize("later", [0, 40, 1500])
+def test_an_old_transactions_asynchronous_commit_shows(ledger, other, later):
+    third = ledger.database.session()
+    for _ in range(5):
+        other.run("SET synchronous_commit = off; BEGIN; SELECT txid_current()")
+        third.run(
+            f"DO $$BEGIN FOR i IN 0..{later} LOOP PERFORM txid_current(); COMMIT; END LOOP; END$$"
+        )
+        before = ledger.assert_offloaded(SUMMARY)
+        other.run(
+            "SAVEPOINT s; UPDATE ledger SET amount = amount + 1 WHERE id = (SELECT txid_current() * 997 % 9000 + 1)"
+        )
+        other.run("COMMIT")
+        assert ledger.assert_offloaded(SUMMARY) != before
 
 
 def test_each_of_many_asynchronous_commits_shows(ledger, other):

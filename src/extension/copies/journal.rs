@@ -5,9 +5,11 @@ use std::collections::BTreeMap;
 use pgrx::pg_sys::BLCKSZ;
 
 use super::{Copy, cache};
+use crate::pg::durable;
 use crate::pg::error::Report;
 use crate::pg::heap::Ring;
 use crate::pg::relation::Relation;
+use crate::pg::snapshot::Snapshot;
 use crate::pg::wal::{self, Change};
 use crate::shared;
 
@@ -79,20 +81,32 @@ pub fn read_wal<'a>(copies: impl IntoIterator<Item = &'a mut Copy>, end: u64) {
     }
 }
 
-/// Makes the changes of `copies` cover everything that has happened so far, this session's writes included.
-pub fn catch_up(copies: &mut [(Relation, Copy)]) {
-    if !copies.is_empty() {
-        let end = wal::end();
+fn catch_up(copies: &mut [(Relation, Copy)], end: u64) {
+    read_wal(copies.iter_mut().map(|(_, copy)| copy), end);
+    for (relation, copy) in copies.iter_mut().filter(|(_, copy)| copy.changes.lsn < end) {
+        copy.sweep(*relation, end);
+    }
+}
+
+/// Makes the changes of `copies` cover all that an MVCC snapshot sees, this session's writes included. If it detects
+/// conflicts, they also cover the writes that it does not see.
+pub fn catch_up_for(snapshot: Snapshot, copies: &mut [(Relation, Copy)]) {
+    if copies.is_empty() {
+        return;
+    }
+    let needs_all = copies.iter().any(|(relation, _)| snapshot.detects_conflicts(*relation));
+    if let Some(end) = (!needs_all).then(|| durable::flushed_for(snapshot)).flatten() {
         read_wal(copies.iter_mut().map(|(_, copy)| copy), end);
-        for (relation, copy) in copies.iter_mut().filter(|(_, copy)| copy.changes.lsn < end) {
-            copy.sweep(*relation, end);
+        if copies.iter().all(|(_, copy)| copy.changes.lsn >= end) {
+            return;
         }
     }
+    catch_up(copies, durable::flush_for(snapshot));
 }
 
 /// The table's copy with its files checked and its changes caught up.
 pub fn caught_up(relation: Relation) -> Option<Copy> {
     let mut one = [(relation, Copy::checked(relation)?)];
-    catch_up(&mut one);
+    catch_up(&mut one, wal::end());
     one.into_iter().next().map(|(_, copy)| copy)
 }

@@ -10,6 +10,7 @@ pub mod custom_path;
 pub mod custom_scan;
 pub mod datum;
 mod deform;
+pub mod durable;
 pub mod error;
 pub mod evaluate;
 pub mod executor;

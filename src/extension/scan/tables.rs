@@ -100,7 +100,6 @@ pub struct Admitted {
 }
 
 impl Admitted {
-    /// The snapshot is older than the WAL position that this reads up to, so no change that it sees is missed.
     pub fn new(executor: Executor, relations: &Relations, services: Services) -> Self {
         let (snapshot, mut copies) = (executor.snapshot(), Vec::new());
         for relation in relations.held.values().map(Held::relation).filter(|relation| relation.is_heap()) {
@@ -114,7 +113,7 @@ impl Admitted {
                 copies.extend(Copy::checked(relation).map(|copy| (relation, copy)));
             }
         }
-        journal::catch_up(&mut copies);
+        journal::catch_up_for(snapshot, &mut copies);
         copies.iter().for_each(|(relation, _)| signal(relation.oid()).mark_read());
         Self {
             executor,
