@@ -43,6 +43,13 @@ def tuned_settings(threads: int) -> dict[str, str]:
     }
 
 
+def index_and_analyze(connection: Connection, table: Table) -> None:
+    connection.execute(f"ALTER TABLE {table.name} ADD PRIMARY KEY ({table.primary_key})")
+    for columns in table.indexes:
+        connection.execute(f"CREATE INDEX ON {table.name} ({columns})")
+    connection.execute(f"VACUUM ANALYZE {table.name}")
+
+
 def fill(connection: Connection, tables: Sequence[Table], data: Path) -> dict[str, float]:
     """Creates, fills, indexes and analyzes the tables. Returns the seconds that each COPY took."""
     copy_seconds = {}
@@ -54,10 +61,7 @@ def fill(connection: Connection, tables: Sequence[Table], data: Path) -> dict[st
         copy_seconds[table.name] = copy.seconds
     for table in tables:
         with step(f"index and analyze {table.name}"):
-            connection.execute(f"ALTER TABLE {table.name} ADD PRIMARY KEY ({table.primary_key})")
-            for columns in table.indexes:
-                connection.execute(f"CREATE INDEX ON {table.name} ({columns})")
-            connection.execute(f"VACUUM ANALYZE {table.name}")
+            index_and_analyze(connection, table)
     connection.execute("CHECKPOINT")
     return copy_seconds
 

@@ -10,7 +10,7 @@ from pathlib import Path
 
 from bench import arguments, pgbench
 from bench.answers import text_answer
-from bench.database import Database, available_threads, tuned_settings
+from bench.database import Database, available_threads, index_and_analyze, tuned_settings
 from bench.engines.offload import Offload
 from bench.workload import Query
 from bench.workloads.tpch import Tpch
@@ -123,7 +123,8 @@ def updates(database: Database, engine: Offload, scale: float, minutes: int) -> 
     queries = [query for query in database.workload.queries() if query.number in (1, 6)]
     with cluster.connect() as connection:
         connection.execute("CREATE TABLE twin AS TABLE lineitem")
-        connection.execute("VACUUM ANALYZE twin")
+        [lineitem] = (table for table in database.workload.tables() if table.name == "lineitem")
+        index_and_analyze(connection, replace(lineitem, name="twin"))
         connection.execute("SELECT offload.load('twin'); CHECKPOINT")
     # The twin is never updated. Beside the writers, it shows what sharing the machine costs.
     # Between their minutes it gives the quiet time, which drifts too much to measure once.
