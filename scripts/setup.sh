@@ -1,7 +1,7 @@
 #!/usr/bin/env bash
 # Says what the demo, the tests and the benchmark lack on this machine, then installs it.
 # With --lint, also rustfmt and clippy; with --sqlsmith, that; with --pooler, pgbouncer;
-# with --peers, Hyper and matplotlib.
+# with --peers, Hyper and matplotlib; with --source, what PostgreSQL builds with; with --patchelf, that.
 # Silent when nothing is missing.
 set -euo pipefail
 source "$(dirname "$0")/toolchain.sh"
@@ -61,6 +61,11 @@ if ! find_complete_postgres >/dev/null; then
     packages+=("$SERVER_PACKAGE" "postgresql-server-dev-$POSTGRES_MAJOR")
 fi
 [ "${1:-}" != --sqlsmith ] || have sqlsmith || packages+=(sqlsmith)
+[ "${1:-}" != --patchelf ] || have patchelf || packages+=(patchelf)
+if [ "${1:-}" = --source ]; then
+    for program in bison flex bzip2 pkg-config; do have $program || packages+=("$program"); done
+    pkg-config --exists icu-i18n zlib 2>/dev/null || packages+=(libicu-dev zlib1g-dev)
+fi
 have python3 || packages+=(python3)
 venv_is_current || has_ensurepip || pip_wheel >/dev/null || packages+=(python3-venv)
 if ! rust_is_usable && ! have rustup; then
