@@ -32,6 +32,7 @@ const HOST_CALL: f64 = 25.0;
 const SCAN: f64 = 0.2;
 
 fn per_row(expr: &Expr) -> f64 {
+    offload_plan::stack::check();
     let own = match expr.as_call() {
         Some((Func::Host { .. }, _)) => HOST_CALL,
         // Its last argument is PostgreSQL's version, for the odd value that the engine's does not cover.

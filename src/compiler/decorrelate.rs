@@ -66,6 +66,7 @@ fn unnest(kind: JoinKind, left: Plan, right: Plan, mut on: Vec<Expr>, query: &mu
 
 /// Moves the predicates that use `outer` out of `plan`, as far as they can come.
 fn raise(plan: Plan, outer: &ColumnSet, raised: &mut Vec<Expr>, query: &mut Query) -> Plan {
+    offload_plan::stack::check();
     let split = |predicates: Vec<Expr>, raised: &mut Vec<Expr>| {
         let (correlated, local): (Vec<_>, Vec<_>) =
             predicates.into_iter().partition(|expr| expr.uses_any(outer));
@@ -118,6 +119,7 @@ fn raise_into_keys(
 
 /// Adds the one row of a correlated aggregate without keys to each row of `left`.
 fn attach_aggregate(left: &Plan, right: Plan, outer: &ColumnSet, query: &mut Query) -> Option<Plan> {
+    offload_plan::stack::check();
     match right {
         Plan::Map { input, columns } => Some(attach_aggregate(left, *input, outer, query)?.map(columns)),
         Plan::Group { input, mut keys, mut aggregates }

@@ -45,6 +45,7 @@ impl Domains {
     }
 
     pub fn of(&self, expr: &Expr) -> Domain {
+        offload_plan::stack::check();
         if let Some(id) = expr.as_column() {
             return self.0.get(&id).copied().unwrap_or(Domain::unique(200.0));
         }
@@ -64,6 +65,7 @@ impl Domains {
 
     /// A guess at the fraction of rows that pass a predicate that was not measured.
     pub fn selectivity(&self, predicate: &Expr) -> f64 {
+        offload_plan::stack::check();
         let Some((func, args)) = predicate.as_call() else { return 0.5 };
         let equal = || 1.0 / args.iter().map(|arg| self.of(arg).distinct).fold(1.0, f64::max);
         match func {

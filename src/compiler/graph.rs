@@ -24,6 +24,7 @@ pub struct Graph {
 
 /// Whether the plan's top is a join that a graph can hold.
 pub fn is_reorderable(plan: &Plan) -> bool {
+    offload_plan::stack::check();
     match plan {
         // Moving a single join would change which rows can raise its error.
         Plan::Join { kind, .. } => !matches!(kind, JoinKind::Full | JoinKind::Single),
@@ -40,6 +41,7 @@ impl Graph {
     }
 
     fn add(&mut self, plan: Plan) {
+        offload_plan::stack::check();
         match plan {
             _ if !is_reorderable(&plan) => self.relations.push((plan, None)),
             Plan::Filter { input, predicates } => {

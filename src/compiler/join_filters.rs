@@ -33,6 +33,7 @@ pub fn place_all(node: &mut Node, is_forced: bool) -> bool {
 
 /// Places a filter on a column of `node`'s output, and tells whether it has reached a scan.
 fn place(node: &mut Node, filter: JoinFilter) -> bool {
+    offload_plan::stack::check();
     let mut is_placed = matches!(node.op, Op::Scan(_));
     let mut descend = |input: usize, column: Option<ColumnId>| {
         if let Some(column) = column.filter(|column| node.inputs[input].output.contains(column)) {

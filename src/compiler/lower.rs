@@ -204,6 +204,7 @@ fn known_count(count: &Expr) -> f64 {
 
 impl Lowering<'_> {
     fn lower(&mut self, plan: Plan) -> Result<Planned> {
+        offload_plan::stack::check();
         Ok(match plan {
             Plan::OneRow => Planned::leaf(Op::OneRow, 1.0, 0.0),
             Plan::Scan { table, columns } => self.scan(table, columns, Vec::new()),

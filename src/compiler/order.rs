@@ -268,6 +268,7 @@ impl<'a> Search<'a> {
     }
 
     fn build(&mut self, set: Set) -> Planned {
+        offload_plan::stack::check();
         let Choice { rows, right, .. } = self.best[&set];
         if right == 0 {
             let only = members(set).next().expect("a set is not empty");

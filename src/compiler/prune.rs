@@ -22,12 +22,14 @@ pub fn run(query: &mut Query) {
 }
 
 fn reads(node: &Node, shared: usize) -> bool {
+    offload_plan::stack::check();
     matches!(node.op, Op::Shared { plan, .. } if plan == shared)
         || node.inputs.iter().any(|input| reads(input, shared))
 }
 
 /// The columns that a node could give.
 fn available(node: &Node, columns: &mut ColumnSet) {
+    offload_plan::stack::check();
     match &node.op {
         Op::Scan(scan) => columns.extend(scan.columns.iter().map(|(id, _)| id)),
         Op::Shared { columns: read, .. } => columns.extend(read.iter().map(|(id, _)| id)),
@@ -51,6 +53,7 @@ struct Pruner {
 
 impl Pruner {
     fn prune(&mut self, node: &mut Node, mut needed: ColumnSet) {
+        offload_plan::stack::check();
         node.id = self.nodes;
         self.nodes += 1;
         node.output = needed.iter().copied().collect();

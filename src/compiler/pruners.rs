@@ -32,6 +32,7 @@ struct Placer {
 
 impl Placer {
     fn place(&mut self, node: &mut Node) {
+        offload_plan::stack::check();
         node.inputs.iter_mut().for_each(|input| self.place(input));
         let input_rows = node.inputs.first().map_or(0.0, |input| input.rows);
         let pays = input_rows >= LEAST_ROWS.max(LEAST_ROWS_FOR_EACH_KEPT * node.rows);
@@ -119,6 +120,7 @@ fn drops_unmatched_build(join: &Join) -> bool {
 
 /// Whether a second run of a plan gives the same rows, and repeats no more than `joins` levels of joins.
 fn is_repeatable(node: &Node, joins: usize) -> bool {
+    offload_plan::stack::check();
     let below = match node.op {
         Op::Scan(_) | Op::Values { .. } | Op::Shared { .. } | Op::Filter(_) | Op::Map(_) | Op::Union(_) => {
             Some(joins)
@@ -131,6 +133,7 @@ fn is_repeatable(node: &Node, joins: usize) -> bool {
 
 /// Tells the scan whose rows stream to a sort about the sort's first key, if that is one of its columns.
 fn place_threshold(node: &mut Node, sort: usize, column: ColumnId) -> bool {
+    offload_plan::stack::check();
     let below = match &mut node.op {
         Op::Scan(scan) => return scan.threshold.replace((sort, column)).is_none(),
         Op::Filter(_) => Some(column),

@@ -26,6 +26,7 @@ pub fn inline(expr: &Expr, definitions: &[(ColumnId, Expr)]) -> Option<Expr> {
 }
 
 fn push(plan: Plan, mut predicates: Vec<Expr>) -> Plan {
+    offload_plan::stack::check();
     // Sends down what `lowered` gives a form for, and keeps the rest above the node.
     let through = |plan: Plan, predicates: Vec<Expr>, lowered: &dyn Fn(&Expr) -> Option<Expr>| {
         let (mut below, mut above) = (Vec::new(), Vec::new());

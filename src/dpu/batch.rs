@@ -1,7 +1,7 @@
 //! Rows in columnar form, as operators pass them on.
 
 use offload_plan::{Error, Expr, Result, Type};
-use offload_store::{Column, Data};
+use offload_store::Column;
 
 use crate::scheduler::{Worker, threads_for};
 
@@ -25,7 +25,7 @@ impl Batch {
         (0..self.rows).step_by(rows).map(move |first| self.slice(first, rows.min(self.rows - first)))
     }
 
-    pub(crate) fn bytes(&self) -> usize {
+    pub fn bytes(&self) -> usize {
         self.columns.iter().map(Column::bytes).sum()
     }
 
@@ -54,10 +54,8 @@ impl Batch {
 
     pub(crate) fn concat(parts: &[Self], types: &[Type], worker: &Worker) -> Result<Self> {
         let rows = Self::check_rows(parts.iter().map(|part| part.rows).sum())?;
-        let join = |worker: &Worker, (i, ty): (usize, &Type)| {
+        let join = |_: &Worker, (i, ty): (usize, &Type)| {
             let parts: Vec<&Column> = parts.iter().map(|part| &part.columns[i]).collect();
-            let wide = parts.iter().any(|part| matches!(part.data, Data::Numeric(_)));
-            worker.reserve(if parts.len() > 1 { rows * if wide { 32 } else { 8 } } else { 0 })?;
             Column::concat(&parts, *ty)
         };
         Ok(Self { rows, columns: worker.map(threads_for(rows), types.iter().enumerate().collect(), join)? })

@@ -124,7 +124,7 @@ impl Crew {
 
     pub fn all() -> Self {
         // A process that is exiting may have dismissed them already.
-        Self(HELPERS.try_with(|all| all.borrow().clone()).unwrap_or_default())
+        crate::memory::unlimited(|| Self(HELPERS.try_with(|all| all.borrow().clone()).unwrap_or_default()))
     }
 
     pub fn is_empty(&self) -> bool {
@@ -196,13 +196,21 @@ pub fn spawn(stack: usize, work: impl FnOnce() + Send + 'static) -> Option<JoinH
     let previous = unsafe {
         let (mut all, mut previous) = (std::mem::zeroed(), std::mem::zeroed());
         libc::sigfillset(&mut all);
+        // It comes from the thread's own access to a file that was cut, and kills the process if it is blocked.
+        libc::sigdelset(&mut all, libc::SIGBUS);
         libc::pthread_sigmask(libc::SIG_SETMASK, &all, &mut previous);
         previous
     };
-    let started = thread::Builder::new().name("pg_offload".into()).stack_size(stack).spawn(work);
     // SAFETY: `previous` was filled above.
-    unsafe { libc::pthread_sigmask(libc::SIG_SETMASK, &previous, std::ptr::null_mut()) };
-    started.ok()
+    let _restore =
+        Finally(|| _ = unsafe { libc::pthread_sigmask(libc::SIG_SETMASK, &previous, std::ptr::null_mut()) });
+    let guarded = || {
+        offload_plan::stack::guard_this_thread();
+        work();
+    };
+    crate::memory::unlimited(|| {
+        thread::Builder::new().name("pg_offload".into()).stack_size(stack).spawn(guarded).ok()
+    })
 }
 
 #[cfg(test)]

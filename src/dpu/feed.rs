@@ -8,7 +8,7 @@ use offload_plan::Result;
 use offload_store::ChunkBuilder;
 
 use crate::scheduler::{Control, Worker, lock};
-use crate::{Host, Settings};
+use crate::{Host, Settings, SpillSpace};
 
 /// A waiting helper wakes this often to see whether the query has stopped.
 const PATIENCE: Duration = Duration::from_micros(500);
@@ -62,18 +62,25 @@ impl Feed {
 }
 
 /// Passes each piece of the host's heap scan 0, with its number, to `consume` on any of `threads` threads.
+/// What does not fit in `memory` overflows into `space`.
 pub fn consume_heap(
     host: &dyn Host,
     threads: usize,
+    memory: usize,
+    space: SpillSpace,
     consume: &(dyn Fn(usize, ChunkBuilder) -> Result<()> + Sync),
 ) -> Result<()> {
-    let (control, feed) = (Control::new(Settings::unlimited(threads), 0), Feed::new(0));
-    Worker::new(&control, Some(host)).parallel(threads, &|worker| loop {
+    let control = Control::new(Settings { memory, ..Settings::unlimited(threads) }, 0, Some(space));
+    // There is nothing to fall back on.
+    control.budget.is_committed.store(true, std::sync::atomic::Ordering::Relaxed);
+    let (feed, backend) = (Feed::new(0), Worker::new(&control, Some(host)));
+    let work = |worker: &Worker| loop {
         worker.check()?;
         match feed.take(worker, threads - 1)? {
             Some((number, rows)) => consume(number, rows)?,
             None if feed.wait(worker) => {}
             None => return Ok(()),
         }
-    })
+    };
+    backend.enter(|| backend.parallel(threads, &work))
 }

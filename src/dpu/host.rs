@@ -6,10 +6,10 @@ use std::sync::Arc;
 
 use offload_plan::zone::Zone;
 use offload_plan::{Error, Expr, HostOrder, Result, Value};
-use offload_store::{Chunk, ChunkBuilder, SlotRows};
+use offload_store::{Chunk, ChunkBuilder, Column, SlotRows};
 use offload_switch::{Demand, Pipeline, Profile};
 
-use crate::{Batch, SpillFile};
+use crate::Batch;
 
 /// The rows of an aggregate's group or frame, which an exclusion can cut in three.
 pub type Span = [Range<u32>; 3];
@@ -34,23 +34,20 @@ pub trait Host {
         lacking()
     }
 
-    /// Evaluates one of the query's calls on each row.
-    fn call(&self, _call: usize, _args: &Batch) -> Result<Vec<Value>> {
+    /// Evaluates one of the query's calls on each row. With `may_stop`, it fails with `Error::TooWide` once the
+    /// results pass `COMPUTED_BYTES`.
+    fn call(&self, _call: usize, _args: &Batch, _may_stop: bool) -> Result<Vec<Value>> {
         lacking()
     }
 
     /// Runs one of the query's aggregates over each span of rows.
-    fn aggregate(&self, _call: usize, _args: &Batch, _spans: &[Span]) -> Result<Vec<Value>> {
+    fn aggregate(&self, _call: usize, _args: &Batch, _spans: &[Span]) -> Result<Column> {
         lacking()
     }
 
     /// How much memory the query may hold in all, given what the cluster's other queries hold now.
     fn allowance(&self) -> usize {
         usize::MAX
-    }
-
-    fn temporary_file(&self) -> Result<SpillFile> {
-        lacking()
     }
 
     /// The zone of that name, or else the session's.

@@ -4,6 +4,8 @@
 //! sink, on several threads at once. The thread that calls in is one of them, and the only one that
 //! holds the `Host`. No other thread is at work once a call has returned or unwound.
 
+#![feature(alloc_error_hook)]
+
 mod batch;
 mod cores;
 mod counting;
@@ -33,6 +35,7 @@ mod sort;
 mod spill;
 mod switch;
 mod task;
+mod width;
 mod window;
 
 pub use batch::Batch;
@@ -42,5 +45,6 @@ pub use feed::consume_heap;
 pub use host::{Host, Span, StoredChunk, TableRead, Tables};
 pub use rack::Simulation;
 pub use scheduler::{NodeMetrics, Settings, Totals, run_periodically, stop_all};
-pub use spill::SpillFile;
+pub use spill::SpillSpace;
 pub use switch::{SwitchReport, SwitchSettings};
+pub use width::COMPUTED_BYTES;

@@ -15,6 +15,8 @@ use crate::spill::Extent;
 const SPILLED_ROWS: usize = 8 * TILE;
 /// Pieces are written together up to about this size, since the kernel takes far longer over many small writes.
 const WRITTEN_BYTES: usize = 1 << 20;
+/// Every column of this many rows is large enough to overflow into a file.
+pub const OVERFLOWING_ROWS: usize = 16 * TILE;
 
 #[derive(Clone)]
 pub enum Parcel {
@@ -88,8 +90,9 @@ impl Worker<'_> {
             batches.for_each(|(at, batch)| add(at, Parcel::Held(batch)));
             return Ok(());
         }
-        let cut =
-            |(at, batch): (usize, Batch)| batch.tiles(SPILLED_ROWS).map(|it| (at, it)).collect::<Vec<_>>();
+        let cut = |(at, batch): (usize, Batch)| {
+            batch.narrow_tiles(SPILLED_ROWS).into_iter().map(move |it| (at, it))
+        };
         let mut pieces: VecDeque<_> =
             batches.flat_map(cut).map(|(at, piece)| (at, piece.bytes(), piece)).collect();
         let most = WRITTEN_BYTES.min(self.allowance() / (16 * self.control.settings.threads));
@@ -104,7 +107,8 @@ impl Worker<'_> {
             let pack =
                 |(at, bytes, piece): (_, _, Batch)| Ok((at, bytes, piece.rows, packer.add(&piece.columns)?));
             let packed: Vec<_> = pieces.drain(..count).map(pack).collect::<Result<_>>()?;
-            let extent = Arc::new(self.control.spill_files.write(&packer.finish(), self)?);
+            let extent = Arc::new(self.control.budget.files.write(&packer.finish())?);
+            offload_plan::interrupt::check();
             for (at, bytes, rows, part) in packed {
                 add(at, Parcel::Spilled { place: (extent.clone(), part), rows, bytes, picked: None });
             }
@@ -122,6 +126,23 @@ impl Worker<'_> {
     }
 
     pub fn unite(&self, parcels: Vec<Parcel>, types: &[Type]) -> Result<Batch> {
-        Batch::concat(&self.load_all(parcels)?, types, self)
+        let is_spilled = |parcel: &Parcel| matches!(parcel, Parcel::Spilled { .. });
+        if !parcels.iter().any(is_spilled) || need_of(&parcels, 0) <= self.room() {
+            return Batch::concat(&self.load_all(parcels)?, types, self);
+        }
+        // Many small pieces would fill the memory, whereas a few large ones overflow.
+        let (mut stretches, mut loaded, mut rows) = (Vec::new(), Vec::new(), 0);
+        let most = self.allowance() / 8;
+        let mut bytes = 0;
+        for parcel in parcels {
+            (rows, bytes) = (rows + parcel.rows(), bytes + parcel.bytes());
+            loaded.push(parcel.load()?);
+            if rows >= OVERFLOWING_ROWS || (bytes >= most && rows >= SPILLED_ROWS) {
+                stretches.push(Batch::concat(&std::mem::take(&mut loaded), types, self)?);
+                (rows, bytes) = (0, 0);
+            }
+        }
+        stretches.append(&mut loaded);
+        Batch::concat(&stretches, types, self)
     }
 }

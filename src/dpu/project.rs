@@ -1,6 +1,5 @@
 //! The filter and map operators.
 
-use crate::Batch;
 use crate::expr::{Evaluator, Evaluators};
 use crate::formation::Footprint;
 use crate::task::{Operator, Step};
@@ -36,8 +35,6 @@ impl Operator for Map {
 
     fn start(&self) -> Step<'_> {
         let mut columns = self.0.clone();
-        Box::new(move |worker, batch, emit| {
-            emit(Batch { rows: batch.rows, columns: columns.evaluate(worker, batch)? })
-        })
+        Box::new(move |worker, batch, emit| columns.stream(worker, batch, emit))
     }
 }

@@ -97,7 +97,6 @@ pub fn sort<W: Word>(mut words: &mut [W], worker: &Worker) -> Result<()> {
     if words.is_sorted() {
         return Ok(());
     }
-    worker.reserve(size_of_val(words))?;
     let (digit, threads) = (Digit::leading(words, SHARED_DIGIT_BITS), threads_for(words.len()));
     let pieces = worker.map(threads, words.chunks(PIECE).collect(), |_, piece| {
         let mut divided = piece.to_vec();
@@ -133,7 +132,7 @@ mod tests {
     use crate::scheduler::Control;
 
     fn check<W: Word + std::fmt::Debug>(mut words: Vec<W>) {
-        let (control, mut expected) = (Control::new(Settings::unlimited(1), 0), words.clone());
+        let (control, mut expected) = (Control::new(Settings::unlimited(1), 0, None), words.clone());
         expected.sort_unstable();
         sort(&mut words, &Worker::new(&control, None)).unwrap();
         assert!(words == expected);

@@ -117,7 +117,7 @@ impl Ranking {
         rows: usize,
         worker: &Worker,
     ) -> Result<Self> {
-        let rank = |(key, column)| worker.reserve(rows * 24).and_then(|()| digits(column, key, worker));
+        let rank = |(key, column)| worker.check().and_then(|()| digits(column, key, worker));
         Ok(Self { by_key: keys.into_iter().map(rank).collect::<Result<_>>()?, rows })
     }
 
@@ -147,7 +147,6 @@ impl Ranking {
     }
 
     fn sorted_as<W: Word>(&self, digits: &[&Digit], wanted: usize, worker: &Worker) -> Result<Vec<u32>> {
-        worker.reserve(self.rows * (size_of::<W>() + 4))?;
         // As many leading digits as fit go into one word, above the row number.
         let (row_bits, mut words) = (self.row_bits(), vec![W::from(0); self.rows]);
         let (mut bits, mut rest) = (row_bits, digits);

@@ -12,11 +12,12 @@ use std::sync::{Mutex, OnceLock};
 use std::time::{Duration, Instant};
 
 use offload_fabric::{Configuration, Operation};
-use offload_plan::{Collation, Error, Result};
+use offload_plan::{Collation, Error, Result, catch, interrupt, stack, unwind};
 
 use crate::crew::{self, Crew, Finally, SPIN};
 use crate::expr::trim_blanks;
-use crate::spill::SpillFiles;
+use crate::memory::Budget;
+use crate::spill::SpillSpace;
 use crate::{Host, SwitchSettings, memory};
 
 /// How long the backend sleeps between polls while it waits for helpers.
@@ -78,7 +79,6 @@ pub struct NodeMetrics {
 pub struct Totals {
     pub peak_memory: AtomicUsize,
     pub is_short_of_memory: AtomicBool,
-    pub spilled_bytes: AtomicU64,
     pub partitioned_rows: AtomicU64,
     /// Summed over threads.
     pub partition_nanoseconds: AtomicU64,
@@ -92,10 +92,7 @@ pub struct Control {
     pub settings: Settings,
     pub metrics: Vec<NodeMetrics>,
     pub totals: Totals,
-    pub spill_files: SpillFiles,
-    memory_before: usize,
-    /// The latest of `Host::allowance`.
-    allowance: AtomicUsize,
+    pub budget: Budget,
     stopped: AtomicBool,
     error: OnceLock<Error>,
     /// What helpers have asked the backend to do for them, and whether there is any.
@@ -107,15 +104,14 @@ pub struct Control {
 type Request = Box<dyn FnOnce(&dyn Host) + Send>;
 
 impl Control {
-    pub fn new(settings: Settings, nodes: usize) -> Self {
+    /// Without `space`, nothing can be spilled.
+    pub fn new(settings: Settings, nodes: usize, space: Option<SpillSpace>) -> Self {
         let metrics = (0..nodes).map(|_| NodeMetrics::default()).collect();
         Self {
             settings,
             metrics,
             totals: Totals::default(),
-            spill_files: SpillFiles::default(),
-            memory_before: memory::used(),
-            allowance: AtomicUsize::new(usize::MAX),
+            budget: Budget::new(settings.memory, space),
             stopped: AtomicBool::new(false),
             error: OnceLock::new(),
             requests: Mutex::default(),
@@ -135,6 +131,7 @@ impl Control {
 /// Stops every helper for good. A process that exits from inside `Host` calls this before it frees anything.
 pub fn stop_all() {
     EXITING.store(true, SeqCst);
+    Budget::abandon();
     Crew::all().join();
 }
 
@@ -168,24 +165,41 @@ impl<'a> Worker<'a> {
         Self { control, host, morsel: Cell::new(0), stage: Cell::new(0), clock: Cell::new(None) }
     }
 
+    /// Runs this thread's part of the execution: under its budget, stoppable from any long loop, and with whatever
+    /// error it unwinds with returned.
+    pub fn enter<T>(&self, work: impl FnOnce() -> Result<T>) -> Result<T> {
+        let poll = || {
+            let polled = self.host.map_or(Ok(()), Host::poll).and_then(|()| self.check_stopped());
+            polled.and_then(|()| self.control.budget.check()).unwrap_or_else(|error| unwind(error))
+        };
+        catch(|| self.control.budget.apply(|| interrupt::polling(&poll, work)))
+    }
+
+    #[inline]
+    fn check_stopped(&self) -> Result<()> {
+        if self.control.stopped.load(Relaxed) || EXITING.load(Relaxed) { Err(Error::Stopped) } else { Ok(()) }
+    }
+
     /// Fails if the query must stop. No loop runs for more than a few milliseconds without it.
     #[inline]
     pub fn check(&self) -> Result<()> {
+        stack::check();
         if let Some(host) = self.host {
             host.poll()?;
             // Helpers read this line all the time, so it is written only for a change that matters.
             let allowance = host.allowance().min(self.control.settings.memory);
-            if allowance != self.control.allowance.load(Relaxed) {
-                self.control.allowance.store(allowance, Relaxed);
+            if allowance != self.allowance() {
+                self.control.budget.allowance.store(allowance, Relaxed);
             }
             if self.control.has_requests.load(Relaxed) {
                 self.serve(host);
             }
         }
-        if self.control.stopped.load(Relaxed) || EXITING.load(Relaxed) {
-            return Err(Error::Stopped);
+        self.check_stopped()?;
+        if self.control.settings.timed && self.held() > self.control.totals.peak_memory.load(Relaxed) {
+            self.control.totals.peak_memory.fetch_max(self.held(), Relaxed);
         }
-        self.reserve(0)
+        self.control.budget.check()
     }
 
     /// Once the query has stopped, a request is dropped, which its helper takes for the answer.
@@ -205,7 +219,7 @@ impl<'a> Worker<'a> {
             return work(host);
         }
         let (reply, answer) = mpsc::channel();
-        lock(&self.control.requests).push(Box::new(move |host| _ = reply.send(work(host))));
+        lock(&self.control.requests).push(Box::new(move |host| _ = reply.send(catch(|| work(host)))));
         self.control.has_requests.store(true, SeqCst);
         self.control.backend.unpark();
         loop {
@@ -224,12 +238,12 @@ impl<'a> Worker<'a> {
 
     #[inline]
     pub fn held(&self) -> usize {
-        memory::used().saturating_sub(self.control.memory_before)
+        self.control.budget.held()
     }
 
     /// What the query should stay below. Kept rows take up to a third of it, and operators work in the rest.
     pub fn allowance(&self) -> usize {
-        self.control.allowance.load(Relaxed).min(self.control.settings.memory)
+        self.control.budget.allowance.load(Relaxed)
     }
 
     /// What one operator may take for its work.
@@ -246,19 +260,6 @@ impl<'a> Worker<'a> {
         fits
     }
 
-    /// Fails unless the query may allocate `bytes` more.
-    #[inline]
-    pub fn reserve(&self, bytes: usize) -> Result<()> {
-        let held = self.held();
-        if self.control.settings.timed && held > self.control.totals.peak_memory.load(Relaxed) {
-            self.control.totals.peak_memory.fetch_max(held, Relaxed);
-        }
-        if held.saturating_add(bytes) > self.control.settings.memory {
-            return Err(Error::Memory("offload.work_mem"));
-        }
-        Ok(())
-    }
-
     pub fn collate(&self, collation: Collation, a: &[u8], b: &[u8]) -> Ordering {
         let (a, b) = if collation.padded { (trim_blanks(a), trim_blanks(b)) } else { (a, b) };
         match collation.host {
@@ -272,6 +273,7 @@ impl<'a> Worker<'a> {
     /// Charges the time of `work` to a node, less what `work` charges to others.
     #[inline]
     pub fn timed<T>(&self, node: usize, work: impl FnOnce() -> T) -> T {
+        stack::check();
         let outer = (self.control.settings.timed && node != UNCOUNTED).then(|| self.switch_clock(Some(node)));
         let result = work();
         if let Some(outer) = outer {
@@ -324,11 +326,11 @@ impl<'a> Worker<'a> {
         };
         let help = || {
             let (_stop, helper) = (stop_on_panic(), Worker::new(control, None));
-            control.settle(helper.timed(node, || work(&helper)));
+            control.settle(helper.enter(|| helper.timed(node, || work(&helper))));
         };
         crew.run(&help, || {
             let _stop = stop_on_panic();
-            control.settle(work(self));
+            control.settle(catch(|| work(self)));
             crew.withdraw();
             let waiting = Instant::now();
             while crew.is_busy() {

@@ -6,11 +6,12 @@ use offload_store::{Column, Packer, TILE, flagged_rows, simd};
 use crate::Batch;
 use crate::expr::{Evaluators, compare};
 use crate::limit::Slice;
-use crate::parcel::{Parcel, need_of, rows_in};
+use crate::parcel::{OVERFLOWING_ROWS, Parcel, need_of, rows_in};
 use crate::partition::{Keyed, MAX_ROUNDS, Partitioner, Round, each_partition};
 use crate::ranking::Ranking;
 use crate::scheduler::{Worker, threads_for};
 use crate::task::{Ordered, Sink};
+use crate::width::COMPUTED_BYTES;
 
 /// Beyond this many rows, a limit is applied only after one full sort.
 const MAX_TOP: usize = 1 << 18;
@@ -38,6 +39,8 @@ pub struct Local {
     /// The contenders of a top-K.
     batches: Vec<(u64, Batch)>,
     rows: usize,
+    /// Of those that were added since the last were dropped.
+    bytes: usize,
     /// The first key of the last row that is still in the top.
     threshold: Option<Column>,
 }
@@ -86,7 +89,8 @@ impl Sort {
         }
         let order = self.order(&all, slice, worker)?;
         all.columns.drain(..self.keys.len());
-        worker.map(threads_for(order.len()), order.chunks(TILE).collect(), |_, rows| Ok(all.take(rows)))
+        let step = if all.bytes() > worker.room() { OVERFLOWING_ROWS } else { TILE };
+        worker.map(threads_for(order.len()), order.chunks(step).collect(), |_, rows| Ok(all.take(rows)))
     }
 
     fn for_row(&self) -> usize {
@@ -185,12 +189,22 @@ impl Sink for Sort {
             all: Ordered::default(),
             batches: Vec::new(),
             rows: 0,
+            bytes: 0,
             threshold: None,
         }
     }
 
     fn push(&self, local: &mut Local, worker: &Worker, batch: Batch) -> Result<()> {
-        let mut batch = Batch { rows: batch.rows, columns: local.inputs.evaluate(worker, batch)? };
+        let mut inputs = std::mem::take(&mut local.inputs);
+        let result = inputs.stream(worker, batch, &mut |batch| self.add(local, worker, batch));
+        local.inputs = inputs;
+        result
+    }
+}
+
+impl Sort {
+    /// Takes rows that have the keys in front.
+    fn add(&self, local: &mut Local, worker: &Worker, mut batch: Batch) -> Result<()> {
         if self.top().is_none() {
             return local.all.keep(batch, worker);
         }
@@ -206,16 +220,17 @@ impl Sink for Sort {
             batch = batch.take(&flagged_rows(&contends, true));
         }
         if batch.rows > 0 {
-            local.rows += batch.rows;
+            (local.rows, local.bytes) = (local.rows + batch.rows, local.bytes + batch.bytes());
             local.batches.push((worker.position(), batch));
         }
         if let Some(top) = self.top().filter(|top| {
-            local.rows >= TILE / 2 + 2 * top || (local.batches.len() >= 64 && local.rows > 2 * top)
+            let is_bulky = local.batches.len() >= 64 || local.bytes >= COMPUTED_BYTES;
+            local.rows >= TILE / 2 + 2 * top || (is_bulky && local.rows > 2 * top)
         }) {
             let all = Batch::in_order(std::mem::take(&mut local.batches), &self.types, worker)?;
             let best = all.take(&self.order(&all, Slice { offset: 0, count: top }, worker)?);
             local.threshold = Some(best.columns[0].slice(top - 1, 1)).filter(|last| last.is_valid(0));
-            (local.rows, local.batches) = (top, vec![(0, best)]);
+            (local.rows, local.bytes, local.batches) = (top, 0, vec![(0, best)]);
         }
         Ok(())
     }

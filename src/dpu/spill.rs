@@ -1,43 +1,56 @@
 //! An execution's temporary files. They have no name, and so cannot outlive the process.
 
 use std::collections::BTreeMap;
-use std::fs::File;
+use std::fs::{self, File};
 use std::ops::Range;
-use std::os::unix::fs::FileExt;
+use std::os::unix::fs::{FileExt, OpenOptionsExt};
+use std::path::PathBuf;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicU64, AtomicUsize};
 use std::sync::{Arc, Mutex, OnceLock};
 
 use arrow_buffer::{Buffer, MutableBuffer};
-use offload_plan::{Error, Result};
+use memmap2::{MmapMut, MmapOptions};
+use offload_plan::{Error, Result, Shortage, faults};
+use offload_store::disk;
 
-use crate::scheduler::{Worker, lock};
+use crate::scheduler::lock;
 
 const PAGE: u64 = 4096;
 /// The kernel lets one thread at a time write to a file, so each has its own, up to this many.
 const FILES: usize = 8;
 
 static WRITERS: AtomicUsize = AtomicUsize::new(0);
+static CREATED: AtomicUsize = AtomicUsize::new(0);
 
 thread_local! {
     static OWN_FILE: usize = WRITERS.fetch_add(1, Relaxed) % FILES;
 }
 
-pub struct SpillFile {
+/// Where temporary files go.
+#[derive(Debug, Clone)]
+pub struct SpillSpace {
+    /// One of PostgreSQL's directories for them. It may not exist yet.
+    pub directory: PathBuf,
+    /// PostgreSQL's `temp_file_limit` in bytes, which is for all of them together.
+    pub limit: u64,
+}
+
+struct SpillFile {
     file: File,
-    /// PostgreSQL's `temp_file_limit`, which is for all of them together.
-    limit: u64,
     /// The file's length, and by size the stretches of it that are no longer used.
     space: Mutex<(u64, BTreeMap<u64, Vec<u64>>)>,
 }
 
-#[derive(Default)]
 pub struct SpillFiles {
+    space: Option<SpillSpace>,
     files: [OnceLock<Arc<SpillFile>>; FILES],
     length: AtomicU64,
+    /// The bytes that have been written or mapped.
+    pub traffic: AtomicU64,
 }
 
-/// What one write has taken of a file.
+/// What one write or one mapping has taken of a file.
 pub struct Extent {
     file: Arc<SpillFile>,
     start: u64,
@@ -45,48 +58,86 @@ pub struct Extent {
 }
 
 fn failure(action: &str, cause: std::io::Error) -> Error {
-    Error::Unsupported(format!("could not {action} a temporary file: {cause}"))
+    Error::of_io(format_args!("{action} a temporary file"), &cause)
 }
 
 impl SpillFile {
-    pub fn new(file: File, limit: u64) -> Self {
-        Self { file, limit, space: Mutex::default() }
+    fn create(space: &SpillSpace) -> std::io::Result<Self> {
+        // If the process is killed before the name is removed, the next start of the server removes it.
+        let name = format!("pgsql_tmp{}.offload.{}", std::process::id(), CREATED.fetch_add(1, Relaxed));
+        let path = space.directory.join(name);
+        _ = fs::create_dir(&space.directory);
+        let file =
+            File::options().read(true).write(true).create(true).truncate(true).mode(0o600).open(&path)?;
+        fs::remove_file(path)?;
+        Ok(Self { file, space: Mutex::default() })
     }
 }
 
 impl SpillFiles {
-    pub fn write(&self, bytes: &[u8], worker: &Worker) -> Result<Extent> {
+    pub fn new(space: Option<SpillSpace>) -> Self {
+        Self { space, files: Default::default(), length: AtomicU64::new(0), traffic: AtomicU64::new(0) }
+    }
+
+    fn take(&self, bytes: usize) -> Result<Extent> {
+        let space = self.space.as_ref().ok_or(Error::Memory("offload.work_mem"))?;
         let own = &self.files[OWN_FILE.with(|own| *own)];
         if own.get().is_none() {
-            _ = own.set(Arc::new(worker.on_host(|host| host.temporary_file())?));
+            _ = own.set(Arc::new(SpillFile::create(space).map_err(|cause| failure("create", cause))?));
         }
         let file = own.get().expect("it was just made").clone();
-        let (needed, mut space) = ((bytes.len() as u64).next_multiple_of(PAGE), lock(&file.space));
+        let (needed, mut used) = ((bytes as u64).next_multiple_of(PAGE), lock(&file.space));
         let reused =
-            space.1.range_mut(needed..=2 * needed).find_map(|(room, starts)| Some((starts.pop()?, *room)));
-        let (start, room) = reused.unwrap_or((space.0, needed));
-        let growth = (start + room).saturating_sub(space.0);
-        space.0 += growth;
-        drop(space);
-        if self.length.fetch_add(growth, Relaxed) + growth > file.limit {
-            return Err(Error::Unsupported("its temporary files would exceed temp_file_limit".into()));
+            used.1.range_mut(needed..=2 * needed).find_map(|(room, starts)| Some((starts.pop()?, *room)));
+        let (start, room) = reused.unwrap_or((used.0, needed));
+        let growth = (start + room).saturating_sub(used.0);
+        used.0 += growth;
+        drop(used);
+        if self.length.fetch_add(growth, Relaxed) + growth > space.limit {
+            let why = "its temporary files would exceed temp_file_limit";
+            return Err(Error::Short(Shortage::TempFileLimit, why.into()));
         }
-        file.file.write_all_at(bytes, start).map_err(|cause| failure("write", cause))?;
-        worker.control.totals.spilled_bytes.fetch_add(bytes.len() as u64, Relaxed);
+        if growth > 0 {
+            disk::check_room(&file.file, growth).map_err(|cause| failure("write", cause))?;
+        }
+        self.traffic.fetch_add(bytes as u64, Relaxed);
         Ok(Extent { file, start, room })
+    }
+
+    pub fn write(&self, bytes: &[u8]) -> Result<Extent> {
+        let extent = self.take(bytes.len())?;
+        faults::write(bytes, |bytes| extent.file.file.write_all_at(bytes, extent.start))
+            .map_err(|cause| failure("write", cause))?;
+        Ok(extent)
+    }
+
+    /// Memory that the kernel can write out, since it belongs to a file. It holds arbitrary bytes.
+    pub fn map(&self, bytes: usize) -> Result<(MmapMut, Extent)> {
+        let extent = self.take(bytes)?;
+        let (file, start) = (&extent.file.file, extent.start);
+        // A write to a mapping cannot report a full disk, so the blocks are taken now.
+        let allocate = |_: &[u8]| {
+            Ok(rustix::fs::fallocate(file, rustix::fs::FallocateFlags::empty(), start, bytes as u64)?)
+        };
+        faults::write(&[], allocate).map_err(|cause| failure("extend", cause))?;
+        // SAFETY: the file has no name, and the extent keeps this stretch of it from any other use.
+        let map = unsafe { MmapOptions::new().offset(start).len(bytes).map_mut(file) };
+        Ok((map.map_err(|cause| failure("map", cause))?, extent))
     }
 }
 
 impl Extent {
     pub fn read(&self, part: Range<usize>) -> Result<Buffer> {
         let mut bytes = MutableBuffer::from_len_zeroed(part.len());
-        let read = self.file.file.read_exact_at(&mut bytes, self.start + part.start as u64);
-        read.map(|()| bytes.into()).map_err(|cause| failure("read", cause))
+        faults::before_read()
+            .and_then(|()| self.file.file.read_exact_at(&mut bytes, self.start + part.start as u64))
+            .map_err(|cause| failure("read", cause))?;
+        Ok(bytes.into())
     }
 }
 
 impl Drop for Extent {
     fn drop(&mut self) {
-        lock(&self.file.space).1.entry(self.room).or_default().push(self.start);
+        crate::memory::unlimited(|| lock(&self.file.space).1.entry(self.room).or_default().push(self.start));
     }
 }

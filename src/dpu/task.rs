@@ -271,6 +271,13 @@ fn forward(worker: &Worker, node: usize, batch: Batch, steps: &mut [(usize, Step
     if let Some(metrics) = worker.control.metrics.get(node).filter(|_| worker.control.settings.timed) {
         metrics.rows.fetch_add(batch.rows as u64, Relaxed);
     }
+    if batch.may_be_wide() {
+        for piece in batch.narrow_tiles(usize::MAX) {
+            step(worker, piece, steps, end)?;
+            worker.check()?;
+        }
+        return Ok(());
+    }
     step(worker, batch, steps, end)
 }
 

@@ -101,6 +101,7 @@ fn each_loaded_heap(table: Relation, mut visit: impl FnMut(Relation, &Columns)) 
 }
 
 fn bring_up_to_date(table: Relation, verify: bool) -> Void {
+    copies::usage::forget();
     each_loaded_heap(table, |heap, columns| {
         propagate(heap, &listing::attributes(heap, columns), Pace::Foreground, verify);
     });

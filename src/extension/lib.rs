@@ -41,20 +41,23 @@ pg::function::sql_functions! {
 
 #[unsafe(no_mangle)]
 extern "C-unwind" fn _PG_init() {
-    pg::error::boundary(|| {
-        // Loaded later, the library stays inert, and each of its functions says what to do.
-        if !pg::process::is_preloading() {
-            return;
-        }
-        settings::define();
-        pg::custom_scan::register(scan::begin);
-        pg::hooks::install(pg::hooks::Hooks {
-            request_memory: || shared::SEGMENT.request(),
-            create_memory: || shared::SEGMENT.create(),
-            plan: planner::plan,
-            catalog_changed: copies::removal::catalog_changed,
-            transaction_ended: copies::removal::transaction_ended,
-        });
-        workers::register();
+    pg::error::boundary(|| offload_dpu::memory::start(start));
+}
+
+fn start() {
+    offload_plan::stack::guard_this_thread();
+    // Loaded later, the library stays inert, and each of its functions says what to do.
+    if !pg::process::is_preloading() {
+        return;
+    }
+    settings::define();
+    pg::custom_scan::register(scan::begin);
+    pg::hooks::install(pg::hooks::Hooks {
+        request_memory: || shared::SEGMENT.request(),
+        create_memory: || shared::SEGMENT.create(),
+        plan: planner::plan,
+        catalog_changed: copies::removal::catalog_changed,
+        transaction_ended: copies::removal::transaction_ended,
     });
+    workers::register();
 }

@@ -92,6 +92,8 @@ pub struct DatabaseSlot {
     pub must_yield: bool,
     /// The server had no slot for another background worker.
     pub was_refused: bool,
+    /// The latest worker has got as far as connecting.
+    pub has_connected: bool,
 }
 
 /// Changes the slot of a database, taking a free one if need be.

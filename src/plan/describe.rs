@@ -55,6 +55,7 @@ impl Query {
     }
 
     fn show(&self, expr: &Expr) -> String {
+        crate::stack::check();
         let (func, args) = match &expr.kind {
             Kind::Column(id) => return self.column_name(id),
             Kind::Const(value) => return value.literal(expr.ty),

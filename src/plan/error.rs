@@ -1,6 +1,7 @@
 //! Why the engine stops.
 
 use std::fmt;
+use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
 
 use crate::Type;
 
@@ -12,14 +13,69 @@ pub enum Error {
     Data(DataError),
     /// PostgreSQL has raised an error in something that it evaluated for the engine.
     Host(String),
+    /// With these values, only PostgreSQL's own plan can tell what it answers.
+    Doubt(&'static str),
     /// The query needs more memory than the named setting allows.
     Memory(&'static str),
+    /// The system has refused something.
+    Short(Shortage, String),
+    /// The values computed for a batch are too large, and the caller has offered to try fewer rows.
+    TooWide,
     /// A file of the store cannot be read, written or trusted.
     Store(String),
     /// The engine cannot give PostgreSQL's answer for this query or these values.
     Unsupported(String),
     /// Another thread of the query has failed, and its error is the one to report.
     Stopped,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub enum Shortage {
+    Memory,
+    Stack,
+    Disk,
+    TempFileLimit,
+    /// A read or a write has failed for another cause than a full disk.
+    Io,
+}
+
+impl Error {
+    pub fn sqlstate(&self) -> &'static str {
+        match self {
+            Self::Data(data) => data.sqlstate(),
+            Self::Memory(_) | Self::Short(Shortage::Memory, _) => "53200",
+            Self::Short(Shortage::Stack, _) => "54001",
+            Self::Short(Shortage::Disk, _) => "53100",
+            Self::Short(Shortage::TempFileLimit, _) => "53400",
+            Self::Short(Shortage::Io, _) => "58030",
+            Self::Store(_) => "XX001",
+            Self::Stopped => "57014",
+            Self::Host(_) | Self::Doubt(_) | Self::Unsupported(_) | Self::TooWide => "0A000",
+        }
+    }
+
+    /// For a failed operation on a file, which `action` describes as in "write a temporary file".
+    pub fn of_io(action: impl fmt::Display, cause: &std::io::Error) -> Self {
+        use std::io::ErrorKind::{OutOfMemory, QuotaExceeded, StorageFull};
+        let shortage = match cause.kind() {
+            StorageFull | QuotaExceeded => Shortage::Disk,
+            OutOfMemory => Shortage::Memory,
+            _ => Shortage::Io,
+        };
+        Self::Short(shortage, format!("could not {action}: {cause}"))
+    }
+}
+
+/// Leaves code that cannot return an error, such as the allocator's callers, for the nearest `catch`.
+#[cold]
+pub fn unwind(error: Error) -> ! {
+    resume_unwind(Box::new(error))
+}
+
+/// Runs `work`, and returns the error that it unwinds with, if it does. Other panics go on.
+pub fn catch<T>(work: impl FnOnce() -> Result<T>) -> Result<T> {
+    catch_unwind(AssertUnwindSafe(work))
+        .unwrap_or_else(|payload| Err(*payload.downcast().unwrap_or_else(|other| resume_unwind(other))))
 }
 
 #[derive(Debug, Clone, Copy, PartialEq)]
@@ -106,7 +162,11 @@ impl fmt::Display for Error {
         match self {
             Self::Data(error) => error.fmt(f),
             Self::Memory(setting) => write!(f, "the query needs more memory than {setting} allows"),
-            Self::Host(reason) | Self::Store(reason) | Self::Unsupported(reason) => f.write_str(reason),
+            Self::Host(reason) | Self::Store(reason) | Self::Unsupported(reason) | Self::Short(_, reason) => {
+                f.write_str(reason)
+            }
+            Self::Doubt(reason) => f.write_str(reason),
+            Self::TooWide => f.write_str("the values of a batch are too large"),
             Self::Stopped => f.write_str("the query was stopped"),
         }
     }

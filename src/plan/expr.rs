@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 
 use serde::{Deserialize, Serialize};
 
-use crate::{Arith, Collation, Compare, Func, TextFunc, Type, Value};
+use crate::{Arith, Collation, Compare, Func, TextFunc, Type, Value, stack};
 
 /// Defines two methods that list the expressions in a value, one of them mutably, from one body. In the
 /// body, `each!(a)` iterates over a collection, `each!(&a)` borrows, and `each!(in a)` lists those of `a`.
@@ -43,10 +43,25 @@ pub struct ColumnId(pub u32);
 
 pub type ColumnSet = BTreeSet<ColumnId>;
 
-#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+#[derive(Debug, Serialize, Deserialize)]
 pub struct Expr {
     pub ty: Type,
+    #[serde(with = "stack")]
     pub kind: Kind,
+}
+
+impl Clone for Expr {
+    fn clone(&self) -> Self {
+        stack::check();
+        Self { ty: self.ty, kind: self.kind.clone() }
+    }
+}
+
+impl PartialEq for Expr {
+    fn eq(&self, other: &Self) -> bool {
+        stack::check();
+        self.ty == other.ty && self.kind == other.kind
+    }
 }
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
@@ -82,6 +97,7 @@ impl Expr {
     }
 
     pub fn call(func: Func, args: Vec<Self>, ty: Type) -> Self {
+        stack::check();
         Self { ty, kind: Kind::Call(func, args) }
     }
 
@@ -154,6 +170,7 @@ impl Expr {
 
     /// The terms of a conjunction, in their order.
     pub fn conjuncts(self) -> Vec<Self> {
+        stack::check();
         match self.kind {
             Kind::Call(Func::And, args) => args.into_iter().flat_map(Self::conjuncts).collect(),
             Kind::Const(Value::Bool(true)) => Vec::new(),
@@ -176,6 +193,7 @@ impl Expr {
     }
 
     pub fn as_call(&self) -> Option<(&Func, &[Self])> {
+        stack::check();
         match &self.kind {
             Kind::Call(func, args) => Some((func, args)),
             _ => None,
@@ -229,6 +247,7 @@ impl Expr {
 
     /// Replaces each outermost subexpression for which `replacement` gives one.
     pub fn replace(&mut self, replacement: &mut impl FnMut(&Self) -> Option<Self>) {
+        stack::check();
         if let Some(new) = replacement(self) {
             *self = new;
         } else if let Kind::Call(_, args) = &mut self.kind {
@@ -286,6 +305,7 @@ impl Expr {
 
     /// Whether the expression is null whenever all of `columns` are.
     pub fn is_null_without(&self, columns: &ColumnSet) -> bool {
+        stack::check();
         match &self.kind {
             Kind::Column(id) => columns.contains(id),
             Kind::Call(func, args) => func.is_strict() && args.iter().any(|arg| arg.is_null_without(columns)),

@@ -5,7 +5,9 @@
 //! LATERAL are expressed until decorrelation removes such uses.
 
 use crate::window::Window;
-use crate::{Aggregate, ColumnId, ColumnInfo, ColumnSet, Expr, JoinKind, SortKey, TableRef, Type, Value};
+use crate::{
+    Aggregate, ColumnId, ColumnInfo, ColumnSet, Expr, JoinKind, SortKey, TableRef, Type, Value, stack,
+};
 
 #[derive(Debug, Clone, Default)]
 pub struct Query {
@@ -36,7 +38,7 @@ impl Query {
     }
 }
 
-#[derive(Debug, Clone, Default, PartialEq)]
+#[derive(Debug, Default)]
 pub enum Plan {
     /// One row of no columns.
     #[default]
@@ -105,6 +107,41 @@ pub enum Plan {
     },
 }
 
+impl Clone for Plan {
+    fn clone(&self) -> Self {
+        stack::check();
+        match self {
+            Self::OneRow => Self::OneRow,
+            Self::Scan { table, columns } => Self::Scan { table: *table, columns: columns.clone() },
+            Self::Shared { plan, columns } => Self::Shared { plan: *plan, columns: columns.clone() },
+            Self::Values { rows, columns } => Self::Values { rows: *rows, columns: columns.clone() },
+            Self::Union { inputs, columns } => {
+                Self::Union { inputs: inputs.clone(), columns: columns.clone() }
+            }
+            Self::Window { input, window } => Self::Window { input: input.clone(), window: window.clone() },
+            Self::Filter { input, predicates } => {
+                Self::Filter { input: input.clone(), predicates: predicates.clone() }
+            }
+            Self::Map { input, columns } => Self::Map { input: input.clone(), columns: columns.clone() },
+            Self::Join { kind, left, right, on } => {
+                (**left).clone().join(kind.clone(), (**right).clone(), on.clone())
+            }
+            Self::Group { input, keys, aggregates } => {
+                (**input).clone().group(keys.clone(), aggregates.clone())
+            }
+            Self::Sort { input, keys } => Self::Sort { input: input.clone(), keys: keys.clone() },
+            Self::Limit { input, count, offset, per, ties } => Self::Limit {
+                input: input.clone(),
+                count: count.clone(),
+                offset: offset.clone(),
+                per: per.clone(),
+                ties: *ties,
+            },
+            Self::Barrier { input } => (**input).clone().barrier(),
+        }
+    }
+}
+
 impl Plan {
     pub fn filter(self, mut predicates: Vec<Expr>) -> Self {
         match self {
@@ -148,6 +185,7 @@ impl Plan {
     }
 
     pub fn inputs(&self) -> Vec<&Self> {
+        stack::check();
         match self {
             Self::OneRow | Self::Scan { .. } | Self::Shared { .. } | Self::Values { .. } => Vec::new(),
             Self::Union { inputs, .. } => inputs.iter().collect(),
@@ -163,6 +201,7 @@ impl Plan {
     }
 
     pub fn inputs_mut(&mut self) -> Vec<&mut Self> {
+        stack::check();
         match self {
             Self::OneRow | Self::Scan { .. } | Self::Shared { .. } | Self::Values { .. } => Vec::new(),
             Self::Union { inputs, .. } => inputs.iter_mut().collect(),

@@ -155,6 +155,10 @@ impl Numeric {
     }
 
     #[inline]
+    pub fn heap_bytes(&self) -> usize {
+        if let Self::Big { units, .. } = self { units.bits() as usize / 8 } else { 0 }
+    }
+
     pub fn scale(&self) -> u32 {
         match self {
             Small { scale, .. } | Big { scale, .. } => *scale,

@@ -4,7 +4,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::pruner::{Pruner, SwitchMode};
 use crate::window::Window;
-use crate::{Aggregate, ColumnId, ColumnInfo, Expr, JoinKind, SortKey, TableRef, Value};
+use crate::{Aggregate, ColumnId, ColumnInfo, Expr, JoinKind, SortKey, TableRef, Value, stack};
 
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct Query {
@@ -28,11 +28,12 @@ impl Query {
     }
 }
 
-#[derive(Debug, Clone, Serialize, Deserialize)]
+#[derive(Debug, Serialize, Deserialize)]
 pub struct Node {
     pub id: usize,
     pub op: Op,
     /// A join has its probe side first and its build side second.
+    #[serde(with = "stack")]
     pub inputs: Vec<Node>,
     pub output: Vec<ColumnId>,
     /// An estimate.
@@ -40,8 +41,24 @@ pub struct Node {
     pub pruners: Vec<Pruner>,
 }
 
+impl Clone for Node {
+    fn clone(&self) -> Self {
+        stack::check();
+        let Self { id, op, inputs, output, rows, pruners } = self;
+        Self {
+            id: *id,
+            op: op.clone(),
+            inputs: inputs.clone(),
+            output: output.clone(),
+            rows: *rows,
+            pruners: pruners.clone(),
+        }
+    }
+}
+
 impl Node {
     pub fn visit<'a>(&'a self, visitor: &mut impl FnMut(&'a Self)) {
+        stack::check();
         visitor(self);
         self.inputs.iter().for_each(|input| input.visit(visitor));
     }

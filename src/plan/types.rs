@@ -108,3 +108,15 @@ impl Value {
         }
     }
 }
+
+impl Value {
+    /// The memory that it takes beside its own size.
+    pub fn heap_bytes(&self) -> usize {
+        match self {
+            Self::Text(text) => text.len(),
+            Self::Numeric(number) => number.heap_bytes(),
+            Self::List(values) => values.iter().map(|value| size_of::<Self>() + value.heap_bytes()).sum(),
+            Self::Null | Self::Bool(_) | Self::Int(_) | Self::Float(_) => 0,
+        }
+    }
+}

@@ -75,8 +75,7 @@ impl ColumnBuilder {
 
     #[cold]
     fn note_exception(&mut self, value: Numeric) {
-        self.exception_bytes +=
-            if let Numeric::Big { units, .. } = &value { units.bits() as usize / 8 } else { 0 };
+        self.exception_bytes += value.heap_bytes();
         self.exceptions.push((self.ints.len() as u32, value));
     }
 
@@ -149,8 +148,11 @@ impl ChunkBuilder {
     }
 
     fn is_at_limit(&self, parts: usize) -> bool {
-        self.blocks() >= CHUNK_BLOCKS / parts
-            || self.columns.iter().map(ColumnBuilder::bytes).sum::<usize>() >= CHUNK_BYTES / parts
+        self.blocks() >= CHUNK_BLOCKS / parts || self.bytes() >= CHUNK_BYTES / parts
+    }
+
+    pub fn bytes(&self) -> usize {
+        self.columns.iter().map(ColumnBuilder::bytes).sum()
     }
 }
 

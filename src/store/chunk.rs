@@ -3,14 +3,15 @@
 //! A vector's checksum is verified when the vector is first used, so a query pays for its own columns.
 
 use std::ops::Range;
-use std::sync::OnceLock;
+use std::sync::{Arc, OnceLock};
 
 use arrow_buffer::{Buffer, ScalarBuffer};
-use offload_plan::{Error, Result, Type};
+use offload_plan::{Error, Result, Type, interrupt};
 use serde::{Deserialize, Serialize};
 
 use crate::directory::Stamp;
 use crate::frame::{Reader, Writer, damaged, seal, unseal};
+use crate::mapping::Mapping;
 use crate::mask::clear_bits;
 use crate::sketch::Sketch;
 use crate::{BlockSet, Bounds, ChunkBuilder, ColumnBuilder, Mask, TILE, Vector, simd};
@@ -59,8 +60,8 @@ pub struct Chunk {
     footer: Footer,
     vectors: Vec<OnceLock<Result<Vector>>>,
     block_starts: OnceLock<Result<ScalarBuffer<u32>>>,
-    /// What its file looked like when it was mapped.
-    pub(crate) stamp: Option<Stamp>,
+    /// What its file looked like when it was mapped, and the mapping.
+    pub(crate) file: Option<(Stamp, Arc<Mapping>)>,
     /// The first that has been met: a failed checksum, or a file that differs from its stamp.
     fault: OnceLock<Error>,
 }
@@ -102,7 +103,9 @@ impl SlotRows {
 /// Appends what `write` produces to `out`, and returns it too.
 fn section(out: &mut Writer, write: impl FnOnce(&mut Writer) -> Result<()>) -> Result<(Section, Buffer)> {
     let mut part = Writer::default();
+    interrupt::check();
     write(&mut part)?;
+    interrupt::check();
     out.align();
     let section = Section { start: out.0.len(), len: part.0.len(), checksum: crc32fast::hash(&part.0) };
     out.0.extend_from_slice(part.0.as_slice());
@@ -155,14 +158,7 @@ impl Chunk {
             return Err(damaged("the file holds another chunk"));
         }
         let vectors = footer.columns.iter().map(|_| OnceLock::new()).collect();
-        Ok(Self {
-            bytes,
-            footer,
-            vectors,
-            block_starts: OnceLock::new(),
-            stamp: None,
-            fault: OnceLock::new(),
-        })
+        Ok(Self { bytes, footer, vectors, block_starts: OnceLock::new(), file: None, fault: OnceLock::new() })
     }
 
     pub fn id(&self) -> u64 {

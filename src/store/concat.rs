@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use arrow_buffer::{ArrowNativeType, ScalarBuffer};
+use offload_plan::interrupt::{self, Pacer};
 use offload_plan::{Result, Type};
 
 use crate::{Bounds, Column, Data, Decimals, Interner, Ints, Pool, PoolBuilder, Texts};
@@ -11,6 +12,17 @@ use crate::{Bounds, Column, Data, Decimals, Interner, Ints, Pool, PoolBuilder, T
 const DICTIONARY_ENTRIES: usize = 1024;
 
 impl Column {
+    /// The same values in memory of their own, which no later damage to a file can change.
+    pub fn detached(self) -> Result<Self> {
+        let Data::Text(texts) = &self.data else { return Ok(self) };
+        if !texts.pool.is_borrowed() {
+            return Ok(self);
+        }
+        let (mut codes, mut pool) = (Vec::with_capacity(self.len()), PoolBuilder::default());
+        copy_used(&[texts], &mut codes, |text| pool.push(text));
+        Ok(Self { data: Data::Text(Texts { codes: codes.into(), pool: Arc::new(pool.finish()?) }), ..self })
+    }
+
     pub fn concat(parts: &[&Self], ty: Type) -> Result<Self> {
         match parts {
             [] => return Ok(Self::nulls(ty, 0)),
@@ -37,7 +49,11 @@ impl Column {
 
 fn join<T: ArrowNativeType>(len: usize, parts: impl Iterator<Item = impl AsRef<[T]>>) -> ScalarBuffer<T> {
     let mut values = Vec::with_capacity(len);
-    parts.for_each(|part| values.extend_from_slice(part.as_ref()));
+    let mut pacer = Pacer::default();
+    for part in parts {
+        pacer.advance(part.as_ref().len());
+        values.extend_from_slice(part.as_ref());
+    }
     values.into()
 }
 
@@ -74,6 +90,9 @@ fn texts(len: usize, parts: &[&Column]) -> Result<Texts> {
     } else {
         let mut pool = PoolBuilder::default();
         for run in runs {
+            if pool.byte_len() > 1 << 20 {
+                interrupt::check();
+            }
             if let [only] = run
                 && only.codes.iter().copied().eq(0..only.pool.len() as u32)
             {

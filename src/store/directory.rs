@@ -6,18 +6,25 @@
 use std::fmt::Display;
 use std::fs::{self, DirBuilder, File, OpenOptions};
 use std::io::{self, ErrorKind, Write};
-use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt};
+use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 use std::ptr::NonNull;
 use std::sync::Arc;
 
 use arrow_buffer::Buffer;
-use offload_plan::{Error, Result};
+use offload_plan::{Error, Result, faults, interrupt};
 use rustix::fs::{AtFlags, Stat, fstat, statat};
 use serde::de::DeserializeOwned;
 
 use crate::frame::{seal, unseal};
-use crate::{Chunk, Journal, Manifest};
+use crate::mapping::Mapping;
+use crate::{Chunk, Journal, Manifest, disk};
+
+/// The most that is granted. The server's umask takes the group's bits away unless the data directory has them.
+const FILE_MODE: u32 = 0o640;
+const DIRECTORY_MODE: u32 = 0o750;
+/// A file is written in pieces of this size, between which a cancel is served and the free disk looked at.
+const WRITTEN_BYTES: usize = 8 << 20;
 
 const MANIFEST: &str = "manifest";
 const JOURNAL: &str = "journal";
@@ -65,24 +72,28 @@ impl Directory {
         let (path, temporary) =
             (self.0.join(name), self.0.join(format!("{name}.{}.tmp", std::process::id())));
         let write = || -> io::Result<()> {
-            OpenOptions::new()
+            let mut file = OpenOptions::new()
                 .write(true)
                 .create(true)
                 .truncate(true)
-                .mode(0o600)
-                .open(&temporary)?
-                .write_all(bytes)?;
+                .mode(FILE_MODE)
+                .open(&temporary)?;
+            for (number, piece) in bytes.chunks(WRITTEN_BYTES).enumerate() {
+                interrupt::check();
+                disk::check_room(&file, (bytes.len() - number * WRITTEN_BYTES) as u64)?;
+                faults::write(piece, |piece| file.write_all(piece))?;
+            }
             fs::rename(&temporary, &path)
         };
         write().map_err(|cause| {
             let _ = fs::remove_file(&temporary);
-            failure("write", &path, cause)
+            Error::of_io(format_args!("write file \"{}\"", path.display()), &cause)
         })
     }
 
     fn read<T: DeserializeOwned>(&self, name: &str) -> Result<Option<T>> {
         let path = self.0.join(name);
-        match fs::read(&path) {
+        match faults::before_read().and_then(|()| fs::read(&path)) {
             Ok(bytes) => unseal(&bytes).map(Some).map_err(|cause| failure("read", &path, cause)),
             Err(cause) if cause.kind() == ErrorKind::NotFound => Ok(None),
             Err(cause) => Err(failure("read", &path, cause)),
@@ -94,9 +105,25 @@ impl Directory {
     }
 
     pub fn create(&self) -> Result<()> {
-        let create = || DirBuilder::new().recursive(true).mode(0o700).create(&self.0);
+        let create = || DirBuilder::new().recursive(true).mode(DIRECTORY_MODE).create(&self.0);
         // `remove_if_childless` may take the parent away at the wrong moment.
-        create().or_else(|_| create()).map_err(|cause| failure("create", &self.0, cause))
+        create()
+            .or_else(|_| create())
+            .map_err(|cause| Error::of_io(format_args!("create directory \"{}\"", self.0.display()), &cause))
+    }
+
+    /// Gives the directory and all below it the modes that new files get, under the given umask.
+    pub fn set_modes(&self, umask: u32) {
+        let set =
+            |path: &Path, mode: u32| _ = fs::set_permissions(path, fs::Permissions::from_mode(mode & !umask));
+        set(&self.0, DIRECTORY_MODE);
+        for entry in fs::read_dir(&self.0).into_iter().flatten().flatten() {
+            match entry.file_type() {
+                Ok(kind) if kind.is_dir() => Self(entry.path()).set_modes(umask),
+                Ok(kind) if kind.is_file() => set(&entry.path(), FILE_MODE),
+                _ => {}
+            }
+        }
     }
 
     pub fn read_manifest(&self) -> Result<Option<Manifest>> {
@@ -121,38 +148,51 @@ impl Directory {
 
     pub fn open_chunk(&self, id: u64) -> Result<Chunk> {
         let path = self.0.join(chunk_name(id));
-        let mapped = File::open(&path).and_then(|file| {
-            // SAFETY: chunk files are never written after their rename, so the mapped bytes do not change.
-            Ok((fstat(&file)?.into(), unsafe { memmap2::Mmap::map(&file) }?))
-        });
-        let (stamp, map) = mapped.map_err(|cause| failure("map", &path, cause))?;
-        let map = Arc::new(map);
-        let (start, len) = (NonNull::from(&map[..]).cast(), map.len());
+        let file = faults::before_read().and_then(|()| File::open(&path));
+        let mapped = file.and_then(|file| Ok((fstat(&file)?.into(), Mapping::of(&file)?)));
+        let (stamp, mapping) = mapped.map_err(|cause| failure("map", &path, cause))?;
+        let mapping = Arc::new(mapping);
+        let (start, len) = (NonNull::from(&mapping.map[..]).cast(), mapping.map.len());
         // SAFETY: the buffer owns the mapping that these bytes lie in.
-        let bytes = unsafe { Buffer::from_custom_allocation(start, len, map.clone()) };
+        let bytes = unsafe { Buffer::from_custom_allocation(start, len, mapping.clone()) };
         let mut chunk = Chunk::open(id, bytes).map_err(|cause| failure("read", &path, cause))?;
-        chunk.stamp = Some(stamp);
         #[cfg(target_os = "linux")]
         if len / chunk.columns().max(1) >= LONG_VECTOR {
-            _ = map.advise(memmap2::Advice::HugePage);
+            _ = mapping.map.advise(memmap2::Advice::HugePage);
         }
+        chunk.file = Some((stamp, mapping));
         Ok(chunk)
     }
 
-    /// Condemns those of the mapped `chunks` whose file is not as it was. Checksums are verified once, so a
-    /// later change, and above all a truncation, has to be caught before the mapping is touched again.
+    /// Condemns those of the mapped `chunks` whose file is gone or not as it was. Checksums are verified once, so
+    /// this is what catches a later change.
     pub fn check_chunks<'a>(&self, chunks: impl IntoIterator<Item = &'a Arc<Chunk>>) {
+        self.compare_files(chunks, false);
+    }
+
+    /// Fails unless what has been read from `chunks` is what was written. A file that was removed meanwhile, as
+    /// the worker does with those that it has replaced, stays readable through its mapping.
+    pub fn vouch_for(&self, chunks: &[Arc<Chunk>]) -> Result<()> {
+        self.compare_files(chunks, true);
+        chunks.iter().find_map(|chunk| chunk.known_fault().cloned()).map_or(Ok(()), Err)
+    }
+
+    fn compare_files<'a>(&self, chunks: impl IntoIterator<Item = &'a Arc<Chunk>>, may_be_gone: bool) {
         // Every query does this for every chunk, and walking the whole path would double the time.
         let directory = File::open(&self.0);
         for chunk in chunks {
+            let Some((stamp, mapping)) = &chunk.file else { continue };
             let name = chunk_name(chunk.id());
             let condemn =
                 |action, cause: &dyn Display| chunk.condemn(failure(action, &self.0.join(&name), cause));
+            let is_excused = |cause: ErrorKind| may_be_gone && cause == ErrorKind::NotFound;
             match directory.as_ref().map(|directory| statat(directory, &name, AtFlags::empty())) {
-                Ok(Ok(file)) if Some(file.into()) == chunk.stamp => {}
+                _ if mapping.is_lost() => condemn("read", &"it is cut short, or its disk has failed"),
+                Ok(Ok(file)) if *stamp == file.into() => {}
                 Ok(Ok(_)) => condemn("trust", &"it changed after it was written"),
-                Ok(Err(cause)) => condemn("read", &cause),
-                Err(cause) => condemn("read", cause),
+                Ok(Err(cause)) if !is_excused(cause.kind()) => condemn("read", &cause),
+                Err(cause) if !is_excused(cause.kind()) => condemn("read", cause),
+                Ok(Err(_)) | Err(_) => {}
             }
         }
     }
@@ -171,7 +211,7 @@ impl Directory {
 
     /// Removes a database's directory and its journal, unless a partition is in it, even one just created.
     pub fn remove_if_childless(&self) {
-        if self.children().is_empty() {
+        if self.each_child().next().is_none() {
             // This leaves any subdirectory alone.
             fs::read_dir(&self.0)
                 .into_iter()
@@ -192,8 +232,12 @@ impl Directory {
 
     /// The numbers of its subdirectories.
     pub fn children(&self) -> Vec<u32> {
+        self.each_child().collect()
+    }
+
+    fn each_child(&self) -> impl Iterator<Item = u32> {
         let entries = fs::read_dir(&self.0).into_iter().flatten().flatten();
-        entries.filter_map(|entry| entry.file_name().to_str()?.parse().ok()).collect()
+        entries.filter_map(|entry| entry.file_name().to_str()?.parse().ok())
     }
 
     /// Removes what the manifest on disk does not name. The caller keeps other writers of chunks out.

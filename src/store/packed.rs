@@ -17,6 +17,9 @@ const DECIMAL: usize = 3;
 const NUMERIC: usize = 4;
 const TEXT: usize = 5;
 
+/// While no string is longer than this, the average is a good enough measure of each.
+const SHORT_TEXT: usize = 256;
+
 fn write_ints(values: &[i64], out: &mut Writer) {
     fn narrow<L: Lane>(values: &[i64], min: i64, out: &mut Writer) {
         out.array(&simd::map(values, |value| L::truncate(value.wrapping_sub(min) as u64)));
@@ -45,8 +48,9 @@ fn read_ints(from: &mut Reader) -> Result<Ints> {
     Ok(Ints { values: values?.into(), bounds })
 }
 
-fn write_texts(Texts { codes, pool }: &Texts, out: &mut Writer) -> Result<()> {
-    if pool.len() <= codes.len() {
+fn write_texts(texts: &Texts, out: &mut Writer) -> Result<()> {
+    let Texts { codes, pool } = texts;
+    if pool.len() <= codes.len() && (pool.longest() <= SHORT_TEXT || pool.bytes().len() <= texts.bytes()) {
         out.array(codes);
         pool.write(out);
         return Ok(());
@@ -102,9 +106,39 @@ impl Packer {
     }
 }
 
+impl Texts {
+    /// With each row's string counted, however many rows share it.
+    fn bytes(&self) -> usize {
+        self.codes.iter().map(|&code| self.pool.get(code).len()).sum()
+    }
+}
+
 impl Column {
+    /// Whether some rows may take far more memory than others.
+    #[inline]
+    pub fn may_be_wide(&self) -> bool {
+        match &self.data {
+            Data::Text(texts) => texts.pool.longest() > SHORT_TEXT,
+            Data::Numeric(values) => values.iter().any(|value| value.heap_bytes() > SHORT_TEXT),
+            Data::Bool(_) | Data::Int(_) | Data::Float(_) | Data::Decimal(_) => false,
+        }
+    }
+
+    /// The bytes of one row's value, where that is not of a fixed size.
+    #[inline]
+    pub fn width(&self, row: usize) -> usize {
+        match &self.data {
+            Data::Text(texts) => texts.get(row).len(),
+            Data::Numeric(values) => values[row].heap_bytes(),
+            Data::Bool(_) | Data::Int(_) | Data::Float(_) | Data::Decimal(_) => 0,
+        }
+    }
+
     /// About the memory that the column would take on its own.
     pub fn bytes(&self) -> usize {
+        if self.may_be_wide() {
+            return (0..self.len()).map(|row| 8 + self.width(row)).sum();
+        }
         let for_row = match &self.data {
             Data::Bool(_) => 1,
             Data::Numeric(_) => size_of::<Numeric>(),

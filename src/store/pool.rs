@@ -1,5 +1,7 @@
 //! Strings stored back to back and named by position. A text column is a list of such positions.
 
+use std::sync::OnceLock;
+
 use arrow_buffer::{Buffer, ScalarBuffer};
 use offload_plan::{Error, Result};
 
@@ -10,6 +12,9 @@ use crate::simd;
 pub struct Pool {
     offsets: ScalarBuffer<u32>,
     bytes: Buffer,
+    longest: OnceLock<u32>,
+    /// Whether it lies within a chunk or another serialized form, which may be a mapped file.
+    is_borrowed: bool,
 }
 
 #[inline(always)]
@@ -26,7 +31,24 @@ fn too_much_text() -> Error {
 
 impl Pool {
     pub(crate) fn new(offsets: ScalarBuffer<u32>, bytes: Buffer) -> Self {
-        Self { offsets, bytes }
+        Self { offsets, bytes, longest: OnceLock::new(), is_borrowed: false }
+    }
+
+    pub(crate) fn is_borrowed(&self) -> bool {
+        self.is_borrowed
+    }
+
+    /// The length of the longest entry.
+    #[inline]
+    pub fn longest(&self) -> usize {
+        let lengths =
+            || self.offsets[1..].iter().zip(&self.offsets[..]).map(|(end, start)| end.wrapping_sub(*start));
+        *self.longest.get_or_init(|| {
+            simd::vectorized(
+                #[inline(always)]
+                || lengths().fold(0, u32::max),
+            )
+        }) as usize
     }
 
     pub(crate) fn write(&self, out: &mut Writer) {
@@ -51,7 +73,7 @@ impl Pool {
     }
 
     pub(crate) fn read(from: &mut Reader) -> Result<Self> {
-        Ok(Self::new(from.array()?, from.array::<u8>()?.into_inner()))
+        Ok(Self { is_borrowed: true, ..Self::new(from.array()?, from.array::<u8>()?.into_inner()) })
     }
 
     pub fn len(&self) -> usize {

@@ -9,6 +9,7 @@ use crate::scheduler::Worker;
 
 /// A call that fails is left as it is, to fail only if a row reaches it.
 pub fn fold_constants(expr: Expr, worker: &Worker) -> Expr {
+    offload_plan::stack::check();
     let Kind::Call(func, args) = expr.kind else { return expr };
     let expr = Expr::call(func, args.into_iter().map(|arg| fold_constants(arg, worker)).collect(), expr.ty);
     if let Some((Func::Member, [value, list])) = expr.as_call() {

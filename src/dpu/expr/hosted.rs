@@ -7,6 +7,7 @@ use super::cast::variant;
 use crate::Batch;
 use crate::group::Index;
 use crate::scheduler::Worker;
+use crate::width::check_width;
 
 /// With this many results, or this many bytes of arguments and results, the memo starts afresh.
 const MAX_RESULTS: usize = 1 << 17;
@@ -47,9 +48,9 @@ impl Memo {
     }
 
     fn ask(&self, worker: &Worker, args: Batch) -> Result<Vec<Value>> {
-        let call = self.call;
+        let (call, may_stop) = (self.call, check_width(usize::MAX).is_err());
         worker.count(offload_fabric::Operation::Host, args.rows);
-        worker.on_host(move |host| host.call(call, &args))
+        worker.on_host(move |host| host.call(call, &args, may_stop))
     }
 
     pub fn evaluate(&mut self, worker: &Worker, args: Vec<Column>) -> Result<Column> {
@@ -83,11 +84,9 @@ impl Memo {
             self.bytes += texts
                 .flat_map(|(arg, _)| (0..new.len()).map(|row| arg.texts().get(row).len()))
                 .sum::<usize>();
-            let results = self.ask(worker, args)?;
-            self.bytes += results
-                .iter()
-                .map(|result| if let Value::Text(text) = result { text.len() } else { 0 })
-                .sum::<usize>();
+            // The index has numbered rows that now get no result.
+            let results = self.ask(worker, args).inspect_err(|_| *self = self.clone())?;
+            self.bytes += results.iter().map(Value::heap_bytes).sum::<usize>();
             self.results.extend(results);
         }
 
@@ -100,7 +99,11 @@ impl Memo {
         }
         match &self.table {
             Some((table, _)) if table.len() == self.results.len() => Ok(table.take(&ids)),
-            _ => Column::from_values(ids.iter().map(|&id| &self.results[id as usize]), self.ty),
+            _ => {
+                let results = ids.iter().map(|&id| &self.results[id as usize]);
+                check_width(results.clone().map(Value::heap_bytes).sum())?;
+                Column::from_values(results, self.ty)
+            }
         }
     }
 }

@@ -13,16 +13,19 @@ mod hosted;
 mod like;
 mod text;
 
+use std::ops::Range;
 use std::sync::Arc;
 
 use offload_fabric::Operation;
 use offload_plan::zone::{Zone, Zoned};
-use offload_plan::{ColumnId, Expr, Func, Kind, Result, Type};
+use offload_plan::{ColumnId, Error, Expr, Func, Kind, Result, Type, stack};
 use offload_store::{Column, Data, Flags, Pool, Texts, both_valid, flagged_rows, simd};
 
 use crate::Batch;
 use crate::counting::operation_on;
 use crate::scheduler::Worker;
+use crate::task::Emit;
+use crate::width::in_pieces;
 pub use compare::{compare, equal_or_both_null};
 pub use conditional::{TRUE, UNKNOWN, from_truths, truths};
 pub use fold::fold_constants;
@@ -33,11 +36,17 @@ pub use text::{join, trim_blanks};
 type Rows<'a> = Option<&'a [u32]>;
 
 /// An expression ready to run. Its columns are positions in the batch. Each thread has its own copy.
-#[derive(Clone)]
 pub struct Evaluator {
     ty: Type,
     can_fail: bool,
     step: Step,
+}
+
+impl Clone for Evaluator {
+    fn clone(&self) -> Self {
+        stack::check();
+        Self { step: self.step.clone(), ..*self }
+    }
 }
 
 #[derive(Clone)]
@@ -119,6 +128,7 @@ impl Evaluator {
     }
 
     pub fn evaluate(&mut self, worker: &Worker, batch: &Batch, rows: Rows) -> Result<Column> {
+        stack::check();
         let column = |position: usize| {
             let column = &batch.columns[position];
             rows.map_or_else(|| column.clone(), |rows| column.take(rows))
@@ -181,6 +191,7 @@ impl Evaluator {
 
     /// Those of `rows` on which the predicate holds.
     pub fn select(&mut self, worker: &Worker, batch: &Batch, rows: Rows) -> Result<Vec<u32>> {
+        stack::check();
         if let Step::Call(Func::And, terms) = &mut self.step {
             let mut kept = terms[0].select(worker, batch, rows)?;
             for term in &mut terms[1..] {
@@ -190,9 +201,30 @@ impl Evaluator {
             }
             return Ok(kept);
         }
-        let holds = self.evaluate(worker, batch, rows)?.stretched(rows.map_or(batch.rows, <[u32]>::len));
-        let positions = flagged_rows(&is_true(&holds), true);
-        Ok(rows.map(|rows| simd::gather(rows, &positions)).unwrap_or(positions))
+        let (count, mut kept) = (rows.map_or(batch.rows, <[u32]>::len), Vec::new());
+        let compute = |piece: Range<usize>| {
+            let own: Vec<u32>;
+            let rows = match rows {
+                Some(rows) => Some(&rows[piece.clone()]),
+                None if piece.len() == count => None,
+                None => {
+                    own = (piece.start as u32..piece.end as u32).collect();
+                    Some(&own[..])
+                }
+            };
+            let holds = self.evaluate(worker, batch, rows)?.stretched(piece.len());
+            let positions = flagged_rows(&is_true(&holds), true);
+            Ok(rows.map(|rows| simd::gather(rows, &positions)).unwrap_or(positions))
+        };
+        in_pieces(count, worker, compute, |more| {
+            if kept.is_empty() {
+                kept = more
+            } else {
+                kept.extend(more)
+            }
+            Ok(())
+        })?;
+        Ok(kept)
     }
 }
 
@@ -221,14 +253,18 @@ impl PerEntry {
         // The table is built once the rows outnumber its entries, which at worst doubles the work.
         self.rows_seen += codes.len();
         let entries = pool.len() as u32;
-        if self.table.is_none() && self.rows_seen > pool.len() {
+        if self.table.is_none() && self.rows_seen > pool.len() && pool.bytes().len() <= crate::COMPUTED_BYTES
+        {
             let all = Texts { codes: (0..entries).chain([0]).collect(), pool: pool.clone() };
             let all = Column {
                 data: Data::Text(all),
                 valid: Some((0..=entries).map(|code| u8::from(code < entries)).collect()),
             };
             let batch = Batch { rows: pool.len() + 1, columns: vec![all] };
-            self.table = Some(self.inner.evaluate(worker, &batch, None)?.stretched(batch.rows));
+            match self.inner.evaluate(worker, &batch, None) {
+                Err(Error::TooWide) => self.rows_seen = 0,
+                table => self.table = Some(table?.stretched(batch.rows)),
+            }
         }
         let Some(table) = &self.table else {
             return self.inner.evaluate(worker, &Batch { rows: codes.len(), columns: vec![input] }, None);
@@ -245,7 +281,7 @@ impl PerEntry {
 }
 
 /// Several expressions over one batch. A later one reuses the result of an earlier one that it contains.
-#[derive(Clone)]
+#[derive(Clone, Default)]
 pub struct Evaluators(Vec<Evaluator>);
 
 impl Evaluators {
@@ -275,6 +311,16 @@ impl Evaluators {
             batch.columns.push(column.stretched(batch.rows));
         }
         Ok(batch.columns.split_off(width))
+    }
+
+    /// Like `evaluate`, but emits the results, in as many pieces as their size asks for.
+    pub fn stream(&mut self, worker: &Worker, batch: Batch, emit: Emit) -> Result<()> {
+        let compute = |piece: Range<usize>| {
+            let input =
+                if piece.len() == batch.rows { batch.clone() } else { batch.slice(piece.start, piece.len()) };
+            Ok(Batch { rows: piece.len(), columns: self.evaluate(worker, input)? })
+        };
+        in_pieces(batch.rows, worker, compute, emit)
     }
 }
 
@@ -312,7 +358,11 @@ impl Call {
         mut compute: impl FnMut(usize) -> Result<T, E>,
     ) -> Result<Vec<T>, E> {
         let mut values = Vec::with_capacity(self.len());
+        let is_slow = self.args.iter().any(Column::may_be_wide);
         for row in 0..self.len() {
+            if is_slow {
+                offload_plan::interrupt::check();
+            }
             values.push(if self.is_valid(row) { compute(row)? } else { filler.clone() });
         }
         Ok(values)
@@ -362,9 +412,9 @@ fn apply(func: &Func, mut call: Call, worker: &Worker) -> Result<Column> {
         Func::Like(charset) => like::with_patterns(*charset, &call, worker)?,
         Func::Substring(charset) => text::substring(*charset, &call)?,
         Func::Length(charset) => text::length(*charset, first.texts()),
-        Func::Concat => text::concat(&call, worker)?,
+        Func::Concat => text::concat(&call)?,
         Func::TrimBlanks => text::trim_all(&call)?,
-        Func::Text(func, charset) => text::apply(*func, *charset, &call, worker)?,
+        Func::Text(func, charset) => text::apply(*func, *charset, &call)?,
         Func::Sqrt => arith::sqrt(&call)?,
         Func::Elapsed => datetime::elapsed(&call)?,
         Func::IntervalPart(part) => datetime::interval_part(*part, first)?,

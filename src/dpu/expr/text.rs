@@ -3,11 +3,12 @@
 use std::sync::Arc;
 
 use memchr::memmem;
+use offload_plan::interrupt::Pacer;
 use offload_plan::{Charset, DataError, Result, TextFunc};
 use offload_store::{Data, PoolBuilder, Texts, simd};
 
 use super::{Call, at};
-use crate::scheduler::Worker;
+use crate::width::check_width;
 
 pub fn trim_blanks(text: &[u8]) -> &[u8] {
     &text[..text.iter().rposition(|&byte| byte != b' ').map_or(0, |last| last + 1)]
@@ -35,6 +36,7 @@ pub(super) fn build(
     let mut pool = PoolBuilder::default();
     for row in 0..call.len() {
         if call.is_valid(row) {
+            check_width(pool.byte_len())?;
             write(row, &mut pool)?;
         }
         pool.push(b"");
@@ -50,32 +52,29 @@ pub(super) fn trim_all(call: &Call) -> Result<Data> {
     })
 }
 
-fn check_length(bytes: usize, worker: &Worker) -> Result<()> {
+fn check_length(bytes: usize) -> Result<()> {
     // PostgreSQL refuses a value of 1 GB.
     const MAX_VALUE: usize = (1 << 30) - 5;
     if bytes > MAX_VALUE {
-        return Err(offload_plan::Error::Host("a string is longer than 1 GB".into()));
+        return Err(offload_plan::Error::Doubt("a string is longer than 1 GB"));
     }
-    worker.reserve(bytes)
+    Ok(())
 }
 
 /// Adds `parts` to the entry that the pool is building.
-pub fn join<'a>(
-    parts: impl Iterator<Item = &'a [u8]>,
-    pool: &mut PoolBuilder,
-    worker: &Worker,
-) -> Result<()> {
-    let start = pool.byte_len();
+pub fn join<'a>(parts: impl Iterator<Item = &'a [u8]>, pool: &mut PoolBuilder) -> Result<()> {
+    let (start, mut pacer) = (pool.byte_len(), Pacer::default());
     for part in parts {
-        check_length(pool.byte_len() - start + part.len(), worker)?;
+        check_length(pool.byte_len() - start + part.len())?;
+        pacer.advance(8 + part.len());
         pool.extend(part);
     }
     Ok(())
 }
 
-pub(super) fn concat(call: &Call, worker: &Worker) -> Result<Data> {
+pub(super) fn concat(call: &Call) -> Result<Data> {
     build(call, |row, pool| {
-        join([0, 1].into_iter().map(|arg| call.args[arg].texts().get(call.at(arg, row))), pool, worker)
+        join([0, 1].into_iter().map(|arg| call.args[arg].texts().get(call.at(arg, row))), pool)
     })
 }
 
@@ -135,13 +134,13 @@ fn split<'a>(text: &'a [u8], separator: &'a [u8]) -> impl Iterator<Item = &'a [u
     })
 }
 
-pub(super) fn apply(func: TextFunc, charset: Charset, call: &Call, worker: &Worker) -> Result<Data> {
+pub(super) fn apply(func: TextFunc, charset: Charset, call: &Call) -> Result<Data> {
     let text = |arg: usize, row: usize| call.args[arg].texts().get(call.at(arg, row));
     let number = |arg: usize, row: usize| at(&call.args[arg].ints().values, row);
     let test = |holds: &dyn Fn(usize) -> bool| {
         Ok(Data::Bool((0..call.len()).map(|row| u8::from(holds(row))).collect()))
     };
-    let mut scratch = Vec::new();
+    let (mut scratch, mut pacer) = (Vec::new(), Pacer::default());
     match func {
         TextFunc::IsAscii => test(&|row| text(0, row).is_ascii()),
         TextFunc::StartsWith => test(&|row| text(0, row).starts_with(text(1, row))),
@@ -190,7 +189,8 @@ pub(super) fn apply(func: TextFunc, charset: Charset, call: &Call, worker: &Work
                             for (index, part) in split(whole, text(1, row)).enumerate() {
                                 scratch.extend_from_slice(if index > 0 { text(2, row) } else { b"" });
                                 scratch.extend_from_slice(part);
-                                check_length(scratch.len(), worker)?;
+                                check_length(scratch.len())?;
+                                pacer.advance(8 + part.len());
                             }
                         }
                     }

@@ -184,7 +184,6 @@ impl Index {
                         .min(if worker.control.settings.is_dpu() { 0 } else { u64::MAX })
                         .max(DENSE_ENTRIES_PER_ROW * rows as u64) =>
             {
-                worker.reserve(size as usize * size_of::<u32>())?;
                 Lookup::Dense(vec![0; size as usize])
             }
             None if keys.len() > 1 => Lookup::Wide(WideTable::default()),

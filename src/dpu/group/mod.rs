@@ -318,7 +318,16 @@ impl Sink for Group {
     }
 
     fn push(&self, local: &mut Local, worker: &Worker, batch: Batch) -> Result<()> {
-        let inputs = Batch { rows: batch.rows, columns: local.inputs.evaluate(worker, batch)? };
+        let mut inputs = std::mem::take(&mut local.inputs);
+        let result = inputs.stream(worker, batch, &mut |inputs| self.add(local, worker, inputs));
+        local.inputs = inputs;
+        result
+    }
+}
+
+impl Group {
+    /// Takes the values of `inputs` for some rows.
+    fn add(&self, local: &mut Local, worker: &Worker, inputs: Batch) -> Result<()> {
         if !self.listed.is_empty() {
             local.kept.keep(inputs.clone(), worker)?;
         }

@@ -10,6 +10,7 @@ use super::sum::add_by_group;
 use crate::Batch;
 use crate::counting::operation_on;
 use crate::scheduler::Worker;
+use crate::width::COMPUTED_BYTES;
 
 /// A table with this many groups becomes a run rather than be indexed anew for keys outside its range.
 const GROUPS_BEFORE_MOVING_ON: usize = 16 * 1024;
@@ -53,6 +54,8 @@ pub struct Table {
     /// The rows in the index's groups, and how often it has reached its limit.
     rows: usize,
     overflows: u32,
+    /// The bytes of the wide values among those rows.
+    wide_bytes: usize,
     /// Whether it may give up on a table that hardly reduces its rows, and leave them to the partitioned merge.
     is_adaptive: bool,
     /// How many more rows then become groups of their own, and the keys of those that have.
@@ -70,6 +73,7 @@ impl Table {
             accumulators: layout.aggregates.iter().map(Accumulator::new).collect(),
             runs: Vec::new(),
             rows: 0,
+            wide_bytes: 0,
             overflows: 0,
             is_adaptive: false,
             to_pass: 0,
@@ -136,6 +140,8 @@ impl Table {
         let (keys, arguments) = batch.columns.split_at(self.layout.keys.len());
         let ids = self.assign(keys, batch.rows, worker)?;
         self.rows += batch.rows;
+        self.wide_bytes +=
+            batch.columns.iter().filter(|it| it.may_be_wide()).map(Column::bytes).sum::<usize>();
         let groups = self.groups();
         worker.count_visits([Operation::Group, Operation::Scatter], batch.rows * keys.len().min(1), || {
             self.bytes()
@@ -156,7 +162,7 @@ impl Table {
             true => self.index.take_keys(worker)?,
             false => Batch::concat(&std::mem::take(&mut self.passed), &self.layout.keys, worker)?,
         };
-        self.rows = 0;
+        (self.rows, self.wide_bytes) = (0, 0);
         let sizes: Column = Data::Int(std::mem::take(&mut self.sizes).into()).into();
         for (accumulator, call) in self.accumulators.iter_mut().zip(&self.layout.aggregates) {
             run.columns.push(std::mem::replace(accumulator, Accumulator::new(call)).finish(&sizes, call.ty)?);
@@ -167,7 +173,8 @@ impl Table {
 
     /// The runs so far. A table that is large when memory is short becomes one too.
     pub fn take_runs(&mut self, worker: &Worker) -> Result<Vec<Batch>> {
-        if self.groups() >= GROUPS_WORTH_SPILLING && worker.held() > worker.allowance() / 2 {
+        let is_large = self.groups() >= GROUPS_WORTH_SPILLING || self.wide_bytes >= COMPUTED_BYTES;
+        if is_large && worker.held() > worker.allowance() / 2 {
             self.flush(worker)?;
         }
         Ok(std::mem::take(&mut self.runs))

@@ -164,7 +164,6 @@ impl JoinTable {
         let (all, usable) = words.encode(&keys, &nulls_match, batch.rows);
         let kept = usable.filter(|usable| usable.contains(&0)).map(|usable| flagged_rows(&usable, true));
         let values = kept.as_ref().map_or(all.values.clone(), |kept| simd::gather(&all.values, kept).into());
-        worker.reserve(values.len() * 3 * WordTable::ENTRY_BYTES)?;
 
         let (bounds, scratchpad) = (Bounds::of(&values), worker.control.settings.scratchpad);
         let (slots, count, row_slots) = if Bitmap::suits(bounds, values.len())

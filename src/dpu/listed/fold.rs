@@ -44,9 +44,6 @@ pub fn fold_spans<T: Clone>(
                 spent += range.len();
                 one_by_one(None, range.clone())
             } else {
-                if tree.is_none() {
-                    worker.reserve(2 * rows * size_of::<Option<T>>())?;
-                }
                 tree.get_or_insert_with(|| Tree::new((0..rows).map(&value).collect(), join))
                     .fold(range.clone(), join)
             };

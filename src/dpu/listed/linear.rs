@@ -213,7 +213,6 @@ pub fn compute(
     arrivals: Option<Arrivals>,
     worker: &Worker,
 ) -> Result<Column> {
-    worker.reserve(args.rows * size_of::<(Step<Numeric>, usize)>())?;
     if fold == Fold::Numeric {
         let (steps, valid) = steps::<Numeric>(fold, restarts, args, spans)?;
         let data = Data::numerics(states(fold, &steps, spans.len(), arrivals, worker)?);

@@ -55,8 +55,7 @@ pub fn compute(
     match func {
         Listed::Host(index) => {
             worker.count(offload_fabric::Operation::Host, args.rows);
-            let values = worker.on_host(move |host| host.aggregate(index, &args, &spans))?;
-            Column::from_values(values.iter(), call.ty)
+            worker.on_host(move |host| host.aggregate(index, &args, &spans))
         }
         Listed::Linear { fold, restarts } => {
             let Some((cache, meter)) = cache.filter(|_| !kept.is_empty()) else {
@@ -108,7 +107,7 @@ fn strings(args: &Batch, spans: &[Span], worker: &Worker) -> Result<Data> {
     for span in spans {
         worker.check()?;
         let delimiter = |row| if delimiters.is_valid(row) { delimiters.texts().get(row) } else { b"" };
-        join(rows_of(span).flat_map(|row| [delimiter(row), values.get(row)]).skip(1), &mut pool, worker)?;
+        join(rows_of(span).flat_map(|row| [delimiter(row), values.get(row)]).skip(1), &mut pool)?;
         pool.push(b"");
     }
     Ok(Data::Text(Arc::new(pool.finish()?).into()))

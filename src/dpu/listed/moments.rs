@@ -65,7 +65,7 @@ impl Sums {
 pub fn compute(moment: Moment, args: &Batch, spans: &[Span], worker: &Worker) -> Result<Column> {
     let (y, x) = (args.columns[0].floats(), args.columns[args.columns.len() - 1].floats());
     if x.iter().chain(y).any(|value| value.is_finite() && value.abs() > MAX_VALUE) {
-        return Err(Error::Host("a value is too large for its square to be summed".into()));
+        return Err(Error::Doubt("a value is too large for its square to be summed"));
     }
     let plus = |a: &Sums, b: &Sums| a.plus(b, args.columns.len() == 1);
     let folded = fold_spans(args.rows, spans, |row| Some(Sums::of([x[row], y[row]])), plus, worker)?;

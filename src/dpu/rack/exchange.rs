@@ -53,6 +53,7 @@ struct Cargo {
 impl Cargo {
     /// `entries` ascend.
     fn take(&self, entries: &[u32]) -> Result<Vec<Batch>> {
+        offload_plan::stack::check();
         let parcel = |entry: &u32| self.starts.partition_point(|start| start <= entry) - 1;
         let take = |entries: &[u32]| {
             let at = parcel(&entries[0]);

@@ -37,6 +37,7 @@ impl Rack<'_> {
 
     /// Runs all that the node's fragment depends on, and returns that fragment.
     pub(super) fn prepare(&self, node: &Node) -> Result<Fragment> {
+        offload_plan::stack::check();
         self.worker.check()?;
         let input = || self.out_of_switch(self.prepare(&node.inputs[0])?);
         let on_top = |input: Fragment| input.under(node, node.op.clone());

@@ -86,7 +86,7 @@ impl Former<'_> {
         let (is_on, profile) = (self.query.switch == SwitchMode::On, self.switch_settings().profile);
         let mut reason = String::from("no form of it suits this switch and this query");
         for Sizing { algorithm, demand, build } in sizings {
-            let placed = match self.worker.reserve(4 * demand.total().sram as usize) {
+            let placed = match self.worker.control.budget.check_for(4 * demand.total().sram as usize) {
                 Ok(()) if let Some(Station { pipeline, .. }) = &mut self.station => {
                     pipeline.fit(&profile, &demand).inspect(|added| *pipeline += added)
                 }

@@ -86,7 +86,6 @@ pub fn frames(window: &Window, layout: &Layout, needed: bool, worker: &Worker) -
     {
         return Ok(Vec::new());
     }
-    worker.reserve(layout.rows.rows * size_of::<Span>())?;
     let starts = edges(window, layout, &window.frame.start, false, worker)?;
     let ends = edges(window, layout, &window.frame.end, true, worker)?;
     Ok(layout.each(|at| {

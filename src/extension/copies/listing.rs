@@ -25,6 +25,11 @@ pub fn wanted() -> BTreeMap<u32, Columns> {
     wanted
 }
 
+/// The entry of `wanted` for one table.
+pub fn wanted_for(table: Oid) -> Option<Columns> {
+    wanted().remove(&table.to_u32())
+}
+
 /// Those of a table's columns that are wanted, still exist, and are stored.
 pub fn attributes(relation: Relation, columns: &Columns) -> Vec<Attribute> {
     let mut attributes = relation.attributes();

@@ -8,6 +8,7 @@ pub mod journal;
 pub mod listing;
 pub mod propagate;
 pub mod removal;
+pub mod usage;
 pub mod verify;
 
 use std::sync::Arc;

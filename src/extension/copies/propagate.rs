@@ -11,16 +11,15 @@ use std::ops::Range;
 use std::sync::Mutex;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
-use std::time::{Duration, Instant};
 
 use offload_dpu::{Host, consume_heap};
 use offload_plan::{Error, HostOrder, Result};
 use offload_store::{
-    BlockSet, Budget, Chunk, ChunkBuilder, ChunkInfo, Effort, Manifest, Partition, Rereads, size_of_tree,
+    BlockSet, Budget, Chunk, ChunkBuilder, ChunkInfo, Effort, Manifest, Partition, Rereads, disk,
 };
 
 use super::removal::{self, Intent};
-use super::{Copy, cache, column_key, directory, journal, origin, random_id, signal, store};
+use super::{Copy, cache, column_key, directory, journal, origin, random_id, signal, usage};
 use crate::pg::error::{Code, Report, check_interrupts};
 use crate::pg::heap::{HeapReader, Ring};
 use crate::pg::relation::{Attribute, Relation};
@@ -34,6 +33,10 @@ use crate::{settings, shared};
 const THOROUGH_UNIT_ROWS: usize = 16 * 1024;
 /// A background step looks for waiting DDL after this many blocks.
 const BLOCKS_PER_LOOK: u32 = 256;
+
+/// A load may use this much whatever `offload.work_mem` says, and has room for this many pieces in what it may use.
+const MIN_MEMORY: usize = 32 << 20;
+const PIECES_IN_MEMORY: usize = 8;
 
 pub enum Pace<'a> {
     /// To the end, on the session's threads.
@@ -61,6 +64,8 @@ struct Source<'a> {
     reader: RefCell<HeapReader>,
     blocks: RefCell<Blocks<'a>>,
     gives_way: bool,
+    /// Of one piece.
+    most_bytes: usize,
     read: Cell<u32>,
     has_stopped: Cell<bool>,
     /// For a copy that is being built, the blocks that were done before this step, and all of them.
@@ -95,7 +100,7 @@ impl Host for Source<'_> {
         let mut runs: Vec<Range<u32>> = Vec::new();
         let heap_blocks = if is_unit { 0 } else { self.relation.blocks() };
         let rows = reader.read(
-            |rows| rows.is_full_for(heap_blocks),
+            |rows| rows.is_full_for(heap_blocks) || rows.bytes() >= self.most_bytes,
             || {
                 let continues = |block: u32| runs.last().is_none_or(|run| is_unit || run.end == block);
                 let (block, _) = blocks
@@ -135,20 +140,6 @@ pub fn pretty_size(bytes: u64) -> String {
     }
 }
 
-/// The bytes of the store outside one table's directory. A background step reuses a recent count.
-fn bytes_elsewhere(relation: Relation, pace: &Pace) -> u64 {
-    thread_local! {
-        static COUNTED: Cell<Option<(Instant, u64)>> = const { Cell::new(None) };
-    }
-    let recent = |(at, _): &(Instant, u64)| {
-        matches!(pace, Pace::Background(..)) && at.elapsed() < Duration::from_secs(1)
-    };
-    let counted =
-        COUNTED.get().filter(recent).unwrap_or_else(|| (Instant::now(), size_of_tree(store().path())));
-    COUNTED.set(Some(counted));
-    counted.1.saturating_sub(size_of_tree(directory(relation.oid()).path()))
-}
-
 /// Writes the chunks that `rereads` asks for, and returns them.
 fn write_chunks(
     relation: Relation,
@@ -159,12 +150,13 @@ fn write_chunks(
 ) -> Result<(Vec<ChunkInfo>, Outcome)> {
     let (files, limit, pieces) =
         (directory(relation.oid()), settings::bytes(&settings::STORE_LIMIT), Mutex::new(Vec::new()));
-    let elsewhere = if limit == u64::MAX { 0 } else { bytes_elsewhere(relation, pace) };
+    let elsewhere = if limit == u64::MAX { 0 } else { usage::outside(&files) };
     let is_kept = |chunk: &&ChunkInfo| chunk.is_unit || !rereads.chunks.contains(chunk.runs[0].start);
     let kept: u64 = manifest.chunks.iter().filter(is_kept).map(|chunk| chunk.bytes).sum();
     let (bytes, blocks_written) = (AtomicU64::new(0), AtomicU64::new(0));
     let is_over = || elsewhere + kept + bytes.load(Relaxed) > limit;
     let in_background = matches!(pace, Pace::Background(..));
+    let memory = (settings::bytes(&settings::WORK_MEM) as usize).max(MIN_MEMORY);
     let pause = || {
         if in_background {
             give_way()
@@ -199,17 +191,15 @@ fn write_chunks(
             reader: RefCell::new(HeapReader::new(relation, columns, snapshot, ring).for_store()),
             blocks: RefCell::new((Box::new(blocks) as Box<dyn Iterator<Item = _>>).peekable()),
             gives_way: in_background,
+            most_bytes: memory / PIECES_IN_MEMORY,
             read: Cell::new(0),
             has_stopped: Cell::new(false),
             progress: (!manifest.is_built).then(|| (manifest.covered.len(), relation.blocks().max(1))),
             pieces: &pieces,
             unsettled: RefCell::default(),
         };
-        let written = if in_background {
-            consume_heap(&source, 1, &write)
-        } else {
-            Share::default().with_threads(|threads| consume_heap(&source, threads, &write))
-        };
+        let consume = |threads| consume_heap(&source, threads, memory, process::spill_space(), &write);
+        let written = if in_background { consume(1) } else { Share::default().with_threads(consume) };
         (
             written,
             Outcome {
@@ -262,11 +252,12 @@ fn starting_point(relation: Relation, is_suspect: bool) -> Option<Copy> {
 /// files' checksums are checked too. The caller holds `lock_copy`.
 pub fn propagate(relation: Relation, columns: &[Attribute], pace: Pace, verify: bool) -> Outcome {
     try_propagate(relation, columns, &pace, verify).unwrap_or_else(|error| {
-        // A fault of an old chunk is looked for before the next attempt.
-        shared::with_note(relation.oid().to_u32(), |note| note.is_damaged = true);
-        let is_full = error.to_string().contains(&format!("(os error {})", libc::ENOSPC));
-        let code = if is_full { Code::ERRCODE_DISK_FULL } else { Code::ERRCODE_IO_ERROR };
-        Report::new(code, error).raise()
+        if let Error::Store(_) = error {
+            // A fault of an old chunk is looked for before the next attempt.
+            shared::with_note(relation.oid().to_u32(), |note| note.is_damaged = true);
+            Report::new(Code::ERRCODE_IO_ERROR, error).raise();
+        }
+        Report::of(&error).raise()
     })
 }
 
@@ -312,6 +303,11 @@ fn try_propagate(relation: Relation, columns: &[Attribute], pace: &Pace, verify:
         return Ok(Outcome { is_partial: rereads.is_partial, ..Outcome::default() });
     }
 
+    settings::publish_disk_reserve();
+    // Looking first spares a full disk the reading and encoding of a chunk at each retry.
+    std::fs::File::open(".")
+        .and_then(|data| disk::check_room(data, 0))
+        .map_err(|cause| Error::of_io("write a copy", &cause))?;
     files.create()?;
     if !manifest.is_built {
         let (pid, done) = (process::pid(), manifest.covered.len() as f64 / f64::from(blocks.max(1)));
@@ -342,6 +338,7 @@ fn try_propagate(relation: Relation, columns: &[Attribute], pace: &Pace, verify:
     files.write_manifest(&manifest)?;
     signal(table).advance();
     files.sweep();
+    usage::note_change(&files);
     shared::with_note(table.to_u32(), |note| {
         note.loader = 0;
         note.clear_error();

@@ -33,17 +33,24 @@ pub fn declare(intent: Intent) {
 
 /// The caller holds `lock_copy`, or a lock that keeps everyone out of the table.
 pub fn remove_now(table: Oid) {
+    remove_files(table);
+    shared::with_note(table.to_u32(), |note| note.clear_error());
+}
+
+fn remove_files(table: Oid) {
     directory(table).remove_manifest();
     signal(table).advance();
     directory(table).remove();
     cache::forget(table);
-    shared::with_note(table.to_u32(), |note| note.clear_error());
     database_directory().remove_if_childless();
 }
 
 pub fn catalog_changed(event: Event) {
     match event {
-        Event::DatabaseDropped(database) => declare(Intent::RemoveDatabase(database.to_u32())),
+        Event::DatabaseDropped(database) => {
+            crate::workers::await_leaving(database.to_u32());
+            declare(Intent::RemoveDatabase(database.to_u32()));
+        }
         Event::ColumnAltered(table, attnum) => listing::follow_renaming(table, attnum),
         Event::TableDropped(table) if list_table() == Some(table) => {
             database_directory()
@@ -77,6 +84,8 @@ pub fn transaction_ended(ending: Ending) {
             });
             for (_, intent) in intents.extract_if(.., |(own, _)| *own >= depth) {
                 match intent {
+                    // The worker's note of a failure stays, so that it logs the next one no more.
+                    Intent::Create(table) if process::is_worker() => remove_files(table),
                     Intent::Create(table) => remove_now(table),
                     Intent::Update(table) => directory(table).sweep(),
                     Intent::Remove(_) | Intent::RemoveDatabase(_) | Intent::Build => {}

@@ -1,7 +1,9 @@
 //! Runs any aggregate of PostgreSQL's over lists of rows, through its transition and final functions.
 
+use offload_dpu::memory::Claim;
 use offload_dpu::{Batch, Span};
-use offload_plan::Value;
+use offload_plan::{Error, Result, Value, interrupt};
+use offload_store::Column;
 use pgrx::pg_sys::{self, Aggref, Datum, Expr, FunctionCallInfo, NullableDatum, Oid};
 
 use super::datum::{DatumWriter, SqlType};
@@ -19,8 +21,11 @@ server_functions! {
         inverse: Oid, expr: *mut *mut Expr, inverse_expr: *mut *mut Expr
     );
     fn build_aggregate_finalfn_expr(types: *mut Oid, count: i32, state: Oid, result: Oid, collation: Oid, function: Oid, expr: *mut *mut Expr);
-    fn datumTransfer(value: Datum, by_value: bool, len: i32) -> Datum;
+    fn datumCopy(value: Datum, by_value: bool, len: i32) -> Datum;
 }
+
+/// The memory of an aggregate's state is counted after this many rows.
+const ROWS_PER_COUNT: u32 = 256;
 
 /// Columns of `pg_aggregate`.
 const TRANSITION: i16 = 4;
@@ -245,7 +250,14 @@ impl Runner {
         // SAFETY: the value is of the state's type, and the old state is this runner's own copy.
         unsafe {
             let memory = (*(*self.node).curaggcontext).ecxt_per_tuple_memory;
-            let new = value.map(|value| in_memory(memory, || datumTransfer(value, false, len.into())));
+            // As in `ExecAggCopyTransValue`. An object that lives elsewhere may point into the old state.
+            let is_ours = |value: Datum| {
+                self.is_expanded(value) && (*(*pg_sys::DatumGetEOHP(value)).eoh_context).parent == memory
+            };
+            let own = |value| {
+                if is_ours(value) { value } else { in_memory(memory, || datumCopy(value, false, len.into())) }
+            };
+            let new = value.map(own);
             match std::mem::replace(&mut self.state, new) {
                 Some(old) if self.is_expanded(old) => pg_sys::DeleteExpandedObject(old),
                 Some(old) => pg_sys::pfree(old.cast_mut_ptr()),
@@ -319,8 +331,15 @@ impl Runner {
     }
 }
 
-/// The aggregate's value for each span of `rows`, whose columns are its arguments.
-pub fn run(executor: Executor, call: Ptr<Aggref>, rows: &Batch, spans: &[Span]) -> Vec<Value> {
+/// The aggregate's value for each span of `rows`, whose columns are its arguments. It gives up once the values take
+/// `most_bytes`: those of a window can take the square of its rows, and PostgreSQL holds only one at a time.
+pub fn run(
+    executor: Executor,
+    call: Ptr<Aggref>,
+    rows: &Batch,
+    spans: &[Span],
+    most_bytes: usize,
+) -> Result<Column> {
     let mut writers: Vec<DatumWriter> =
         call.args().iter().map(|arg| DatumWriter::new(SqlType::of(arg.expr().ty()))).collect();
     let mut direct: Vec<Expression> =
@@ -329,8 +348,11 @@ pub fn run(executor: Executor, call: Ptr<Aggref>, rows: &Batch, spans: &[Span]) 
     // SAFETY: the runner lives and ends in the scratch memory, and is given values of the call's own types.
     with_scratch_memory(|| unsafe {
         let (mut runner, mut added, mut args) = (Runner::new(call), None::<std::ops::Range<u32>>, Vec::new());
-        let mut results: Vec<Value> = Vec::with_capacity(spans.len());
-        for [first, second, third] in spans {
+        let (mut results, mut bytes, mut state_bytes) = (Vec::new(), 0, Claim::new(0));
+        // Rows with the same frame share one result.
+        let mut picks: Vec<u32> = Vec::with_capacity(spans.len());
+        for alike in spans.chunk_by(|a, b| a == b) {
+            let [first, second, third] = &alike[0];
             let is_whole = second.is_empty() && third.is_empty();
             let continued = added
                 .filter(|added| runner.is_resumable && added.start == first.start && added.end <= first.end);
@@ -350,11 +372,23 @@ pub fn run(executor: Executor, call: Ptr<Aggref>, rows: &Batch, spans: &[Span]) 
                         .map(|(writer, column)| writer.write(column, row as usize)),
                 );
                 runner.add(&args);
+                if row % ROWS_PER_COUNT == ROWS_PER_COUNT - 1 {
+                    drop(state_bytes);
+                    state_bytes =
+                        Claim::new(pg_sys::MemoryContextMemAllocated(pg_sys::CurrentMemoryContext, true));
+                }
             }
             added = is_whole.then(|| first.clone());
-            results.push(runner.result(&direct, SqlType::of(call.aggtype)));
+            interrupt::check();
+            let result = runner.result(&direct, SqlType::of(call.aggtype));
+            bytes += result.heap_bytes();
+            if bytes > most_bytes {
+                return Err(Error::Memory("offload.work_mem"));
+            }
+            picks.extend(std::iter::repeat_n(results.len() as u32, alike.len()));
+            results.push(result);
         }
         runner.restart();
-        results
+        Ok(Column::from_values(results.iter(), SqlType::of(call.aggtype).ty)?.take(&picks))
     })
 }

@@ -31,9 +31,19 @@ pub fn relation_name(oid: Oid) -> String {
     unsafe { string(pg_sys::get_rel_name(oid)) }
 }
 
-pub fn database_exists(oid: u32) -> bool {
-    // SAFETY: returns null for an unknown OID.
-    !unsafe { pg_sys::get_database_name(oid.into()) }.is_null()
+/// What an interrupted DROP DATABASE leaves as the connection limit. Nothing can connect to such a database again.
+const INVALID_DATABASE: i32 = -2;
+
+pub fn is_valid_database(oid: u32) -> bool {
+    // SAFETY: the row is of `pg_database`, and is read before it is released.
+    unsafe {
+        let row = pg_sys::SearchSysCache1(SysCacheIdentifier::DATABASEOID as i32, Oid::from(oid).into());
+        !row.is_null() && {
+            let limit = (*pg_sys::heap_tuple_get_struct::<pg_sys::FormData_pg_database>(row)).datconnlimit;
+            pg_sys::ReleaseSysCache(row);
+            limit != INVALID_DATABASE
+        }
+    }
 }
 
 /// Raises the error that PostgreSQL's executor would for a function that the user may not call.

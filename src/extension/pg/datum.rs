@@ -2,11 +2,13 @@
 //!
 //! Every type has a form in the engine. One that it knows nothing about travels as its bytes.
 
+use offload_dpu::memory::Claim;
 use offload_plan::{Numeric, Type, Value};
 use offload_store::{Column, ColumnBuilder, Data};
 use pgrx::pg_sys::{self, Datum, Oid};
 use serde::{Deserialize, Serialize};
 
+use super::error::{check_interrupts, server_functions};
 use super::node::Ptr;
 
 /// What the translator may assume about a type's values.
@@ -106,30 +108,67 @@ pub(super) unsafe fn varlena_size(start: *const u8) -> usize {
     }
 }
 
-/// The payload of a varlena. A compressed or external one is fetched into the current memory context.
+/// The bytes that fetching a varlena from outside its page brings, or 0.
 ///
 /// # Safety
-/// `start` is the start of a varlena, which outlives `'a`, as the memory context does.
+/// `start` is the start of a varlena.
+#[inline]
+pub(super) unsafe fn external_size(start: *const u8) -> usize {
+    // SAFETY: the caller's contract.
+    unsafe { if *start == 1 { raw_size(start) } else { 0 } }
+}
+
+/// # Safety
+/// `start` is the start of a varlena.
+#[cold]
+unsafe fn raw_size(start: *const u8) -> usize {
+    // SAFETY: the caller's contract.
+    unsafe { pg_sys::toast_raw_datum_size(Datum::from(start)) }
+}
+
+/// # Safety
+/// `start` is the start of a varlena that is neither compressed nor external, and outlives `'a`.
 #[inline(always)]
-unsafe fn payload<'a>(mut start: *const u8) -> &'a [u8] {
+unsafe fn plain_payload<'a>(start: *const u8) -> &'a [u8] {
+    // SAFETY: the caller's contract.
+    unsafe {
+        let header = if *start & 1 == 1 { 1 } else { 4 };
+        std::slice::from_raw_parts(start.add(header), varlena_size(start) - header)
+    }
+}
+
+/// Gives `read` the payload of a varlena.
+///
+/// # Safety
+/// `start` is the start of a varlena.
+#[inline(always)]
+unsafe fn with_payload<T>(start: *const u8, read: impl FnOnce(&[u8]) -> T) -> T {
     // SAFETY: the caller's contract.
     unsafe {
         if *start == 1 || *start & 3 == 2 {
-            start = fetched(start);
+            return with_fetched(start, read);
         }
-        let header = if *start & 1 == 1 { 1 } else { 4 };
-        std::slice::from_raw_parts(start.add(header), varlena_size(start) - header)
+        read(plain_payload(start))
     }
 }
 
 /// Apart from its caller, because the guard around a call to PostgreSQL keeps a function from being inlined.
 ///
 /// # Safety
-/// `start` is the start of a varlena.
+/// `start` is the start of a varlena that is compressed or external.
 #[cold]
-unsafe fn fetched(start: *const u8) -> *const u8 {
-    // SAFETY: the caller's contract.
-    unsafe { pg_sys::detoast_attr(start.cast_mut().cast()).cast() }
+#[inline(never)]
+unsafe fn with_fetched<T>(start: *const u8, read: impl FnOnce(&[u8]) -> T) -> T {
+    server_functions! { fn detoast_attr(value: *mut u8) -> *mut u8; }
+    check_interrupts();
+    // SAFETY: the caller's contract, under which the result is a fresh copy.
+    unsafe {
+        let _counted = Claim::new(raw_size(start));
+        let fetched = detoast_attr(start.cast_mut());
+        let result = read(plain_payload(fetched));
+        pg_sys::pfree(fetched.cast());
+        result
+    }
 }
 
 impl SqlType {
@@ -187,16 +226,16 @@ impl SqlType {
     }
 
     /// # Safety
-    /// `datum` is a value of this type, which is passed by reference, and outlives `'a`.
-    #[inline]
-    unsafe fn bytes<'a>(self, datum: Datum) -> &'a [u8] {
+    /// `datum` is a value of this type, which is passed by reference.
+    #[inline(always)]
+    unsafe fn with_bytes<T>(self, datum: Datum, read: impl FnOnce(&[u8]) -> T) -> T {
         let start = datum.cast_mut_ptr::<u8>();
         // SAFETY: the caller's contract.
         unsafe {
             match self.len {
-                -1 => payload(start),
-                -2 => std::ffi::CStr::from_ptr(start.cast()).to_bytes_with_nul(),
-                len => std::slice::from_raw_parts(start, len as usize),
+                -1 => with_payload(start, read),
+                -2 => read(std::ffi::CStr::from_ptr(start.cast()).to_bytes_with_nul()),
+                len => read(std::slice::from_raw_parts(start, len as usize)),
             }
         }
     }
@@ -211,9 +250,9 @@ impl SqlType {
                 Type::Text if self.by_value => {
                     datums.for_each(|it| column.push_text(&it.value().to_le_bytes()[..self.len as usize]))
                 }
-                Type::Text => datums.for_each(|it| column.push_text(self.bytes(it))),
+                Type::Text => datums.for_each(|it| self.with_bytes(it, |bytes| column.push_text(bytes))),
                 Type::Numeric => {
-                    datums.for_each(|it| column.push_numeric(read_numeric(payload(it.cast_mut_ptr()))))
+                    datums.for_each(|it| column.push_numeric(with_payload(it.cast_mut_ptr(), read_numeric)))
                 }
                 Type::Float4 | Type::Float8 => {
                     column.extend_ints(datums.map(|it| self.float(it).to_bits() as i64))
@@ -233,8 +272,8 @@ impl SqlType {
                 Type::Text if self.by_value => {
                     Value::Text(datum.value().to_le_bytes()[..self.len as usize].into())
                 }
-                Type::Text => Value::Text(self.bytes(datum).to_vec()),
-                Type::Numeric => Value::Numeric(read_numeric(self.bytes(datum))),
+                Type::Text => Value::Text(self.with_bytes(datum, <[u8]>::to_vec)),
+                Type::Numeric => Value::Numeric(self.with_bytes(datum, read_numeric)),
                 Type::Float4 | Type::Float8 => Value::Float(self.float(datum)),
                 Type::Bool => Value::Bool(self.integer(datum) != 0),
                 _ => Value::Int(self.integer(datum)),

@@ -6,7 +6,7 @@ use offload_plan::Value;
 use offload_store::{ChunkBuilder, ColumnBuilder};
 use pgrx::pg_sys::{self, Datum, HeapTupleHeaderData};
 
-use super::datum::{SqlType, varlena_size};
+use super::datum::{SqlType, external_size, varlena_size};
 use super::relation::{Attribute, Relation};
 
 pub type Tuple = *const HeapTupleHeaderData;
@@ -87,6 +87,57 @@ impl Deformer {
     /// # Safety
     /// `tuples` are the relation's, in a pinned page.
     pub unsafe fn deform(&mut self, tuples: &[Tuple], rows: &mut ChunkBuilder) {
+        // SAFETY: the caller's contract, and each address that is not a mark is that of a value.
+        unsafe {
+            self.walk(tuples, |(column, sql, missing), starts, has_gaps| {
+                let column = &mut rows.columns[*column];
+                if !has_gaps {
+                    return push_values(*sql, starts, column);
+                }
+                for run in starts.chunk_by(|a, b| *a.min(b) > MISSING) {
+                    match run[0] {
+                        start if start == NULL => column.push_null(),
+                        start if start == MISSING => column.push(missing),
+                        _ => push_values(*sql, run, column),
+                    }
+                }
+            });
+        }
+    }
+
+    /// For each tuple, the bytes that `deform` would fetch from outside the page. Nothing if there are none at all.
+    ///
+    /// # Safety
+    /// As for `deform`.
+    pub unsafe fn external_sizes(&mut self, tuples: &[Tuple]) -> Vec<usize> {
+        let may_fetch = self.fields.iter().any(|field| field.len == -1 && field.target.is_some());
+        // SAFETY: the caller's contract, and each address that is not a mark is that of a value.
+        unsafe {
+            if !may_fetch
+                || !tuples.iter().any(|tuple| u32::from((**tuple).t_infomask) & pg_sys::HEAP_HASEXTERNAL != 0)
+            {
+                return Vec::new();
+            }
+            let mut sizes = vec![0; tuples.len()];
+            self.walk(tuples, |(_, sql, _), starts, _| {
+                let present =
+                    sizes.iter_mut().zip(starts).filter(|(_, start)| sql.len == -1 && **start > MISSING);
+                present.for_each(|(size, start)| *size += external_size(*start));
+            });
+            sizes
+        }
+    }
+
+    /// Gives `visit` each wanted attribute with its address in each tuple, and whether some of those may be marks.
+    ///
+    /// # Safety
+    /// As for `deform`.
+    #[inline(always)]
+    unsafe fn walk(
+        &mut self,
+        tuples: &[Tuple],
+        mut visit: impl FnMut(&(usize, SqlType, Value), &[*const u8], bool),
+    ) {
         let Self { fields, starts, ends } = self;
         if fields.is_empty() {
             return;
@@ -113,19 +164,7 @@ impl Deformer {
                 } else {
                     starts.extend(ends.iter_mut().map(|end| field.step(end)));
                 }
-                let Some((column, sql, missing)) = &field.target else { continue };
-                let column = &mut rows.columns[*column];
-                if !has_gaps {
-                    push_values(*sql, starts, column);
-                    continue;
-                }
-                for run in starts.chunk_by(|a, b| *a.min(b) > MISSING) {
-                    match run[0] {
-                        start if start == NULL => column.push_null(),
-                        start if start == MISSING => column.push(missing),
-                        _ => push_values(*sql, run, column),
-                    }
-                }
+                field.target.iter().for_each(|target| visit(target, starts, has_gaps));
             }
         }
     }

@@ -6,10 +6,13 @@
 
 use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
 
+use offload_dpu::memory::unlimited;
+use offload_plan::{Error, catch};
 pub use pgrx::pg_sys::errcodes::PgSqlErrorCode as Code;
 use pgrx::pg_sys::panic::{ErrorReport, pgrx_extern_c_guard};
 use pgrx::pg_sys::{self, elog::PgLogLevel};
 
+use super::conflict::Holding;
 use super::{c_string, string};
 
 /// The payload of an unwinding that stands for PostgreSQL's current error.
@@ -53,19 +56,53 @@ macro_rules! server_functions {
 }
 pub(super) use server_functions;
 
-/// Wraps the body of every function that PostgreSQL calls. A panic becomes an error with SQLSTATE XX000.
+unsafe extern "C-unwind" {
+    fn pg_re_throw() -> !;
+}
+
+/// Wraps the body of every function that PostgreSQL calls. A panic becomes an error with SQLSTATE XX000, and an
+/// unwinding with an `Error` that error.
 pub fn boundary<T>(body: impl FnOnce() -> T) -> T {
-    unsafe extern "C-unwind" {
-        fn pg_re_throw() -> !;
+    // A process that exits does so from wherever it is, without unwinding, and then calls back in to free things.
+    // SAFETY: reads a global.
+    if unsafe { pg_sys::proc_exit_inprogress } {
+        offload_dpu::stop_all();
     }
+    let body = || catch(|| Ok(body())).unwrap_or_else(|error| unlimited(|| Report::of(&error).raise()));
     match catch_unwind(AssertUnwindSafe(body)) {
         Ok(result) => return result,
         // SAFETY: the caller is a function that PostgreSQL called, with nothing left to drop.
-        Err(payload) if !payload.is::<Thrown>() => unsafe { pgrx_extern_c_guard(|| resume_unwind(payload)) },
+        Err(payload) if !payload.is::<Thrown>() => unsafe { throw(payload) },
         Err(payload) => drop(payload),
     }
     // SAFETY: as above, and `catching` has left the error in place.
     unsafe { pg_re_throw() }
+}
+
+/// # Safety
+/// The caller has nothing left to drop.
+#[cold]
+unsafe fn throw(payload: Box<dyn std::any::Any + Send>) -> ! {
+    // The error leaves by a jump, past whatever would end a scope. So it is caught once, outside the budget.
+    // SAFETY: the caller's contract. Only the guard's own frames are jumped over, and the error stays in place.
+    unsafe {
+        let report = || catching(|| pgrx_extern_c_guard(|| resume_unwind(payload)));
+        drop(unlimited(|| catch_unwind(AssertUnwindSafe(report))));
+        pg_re_throw()
+    }
+}
+
+/// Runs `work`, which uses PostgreSQL, for a caller that catches an unwinding with an `Error` and goes on. Such an
+/// unwinding out of `work` becomes an error of PostgreSQL's, so that the abort releases what `work` held.
+pub fn sealed<T>(work: impl FnOnce() -> T) -> T {
+    // SAFETY: `boundary` has unwound all of `work` before it jumps.
+    unsafe { catching(|| boundary(work)) }
+}
+
+/// Returns the payload of a panic in `work`. An error of PostgreSQL's goes on.
+pub fn catching_panics<T>(work: impl FnOnce() -> T) -> std::thread::Result<T> {
+    let is_panic = |payload: &Box<dyn std::any::Any + Send>| payload.is::<String>() || payload.is::<&str>();
+    catch_unwind(AssertUnwindSafe(work)).map_err(|it| if is_panic(&it) { it } else { resume_unwind(it) })
 }
 
 /// Runs `work` in a transaction of its own, and returns the message of an error that aborts it.
@@ -94,42 +131,49 @@ pub fn in_transaction<T>(work: impl FnOnce() -> T) -> Result<T, String> {
     }
 }
 
-/// Runs `work` in a subtransaction, and returns the message of an error that PostgreSQL's own plan
-/// may avoid. A cancel, a lack of resources and the like are thrown on, as is anything in a parallel operation.
-pub fn attempt<T>(work: impl FnOnce() -> T) -> Result<T, String> {
+/// Runs `work` in a subtransaction, and returns an error that PostgreSQL's own plan may avoid. A cancel, the
+/// server's lack of resources and the like are thrown on, as is anything in a parallel operation.
+pub fn attempt<T>(work: impl FnOnce() -> Result<T, Error>) -> Result<T, Error> {
     server_functions! { fn ReThrowError(error: *mut pg_sys::ErrorData); }
     // SAFETY: this is what a PL/pgSQL block with an exception handler does.
     unsafe {
         if pg_sys::IsInParallelMode() {
-            return Ok(work());
+            return sealed(work);
         }
-        let outer = (pg_sys::CurrentMemoryContext, pg_sys::CurrentResourceOwner);
+        let (outer, holding) =
+            ((pg_sys::CurrentMemoryContext, pg_sys::CurrentResourceOwner), Holding::start());
         pg_sys::BeginInternalSubTransaction(std::ptr::null());
         pg_sys::CurrentMemoryContext = outer.0;
-        let outcome = catch_unwind(AssertUnwindSafe(|| catching(|| boundary(work)))).map_err(|_| {
+        let outcome = catch_unwind(AssertUnwindSafe(|| sealed(|| catch(work)))).map_err(|_| {
             let error = pg_sys::CopyErrorData();
             pg_sys::FlushErrorState();
             error
         });
-        if outcome.is_ok() {
-            pg_sys::ReleaseCurrentSubTransaction()
-        } else {
-            pg_sys::RollbackAndReleaseCurrentSubTransaction()
-        }
+        unlimited(|| match outcome {
+            Ok(Ok(_)) => pg_sys::ReleaseCurrentSubTransaction(),
+            Ok(Err(_)) | Err(_) => pg_sys::RollbackAndReleaseCurrentSubTransaction(),
+        });
         (pg_sys::CurrentMemoryContext, pg_sys::CurrentResourceOwner) = outer;
-        outcome.map_err(|error| {
+        let was_interrupted = holding.is_some_and(Holding::end);
+        if was_interrupted {
+            check_interrupts();
+        }
+        outcome.unwrap_or_else(|error| {
+            let message = string((*error).message);
+            if was_interrupted && (*error).sqlerrcode == Code::ERRCODE_QUERY_CANCELED as i32 {
+                return Err(Error::Doubt("recovery has interrupted a call to PostgreSQL"));
+            }
             let class = [0, 6].map(|shift| ((*error).sqlerrcode >> shift & 0x3f) as u8 + b'0');
             if [b"08", b"40", b"53", b"55", b"57", b"58"].contains(&&class) {
                 ReThrowError(error);
             }
-            let message = string((*error).message);
             if &class == b"XX" {
                 Report::plain(format!(
                     "pg_offload left a query to PostgreSQL after an internal error: {message}"
                 ))
                 .log();
             }
-            message
+            Err(Error::Host(message))
         })
     }
 }
@@ -165,6 +209,12 @@ impl Report {
     pub fn with_sqlstate(sqlstate: &str, message: impl ToString) -> Self {
         let code = sqlstate.bytes().rev().fold(0, |code, byte| code << 6 | i32::from(byte - b'0'));
         Self::new(code.into(), message)
+    }
+
+    #[track_caller]
+    pub fn of(error: &Error) -> Self {
+        let report = Self::with_sqlstate(error.sqlstate(), error);
+        if let Error::Memory(setting) = error { report.hint(format!("Raise {setting}.")) } else { report }
     }
 
     #[track_caller]

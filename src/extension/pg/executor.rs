@@ -20,6 +20,9 @@ server_functions! {
     );
 }
 
+/// The rows of a statement are encoded in pieces of this fraction of a chunk.
+const STATEMENT_PIECES: usize = 4;
+
 /// The executor's state of one custom scan node, between its start and its end.
 #[derive(Clone, Copy)]
 pub struct Executor(*mut pg_sys::ScanState);
@@ -77,7 +80,11 @@ impl Executor {
             );
             standard_ExecutorStart(query, pg_sys::EXEC_FLAG_SKIP_TRIGGERS as i32);
             // Parallel workers are used only by a plan that runs to its end in one go.
-            Nested { query, stored: statement.parallelModeNeeded.then(|| store_result(query)) }
+            Nested {
+                query,
+                stored: statement.parallelModeNeeded.then(|| store_result(query)),
+                is_done: false,
+            }
         })
     }
 }
@@ -121,11 +128,14 @@ impl Held {
 pub struct Nested {
     query: *mut QueryDesc,
     stored: Option<(*mut Tuplestorestate, *mut TupleTableSlot)>,
+    /// A plan that is asked for a row after its last may start again.
+    is_done: bool,
 }
 
 impl Nested {
     /// The next row, with its values extracted. It may have surplus columns at its end.
     fn next(&mut self) -> Option<&TupleTableSlot> {
+        (!self.is_done).then_some(())?;
         // SAFETY: the query is started, and runs in its own memory as under `ExecutorRun`.
         unsafe {
             let slot = in_memory((*(*self.query).estate).es_query_cxt, || match self.stored {
@@ -139,7 +149,8 @@ impl Nested {
                     catching(|| run(plan))
                 }
             });
-            (!slot.is_null() && u32::from((*slot).tts_flags) & pg_sys::TTS_FLAG_EMPTY == 0).then_some(())?;
+            self.is_done = slot.is_null() || u32::from((*slot).tts_flags) & pg_sys::TTS_FLAG_EMPTY != 0;
+            (!self.is_done).then_some(())?;
             let columns = (*(*slot).tts_tupleDescriptor).natts;
             if i32::from((*slot).tts_nvalid) < columns {
                 pg_sys::slot_getsomeattrs_int(slot, columns);
@@ -151,7 +162,7 @@ impl Nested {
     /// Its next rows, with the columns of the given numbers and types. There are none at its end.
     pub fn read(&mut self, columns: &[(i16, SqlType)]) -> ChunkBuilder {
         let mut rows = ChunkBuilder::new(columns.iter().map(|(_, sql)| sql.ty));
-        while let Some(row) = (!rows.is_full(1)).then(|| self.next()).flatten() {
+        while let Some(row) = (!rows.is_full(STATEMENT_PIECES)).then(|| self.next()).flatten() {
             for ((attnum, sql), column) in columns.iter().zip(&mut rows.columns) {
                 assert!((1..=row.tts_nvalid).contains(attnum));
                 let at = *attnum as usize - 1;

@@ -1,5 +1,9 @@
 //! Reads heap blocks into columns.
 
+use std::ops::Range;
+
+use offload_dpu::memory::unlimited;
+use offload_plan::{catch, unwind};
 use offload_store::{ChunkBuilder, simd};
 use pgrx::pg_sys::{self, HeapTupleHeaderData, TransactionId};
 
@@ -10,8 +14,14 @@ use super::relation::{Attribute, Relation};
 use super::snapshot::{Epoch, Snapshot};
 use super::with_scratch_memory;
 
-/// Fetched TOAST values are freed after this many blocks.
+/// What PostgreSQL allocates while it fetches values is freed after this many blocks.
 const BLOCKS_PER_SCRATCH: usize = 16;
+/// A block can point to any amount of TOAST data. A query takes this much of it at a time, or else one row.
+const FETCHED_BYTES: usize = 2 << 20;
+/// The store takes whole blocks, and leaves one that points to more than this to the heap.
+const MAX_STORED_BYTES: usize = 512 << 20;
+/// In `Dependencies::unsettled`, for such a block.
+pub const NEVER: u64 = u64::MAX;
 
 /// A small ring of buffers, which keeps a long scan from evicting other pages.
 #[derive(Clone, Copy)]
@@ -46,14 +56,15 @@ impl Ring {
         }
     }
 
-    /// The end of the last WAL record that touched a block, or nothing for a page that was never written.
+    /// The end of the last WAL record that touched a block. Nothing for a page that no record has touched, whether it
+    /// is still all zeros or was initialized for an insertion that then failed.
     pub fn page_lsn(self, relation: Relation, block: u32) -> Option<u64> {
         let (buffer, page) = self.open(relation, block);
         // SAFETY: the page is pinned and locked until it is released here.
         unsafe {
             let lsn = (!pg_sys::PageIsNew(page)).then(|| pg_sys::BufferGetLSNAtomic(buffer));
             pg_sys::UnlockReleaseBuffer(buffer);
-            lsn
+            lsn.filter(|lsn| *lsn != 0)
         }
     }
 }
@@ -75,6 +86,8 @@ pub struct HeapReader {
     columns: Vec<SqlType>,
     deformer: Deformer,
     visible: Vec<Tuple>,
+    /// A block that has been read in part, and the count of its visible rows that were taken.
+    unfinished: Option<(u32, usize)>,
     /// Present if the rows are read for the store.
     tracked: Option<(Epoch, Dependencies)>,
 }
@@ -85,7 +98,17 @@ impl HeapReader {
         let deformer = Deformer::new(relation, columns);
         let (columns, visible) = (columns.iter().map(|column| column.sql).collect(), Vec::new());
         let detects_conflicts = snapshot.detects_conflicts(relation);
-        Self { relation, snapshot, ring, detects_conflicts, columns, deformer, visible, tracked: None }
+        Self {
+            relation,
+            snapshot,
+            ring,
+            detects_conflicts,
+            columns,
+            deformer,
+            visible,
+            unfinished: None,
+            tracked: None,
+        }
     }
 
     /// Reads on behalf of the store, not of the transaction, and keeps track of `Dependencies`.
@@ -105,26 +128,58 @@ impl HeapReader {
         mut next: impl FnMut() -> Option<u32>,
     ) -> ChunkBuilder {
         let mut rows = ChunkBuilder::new(self.columns.iter().map(|sql| sql.ty));
-        let mut more =
-            || !is_enough(&rows) && next().map(|block| self.read_block(block, &mut rows)).is_some();
+        let mut more = || {
+            let place =
+                (!is_enough(&rows)).then(|| self.unfinished.take().or_else(|| Some((next()?, 0)))).flatten();
+            place.map(|(block, taken)| self.read_block(block, taken, &mut rows)).is_some()
+        };
         while with_scratch_memory(|| (0..BLOCKS_PER_SCRATCH).all(|_| more())) {}
         rows
     }
 
-    fn read_block(&mut self, block: u32, rows: &mut ChunkBuilder) {
+    /// Which of a block's visible rows to take now, given their external sizes and the count of those taken before.
+    fn portion(&mut self, block: u32, taken: usize, sizes: &[usize]) -> Range<usize> {
+        let all = self.visible.len();
+        match &mut self.tracked {
+            Some((_, found)) if sizes.iter().sum::<usize>() > MAX_STORED_BYTES => {
+                found.unsettled.push((block, NEVER));
+                0..0
+            }
+            None if !sizes.is_empty() => {
+                let mut bytes = 0;
+                let fitting = sizes[taken..].iter().take_while(|size| {
+                    bytes += **size;
+                    bytes <= FETCHED_BYTES
+                });
+                let end = taken + fitting.count().max(1);
+                self.unfinished = (end < all).then_some((block, end));
+                taken..end
+            }
+            _ => 0..all,
+        }
+    }
+
+    /// One snapshot sees the same rows of a block each time, and in the same order.
+    fn read_block(&mut self, block: u32, taken: usize, rows: &mut ChunkBuilder) {
         let (buffer, page) = self.ring.open(self.relation, block);
         if !self.columns.is_empty() {
             prefetch(page);
         }
         // SAFETY: visibility is decided under the buffer's lock. The pin alone then keeps tuples in place
-        // and their data unchanged, as in a sequential scan.
+        // and their data unchanged, as in a sequential scan. It is released even if the engine gives up meanwhile,
+        // since then no abort follows.
         unsafe {
-            self.find_visible(block, buffer, page);
+            unlimited(|| self.find_visible(block, buffer, page));
             pg_sys::LockBuffer(buffer, pg_sys::BUFFER_LOCK_UNLOCK as i32);
-            self.deformer.deform(&self.visible, rows);
+            let outcome = catch(|| {
+                let sizes = self.deformer.external_sizes(&self.visible);
+                let portion = self.portion(block, taken, &sizes);
+                self.deformer.deform(&self.visible[portion.clone()], rows);
+                Ok(portion.len())
+            });
             pg_sys::ReleaseBuffer(buffer);
+            rows.end_block(outcome.unwrap_or_else(|error| unwind(error)));
         }
-        rows.end_block(self.visible.len());
     }
 
     /// # Safety

@@ -6,6 +6,7 @@
 
 pub mod aggregate;
 pub mod catalog;
+mod conflict;
 pub mod custom_path;
 pub mod custom_scan;
 pub mod datum;
@@ -59,25 +60,29 @@ fn c_string(text: &str) -> CString {
 
 /// Runs `work` in a memory context of its own, which is then freed.
 pub fn with_scratch_memory<T>(work: impl FnOnce() -> T) -> T {
-    // SAFETY: the context is a child of the current one, which frees it if `work` unwinds; PostgreSQL's
-    // error handling resets the current context.
+    // SAFETY: the context is a child of the current one, which frees it if an error of PostgreSQL's unwinds `work`.
     unsafe {
         let (parent, name) = (pg_sys::CurrentMemoryContext, c"pg_offload".as_ptr());
         let scratch = pg_sys::AllocSetContextCreateInternal(parent, name, 0, 8 << 10, 8 << 20);
-        let result = in_memory(scratch, work);
+        let result = offload_plan::catch(|| Ok(in_memory(scratch, work)));
         pg_sys::MemoryContextDelete(scratch);
-        result
+        result.unwrap_or_else(|error| offload_plan::unwind(error))
     }
 }
 
 /// # Safety
 /// `context` is a live memory context.
 unsafe fn in_memory<T>(context: pg_sys::MemoryContext, work: impl FnOnce() -> T) -> T {
+    struct Restore(pg_sys::MemoryContext);
+    impl Drop for Restore {
+        fn drop(&mut self) {
+            // SAFETY: the context was current before, and outlives the one that was made current after it.
+            unsafe { pg_sys::CurrentMemoryContext = self.0 };
+        }
+    }
     // SAFETY: the caller's contract.
     unsafe {
-        let outer = pg_sys::MemoryContextSwitchTo(context);
-        let result = work();
-        pg_sys::MemoryContextSwitchTo(outer);
-        result
+        let _outer = Restore(pg_sys::MemoryContextSwitchTo(context));
+        work()
     }
 }

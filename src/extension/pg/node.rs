@@ -2,7 +2,7 @@
 //!
 //! A `Ptr` is made only from a node of a well-formed tree, and is kept no longer than the call from
 //! PostgreSQL, or the executor state, that the tree belongs to. Scalar fields are read through `Deref`,
-//! and pointer fields through the methods that `links!` declares.
+//! and pointer fields through the methods that `links!` declares. Each of those checks the stack.
 
 use std::ffi::{CStr, c_void};
 use std::ops::Deref;
@@ -42,6 +42,7 @@ impl<T> Ptr<T> {
     /// # Safety
     /// `pointer` is null, or a node of type `T` in a well-formed tree.
     pub(super) unsafe fn new<U>(pointer: *mut U) -> Option<Self> {
+        offload_plan::stack::check();
         NonNull::new(pointer.cast()).map(Self)
     }
 

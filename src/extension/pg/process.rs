@@ -5,6 +5,7 @@ use std::ffi::{CStr, c_char, c_int};
 use std::sync::atomic::{AtomicPtr, Ordering};
 use std::time::Duration;
 
+use offload_dpu::SpillSpace;
 use pgrx::pg_sys::{self, Datum};
 
 use super::error::{boundary, check_interrupts};
@@ -25,6 +26,11 @@ pub fn pid() -> i32 {
 pub fn is_standby() -> bool {
     // SAFETY: reads shared memory.
     unsafe { pg_sys::RecoveryInProgress() }
+}
+
+pub fn is_worker() -> bool {
+    // SAFETY: reads a global.
+    unsafe { !pg_sys::MyBgworkerEntry.is_null() }
 }
 
 pub fn is_preloading() -> bool {
@@ -68,7 +74,7 @@ impl<T> Guarded<T> {
         // SAFETY: the lock was made together with the memory that `self` is in, and is held for the access.
         unsafe {
             pg_sys::LWLockAcquire(lock, pg_sys::LWLockMode::LW_EXCLUSIVE);
-            let result = work(&mut *self.0.get());
+            let result = offload_dpu::memory::unlimited(|| work(&mut *self.0.get()));
             pg_sys::LWLockRelease(lock);
             result
         }
@@ -279,17 +285,71 @@ pub fn accept_invalidations() {
     unsafe { pg_sys::AcceptInvalidationMessages() };
 }
 
-/// A file without a name in one of `temp_tablespaces`, which any thread may use, and `temp_file_limit` in bytes.
-pub fn temporary_file() -> (std::io::Result<std::fs::File>, u64) {
+/// The directory for temporary files in one of `temp_tablespaces`, and `temp_file_limit`.
+pub fn spill_space() -> SpillSpace {
     use std::os::unix::ffi::OsStrExt;
-    // SAFETY: the path is copied before PostgreSQL closes and removes its file.
+    let mut path = [0; pg_sys::MAXPGPATH as usize];
+    // SAFETY: this follows `OpenTemporaryFile`, and the buffer has the size that the last call expects.
     unsafe {
         pg_sys::PrepareTempTablespaces();
-        let own = pg_sys::OpenTemporaryFile(false);
-        let path =
-            std::ffi::OsStr::from_bytes(std::ffi::CStr::from_ptr(pg_sys::FilePathName(own)).to_bytes());
-        let file = std::fs::File::options().read(true).write(true).open(path);
-        pg_sys::FileClose(own);
-        (file, u64::try_from(pg_sys::temp_file_limit).map_or(u64::MAX, |kilobytes| kilobytes << 10))
+        let chosen = Some(pg_sys::GetNextTempTableSpace()).filter(|space| *space != pg_sys::Oid::INVALID);
+        pg_sys::TempTablespacePath(path.as_mut_ptr(), chosen.unwrap_or(pg_sys::MyDatabaseTableSpace));
+        SpillSpace {
+            directory: std::ffi::OsStr::from_bytes(CStr::from_ptr(path.as_ptr()).to_bytes()).into(),
+            limit: u64::try_from(pg_sys::temp_file_limit).map_or(u64::MAX, |kilobytes| kilobytes << 10),
+        }
+    }
+}
+
+/// The permissions that the server withholds from its files.
+pub fn umask() -> u32 {
+    unsafe extern "C" {
+        static pg_mode_mask: c_int;
+    }
+    // SAFETY: reads a global.
+    unsafe { pg_mode_mask as u32 }
+}
+
+/// The ids in a range of the server's table of processes, with 0 for a free place. It takes no lock.
+fn pids(places: std::ops::Range<usize>) -> impl Iterator<Item = i32> {
+    // SAFETY: the callers' ranges are within the table, which is never freed.
+    places
+        .map(|place| unsafe { (&raw const (*(*pg_sys::ProcGlobal).allProcs.add(place)).pid).read_volatile() })
+}
+
+/// Whether a process is one of the server's own, such as the startup process. A signal handler may ask.
+pub(super) fn is_auxiliary(pid: i32) -> bool {
+    // SAFETY: reads two numbers that are fixed at the server's start.
+    let places = unsafe { pg_sys::MaxBackends as usize..(*pg_sys::ProcGlobal).allProcCount as usize };
+    pid != 0 && pids(places).any(|own| own == pid)
+}
+
+/// The slots for background workers that no running process has.
+pub fn free_worker_slots() -> usize {
+    // SAFETY: reads a setting, and the look-up takes any id.
+    let workers = unsafe {
+        pids(0..pg_sys::MaxBackends as usize)
+            .filter(|pid| *pid != 0 && !pg_sys::GetBackgroundWorkerTypeByPid(*pid).is_null())
+            .count()
+    };
+    (max_worker_processes() as usize).saturating_sub(workers)
+}
+
+/// Waits until a worker of ours that has cause to leave is gone. One that is slow about it is terminated.
+pub fn await_exit(pid: i32) {
+    const PATIENCE_MILLISECONDS: u32 = 1000;
+    wake(pid);
+    for waited in 0..5 * PATIENCE_MILLISECONDS {
+        // SAFETY: the look-up takes any id. The signal is the one of `pg_terminate_backend`.
+        unsafe {
+            if pg_sys::GetBackgroundWorkerTypeByPid(pid).is_null() {
+                return;
+            }
+            if waited == PATIENCE_MILLISECONDS {
+                libc::kill(pid, libc::SIGTERM);
+            }
+        }
+        check_interrupts();
+        std::thread::sleep(Duration::from_millis(1));
     }
 }

@@ -217,6 +217,20 @@ impl Relation {
         }
     }
 
+    /// Adds to `seq_scan` and `seq_tup_read` in the table's statistics, as `pgstat_count_heap_scan` does.
+    pub fn count_reading(self, scans: u64, rows: u64) {
+        // SAFETY: the entry is this process's own, and stays in place while the relation is open.
+        unsafe {
+            if self.data().pgstat_info.is_null() && self.data().pgstat_enabled {
+                pg_sys::pgstat_assoc_relation(self.raw());
+            }
+            if let Some((all_scans, all_rows)) = self.data().pgstat_info.as_mut().map(version::scan_counters)
+            {
+                (*all_scans, *all_rows) = (*all_scans + scans as i64, *all_rows + rows as i64);
+            }
+        }
+    }
+
     /// Makes every process plan its statements on this table anew once the transaction commits.
     pub fn invalidate_plans(self) {
         // SAFETY: takes any open relation.

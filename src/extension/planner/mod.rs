@@ -11,6 +11,7 @@ mod statistics;
 
 use std::sync::atomic::Ordering::Relaxed;
 
+use offload_plan::Error;
 use pgrx::pg_sys::{self, CmdType, PlannedStmt, RTEKind};
 
 use crate::copies::cache;
@@ -98,9 +99,10 @@ fn decide(
         verdicts: Vec::new(),
     };
     // Folding the constants of a part can fail where PostgreSQL never looks at that part.
-    match attempt(|| decision.decide(query, ordinary)) {
+    match attempt(|| Ok(decision.decide(query, ordinary))) {
         Ok(statement) => (statement, decision.verdicts),
-        Err(message) => (None, vec![Verdict::against(format!("{FAILED}: {message}"))]),
+        Err(Error::Host(message)) => (None, vec![Verdict::against(format!("{FAILED}: {message}"))]),
+        Err(error) => (None, vec![Verdict::against(error.to_string())]),
     }
 }
 

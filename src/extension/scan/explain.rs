@@ -55,8 +55,12 @@ impl Figures {
             }
         }
         self.peak_memory = self.peak_memory.max(totals.peak_memory.load(Relaxed));
-        let spill = [&totals.spilled_bytes, &totals.partitioned_rows, &totals.partition_nanoseconds];
-        self.spill.iter_mut().zip(spill).for_each(|(total, own)| *total += own.load(Relaxed));
+        let spill = [
+            execution.spilled_bytes(),
+            totals.partitioned_rows.load(Relaxed),
+            totals.partition_nanoseconds.load(Relaxed),
+        ];
+        self.spill.iter_mut().zip(spill).for_each(|(total, own)| *total += own);
         self.switch.clone_from(&execution.switch);
         self.simulation.clone_from(&execution.simulation);
         self.blocks.store += tables.blocks.get().store;

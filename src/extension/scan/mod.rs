@@ -12,17 +12,17 @@ use std::rc::Rc;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
-use offload_dpu::{Batch, Execution, Settings};
+use offload_dpu::{Batch, COMPUTED_BYTES, Execution, Settings};
 use offload_plan::physical::Query;
 use offload_plan::{Error, HostOrder, Result};
 use serde::{Deserialize, Serialize};
 
-use crate::pg::catalog;
 use crate::pg::custom_scan::{Private, Scan};
 use crate::pg::datum::SqlType;
-use crate::pg::error::{Code, Report};
+use crate::pg::error::{Code, Report, catching_panics};
 use crate::pg::executor::{Executor, Nested, Output};
 use crate::pg::explain::Explain;
+use crate::pg::{catalog, process};
 use crate::settings;
 use crate::shared::shared;
 use explain::Figures;
@@ -65,6 +65,9 @@ pub enum HostCall {
         node: usize,
     },
 }
+
+/// The files are looked at before any rows are returned. That is done for no fewer rows than this for each file.
+const ROWS_FOR_FILE: usize = 16;
 
 struct Run {
     execution: Execution,
@@ -115,25 +118,25 @@ pub fn refuse(reasons: &[String]) -> ! {
         .raise()
 }
 
-/// For an error after the first row, when it is too late to fall back.
-fn raise(error: Error) -> ! {
-    match &error {
-        Error::Data(data) => Report::with_sqlstate(data.sqlstate(), error),
-        Error::Memory(setting) => {
-            Report::new(Code::ERRCODE_OUT_OF_MEMORY, &error).hint(format!("Raise {setting}."))
-        }
-        Error::Store(_) => Report::new(Code::ERRCODE_DATA_CORRUPTED, error),
-        Error::Host(_) | Error::Unsupported(_) | Error::Stopped => {
-            Report::new(Code::ERRCODE_FEATURE_NOT_SUPPORTED, error)
-        }
-    }
-    .raise()
-}
-
 impl Run {
     fn refill(&mut self, all: bool) -> Result<()> {
         let (execution, tables) = (&mut self.execution, &self.tables);
-        self.batches = tables.share.with_threads(|threads| execution.next(tables, threads, all))?;
+        let mut batches = Vec::new();
+        let rounds = |threads| loop {
+            batches.append(&mut execution.next(tables, threads, all)?);
+            let rows: usize = batches.iter().map(|batch| batch.rows).sum();
+            let is_enough = rows >= ROWS_FOR_FILE * tables.count_files()
+                || batches.iter().map(Batch::bytes).sum::<usize>() >= COMPUTED_BYTES;
+            if is_enough || execution.is_done() {
+                return Result::<()>::Ok(());
+            }
+        };
+        self.batches.clear();
+        let outcome = catching_panics(|| tables.share.with_threads(rounds));
+        // Nonsense from a damaged file can end in any error, or in none.
+        tables.vouch()?;
+        outcome.unwrap_or_else(|panic| std::panic::resume_unwind(panic))?;
+        self.batches = batches;
         (self.next, self.is_whole) = ((0, 0), false);
         Ok(())
     }
@@ -142,6 +145,7 @@ impl Run {
 impl OffloadScan {
     /// Runs the engine up to its first rows.
     fn attempt(&mut self) -> Result<Box<Run>> {
+        settings::publish_disk_reserve();
         let services = Services::new(self.executor, self.fragment.clone(), self.private.nodes.clone());
         let params = services.parameters()?;
         let tables = Admitted::new(
@@ -160,7 +164,7 @@ impl OffloadScan {
             switch: settings::switch(),
             rack,
         };
-        let execution = Execution::new(self.fragment.query.clone(), params, settings);
+        let execution = Execution::new(self.fragment.query.clone(), params, settings, process::spill_space());
         let mut run = Box::new(Run { execution, tables, batches: Vec::new(), next: (0, 0), is_whole: false });
         let first = run.refill(self.fragment.is_speculative);
         run.is_whole = run.execution.is_done();
@@ -184,7 +188,10 @@ impl OffloadScan {
         }
         match attempt {
             Ok(run) => State::Engine(run),
-            Err(error) if self.fragment.is_required && !matches!(error, Error::Data(_) | Error::Host(_)) => {
+            Err(error)
+                if self.fragment.is_required
+                    && !matches!(error, Error::Data(_) | Error::Host(_) | Error::Doubt(_)) =>
+            {
                 refuse(&[error.to_string()])
             }
             Err(error) => {
@@ -231,7 +238,7 @@ impl Scan for OffloadScan {
                     }
                     Some(_) => run.next = (run.next.0 + 1, 0),
                     None if run.execution.is_done() => return false,
-                    None => run.refill(false).unwrap_or_else(|error| raise(error)),
+                    None => run.refill(false).unwrap_or_else(|error| Report::of(&error).raise()),
                 },
             }
         }

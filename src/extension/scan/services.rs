@@ -9,9 +9,9 @@ use std::collections::{BTreeMap, HashMap};
 use std::rc::Rc;
 use std::sync::Arc;
 
-use offload_dpu::{Batch, Span};
-use offload_plan::{Error, HostOrder, Result, Value};
-use offload_store::{Chunk, Effort};
+use offload_dpu::{Batch, COMPUTED_BYTES, Span};
+use offload_plan::{Error, HostOrder, Result, Value, interrupt};
+use offload_store::{Chunk, Column, Effort};
 use pgrx::pg_sys::{ParamKind, PlannedStmt};
 
 use super::{Fragment, HostCall, Parameter};
@@ -21,6 +21,10 @@ use crate::pg::evaluate::{Expression, compare};
 use crate::pg::executor::Executor;
 use crate::pg::node::{Node, Ptr};
 use crate::pg::{aggregate, with_scratch_memory};
+use crate::settings;
+
+/// An aggregate's results may take this many times its input, whatever the memory, since they can overflow.
+const AGGREGATE_GROWTH: usize = 8;
 
 /// A value that is ordered as its type orders it.
 struct Ordered(HostOrder, Vec<u8>);
@@ -62,8 +66,8 @@ impl Services {
         Self { executor, fragment, nodes, expressions, classes, may_fall_back: Cell::new(true) }
     }
 
-    fn guarded<T>(&self, work: impl FnOnce() -> T) -> Result<T> {
-        if self.may_fall_back.get() { attempt(work).map_err(Error::Host) } else { Ok(work()) }
+    fn guarded<T>(&self, work: impl FnOnce() -> Result<T>) -> Result<T> {
+        if self.may_fall_back.get() { attempt(work) } else { work() }
     }
 
     pub fn parameters(&self) -> Result<Vec<Value>> {
@@ -77,17 +81,27 @@ impl Services {
                 .cast::<pgrx::pg_sys::Param>()
                 .is_some_and(|param| param.paramkind == ParamKind::PARAM_EXTERN)
         };
-        if self.fragment.params.iter().all(is_given) { Ok(all()) } else { self.guarded(all) }
+        if self.fragment.params.iter().all(is_given) { Ok(all()) } else { self.guarded(|| Ok(all())) }
     }
 
-    pub fn call(&self, call: usize, rows: &Batch) -> Result<Vec<Value>> {
-        self.guarded(|| match &self.fragment.calls[call] {
+    pub fn call(&self, call: usize, rows: &Batch, may_stop: bool) -> Result<Vec<Value>> {
+        // To stop early is no failure, and must not undo what the expression has set up in the subtransaction.
+        let values = self.guarded(|| match &self.fragment.calls[call] {
             HostCall::Expression { node, args } => {
                 let mut expressions = self.expressions.borrow_mut();
                 let expression = expressions
                     .entry(call)
                     .or_insert_with(|| Expression::new(self.executor, self.nodes[*node], args));
-                (0..rows.rows).map(|row| expression.value(rows, row)).collect()
+                let (mut values, mut bytes) = (Vec::with_capacity(rows.rows), 0);
+                while values.len() < rows.rows && !(may_stop && bytes > COMPUTED_BYTES) {
+                    let value = expression.value(rows, values.len());
+                    bytes += value.heap_bytes();
+                    values.push(value);
+                    if bytes > COMPUTED_BYTES {
+                        interrupt::check();
+                    }
+                }
+                Ok(values)
             }
             HostCall::Classify(order) => {
                 let mut classes = self.classes.borrow_mut();
@@ -98,24 +112,21 @@ impl Services {
                     };
                     Value::Int(*known.entry(Ordered(*order, bytes)).or_insert(next))
                 };
-                with_scratch_memory(|| (0..rows.rows).map(number).collect())
+                Ok(with_scratch_memory(|| (0..rows.rows).map(number).collect()))
             }
             HostCall::Aggregate { .. } => unreachable!("an aggregate is not called for a row"),
-        })
+        })?;
+        if values.len() < rows.rows { Err(Error::TooWide) } else { Ok(values) }
     }
 
-    pub fn aggregate(&self, call: usize, rows: &Batch, spans: &[Span]) -> Result<Vec<Value>> {
+    pub fn aggregate(&self, call: usize, rows: &Batch, spans: &[Span]) -> Result<Column> {
         let HostCall::Aggregate { node } = self.fragment.calls[call] else {
             unreachable!("the call is an aggregate's")
         };
-        self.guarded(|| {
-            aggregate::run(
-                self.executor,
-                self.nodes[node].cast().expect("the node is an aggregate"),
-                rows,
-                spans,
-            )
-        })
+        let call = self.nodes[node].cast().expect("the node is an aggregate");
+        let input_bytes: usize = rows.columns.iter().map(Column::bytes).sum();
+        let most_bytes = (settings::bytes(&settings::WORK_MEM) as usize).max(AGGREGATE_GROWTH * input_bytes);
+        self.guarded(|| aggregate::run(self.executor, call, rows, spans, most_bytes))
     }
 
     /// Runs a statement, and returns the columns with the given numbers. `check` is called now and then.
@@ -141,6 +152,6 @@ impl Services {
                 .collect();
             nested.end();
             chunks
-        })?
+        })
     }
 }

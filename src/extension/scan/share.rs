@@ -24,7 +24,6 @@ fn hold(threads: i64, bytes: i64) -> (i64, i64) {
     // A process that is told to exit does so from inside `poll`, and runs no destructor.
     AT_EXIT.call_once(|| {
         process::before_exit(|| {
-            offload_dpu::stop_all();
             hold(-HELD.get().0, -HELD.get().1);
             HAS_EXITED.set(true);
         });
@@ -77,13 +76,13 @@ impl Share {
         allowance - allowance % (allowance / 16).max(1).next_power_of_two()
     }
 
-    /// Publishes what the query has allocated, and fails if that takes the cluster over its limit.
+    /// Publishes what the query has allocated. With `may_fail`, it fails if that takes the cluster over its limit.
     #[inline]
-    pub fn account_memory(&self) -> Result<()> {
+    pub fn account_memory(&self, may_fail: bool) -> Result<()> {
         let growth = memory::used().saturating_sub(self.memory_before) as i64 - self.published.get();
         if growth.abs() >= MEMORY_STEP {
             self.published.set(self.published.get() + growth);
-            if hold(0, growth).1 as u64 > settings::bytes(&settings::MAX_WORK_MEM) && growth > 0 {
+            if hold(0, growth).1 as u64 > settings::bytes(&settings::MAX_WORK_MEM) && growth > 0 && may_fail {
                 return Err(Error::Memory("offload.max_work_mem"));
             }
         }

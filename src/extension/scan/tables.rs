@@ -5,18 +5,18 @@ use std::cmp::Ordering;
 use std::collections::{HashMap, VecDeque};
 use std::sync::Arc;
 
-use offload_dpu::{Batch, Host, Span, SpillFile, StoredChunk, TableRead, Tables};
+use offload_dpu::{Batch, Host, Span, StoredChunk, TableRead, Tables};
 use offload_plan::zone::Zone;
 use offload_plan::{Error, Expr, HostOrder, Result, Source, TableRef, Value};
-use offload_store::{Admission, BlockSet, ChunkBuilder};
+use offload_store::{Admission, BlockSet, Chunk, ChunkBuilder, Column};
 use offload_switch::{Demand, Pipeline, Profile};
 
 use super::pruning;
 use super::services::Services;
 use super::share::Share;
 use super::switch::Lease;
-use crate::copies::{Copy, journal, signal};
-use crate::pg::error::check_interrupts;
+use crate::copies::{Copy, directory, journal, signal};
+use crate::pg::error::{check_interrupts, sealed};
 use crate::pg::executor::{Executor, Held};
 use crate::pg::heap::{HeapReader, Ring};
 use crate::pg::relation::{Attribute, Opened, Relation};
@@ -79,6 +79,7 @@ pub struct Blocks {
 
 /// What is left to read of one heap.
 struct HeapScan {
+    heap: Relation,
     reader: HeapReader,
     blocks: BlockSet,
     next: u32,
@@ -94,6 +95,8 @@ pub struct Admitted {
     bounds: (u64, Vec<u64>),
     heap_scans: RefCell<Vec<VecDeque<HeapScan>>>,
     opened: RefCell<Vec<StoredChunk>>,
+    /// The same chunks, by their table.
+    files: RefCell<HashMap<Oid, Vec<Arc<Chunk>>>>,
     pub blocks: Cell<Blocks>,
     pub share: Share,
     lease: Lease,
@@ -123,6 +126,7 @@ impl Admitted {
             bounds: snapshot.bounds(),
             heap_scans: RefCell::default(),
             opened: RefCell::default(),
+            files: RefCell::default(),
             blocks: Cell::default(),
             share: Share::default(),
             lease: Lease::default(),
@@ -141,14 +145,38 @@ impl Admitted {
         result
     }
 
+    /// Fails if a file has been cut or changed since the query opened it, and reports that.
+    pub fn vouch(&self) -> Result<()> {
+        let vouch = |(table, chunks): (&Oid, &Vec<Arc<Chunk>>)| {
+            directory(*table).vouch_for(chunks).inspect_err(|_| self.copies[table].report_fault())
+        };
+        self.files.borrow().iter().try_for_each(vouch)
+    }
+
+    pub fn count_files(&self) -> usize {
+        self.files.borrow().values().map(Vec::len).sum()
+    }
+
     /// Adds the chunks that serve one heap to `stored`, and returns the blocks that they do not serve.
     fn admit(&self, heap: Relation, columns: &[Attribute], stored: &mut Vec<StoredChunk>) -> BlockSet {
+        heap.count_reading(1, 0);
         let (blocks, (xmax, running)) = (heap.blocks(), &self.bounds);
         let usable =
             self.copies.get(&heap.oid()).and_then(|copy| Some((copy, copy.positions(heap, columns)?)));
         let Some((copy, positions)) = usable else { return (0..blocks).into() };
         let Admission { chunks, heap: rest } =
             copy.partition.admit(&copy.changes.blocks, blocks, |horizon| horizon.is_seen_by(*xmax, running));
+        let skipped: usize =
+            chunks.iter().flat_map(|(.., skipped)| skipped.ranges()).map(|rows| rows.len()).sum();
+        heap.count_reading(
+            0,
+            (chunks.iter().map(|(_, chunk, _)| chunk.rows()).sum::<usize>() - skipped) as u64,
+        );
+        let mut files = self.files.borrow_mut();
+        let known = files.entry(heap.oid()).or_default();
+        known.extend(chunks.iter().map(|(_, chunk, _)| chunk.clone()));
+        known.sort_unstable_by_key(|chunk| chunk.id());
+        known.dedup_by_key(|chunk| chunk.id());
         stored.extend(chunks.into_iter().map(|(_, chunk, skipped)| StoredChunk {
             chunk,
             columns: positions.clone(),
@@ -165,7 +193,7 @@ impl Admitted {
 impl Host for Admitted {
     fn poll(&self) -> Result<()> {
         check_interrupts();
-        self.share.account_memory()
+        self.share.account_memory(self.services.may_fall_back.get())
     }
 
     fn allowance(&self) -> usize {
@@ -176,18 +204,13 @@ impl Host for Admitted {
         crate::pg::process::waiting_for_threads(wait);
     }
 
-    fn temporary_file(&self) -> Result<SpillFile> {
-        let (file, limit) = crate::pg::process::temporary_file();
-        let failure = |cause| Error::Unsupported(format!("could not open a temporary file: {cause}"));
-        Ok(SpillFile::new(file.map_err(failure)?, limit))
-    }
-
     fn read_heap(&self, scan: usize) -> Result<Option<ChunkBuilder>> {
         let heaps = &mut self.heap_scans.borrow_mut()[scan];
-        while let Some(HeapScan { reader, blocks, next }) = heaps.front_mut() {
+        while let Some(HeapScan { heap, reader, blocks, next }) = heaps.front_mut() {
             let mut left = blocks.within(*next..u32::MAX).inspect(|block| *next = block + 1);
             let rows = reader.read(|rows| rows.is_full(HEAP_PIECES), || left.next());
             if rows.blocks() > 0 {
+                heap.count_reading(0, rows.rows() as u64);
                 return Ok(Some(rows));
             }
             drop(left);
@@ -200,11 +223,11 @@ impl Host for Admitted {
         evaluate::compare(order, a, b)
     }
 
-    fn call(&self, call: usize, args: &Batch) -> Result<Vec<Value>> {
-        self.services.call(call, args)
+    fn call(&self, call: usize, args: &Batch, may_stop: bool) -> Result<Vec<Value>> {
+        self.services.call(call, args, may_stop)
     }
 
-    fn aggregate(&self, call: usize, args: &Batch, spans: &[Span]) -> Result<Vec<Value>> {
+    fn aggregate(&self, call: usize, args: &Batch, spans: &[Span]) -> Result<Column> {
         self.services.aggregate(call, args, spans)
     }
 
@@ -235,7 +258,7 @@ impl Tables for Admitted {
         };
         crate::workload::tables::record_scan(table.oid().to_u32());
         let survivors = (members.len() > 1 && !predicates.is_empty())
-            .then(|| pruning::survivors(table, attnums, predicates))
+            .then(|| sealed(|| pruning::survivors(table, attnums, predicates)))
             .flatten();
         let (mut stored, mut unread) = (Vec::new(), Vec::new());
         for &member in
@@ -256,6 +279,7 @@ impl Tables for Admitted {
         self.blocks.update(|counts| Blocks { heap: counts.heap + count as u64, ..counts });
         let ring = self.executor.in_query_memory(|| Ring::for_blocks(count));
         let scan = |(heap, columns, blocks): (Relation, Vec<Attribute>, BlockSet)| HeapScan {
+            heap,
             reader: HeapReader::new(heap, &columns, self.executor.snapshot(), ring),
             blocks,
             next: 0,

@@ -4,7 +4,25 @@ pub fn cores() -> i32 {
     std::thread::available_parallelism().map_or(1, |cores| cores.get().min(1024) as i32)
 }
 
-/// The machine's memory, or the limit of the server's control group if that is less.
+/// What the kernel lets all processes allocate, if it is set not to overcommit.
+fn commit_limit() -> Option<u64> {
+    let read = |path| std::fs::read_to_string(path).ok();
+    (read("/proc/sys/vm/overcommit_memory")?.trim() == "2").then_some(())?;
+    let figures = read("/proc/meminfo")?;
+    let kilobytes = figures.lines().find_map(|line| line.strip_prefix("CommitLimit:"))?;
+    Some(kilobytes.trim().trim_end_matches(" kB").parse::<u64>().ok()? << 10)
+}
+
+/// What `ulimit -v` and `ulimit -d` let one process allocate.
+fn process_limits() -> impl Iterator<Item = u64> {
+    [libc::RLIMIT_AS, libc::RLIMIT_DATA].into_iter().filter_map(|resource| {
+        let mut limit = libc::rlimit { rlim_cur: 0, rlim_max: 0 };
+        // SAFETY: the call fills the structure.
+        (unsafe { libc::getrlimit(resource, &mut limit) } == 0).then_some(limit.rlim_cur)
+    })
+}
+
+/// The machine's memory, or less if the server's control group, its resource limits or the kernel allow less.
 pub fn memory() -> u64 {
     // SAFETY: takes any name.
     let physical = unsafe { libc::sysconf(libc::_SC_PHYS_PAGES) * libc::sysconf(libc::_SC_PAGESIZE) } as u64;
@@ -15,7 +33,7 @@ pub fn memory() -> u64 {
     let limit = |file| {
         std::fs::read_to_string(std::path::Path::new("/sys/fs/cgroup").join(file)).ok()?.trim().parse().ok()
     };
-    files.filter_map(limit).fold(physical, u64::min)
+    files.filter_map(limit).chain(commit_limit()).chain(process_limits()).fold(physical, u64::min)
 }
 
 /// The size of a core's second-level cache. One that is reported larger is shared.

@@ -1,5 +1,6 @@
 //! The settings. Defaults are derived from the machine when the server starts.
 
+mod faults;
 pub mod machine;
 mod simulated;
 
@@ -38,6 +39,10 @@ enum Simd {
     Portable,
 }
 
+/// The bounds of the default: two segments of WAL, and the default of `max_wal_size`.
+const MIN_DISK_RESERVE: u64 = 32 << 20;
+const MAX_DISK_RESERVE: u64 = 1 << 30;
+
 pub static MODE: GucSetting<Mode> = GucSetting::<Mode>::new(Mode::Auto);
 pub static THREADS: GucSetting<i32> = GucSetting::<i32>::new(1);
 pub static MAX_THREADS: GucSetting<i32> = GucSetting::<i32>::new(1);
@@ -46,6 +51,7 @@ pub static WORK_MEM: GucSetting<i32> = GucSetting::<i32>::new(0);
 pub static MAX_WORK_MEM: GucSetting<i32> = GucSetting::<i32>::new(0);
 pub static SCRATCHPAD: GucSetting<i32> = GucSetting::<i32>::new(0);
 pub static STORE_LIMIT: GucSetting<i32> = GucSetting::<i32>::new(-1);
+static DISK_RESERVE: GucSetting<i32> = GucSetting::<i32>::new(0);
 pub static TRACK_WORKLOAD: GucSetting<bool> = GucSetting::<bool>::new(true);
 pub static AUTO_LOAD: GucSetting<bool> = GucSetting::<bool>::new(false);
 pub static DEBUG_PANIC: GucSetting<bool> = GucSetting::<bool>::new(false);
@@ -54,6 +60,11 @@ static SIMD: GucSetting<Simd> = GucSetting::<Simd>::new(Simd::Auto);
 /// A size setting in bytes. A negative one means no limit.
 pub fn bytes(setting: &GucSetting<i32>) -> u64 {
     u64::try_from(setting.get()).map_or(u64::MAX, |kilobytes| kilobytes << 10)
+}
+
+/// Before anything is written to disk.
+pub fn publish_disk_reserve() {
+    offload_store::disk::set_reserve(bytes(&DISK_RESERVE));
 }
 
 fn replan_if(has_changed: bool) {
@@ -129,10 +140,19 @@ pub fn define() {
             size,
         ),
         (
+            c"offload.disk_reserve",
+            c"Free disk space that copies and temporary files leave to PostgreSQL.",
+            &DISK_RESERVE,
+            kilobytes((disk().unwrap_or(0) / 10).clamp(MIN_DISK_RESERVE, MAX_DISK_RESERVE)),
+            0..=most,
+            Suset,
+            size,
+        ),
+        (
             c"offload.max_workers",
             c"Background workers that keep copies current, one for each database.",
             &MAX_WORKERS,
-            (max_worker_processes() / 2).clamp(1, 1024),
+            (max_worker_processes() / 4).clamp(1, 1024),
             0..=1024,
             Sighup,
             plain,
@@ -204,6 +224,7 @@ pub fn define() {
             None,
         );
         simulated::define();
+        faults::define();
         pg_sys::MarkGUCPrefixReserved(c"offload".as_ptr());
     }
 }

@@ -15,6 +15,7 @@ use crate::copies::listing::{self, Columns};
 use crate::copies::propagate::{Outcome, Pace, propagate};
 use crate::copies::{Copy, cache, database_directory, directory, journal, obstacle, removal, signal};
 use crate::pg::error::{Report, in_transaction};
+use crate::pg::heap::NEVER;
 use crate::pg::relation::Opened;
 use crate::pg::{Oid, hooks, lock, process, snapshot, wal, with_scratch_memory};
 use crate::settings;
@@ -116,7 +117,7 @@ impl Table {
             return Some(Outcome::default());
         }
         // A load or an unload that has just committed changes what is wanted.
-        if CATALOGS_CHANGED.load(Relaxed) && listing::wanted().get(&oid.to_u32()) != Some(&self.columns) {
+        if CATALOGS_CHANGED.load(Relaxed) && listing::wanted_for(oid).as_ref() != Some(&self.columns) {
             return None;
         }
         Some(propagate(
@@ -137,7 +138,8 @@ impl Table {
             Ok(Some(outcome)) => {
                 (self.is_due, self.has_changes) = (outcome.is_partial, false);
                 self.parked.extend(outcome.unsettled.iter().map(|(block, _)| *block));
-                self.blockers.extend(outcome.unsettled.iter().map(|(_, xid)| *xid));
+                self.blockers
+                    .extend(outcome.unsettled.iter().map(|(_, xid)| *xid).filter(|xid| *xid != NEVER));
                 self.blockers.sort_unstable();
                 self.blockers.dedup();
             }
@@ -225,6 +227,7 @@ impl Worker {
             wal::flush(end);
             self.journal = Journal { until: wal::position(end), changed };
             // Without the file, backends read the same WAL for themselves.
+            settings::publish_disk_reserve();
             _ = database_directory().write_journal(&self.journal);
             signal(Oid::INVALID).advance();
         }
@@ -290,6 +293,7 @@ pub fn run(database: u32) {
             .with(|slots| slots.iter_mut().filter(|slot| slot.pid == pid).for_each(|slot| slot.pid = 0));
     });
     process::connect(database);
+    shared::with_database(database, |slot| slot.has_connected = true);
     process::lower_priority();
     hooks::watch_relations(|| CATALOGS_CHANGED.store(true, Relaxed));
     let long_ago = Instant::now().checked_sub(IDLE_TAIL_INTERVAL).unwrap_or_else(Instant::now);

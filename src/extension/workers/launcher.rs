@@ -1,6 +1,7 @@
 //! Starts a worker for each database that needs one, and removes the files of databases that are gone.
 //!
-//! With more such databases than `offload.max_workers`, they take turns.
+//! With more such databases than `offload.max_workers`, they take turns. They also give way to replication and to
+//! parallel queries, which draw on the same slots: where few are free, a worker only pays brief visits.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::atomic::Ordering::SeqCst;
@@ -17,8 +18,15 @@ const NAP: Duration = Duration::from_secs(1);
 /// A worker keeps its place for at least this long.
 const TURN: Duration = Duration::from_secs(2);
 
+/// The slots for background workers that are left free.
+const SPARE_SLOTS: usize = 2;
+/// The rest after a worker that could not connect doubles this many times at most.
+const MAX_DOUBLINGS: u32 = 10;
+
 #[derive(Default)]
 struct Launcher {
+    /// How often in a row a database's worker has ended without having connected.
+    failures: BTreeMap<u32, u32>,
     running: BTreeMap<u32, Worker>,
     started: BTreeMap<u32, Instant>,
 }
@@ -46,7 +54,7 @@ impl Launcher {
                 continue;
             }
             let slot = slots.iter().find(|slot| slot.database == database).copied().unwrap_or_default();
-            if in_transaction(|| catalog::database_exists(database)) == Ok(false) {
+            if in_transaction(|| catalog::is_valid_database(database)) == Ok(false) {
                 forget(database);
                 self.started.remove(&database);
             } else if slot.is_called || (with_files.contains(&database) && slot.lsn < end) {
@@ -57,10 +65,11 @@ impl Launcher {
         waiting
     }
 
-    fn start(&mut self, database: u32) -> bool {
+    /// A visitor leaves after one round.
+    fn start(&mut self, database: u32, is_visitor: bool) -> bool {
+        shared::with_database(database, |slot| (slot.must_yield, slot.has_connected) = (is_visitor, false));
         let worker = Worker::start("offload_worker", "pg_offload worker", database);
         let was_refused = shared::with_database(database, |slot| {
-            slot.must_yield = false;
             std::mem::replace(&mut slot.was_refused, worker.is_none())
         });
         let Some(worker) = worker else {
@@ -77,16 +86,27 @@ impl Launcher {
     }
 
     fn round(&mut self) {
-        self.running.retain(|_, worker| !worker.has_stopped());
-        let most = settings::MAX_WORKERS.get() as usize;
+        for (database, _) in self.running.extract_if(.., |_, worker| worker.has_stopped()) {
+            match shared::with_database(database, |slot| slot.has_connected) {
+                Some(false) => *self.failures.entry(database).or_default() += 1,
+                _ => _ = self.failures.remove(&database),
+            }
+        }
+        let allowed = settings::MAX_WORKERS.get() as usize;
+        let most =
+            allowed.min((self.running.len() + process::free_worker_slots()).saturating_sub(SPARE_SLOTS));
+        let is_visit = most == 0 && allowed > 0;
         let mut surplus = self.running.len().saturating_sub(most);
         for database in self.waiting() {
-            // A worker that fails at its start must not be started in a loop.
-            let rests = self.started.get(&database).is_some_and(|started| started.elapsed() < NAP / 2);
-            surplus += usize::from(!rests && (self.running.len() >= most || !self.start(database)));
+            let failures = self.failures.get(&database).map_or(0, |count| MAX_DOUBLINGS.min(*count));
+            let rest = if is_visit { TURN } else { NAP / 2 } * (1 << failures);
+            let rests = self.started.get(&database).is_some_and(|started| started.elapsed() < rest);
+            let is_full = self.running.len() >= most + usize::from(is_visit);
+            surplus += usize::from(!rests && (is_full || !self.start(database, is_visit)));
         }
+        let is_over = self.running.len() > most;
         let mut running: Vec<u32> = self.running.keys().copied().collect();
-        running.retain(|database| most == 0 || self.started[database].elapsed() > TURN);
+        running.retain(|database| is_over || self.started[database].elapsed() > TURN);
         running.sort_by_key(|database| self.started[database]);
         for database in running.into_iter().take(surplus) {
             shared::with_database(database, |slot| slot.must_yield = true);
@@ -97,6 +117,8 @@ impl Launcher {
 pub fn run() {
     process::connect(0);
     shared().launcher.store(process::pid(), SeqCst);
+    // Group access may have been turned on since the files were written.
+    store().set_modes(process::umask());
     // After pg_upgrade, or with a backup that left the store out, only a database's own list knows of its copies.
     for database in in_transaction(catalog::databases).unwrap_or_default() {
         shared::with_database(database, |slot| slot.is_called = true);

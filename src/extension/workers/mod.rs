@@ -46,6 +46,15 @@ pub fn call() {
     process::wake(worker.filter(|&pid| pid != 0).unwrap_or_else(|| shared().launcher.load(SeqCst)));
 }
 
+/// For a command that has claimed a database. `DROP DATABASE WITH (FORCE)` fails if it finds a process there that
+/// its user may not terminate, so it must not get that far while the worker is still leaving.
+pub fn await_leaving(database: u32) {
+    let worker = shared()
+        .databases
+        .with(|slots| slots.iter().find(|slot| slot.database == database).map(|slot| slot.pid));
+    worker.into_iter().filter(|pid| *pid != 0).for_each(process::await_exit);
+}
+
 /// Starts this database's worker unless it runs. Returns the reason if none can start.
 pub fn ensure() -> Option<String> {
     let slot = shared::with_database(process::database(), |slot| *slot);

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use arrow_buffer::{Buffer, ScalarBuffer};
 use fsst::{Compressor, Decompressor, Symbol};
 use offload_plan::Result;
+use offload_plan::interrupt::Pacer;
 
 use super::{IntVector, fill_gaps};
 use crate::frame::{Reader, Writer, damaged};
@@ -18,6 +19,11 @@ const DICTIONARY_TRIAL: usize = 16 * 1024;
 const MIN_COMPRESSED_INPUT: usize = 16 * 1024;
 /// Compressed strings cost a decoding pass on every read, so they must shrink to this percentage.
 const MAX_COMPRESSED_PERCENT: usize = 65;
+
+/// A tile is decoded at once, so one with more bytes than this is kept plain, and read where it lies.
+const MAX_COMPRESSED_TILE: u32 = 4 << 20;
+/// The decoder takes any code below the escape for an index, unchecked.
+const SYMBOLS: usize = 255;
 
 const DICTIONARY: usize = 0;
 const PLAIN: usize = 1;
@@ -37,7 +43,7 @@ pub(super) enum TextVector {
 #[derive(Debug)]
 pub(super) struct Compressed {
     symbols: Vec<Symbol>,
-    symbol_lengths: ScalarBuffer<u8>,
+    symbol_lengths: Vec<u8>,
     /// Where each row's codes end in `codes`.
     ends: IntVector,
     /// The length of each row once decoded.
@@ -49,7 +55,9 @@ pub(super) struct Compressed {
 fn dictionary(rows: &Pool) -> Result<Option<(Pool, Vec<i64>)>> {
     let mut interner = Interner::default();
     let mut codes = Vec::with_capacity(rows.len());
+    let mut pacer = Pacer::default();
     for row in 0..rows.len() {
+        pacer.advance(rows.get(row as u32).len() + 16);
         codes.push(interner.intern(rows.get(row as u32)));
         let entries = interner.entries().len();
         if entries * ROWS_PER_ENTRY > rows.len() || (row == DICTIONARY_TRIAL && entries > row / 10 * 9) {
@@ -68,10 +76,16 @@ fn dictionary(rows: &Pool) -> Result<Option<(Pool, Vec<i64>)>> {
 
 /// Writes the compressed form, unless it is not worth it.
 fn write_compressed(rows: &Pool, out: &mut Writer) -> bool {
+    let tile_bytes = |first: usize| rows.offsets()[rows.len().min(first + TILE)] - rows.offsets()[first];
+    if (0..rows.len()).step_by(TILE).any(|first| tile_bytes(first) > MAX_COMPRESSED_TILE) {
+        return false;
+    }
     let texts: Vec<&[u8]> = (0..rows.len() as u32).map(|row| rows.get(row)).collect();
     let compressor = Compressor::train(&texts);
     let (mut codes, mut ends, mut scratch) = (Vec::new(), Vec::with_capacity(texts.len()), Vec::new());
+    let mut pacer = Pacer::default();
     for text in &texts {
+        pacer.advance(text.len());
         if !text.is_empty() {
             scratch.clear();
             scratch.reserve(2 * text.len() + 8);
@@ -122,8 +136,16 @@ impl TextVector {
                     .array::<u64>()?
                     .iter()
                     .map(|word| Symbol::from_slice(&word.to_le_bytes()))
+                    .chain(std::iter::repeat(Symbol::ZERO))
+                    .take(SYMBOLS)
                     .collect(),
-                symbol_lengths: from.array()?,
+                symbol_lengths: from
+                    .array::<u8>()?
+                    .iter()
+                    .map(|length| 8.min(*length))
+                    .chain(std::iter::repeat(1))
+                    .take(SYMBOLS)
+                    .collect(),
                 ends: IntVector::read(from)?,
                 lengths: IntVector::read(from)?,
                 codes: from.array()?,

@@ -36,6 +36,14 @@ pub fn file_node(relation: &pg_sys::RelationData) -> u32 {
     }
 }
 
+/// The counts of sequential scans, and of the rows that they have read.
+pub fn scan_counters(status: &mut pg_sys::PgStat_TableStatus) -> (&mut i64, &mut i64) {
+    cfg_select! {
+        feature = "pg15" => (&mut status.t_counts.t_numscans, &mut status.t_counts.t_tuples_returned),
+        _ => (&mut status.counts.numscans, &mut status.counts.tuples_returned),
+    }
+}
+
 /// The database and the file node that a block reference names.
 pub fn referenced_file(block: &pg_sys::DecodedBkpBlock) -> (u32, u32) {
     cfg_select! {

@@ -1,0 +1,83 @@
+//! Bounds batches in bytes, as `TILE` bounds them in rows.
+//!
+//! Stored values are measured, and a wide batch is cut before an operator sees it. The size of computed values is
+//! known only afterwards, so a kernel gives up with `Error::TooWide`, and is then tried on fewer rows.
+
+use std::cell::Cell;
+use std::ops::Range;
+
+use offload_plan::{Error, Result};
+
+use crate::Batch;
+use crate::crew::Finally;
+use crate::scheduler::Worker;
+
+/// The wide values of a batch take no more than this, unless it has one row.
+pub const BATCH_BYTES: usize = 1 << 20;
+/// The same for the result of one function. It is larger, so that a few copies of the input need no second try.
+pub const COMPUTED_BYTES: usize = 4 * BATCH_BYTES;
+
+thread_local! {
+    static MAY_RETRY: Cell<bool> = const { Cell::new(false) };
+}
+
+/// Fails if `bytes` are too many for one result, and the caller can try fewer rows.
+#[inline]
+pub fn check_width(bytes: usize) -> Result<()> {
+    if bytes > COMPUTED_BYTES && MAY_RETRY.get() { Err(Error::TooWide) } else { Ok(()) }
+}
+
+/// Passes to `take` what `compute` gives for consecutive ranges of `rows`, each as long as its values allow.
+/// An attempt of `compute` that fails must have no effect.
+pub fn in_pieces<T>(
+    rows: usize,
+    worker: &Worker,
+    mut compute: impl FnMut(Range<usize>) -> Result<T>,
+    mut take: impl FnMut(T) -> Result<()>,
+) -> Result<()> {
+    let (mut first, mut step) = (0, rows);
+    while first < rows {
+        let piece = first..rows.min(first + step);
+        let outer = MAY_RETRY.replace(piece.len() > 1);
+        let restore = Finally(|| MAY_RETRY.set(outer));
+        let result = compute(piece.clone());
+        drop(restore);
+        match result {
+            Err(Error::TooWide) => step = piece.len().div_ceil(4),
+            result => {
+                take(result?)?;
+                (first, step) = (piece.end, step + step.div_ceil(4));
+            }
+        }
+        if first < rows {
+            worker.check()?;
+        }
+    }
+    Ok(())
+}
+
+impl Batch {
+    #[inline]
+    pub(crate) fn may_be_wide(&self) -> bool {
+        self.rows > 1 && self.columns.iter().any(offload_store::Column::may_be_wide)
+    }
+
+    /// Slices of at most `rows` rows and `BATCH_BYTES`.
+    pub(crate) fn narrow_tiles(&self, rows: usize) -> Vec<Self> {
+        let wide: Vec<_> = self.columns.iter().filter(|column| column.may_be_wide()).collect();
+        if wide.is_empty() {
+            return self.tiles(rows).collect();
+        }
+        let (mut tiles, mut first, mut bytes) = (Vec::new(), 0, 0);
+        for row in 0..self.rows {
+            let own: usize = wide.iter().map(|column| column.width(row)).sum();
+            if row > first && (bytes + own > BATCH_BYTES || row - first == rows) {
+                tiles.push(self.slice(first, row - first));
+                (first, bytes) = (row, 0);
+            }
+            bytes += own;
+        }
+        tiles.push(self.slice(first, self.rows - first));
+        tiles
+    }
+}
