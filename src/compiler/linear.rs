@@ -1,4 +1,7 @@
 //! Rewrites an aggregate's transition as `A*S + B`, with A and B free of the state S, where it is linear.
+//!
+//! Precondition: `A*S + B` has the very value of the transition. For integers and numerics that is algebra. A float
+//! rounds at each step and has two zeros, so its transition must already be one product and one sum, in that order.
 
 use offload_plan::{Arith, Collation, ColumnId, Compare, Expr, Fold, Func, Numeric, Type, Value};
 
@@ -54,7 +57,7 @@ impl Splitter {
         if self.is_bound { Expr::call(Func::Abs, vec![value], self.ty) } else { value }
     }
 
-    fn scaled(&self, form: &Expr, op: Arith, factor: &Expr) -> Option<[Expr; 2]> {
+    fn scaled(&self, form: &Expr, factor: &Expr) -> Option<[Expr; 2]> {
         let mut factor = self.operand(factor);
         if self.is_bound {
             factor = Expr::call(
@@ -63,12 +66,44 @@ impl Splitter {
                 self.ty,
             );
         }
-        Some(self.split(form)?.map(|part| part.arith(op, factor.clone())))
+        Some(self.split(form)?.map(|part| part.arith(Arith::Multiply, factor.clone())))
     }
 
-    /// Zero times a numeric keeps its scale, so each alternative of a numeric must have the state.
+    /// One of several results. Zero times the state leaves a trace in one that lacks the state: the scale of a
+    /// numeric, and the sign of a negative zero.
     fn alternative(&self, expr: &Expr) -> Option<[Expr; 2]> {
-        (self.ty != Type::Numeric || self.has_state(expr)).then(|| self.split(expr))?
+        let is_exact = match self.state_type {
+            _ if self.has_state(expr) => true,
+            Type::Numeric => false,
+            Type::Float8 => expr.as_const().is_some() && *expr != self.number(false),
+            _ => true,
+        };
+        is_exact.then(|| self.split(expr))?
+    }
+
+    /// Arithmetic on a float state.
+    fn float_step(&self, func: &Func, args: &[Expr]) -> Option<[Expr; 2]> {
+        let (one, zero) = (self.number(true), self.number(false));
+        let negated = |part: Expr| Expr::call(Func::Negate, vec![part], self.ty);
+        let factor = |expr: &Expr| self.split(expr).filter(|[_, b]| *b == zero).map(|[a, _]| a);
+        let is_free = |expr: &Expr| !self.has_state(expr);
+        Some(match (func, args) {
+            (Func::Arith(Arith::Add), [x, y] | [y, x]) if is_free(y) => [factor(x)?, self.operand(y)],
+            (Func::Arith(Arith::Subtract), [x, y]) if is_free(y) => [factor(x)?, negated(self.operand(y))],
+            (Func::Arith(Arith::Subtract), [y, x]) if is_free(y) => [negated(factor(x)?), self.operand(y)],
+            (Func::Negate, [x]) => [negated(factor(x)?), zero],
+            (&Func::Arith(op @ Arith::Multiply), [x, y] | [y, x])
+            | (&Func::Arith(op @ Arith::Divide), [x, y])
+                if is_power_of_two(y) =>
+            {
+                let scale = |part: Expr| if part == zero { part } else { part.arith(op, self.operand(y)) };
+                self.split(x)?.map(scale)
+            }
+            (Func::Arith(Arith::Multiply), [x, y] | [y, x]) if is_free(y) && factor(x)? == one => {
+                [self.operand(y), zero]
+            }
+            _ => return None,
+        })
     }
 
     fn split(&self, expr: &Expr) -> Option<[Expr; 2]> {
@@ -81,17 +116,16 @@ impl Splitter {
             [Expr::choice(condition.clone(), a, other_a), Expr::choice(condition.clone(), b, other_b)]
         };
         let form = match (func, args) {
+            (Func::Arith(_) | Func::Negate, _) if self.state_type == Type::Float8 => {
+                self.float_step(func, args)?
+            }
             (&Func::Arith(op @ (Arith::Add | Arith::Subtract)), [x, y]) => {
                 let ([a, b], [other_a, other_b]) = (self.split(x)?, self.split(y)?);
                 let op = if self.is_bound { Arith::Add } else { op };
                 [a.arith(op, other_a), b.arith(op, other_b)]
             }
-            (Func::Arith(Arith::Multiply), [x, y] | [y, x]) if !self.has_state(y) => {
-                self.scaled(x, Arith::Multiply, y)?
-            }
-            (Func::Arith(Arith::Divide), [x, y]) if !self.has_state(y) && expr.ty == Type::Float8 => {
-                self.scaled(x, Arith::Divide, y)?
-            }
+            (Func::Arith(Arith::Multiply), [x, y] | [y, x]) if !self.has_state(y) => self.scaled(x, y)?,
+
             (Func::Negate, [x]) if self.is_bound => self.split(x)?,
             (Func::Negate, [x]) => self.split(x)?.map(|part| Expr::call(Func::Negate, vec![part], self.ty)),
             (Func::Case, [condition, _, rest @ ..]) if *condition == Expr::boolean(false) => {
@@ -117,6 +151,12 @@ impl Splitter {
         };
         form.iter().all(|part| part.size() <= MAX_SIZE).then_some(form)
     }
+}
+
+/// Scaling by such a number neither rounds nor changes a sign.
+fn is_power_of_two(expr: &Expr) -> bool {
+    let has_no_fraction = |value: f64| value.to_bits().trailing_zeros() >= f64::MANTISSA_DIGITS - 1;
+    matches!(expr.as_const(), Some(&Value::Float(value)) if (1e-30..1e30).contains(&value) && has_no_fraction(value))
 }
 
 /// A CASE of these arguments, or its ELSE if that is all.

@@ -223,7 +223,12 @@ impl Lowering<'_> {
                     (input.rows, input.rows * per_row + cost::expressions(input.rows, window.exprs()));
                 input.then(Op::Window(window), rows, work)
             }
-            Plan::Barrier { input } => self.lower(*input)?,
+            Plan::Barrier { input, evaluated } => {
+                let (input, always): (_, Vec<Expr>) =
+                    (self.lower(*input)?, evaluated.into_iter().map(Expr::evaluated).collect());
+                let (rows, work) = (input.rows, cost::expressions(input.rows, &always));
+                if always.is_empty() { input } else { input.then(Op::Filter(always), rows, work) }
+            }
             Plan::Map { input, columns } => {
                 let input = self.lower(*input)?;
                 self.map(input, columns)

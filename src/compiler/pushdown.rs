@@ -47,6 +47,8 @@ fn push(plan: Plan, mut predicates: Vec<Expr>) -> Plan {
             through(plan, predicates, &|predicate| inline(predicate, &columns))
         }
         Plan::Group { ref keys, .. } if !keys.is_empty() => {
+            // A condition that tells equal keys apart changes the groups, as it does when PostgreSQL moves it. Where
+            // PostgreSQL would not, the translator has put a barrier above the grouping.
             let keys = keys.clone();
             let ids: ColumnSet = keys.iter().map(|(id, _)| *id).collect();
             through(plan, predicates, &|predicate| {
@@ -80,7 +82,7 @@ fn push(plan: Plan, mut predicates: Vec<Expr>) -> Plan {
             through(plan, predicates, &|predicate| predicate.uses_only(&keys).then(|| predicate.clone()))
         }
         Plan::Sort { .. } => through(plan, predicates, &|predicate| Some(predicate.clone())),
-        Plan::Barrier { .. } => {
+        Plan::Barrier { ref evaluated, .. } if evaluated.is_empty() => {
             through(plan, predicates, &|predicate| (!predicate.can_fail()).then(|| predicate.clone()))
         }
         Plan::Join { kind: JoinKind::Mark { mark, test }, left, right, mut on } => {

@@ -11,7 +11,7 @@ use offload_store::Column;
 use offload_switch::Meter;
 
 use crate::expr::{Evaluator, Evaluators, fold_constants};
-use crate::group::Group;
+use crate::group::{Group, check_padding};
 use crate::join::MeteredFilter;
 use crate::limit::Slice;
 use crate::parcel::Parcel;
@@ -271,7 +271,13 @@ impl<'a> Former<'a> {
                 let locals = task.run(worker, usize::MAX, node.id, &group)?;
                 let columns: Vec<ColumnId> =
                     keys.iter().map(|(id, _)| *id).chain(aggregates.iter().map(|(id, _)| *id)).collect();
-                kept(&worker.timed(node.id, || group.finish(locals, worker))?, &columns)
+                let groups = worker.timed(node.id, || group.finish(locals, worker))?;
+                for (at, (id, _)) in keys.iter().enumerate() {
+                    if let Some(length) = self.query.columns[id.0 as usize].padded_to {
+                        check_padding(groups.iter().map(|parcel| parcel.pick(&[at])), length, worker)?;
+                    }
+                }
+                kept(&groups, &columns)
             }
             Op::Sort { keys, limit, per } => {
                 kept(&self.sort(node, keys, limit.as_ref(), *per)?, &node.output)

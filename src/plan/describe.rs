@@ -125,7 +125,8 @@ impl Query {
                 &format!("{listed:?}").to_lowercase().replace(['(', ')'], " ").trim().replace(' ', "_")
             }
         };
-        let shown = if Merging::of(call) == Merging::LinearInState { 2 } else { usize::MAX };
+        let shown =
+            if matches!(call.func, AggregateFunc::Listed(Listed::Linear { .. })) { 2 } else { usize::MAX };
         let args = if call.is_listed() {
             self.show_all(call.listed.iter().take(shown), ", ")
         } else {

@@ -135,6 +135,17 @@ impl Expr {
         Self::test(Func::IsNull, vec![self])
     }
 
+    /// A condition that always holds, and has this expression evaluated for the sake of its errors.
+    pub fn evaluated(self) -> Self {
+        self.is_null().is_null().negated()
+    }
+
+    /// The expression, once those of `others` that can fail have been evaluated.
+    pub fn after(self, others: impl IntoIterator<Item = Self>) -> Self {
+        let failing: Vec<Self> = others.into_iter().filter(Self::can_fail).map(Self::evaluated).collect();
+        if failing.is_empty() { self } else { self.only_if(Self::all(failing)) }
+    }
+
     /// The expression, or `other` where that is null.
     pub fn or_else(self, other: Self) -> Self {
         let ty = self.ty;
@@ -275,7 +286,7 @@ impl Expr {
                 Func::Extreme(_, order) | Func::Compare(_, order) => {
                     order.host.is_some_and(|order| order.ty.is_some())
                 }
-                Func::Sqrt | Func::Elapsed | Func::MakeInterval | Func::Zoned(..) => true,
+                Func::Doubt | Func::Sqrt | Func::Elapsed | Func::MakeInterval | Func::Zoned(..) => true,
                 Func::Text(TextFunc::SplitPart, _) => !matches!(last, Some(Value::Int(1..))),
                 Func::Round(_) => expr.ty == Type::Numeric,
                 Func::Negate | Func::Abs => expr.ty.is_integral(),

@@ -23,13 +23,13 @@ pub struct Query {
 
 impl Query {
     pub fn new_column(&mut self, name: impl Into<String>, ty: Type) -> ColumnId {
-        self.columns.push(ColumnInfo { name: name.into(), ty });
+        self.columns.push(ColumnInfo { name: name.into(), ty, padded_to: None });
         ColumnId(self.columns.len() as u32 - 1)
     }
 
     /// A new column with the name and type of `id`.
     pub fn twin(&mut self, id: ColumnId) -> ColumnId {
-        let ColumnInfo { name, ty } = self.columns[id.0 as usize].clone();
+        let ColumnInfo { name, ty, .. } = self.columns[id.0 as usize].clone();
         self.new_column(name, ty)
     }
 
@@ -101,9 +101,12 @@ pub enum Plan {
         /// Whether rows that tie with the last, in the sort that is the input, are kept too.
         ties: bool,
     },
-    /// Nothing that can fail moves from above this node to below it (row security, security barriers).
+    /// No condition that can fail moves from above this node to below it. Those include all that can leak a row, and
+    /// all that can tell equal values apart.
     Barrier {
         input: Box<Plan>,
+        /// What is computed for every row, whether or not anything uses it. If there is any, no condition passes.
+        evaluated: Vec<Expr>,
     },
 }
 
@@ -137,7 +140,9 @@ impl Clone for Plan {
                 per: per.clone(),
                 ties: *ties,
             },
-            Self::Barrier { input } => (**input).clone().barrier(),
+            Self::Barrier { input, evaluated } => {
+                Self::Barrier { input: input.clone(), evaluated: evaluated.clone() }
+            }
         }
     }
 }
@@ -181,7 +186,7 @@ impl Plan {
     }
 
     pub fn barrier(self) -> Self {
-        Self::Barrier { input: Box::new(self) }
+        Self::Barrier { input: Box::new(self), evaluated: Vec::new() }
     }
 
     pub fn inputs(&self) -> Vec<&Self> {
@@ -196,7 +201,7 @@ impl Plan {
             | Self::Window { input, .. }
             | Self::Sort { input, .. }
             | Self::Limit { input, .. }
-            | Self::Barrier { input } => vec![input],
+            | Self::Barrier { input, .. } => vec![input],
         }
     }
 
@@ -212,7 +217,7 @@ impl Plan {
             | Self::Window { input, .. }
             | Self::Sort { input, .. }
             | Self::Limit { input, .. }
-            | Self::Barrier { input } => vec![input],
+            | Self::Barrier { input, .. } => vec![input],
         }
     }
 
@@ -226,11 +231,8 @@ impl Plan {
     // The expressions of this node alone.
     crate::expr::list_exprs!(self, exprs, exprs_mut, |list, each| {
         match self {
-            Self::OneRow
-            | Self::Scan { .. }
-            | Self::Shared { .. }
-            | Self::Values { .. }
-            | Self::Barrier { .. } => {}
+            Self::OneRow | Self::Scan { .. } | Self::Shared { .. } | Self::Values { .. } => {}
+            Self::Barrier { evaluated, .. } => list.extend(evaluated),
             Self::Union { columns, .. } => each!(columns).for_each(|(_, exprs)| list.extend(exprs)),
             Self::Window { window, .. } => list.extend(each!(in window)),
             Self::Filter { predicates, .. } => list.extend(predicates),
@@ -250,6 +252,16 @@ impl Plan {
     pub fn visit<'a>(&'a self, visitor: &mut impl FnMut(&'a Self)) {
         visitor(self);
         self.inputs().into_iter().for_each(|input| input.visit(visitor));
+    }
+
+    /// Whether some data makes the plan raise an error.
+    pub fn can_fail(&self) -> bool {
+        let mut can_fail = false;
+        self.visit(&mut |node| {
+            can_fail |= matches!(node, Self::Join { kind: JoinKind::Single, .. })
+                || node.exprs().into_iter().any(Expr::can_fail);
+        });
+        can_fail
     }
 
     /// The columns that this node itself produces.

@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::{Aggregate, AggregateFunc, Expr, Listed, SortKey};
+use crate::{Aggregate, AggregateFunc, Expr, Fold, Listed, SortKey};
 
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub enum SwitchMode {
@@ -71,6 +71,9 @@ impl Merging {
     pub fn of(call: &Aggregate) -> Self {
         match call.func {
             _ if call.distinct => Self::Impossible("its state is the set of all values"),
+            AggregateFunc::Listed(Listed::Linear { fold: Fold::Float, .. }) if !call.order.is_empty() => {
+                Self::Impossible("merged steps would round differently from the order that the query fixes")
+            }
             AggregateFunc::Listed(Listed::Linear { .. }) => Self::LinearInState,
             AggregateFunc::Listed(Listed::Host(_)) => {
                 Self::Impossible("its transition function is not SQL that is linear in a numeric state")

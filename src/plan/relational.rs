@@ -2,13 +2,16 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::{Collation, ColumnId, Compare, Expr, Type};
+use crate::{Charset, Collation, ColumnId, Compare, Expr, Type};
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub struct ColumnInfo {
     /// For EXPLAIN only.
     pub name: String,
     pub ty: Type,
+    /// For a key of a grouping that compares char(n) values with their padding, the characters that each must have.
+    /// PostgreSQL does not enforce a declared length everywhere, so the executor checks it for every group.
+    pub padded_to: Option<(usize, Charset)>,
 }
 
 /// One mention of a table in a query.
@@ -94,6 +97,8 @@ pub enum Listed {
     DiscretePercentile(f64),
     ContinuousPercentile(f64),
     Mode,
+    /// The value in the first row, null or not. All such calls of a grouping read the same row.
+    First,
     /// Of one float, or of the two floats y and x.
     Moments(Moment),
     /// `S = A*S + B`, of A, B, the state that follows a null one, and the initial state. With `restarts`, any row

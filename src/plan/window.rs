@@ -47,7 +47,7 @@ pub enum FrameUnit {
     Groups,
 }
 
-/// The expression is a constant count of rows or groups. In a RANGE frame it is each row's limit on the key.
+/// The expression is a count of rows or groups, the same throughout a partition. In a RANGE frame it is each row's limit on the key.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub enum Bound {
     Unbounded,

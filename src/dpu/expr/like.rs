@@ -20,6 +20,9 @@ pub(super) struct Pattern {
     segments: Vec<Segment>,
     /// For each segment that begins with a literal, a searcher for it.
     finders: Vec<Option<Finder<'static>>>,
+    /// Whether it ends in an escape. It then matches nothing, and the segments stand for the texts on which
+    /// PostgreSQL gets as far as that escape, and raises an error.
+    is_dangling: bool,
 }
 
 impl Segment {
@@ -29,6 +32,11 @@ impl Segment {
         self.0.iter().try_fold(text, |text, (any, literal)| {
             if *any > 0 { skip(charset, text, *any)? } else { text }.strip_prefix(literal.as_slice())
         })
+    }
+
+    /// The count of `_`, if it has nothing else.
+    fn only_wildcards(&self) -> Option<usize> {
+        self.0.iter().map(|(any, literal)| literal.is_empty().then_some(any)).sum()
     }
 
     fn as_literal(&self) -> Option<&[u8]> {
@@ -44,12 +52,15 @@ impl Pattern {
     /// The pattern of a LIKE, if it is a valid constant.
     pub fn constant(func: &Func, args: &[Expr]) -> Option<Self> {
         match (func, args.last()?.as_const()?) {
-            (Func::Like(charset), Value::Text(pattern)) => Self::parse(*charset, pattern).ok(),
+            (Func::Like(charset), Value::Text(pattern)) => {
+                Some(Self::parse(*charset, pattern)).filter(|it| !it.is_dangling)
+            }
             _ => None,
         }
     }
 
-    fn parse(charset: Charset, pattern: &[u8]) -> Result<Self, DataError> {
+    fn parse(charset: Charset, pattern: &[u8]) -> Self {
+        let mut is_dangling = false;
         let (mut segments, mut bytes) = (vec![Segment::default()], pattern.iter().copied());
         while let Some(byte) = bytes.next() {
             let pieces = &mut segments.last_mut().expect("there is a segment").0;
@@ -58,8 +69,10 @@ impl Pattern {
                 (b'_', Some((any, literal))) if literal.is_empty() => *any += 1,
                 (b'_', _) => pieces.push((1, Vec::new())),
                 (_, last) => {
-                    let byte =
-                        if byte == b'\\' { bytes.next().ok_or(DataError::TrailingEscape)? } else { byte };
+                    let Some(byte) = (if byte == b'\\' { bytes.next() } else { Some(byte) }) else {
+                        is_dangling = true;
+                        break;
+                    };
                     match last {
                         Some((_, literal)) => literal.push(byte),
                         None => pieces.push((0, vec![byte])),
@@ -67,11 +80,21 @@ impl Pattern {
                 }
             }
         }
+        if is_dangling {
+            // The escape is looked at once a character is left, or right after a run of wildcards that has a `%`.
+            let mut skipped = 0;
+            while let Some(count) = segments[1..].last().and_then(Segment::only_wildcards) {
+                skipped += count;
+                segments.pop();
+            }
+            segments.last_mut().expect("there is a segment").0.push((skipped.max(1), Vec::new()));
+            segments.push(Segment::default());
+        }
         let finder = |segment: &Segment| match segment.0.first() {
             Some((0, literal)) => Some(Finder::new(literal).into_owned()),
             _ => None,
         };
-        Ok(Self { charset, finders: segments.iter().map(finder).collect(), segments })
+        Self { charset, finders: segments.iter().map(finder).collect(), segments, is_dangling }
     }
 
     /// What follows the leftmost match of a segment; the last one must end where `text` does.
@@ -129,8 +152,11 @@ pub(super) fn with_patterns(charset: Charset, call: &Call, worker: &Worker) -> R
     let [texts, patterns] = [0, 1].map(|arg| call.args[arg].texts());
     let flags = call.each(0, |row| -> Result<u8> {
         worker.check()?;
-        let pattern = Pattern::parse(charset, patterns.get(call.at(1, row)))?;
-        Ok(pattern.matches(texts.get(call.at(0, row))).into())
+        let pattern = Pattern::parse(charset, patterns.get(call.at(1, row)));
+        match pattern.matches(texts.get(call.at(0, row))) {
+            true if pattern.is_dangling => Err(DataError::TrailingEscape.into()),
+            matches => Ok(matches.into()),
+        }
     })?;
     Ok(Data::Bool(flags.into()))
 }
@@ -160,7 +186,7 @@ mod tests {
             let (text, pattern) =
                 (draw(&["a", "a", "b", "é", "%"]), draw(&["a", "b", "é", "%", "%", "_", "\\%"]));
             let expected = reference(&text.chars().collect::<Vec<_>>(), &pattern.chars().collect::<Vec<_>>());
-            let parsed = Pattern::parse(Charset::Utf8, pattern.as_bytes()).unwrap();
+            let parsed = Pattern::parse(Charset::Utf8, pattern.as_bytes());
             assert_eq!(parsed.matches(text.as_bytes()), expected, "{text} LIKE {pattern}");
         }
     }

@@ -406,6 +406,10 @@ fn apply(func: &Func, mut call: Call, worker: &Worker) -> Result<Column> {
         Func::Cast => cast::cast(&call)?,
         Func::Fit { precision, scale } => cast::fit(*precision, *scale, &call)?,
         Func::Variant => cast::variant(first),
+        Func::Doubt if is_true(first).contains(&1) => {
+            return Err(Error::Doubt("a value is out of the ordinary"));
+        }
+        Func::Doubt => Data::Bool(vec![1; first.len()].into()),
         Func::AddInterval(interval) => datetime::map(&call, |timestamp| interval.add_to(timestamp))?,
         Func::Truncate(field) => datetime::map(&call, |timestamp| field.truncate(timestamp))?,
         Func::Extract(field) => datetime::extract(*field, &mut call),

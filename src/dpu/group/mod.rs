@@ -12,6 +12,7 @@ mod cached;
 mod index;
 mod keys;
 mod merge;
+mod padding;
 mod sum;
 mod table;
 mod wide;
@@ -37,6 +38,7 @@ use crate::{Batch, Span, listed};
 use cached::Cached;
 pub use index::Index;
 use merge::merge;
+pub use padding::check_padding;
 use table::{Layout, Table};
 
 /// What merging or sorting takes for each row, beside its columns.

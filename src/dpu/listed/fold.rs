@@ -9,6 +9,7 @@ use crate::scheduler::Worker;
 
 /// A range of up to this many rows is folded row by row.
 const SHORT: usize = 16;
+const ROWS_BETWEEN_CHECKS: usize = 1 << 16;
 
 /// Each level has the fold of every aligned block of rows, with blocks twice as long as on the level below.
 struct Tree<T>(Vec<Vec<Option<T>>>);
@@ -51,6 +52,39 @@ pub fn fold_spans<T: Clone>(
             total = join(total, folded.clone());
         }
         results.push(total);
+    }
+    Ok(results)
+}
+
+/// Like `fold_spans`, for an operation that rounds: each span is folded from its first row to its last. As in
+/// PostgreSQL, that takes quadratic time unless the spans only grow.
+pub fn fold_in_order<T: Copy>(
+    spans: &[Span],
+    value: impl Fn(usize) -> Option<T>,
+    combine: impl Fn(&T, &T) -> T,
+    worker: &Worker,
+) -> Result<Vec<Option<T>>> {
+    let (mut results, mut unchecked) = (Vec::with_capacity(spans.len()), 0);
+    let mut extend = |mut total: Option<T>, rows: Range<u32>| {
+        for row in rows {
+            if let Some(next) = value(row as usize) {
+                total = Some(total.map_or(next, |total| combine(&total, &next)));
+            }
+            unchecked += 1;
+            if unchecked % ROWS_BETWEEN_CHECKS == 0 {
+                worker.check()?;
+            }
+        }
+        Result::<_>::Ok(total)
+    };
+    let (mut known, mut head) = (0..0, None);
+    for [first, later @ ..] in spans {
+        head = match known.start == first.start && known.end <= first.end {
+            true => extend(head, known.end..first.end)?,
+            false => extend(None, first.clone())?,
+        };
+        known = first.clone();
+        results.push(later.iter().cloned().try_fold(head, &mut extend)?);
     }
     Ok(results)
 }

@@ -72,6 +72,7 @@ pub fn compute(
         }
         Listed::Moments(moment) => moments::compute(moment, &args, &spans, worker),
         Listed::Strings => Ok(Column { data: strings(&args, &spans, worker)?, valid: valid() }),
+        Listed::First => picked(&|rows| rows.start),
         Listed::DiscretePercentile(fraction) => {
             picked(&|rows| rows.start + ((fraction * rows.len() as f64).ceil() as u32).max(1) - 1)
         }

@@ -3,7 +3,7 @@
 use offload_plan::{Error, Moment, Result, Type, Value};
 use offload_store::Column;
 
-use super::fold::fold_spans;
+use super::fold::fold_in_order;
 use crate::scheduler::Worker;
 use crate::{Batch, Span};
 
@@ -27,17 +27,13 @@ impl Sums {
         Self { n: 1.0, sums: sums.map(|value| value + 0.0), products }
     }
 
+    /// `other` is one row.
     fn plus(&self, other: &Self, is_univariate: bool) -> Self {
         let (n, sums) = (self.n + other.n, [0, 1].map(|i| self.sums[i] + other.sums[i]));
         let products = [0, 1, 2].map(|pair| {
             let (a, b) = PAIRS[pair];
-            let added = if other.n == 1.0 {
-                let product = (other.sums[a] * n - sums[a]) * (other.sums[b] * n - sums[b]);
-                if is_univariate { product / (n * self.n) } else { product * (1.0 / (n * self.n)) }
-            } else {
-                let gap = |i: usize| self.sums[i] / self.n - other.sums[i] / other.n;
-                self.n * other.n * gap(a) * gap(b) / n
-            };
+            let product = (other.sums[a] * n - sums[a]) * (other.sums[b] * n - sums[b]);
+            let added = if is_univariate { product / (n * self.n) } else { product * (1.0 / (n * self.n)) };
             self.products[pair] + other.products[pair] + added
         });
         Self { n, sums, products }
@@ -68,7 +64,7 @@ pub fn compute(moment: Moment, args: &Batch, spans: &[Span], worker: &Worker) ->
         return Err(Error::Doubt("a value is too large for its square to be summed"));
     }
     let plus = |a: &Sums, b: &Sums| a.plus(b, args.columns.len() == 1);
-    let folded = fold_spans(args.rows, spans, |row| Some(Sums::of([x[row], y[row]])), plus, worker)?;
+    let folded = fold_in_order(spans, |row| Some(Sums::of([x[row], y[row]])), plus, worker)?;
     let value =
         |sums: Option<Sums>| sums.and_then(|sums| sums.result(moment)).map_or(Value::Null, Value::Float);
     Column::from_values(folded.into_iter().map(value).collect::<Vec<_>>().iter(), Type::Float8)

@@ -3,7 +3,8 @@
 use offload_plan::{Aggregate, AggregateFunc, Compare, DataError, Numeric, Result, Type, Value};
 use offload_store::{Column, Data, Decimals, Flags, NO_ROW};
 
-use crate::listed::{self, fold::fold_spans};
+use crate::listed;
+use crate::listed::fold::{fold_in_order, fold_spans};
 use crate::ranking::sort_ordinals;
 use crate::scheduler::Worker;
 use crate::{Batch, Span};
@@ -63,7 +64,7 @@ fn sum(
             let add =
                 |a: &f64, b: &f64| if call.ty == Type::Float4 { f64::from((a + b) as f32) } else { a + b };
             Data::Float(
-                fold_spans(rows, frames, value, add, worker)?
+                fold_in_order(frames, value, add, worker)?
                     .into_iter()
                     .map(Option::unwrap_or_default)
                     .collect(),

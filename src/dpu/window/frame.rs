@@ -33,19 +33,22 @@ fn edges(window: &Window, layout: &Layout, bound: &Bound, is_end: bool, worker: 
         (Bound::Preceding(offset), _) => (offset, -1),
         (Bound::Following(offset), _) => (offset, 1),
     };
-    let step = direction * i64::from(count(layout, offset)?);
+    // An offset from an outer query differs between partitions.
+    layout.partitions.iter().try_for_each(|rows| check_offset(layout.integer(offset, rows.start)))?;
+    let offsets = &layout.rows.column(offset).ints().values;
+    let step = |at: &Place| direction * offsets[at.partition.start as usize].min(u32::MAX.into());
     Ok(layout.each(|at| match window.frame.unit {
-        FrameUnit::Rows => (i64::from(at.row) + step + i64::from(is_end))
+        FrameUnit::Rows => (i64::from(at.row) + step(at) + i64::from(is_end))
             .clamp(at.partition.start.into(), at.partition.end.into()) as u32,
-        _ => usize::try_from(at.group as i64 + step)
+        _ => usize::try_from(at.group as i64 + step(at))
             .map_or(at.partition.start, |group| at.groups.get(group).map_or(at.partition.end, edge)),
     }))
 }
 
-fn count(layout: &Layout, offset: &Expr) -> Result<u32, DataError> {
-    match layout.integer(offset, 0).ok_or(DataError::NullFrameOffset)? {
+fn check_offset(offset: Option<i64>) -> Result<(), DataError> {
+    match offset.ok_or(DataError::NullFrameOffset)? {
         ..0 => Err(DataError::NegativeFrameOffset),
-        count => Ok(count.try_into().unwrap_or(u32::MAX)),
+        _ => Ok(()),
     }
 }
 

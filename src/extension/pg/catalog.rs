@@ -6,7 +6,8 @@ use offload_plan::{Charset, Compare};
 use pgrx::pg_sys::{self, Oid, SysCacheIdentifier};
 
 use super::datum::{DatumWriter, SqlType};
-use super::error::{Code, Report};
+use super::error::server_functions;
+use super::node::{Node, Ptr, list_of};
 use super::{string, version};
 pub use version::{owns_table, snapshots_expire};
 
@@ -46,13 +47,15 @@ pub fn is_valid_database(oid: u32) -> bool {
     }
 }
 
-/// Raises the error that PostgreSQL's executor would for a function that the user may not call.
-pub fn check_may_execute(function: Oid) {
-    if !version::may_execute(function) {
-        let name = plain_function_name(function);
-        Report::new(Code::ERRCODE_INSUFFICIENT_PRIVILEGE, format!("permission denied for function {name}"))
-            .raise();
+/// Whether `keys`, which are columns of a query, include the primary key of `table`, which is its entry `index`.
+pub fn has_primary_key(keys: Vec<Ptr<Node>>, table: Oid, index: i32) -> bool {
+    server_functions! {
+        fn check_functional_grouping(
+            table: Oid, index: u32, depth: u32, keys: *mut pg_sys::List, constraints: *mut *mut pg_sys::List
+        ) -> bool;
     }
+    // SAFETY: the table is locked, and the list holds expressions.
+    unsafe { check_functional_grouping(table, index as u32, 0, list_of(keys), &mut std::ptr::null_mut()) }
 }
 
 pub(super) fn privilege(bit: u32) -> pg_sys::AclMode {

@@ -172,6 +172,11 @@ unsafe fn with_fetched<T>(start: *const u8, read: impl FnOnce(&[u8]) -> T) -> T 
 }
 
 impl SqlType {
+    /// Whether its values have a header, and may be compressed or stored out of line.
+    pub fn is_varlena(self) -> bool {
+        self.len == -1
+    }
+
     pub fn of(oid: Oid) -> Self {
         let (class, ty, len) = match oid {
             pg_sys::BOOLOID => (Class::Bool, Type::Bool, 1),

@@ -5,10 +5,10 @@ use pgrx::pg_sys::{self, Datum, DestReceiver, Oid, PlannedStmt, QueryDesc, Tuple
 
 use super::datum::{DatumWriter, SqlType};
 use super::error::{catching, server_functions};
-use super::node::Ptr;
+use super::node::{Ptr, make};
 use super::relation::{Opened, Relation};
 use super::snapshot::Snapshot;
-use super::{in_memory, version};
+use super::{in_memory, version, with_scratch_memory};
 
 server_functions! {
     fn standard_ExecutorStart(query: *mut QueryDesc, flags: i32);
@@ -63,11 +63,12 @@ impl Executor {
         self.estate().es_param_list_info
     }
 
-    /// Starts another statement under this one's snapshot and parameters.
-    pub fn start(self, statement: Ptr<PlannedStmt>) -> Nested {
+    /// # Safety
+    /// The caller ends the statement, in the same memory context.
+    unsafe fn begin(self, statement: Ptr<PlannedStmt>, flags: u32) -> *mut QueryDesc {
         let estate = self.estate();
-        // SAFETY: the nested executor's memory is a child of this one's, and an abort releases the rest.
-        self.in_query_memory(|| unsafe {
+        // SAFETY: the nested executor's memory is a child of the current context, and an abort releases the rest.
+        unsafe {
             let query = pg_sys::CreateQueryDesc(
                 statement.raw(),
                 estate.es_sourceText,
@@ -78,7 +79,28 @@ impl Executor {
                 estate.es_queryEnv,
                 0,
             );
-            standard_ExecutorStart(query, pg_sys::EXEC_FLAG_SKIP_TRIGGERS as i32);
+            standard_ExecutorStart(query, (pg_sys::EXEC_FLAG_SKIP_TRIGGERS | flags) as i32);
+            query
+        }
+    }
+
+    /// Raises any error that PostgreSQL would before a statement's first row, such as for a function that the user
+    /// may not call. The statement does not run.
+    pub fn check_start(self, statement: Ptr<PlannedStmt>) {
+        // SAFETY: this is what EXPLAIN does.
+        with_scratch_memory(|| unsafe {
+            let query =
+                self.begin(make(PlannedStmt { jitFlags: 0, ..*statement }), pg_sys::EXEC_FLAG_EXPLAIN_ONLY);
+            standard_ExecutorEnd(query);
+            pg_sys::FreeQueryDesc(query);
+        });
+    }
+
+    /// Starts another statement under this one's snapshot and parameters.
+    pub fn start(self, statement: Ptr<PlannedStmt>) -> Nested {
+        // SAFETY: `Nested::end` ends it, while the query's memory lasts.
+        self.in_query_memory(|| unsafe {
+            let query = self.begin(statement, 0);
             // Parallel workers are used only by a plan that runs to its end in one go.
             Nested {
                 query,

@@ -5,6 +5,7 @@
 //! releases it after an error; so no destructor calls PostgreSQL while unwinding.
 
 pub mod aggregate;
+mod calls;
 pub mod catalog;
 mod conflict;
 pub mod custom_path;

@@ -174,6 +174,7 @@ links! {
     FromExpr T_FromExpr { list fromlist: Node, maybe quals: Node }
     JoinExpr T_JoinExpr { one larg: Node, one rarg: Node, maybe quals: Node }
     RangeTblRef T_RangeTblRef {}
+    RangeTblFunction T_RangeTblFunction {}
     TargetEntry T_TargetEntry { one expr: Node, text resname: CStr }
     SortGroupClause T_SortGroupClause {}
     WindowClause T_WindowClause {
@@ -284,12 +285,6 @@ impl Ptr<Node> {
     pub fn location(self) -> Option<usize> {
         // SAFETY: takes any node.
         usize::try_from(unsafe { pg_sys::exprLocation(self.raw()) }).ok()
-    }
-
-    /// Whether it calls a volatile function, in a subquery too.
-    pub fn is_volatile(self) -> bool {
-        // SAFETY: takes an expression or a query.
-        unsafe { pg_sys::contain_volatile_functions(self.raw()) }
     }
 
     /// The nodes just below this one. Those of a query include its subqueries, but not the definitions of

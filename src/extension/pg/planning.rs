@@ -40,6 +40,20 @@ impl Request {
         self.options & pg_sys::CURSOR_OPT_SCROLL as c_int != 0
     }
 
+    /// Whether it may be for a cursor that leaves it open whether it scrolls. No cursor's plan is parallel.
+    pub fn may_scroll(&self) -> bool {
+        self.options & (pg_sys::CURSOR_OPT_NO_SCROLL | pg_sys::CURSOR_OPT_PARALLEL_OK) as c_int == 0
+    }
+
+    pub fn scrolling(&self, scrolls: bool) -> Self {
+        Self { options: self.options | if scrolls { pg_sys::CURSOR_OPT_SCROLL as c_int } else { 0 }, ..*self }
+    }
+
+    /// Whether it is for a cursor with a name, in SQL or in PL/pgSQL.
+    pub fn is_for_cursor(&self) -> bool {
+        self.options & pg_sys::CURSOR_OPT_FAST_PLAN as c_int != 0
+    }
+
     /// Plans the query as PostgreSQL would without this extension. That alters the query.
     pub fn plan_ordinarily(&self) -> Ptr<PlannedStmt> {
         unsafe extern "C-unwind" {

@@ -54,6 +54,25 @@ impl Ptr<PlannedStmt> {
         nodes
     }
 
+    pub fn runs_backward(self) -> bool {
+        // SAFETY: takes any plan.
+        unsafe { pg_sys::ExecSupportsBackwardScan(self.planTree) }
+    }
+
+    /// Whether `WHERE CURRENT OF` can find the row of a table that a cursor with this plan stands on.
+    pub fn has_current_row(self) -> bool {
+        use NodeTag::{T_Append, T_Limit, T_Result, T_SubqueryScan};
+        let mut pending = vec![self.planTree()];
+        while let Some(node) = pending.pop() {
+            if node.scanned_entry().is_some() {
+                return true;
+            } else if matches!(node.type_, T_Append | T_Limit | T_Result | T_SubqueryScan) {
+                pending.append(&mut node.inputs());
+            }
+        }
+        false
+    }
+
     /// The tables that it may read. The result does not depend on the rows of any other.
     pub fn scanned_tables(self) -> HashSet<Oid> {
         let (rtable, entries): (_, Vec<usize>) =

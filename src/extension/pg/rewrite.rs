@@ -95,20 +95,28 @@ pub fn placeholder(kind: ParamKind::Type, id: usize, ty: Oid, typmod: i32, colla
     .node()
 }
 
+/// The location of a call that is not in the statement. Any negative one means "unknown" to PostgreSQL.
+const INVENTED: i32 = -2;
+
 pub fn call(function: u32, args: &[Ptr<Node>], result: Oid, collation: Oid) -> Ptr<Node> {
-    // SAFETY: only allocates; the caller passes the function's own argument types.
-    unsafe {
-        let collates = if pg_sys::type_is_collatable(result) { collation } else { Oid::INVALID };
-        let form = pg_sys::CoercionForm::COERCE_EXPLICIT_CALL;
-        Ptr::of(pg_sys::makeFuncExpr(
-            function.into(),
-            result,
-            list_of(args.iter().copied()),
-            collates,
-            collation,
-            form,
-        ))
-    }
+    // SAFETY: takes any type.
+    let collates = unsafe { pg_sys::type_is_collatable(result) };
+    make(pg_sys::FuncExpr {
+        funcid: function.into(),
+        funcresulttype: result,
+        funccollid: if collates { collation } else { Oid::INVALID },
+        inputcollid: collation,
+        funcformat: pg_sys::CoercionForm::COERCE_EXPLICIT_CALL,
+        args: list_of(args.iter().copied()),
+        location: INVENTED,
+        ..Default::default()
+    })
+    .node()
+}
+
+/// Whether `call` made the node.
+pub fn is_invented(node: Ptr<Node>) -> bool {
+    node.cast::<pg_sys::FuncExpr>().is_some_and(|call| call.location == INVENTED)
 }
 
 /// Nothing for no terms.

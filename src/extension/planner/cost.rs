@@ -65,7 +65,7 @@ pub fn engine_at_best(compiled: &Compiled) -> f64 {
 }
 
 pub fn engine(compiled: &Compiled, statistics: &TableStatistics) -> f64 {
-    let mut time = engine_at_best(compiled);
+    let mut time = engine_at_best(compiled) + statistics.function_time();
     compiled.query.visit(&mut |node| {
         if let Op::Scan(scan) = &node.op {
             let attnums: Vec<i16> = scan.columns.iter().map(|(_, attnum)| *attnum).collect();

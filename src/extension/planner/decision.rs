@@ -31,7 +31,11 @@ const WHOLE: &str = "the whole statement";
 
 impl Verdict {
     pub fn against(reason: String) -> Self {
-        Self { fragment: WHOLE.into(), reasons: vec![reason], ..Self::default() }
+        Self::on(WHOLE.into(), reason)
+    }
+
+    pub fn on(fragment: String, reason: String) -> Self {
+        Self { fragment, reasons: vec![reason], ..Self::default() }
     }
 }
 
@@ -49,6 +53,8 @@ pub struct Decision<'a> {
     pub mode: Mode,
     pub switch: SwitchMode,
     pub purpose: Purpose,
+    /// Whether a hint or `require` asks for the engine.
+    pub is_insisted_on: bool,
     /// The whole statement's comes first.
     pub verdicts: Vec<Verdict>,
 }
@@ -112,7 +118,6 @@ impl Decision<'_> {
             query: Arc::new(compiled.query),
             params: translation.params,
             calls: translation.calls,
-            functions: translation.functions,
             is_required: self.mode == Mode::Require && ordinary.is_some(),
             is_speculative: translation.is_speculative,
         };
@@ -130,7 +135,8 @@ impl Decision<'_> {
         // A row that is locked or changed may be checked again, by running parts of the plan for it alone.
         let obstacles = [
             (
-                !ordinary.rowMarks.is_null() && query.commandType == CmdType::CMD_SELECT,
+                !ordinary.rowMarks.is_null()
+                    && matches!(query.commandType, CmdType::CMD_SELECT | CmdType::CMD_INSERT),
                 "it locks rows with FOR UPDATE or FOR SHARE",
             ),
             (ordinary.hasModifyingCTE, "it has a WITH query that changes data"),
@@ -141,6 +147,10 @@ impl Decision<'_> {
             (
                 ordinary.nodes().iter().any(|node| node.type_ == NodeTag::T_CustomScan),
                 "another extension runs a part of it",
+            ),
+            (
+                request.is_for_cursor() && ordinary.has_current_row() && !self.is_insisted_on,
+                "its cursor can be named in WHERE CURRENT OF: an OFFLOAD hint gives that up",
             ),
         ];
         let reasons: Vec<String> =
@@ -154,10 +164,11 @@ impl Decision<'_> {
             });
             return None;
         }
+        // A cursor that does not say whether it scrolls does so if PostgreSQL's plan can run backward.
+        let scrolls = request.wants_scrolling() || (request.may_scroll() && ordinary.runs_backward());
         let may_be_split = crate::pg::version::spell_out_keys(query);
-        let whole = self
-            .weigh(name, query, Some(ordinary))
-            .map(|offer| custom_path::statement(&offer, request.wants_scrolling()));
+        let whole =
+            self.weigh(name, query, Some(ordinary)).map(|offer| custom_path::statement(&offer, scrolls));
         let Verdict { engine, lacks_copy, .. } = self.verdicts[0];
         let parts_may_help = match self.mode {
             _ if self.purpose == Purpose::Observe => {
@@ -171,13 +182,15 @@ impl Decision<'_> {
             return whole;
         }
 
-        let mut splitter = Splitter { decision: self, offers: Vec::new() };
+        let storage_function = query.node().storage_function();
+        let mut splitter = Splitter { decision: self, offers: Vec::new(), storage_function };
         let split = splitter.split(query, engine.is_none());
         let offers = splitter.offers;
         if offers.is_empty() {
             return whole;
         }
-        let partial = custom_path::plan_with(offers, || request.plan_variant(split)).answering_for(ordinary);
+        let partial = custom_path::plan_with(offers, || request.scrolling(scrolls).plan_variant(split))
+            .answering_for(ordinary);
         let is_best =
             self.mode != Mode::Auto || cost::postgres(partial) < cost::postgres(whole.unwrap_or(ordinary));
         let (losers, why) = match is_best {

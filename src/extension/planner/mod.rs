@@ -96,6 +96,7 @@ fn decide(
         mode,
         switch: hints.switch.unwrap_or_else(settings::switch_mode),
         purpose,
+        is_insisted_on: hints.mode.is_some() || mode == Mode::Require,
         verdicts: Vec::new(),
     };
     // Folding the constants of a part can fail where PostgreSQL never looks at that part.

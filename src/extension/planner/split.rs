@@ -10,11 +10,12 @@ use pgrx::pg_sys::{
     self, CmdType, FromExpr, JoinExpr, JoinType, NodeTag, RTEKind, RangeTblEntry, RangeTblRef, SubLink, Var,
 };
 
-use super::decision::Decision;
+use super::decision::{Decision, Verdict};
 use crate::pg::custom_path::Offer;
+use crate::pg::datum::SqlType;
 use crate::pg::node::{Node, Ptr, Query};
-use crate::pg::rewrite;
 use crate::pg::version::without_join_columns;
+use crate::pg::{Oid, catalog, rewrite};
 use crate::translate::usage::{Wanted, usage};
 
 /// No more fragments are weighed than this, nor in a FROM clause with more items or conditions, which bounds
@@ -24,6 +25,8 @@ const MAX_CANDIDATES: usize = 64;
 pub struct Splitter<'a, 'b> {
     pub decision: &'a mut Decision<'b>,
     pub offers: Vec<(u64, Offer)>,
+    /// A function in the statement that must see values as the heap has them, which no fragment can give.
+    pub storage_function: Option<Oid>,
 }
 
 /// Range table indexes.
@@ -107,18 +110,50 @@ fn as_query(node: Ptr<Node>) -> Ptr<Query> {
     node.cast().expect("a query stays one")
 }
 
-/// A query of `targets` over some of the rows of `query`, with those of its WITH queries that can run twice.
+/// A query of `targets` over some of the rows of `query`, with those of its WITH queries that can move into it.
+///
+/// A WITH query that is also read elsewhere would run twice, so it must give the same rows every time.
 fn part_of(
     query: Ptr<Query>,
     targets: Vec<Ptr<pg_sys::TargetEntry>>,
     rtable: Vec<Ptr<RangeTblEntry>>,
     from: Ptr<FromExpr>,
 ) -> Ptr<Query> {
-    let repeatable =
-        query.cteList().into_iter().filter(|cte| !cte.cterecursive && !cte.ctequery().node().is_volatile());
-    without_unread_ctes(
-        rewrite::select(targets, rtable, from).with_privileges_of(query).with_ctes(repeatable.collect()),
-    )
+    let part = rewrite::select(targets, rtable, from).with_privileges_of(query);
+    let part = without_unread_ctes(part.with_ctes(query.cteList()));
+    let can_move = |cte: &Ptr<pg_sys::CommonTableExpr>| {
+        !cte.cterecursive
+            && !cte.ctequery().node().is_volatile()
+            && (readers(part, *cte) == readers(query, *cte) || is_determined(cte.ctequery()))
+    };
+    without_unread_ctes(part.with_ctes(part.cteList().into_iter().filter(can_move).collect()))
+}
+
+fn readers(query: Ptr<Query>, cte: Ptr<pg_sys::CommonTableExpr>) -> usize {
+    let mut count = 0;
+    query.node().contains(&mut |node| {
+        let entries = node.cast::<Query>().into_iter().flat_map(|inner| inner.rtable());
+        count += entries.filter(|entry| entry.ctename() == cte.ctename()).count();
+        false
+    });
+    count
+}
+
+/// Whether a query only filters, joins and computes, so that it never chooses among ties or among equal values.
+fn is_determined(query: Ptr<Query>) -> bool {
+    let is_plain = |entry: &Ptr<RangeTblEntry>| {
+        matches!(entry.rtekind, RTEKind::RTE_RELATION | RTEKind::RTE_SUBQUERY | RTEKind::RTE_JOIN)
+    };
+    let chooses = |inner: Ptr<Query>| {
+        inner.is_grouped()
+            || inner.hasWindowFuncs
+            || inner.hasSubLinks
+            || !inner.distinctClause().is_empty()
+            || inner.limitCount().or(inner.limitOffset()).is_some()
+            || inner.setOperations().is_some()
+            || !inner.rtable().iter().all(is_plain)
+    };
+    !query.node().contains(&mut |node| node.cast().is_some_and(chooses))
 }
 
 fn without_unread_ctes(query: Ptr<Query>) -> Ptr<Query> {
@@ -192,6 +227,15 @@ impl Splitter<'_, '_> {
     /// The entry that stands for `query`, if the engine is to run it.
     fn fence(&mut self, name: String, query: Ptr<Query>) -> Option<Ptr<RangeTblEntry>> {
         (self.decision.verdicts.len() < MAX_CANDIDATES && is_self_contained(query)).then_some(())?;
+        let is_variable = |entry: &Ptr<pg_sys::TargetEntry>| SqlType::of(entry.expr().ty()).is_varlena();
+        if let Some(function) = self.storage_function.filter(|_| query.outputs().iter().any(is_variable)) {
+            let reason = format!(
+                "{} looks at how a value is stored in the heap",
+                catalog::plain_function_name(function)
+            );
+            self.decision.verdicts.push(Verdict::on(name, reason));
+            return None;
+        }
         let (offer, marker) = (self.decision.weigh(name, query, None)?, crate::copies::random_id());
         self.offers.push((marker, offer));
         Some(rewrite::fenced_entry(query, marker))

@@ -9,6 +9,7 @@ use offload_plan::physical::{Op, Query};
 use offload_plan::{ColumnId, Expr, HostOrder, Result, Source, TableRef};
 use pgrx::pg_sys::PlannedStmt;
 
+use super::cost;
 use crate::copies::Copy;
 use crate::pg::error::check_interrupts;
 use crate::pg::node::{Node, Ptr};
@@ -35,6 +36,8 @@ struct Table {
     relation: Option<Opened>,
     heaps: Vec<Heap>,
     function_rows: f64,
+    /// In nanoseconds.
+    function_time: f64,
 }
 
 pub struct TableStatistics(Vec<Table>);
@@ -72,13 +75,18 @@ impl TableStatistics {
                     .filter_map(|member| Opened::locked((*member).into()))
                     .map(Heap::new)
                     .collect();
-                Table { relation: Opened::locked(table.oid.into()), heaps, function_rows: 0.0 }
+                Table {
+                    relation: Opened::locked(table.oid.into()),
+                    heaps,
+                    function_rows: 0.0,
+                    function_time: 0.0,
+                }
             }
             Source::Statement(node) => {
-                let function_rows = nodes[*node]
-                    .cast::<PlannedStmt>()
-                    .map_or(1.0, |statement| statement.planTree().plan_rows);
-                Table { relation: None, heaps: Vec::new(), function_rows }
+                let statement = nodes[*node].cast::<PlannedStmt>().expect("a function is run by a statement");
+                let (function_rows, function_time) =
+                    (statement.planTree().plan_rows, cost::postgres(statement));
+                Table { relation: None, heaps: Vec::new(), function_rows, function_time }
             }
         };
         Self(tables.iter().map(table).collect())
@@ -86,6 +94,11 @@ impl TableStatistics {
 
     fn heaps(&self) -> impl Iterator<Item = &Heap> {
         self.0.iter().flat_map(|table| &table.heaps)
+    }
+
+    /// The time that PostgreSQL takes to run the functions in FROM, with no condition to narrow them.
+    pub fn function_time(&self) -> f64 {
+        self.0.iter().map(|table| table.function_time).sum()
     }
 
     pub fn has_user_table(&self) -> bool {

@@ -22,7 +22,7 @@ use crate::pg::datum::SqlType;
 use crate::pg::error::{Code, Report, catching_panics};
 use crate::pg::executor::{Executor, Nested, Output};
 use crate::pg::explain::Explain;
-use crate::pg::{catalog, process};
+use crate::pg::process;
 use crate::settings;
 use crate::shared::shared;
 use explain::Figures;
@@ -35,8 +35,7 @@ pub struct Fragment {
     pub query: Arc<Query>,
     pub params: Vec<Parameter>,
     pub calls: Vec<HostCall>,
-    /// The functions that the engine stands in for. The user needs the right to call them all the same.
-    pub functions: Vec<u32>,
+
     /// Whether falling back for any cause but the data is an error.
     pub is_required: bool,
     /// Whether the engine can meet a data error that PostgreSQL would avoid. Only a fallback makes up for
@@ -98,7 +97,7 @@ struct OffloadScan {
 
 pub fn begin(executor: Executor, private: Private, explain_only: bool) -> Box<dyn Scan> {
     let fragment: Fragment = postcard::from_bytes(&private.bytes).expect("the plan is this library's");
-    fragment.functions.iter().for_each(|function| catalog::check_may_execute((*function).into()));
+    executor.check_start(private.fallback);
     Box::new(OffloadScan {
         relations: (!explain_only).then(|| Relations::open(executor, &fragment.query.tables)),
         output: Output::new(executor),

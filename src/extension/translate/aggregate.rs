@@ -85,6 +85,28 @@ fn builtin(function: u32, fraction: Option<f64>) -> Option<Builtin> {
     })
 }
 
+/// Whether the order that a call gives its rows can show in its result, or in an error.
+fn heeds_order(call: &Call, builtin: Builtin) -> bool {
+    let Some(written) = call.written else { return false };
+    let is_ordered = !written.aggorder().is_empty();
+    let is_computed =
+        |entry: &Ptr<sys::TargetEntry>| entry.resjunk && entry.expr().cast::<sys::Var>().is_none();
+    let class = SqlType::of(call.result).class;
+    written.args().iter().any(is_computed)
+        || match builtin {
+            // DISTINCT sorts too.
+            Builtin::Sum | Builtin::Average => {
+                class == Class::Float && (is_ordered || !written.aggdistinct().is_empty())
+            }
+            // Of 1.0 and 1.00, the last one wins.
+            Builtin::Extreme(_) => is_ordered && class != Class::Integer,
+            Builtin::Count | Builtin::Variance(..) | Builtin::Listed(_) => false,
+        }
+}
+
+/// PostgreSQL keeps all digits of the squares in a variance, and a product has at most 16,383 after the point.
+const MAX_SCALE_OF_SQUARED: i64 = 8000;
+
 type Aggregates = Vec<(ColumnId, Aggregate)>;
 
 impl Translator<'_> {
@@ -116,7 +138,6 @@ impl Translator<'_> {
 
     /// The value of a call, in terms of the aggregates that it adds to `into`.
     pub(super) fn aggregate_value(&mut self, call: &Call, into: &mut Aggregates) -> Expr {
-        self.functions.insert(call.function.to_u32());
         let direct = call.written.and_then(|written| written.aggdirectargs().first()?.cast::<Const>());
         let fraction = direct.and_then(|direct| {
             if let Value::Float(value @ 0.0..=1.0) = direct.value() { Some(value) } else { None }
@@ -130,11 +151,9 @@ impl Translator<'_> {
             Some(Builtin::Sum | Builtin::Average) if distinct.is_some() && is_interval => {
                 return self.listed(call, None, into);
             }
-            None => return self.listed(call, None, into),
-            Some(builtin) => builtin,
+            Some(builtin) if !heeds_order(call, builtin) => builtin,
+            _ => return self.listed(call, None, into),
         };
-
-        // Order makes no difference to the rest, but for the last digits of a float.
         let (ty, value) = (SqlType::of(call.result).ty, call.args.first().map(|arg| self.operand(*arg)));
         let distinct = distinct.filter(|_| !matches!(builtin, Builtin::Extreme(_)));
         let mut arg = match (&value, distinct) {
@@ -181,10 +200,16 @@ impl Translator<'_> {
             }
             Builtin::Average => sum(self, arg).arith(Arith::Divide, count.cast(ty)),
             Builtin::Variance(is_sample, is_root) => {
+                let is_integral = arg.ty != Type::Numeric;
                 let value = arg.cast(ty);
                 let (total, squares) =
                     (sum(self, value.clone()), sum(self, value.clone().arith(Arith::Multiply, value)));
-                let variance = variance(count.cast(ty), total, squares, is_sample);
+                let scale = Expr::call(Func::Variant, vec![total.clone()], Type::Int8);
+                let mut variance = variance(count.cast(ty), total, squares, is_sample);
+                if !is_integral {
+                    variance = variance
+                        .only_if(self.unless(scale.compare(Compare::Gt, Expr::bigint(MAX_SCALE_OF_SQUARED))));
+                }
                 if is_root { Expr::call(Func::Sqrt, vec![variance], ty) } else { variance }
             }
             Builtin::Extreme(op) => {

@@ -74,11 +74,10 @@ impl Translator<'_> {
     }
 
     /// An expression that the engine holds equal exactly where SQL holds the values of `value` equal.
-    /// `is_aligned` says that char(n) values are all padded to one length.
-    fn equality_form(&mut self, value: Operand, collation: Oid, is_aligned: bool) -> Expr {
+    fn equality_form(&mut self, value: Operand, collation: Oid) -> Expr {
         let is_hosted = has_host_equality(value.sql, collation);
         let expr = match value.sql.class {
-            Class::Padded if !is_aligned || is_hosted => trimmed(value.expr),
+            Class::Padded => trimmed(value.expr),
             Class::Interval => span(value.expr),
             _ => value.expr,
         };
@@ -125,8 +124,8 @@ impl Translator<'_> {
         let is_equality = matches!(op, Compare::Eq | Compare::Ne);
         let order =
             self.order_of(a.sql, collation).filter(|_| !is_equality && a.sql.class != Class::Interval);
-        let is_aligned = is_equality && a.typmod >= 0 && a.typmod == b.typmod;
-        let operands = [a, b].map(|operand| self.equality_form(operand, collation, is_aligned));
+
+        let operands = [a, b].map(|operand| self.equality_form(operand, collation));
         (Func::Compare(op, Collation { padded: false, ..order.unwrap_or(Collation::BYTES) }), operands.into())
     }
 
@@ -157,7 +156,6 @@ impl Translator<'_> {
         let (op, args) =
             direct.or_else(|| self.as_instants(call.opno, args).filter(|_| kind == NodeTag::T_OpExpr))?;
         (kind == NodeTag::T_OpExpr || op == Compare::Eq).then_some(())?;
-        self.functions.insert(catalog::operator_function(call.opno).to_u32());
         let [a, b] = args.map(|arg| self.operand(arg));
         let first = (kind == NodeTag::T_NullIfExpr).then(|| self.duplicate(&a).expr);
         let (func, operands) = self.compare(op, a, b, collation);
@@ -174,7 +172,7 @@ impl Translator<'_> {
             self.decline_order("group", value.sql.oid.into());
             return value.expr.clone();
         }
-        self.equality_form(value.clone(), value.collation, value.typmod >= 0)
+        self.equality_form(value.clone(), value.collation)
     }
 
     /// A key that brings equal values together.
@@ -195,6 +193,12 @@ impl Translator<'_> {
     /// `x op ANY (array)` and `x op ALL (array)`.
     pub(super) fn quantified(&mut self, test: Ptr<ScalarArrayOpExpr>) -> Option<Expr> {
         let [left, array] = test.args()[..] else { return None };
+        // An array that is a key of the grouping is null in some sets, whatever its elements are.
+        self.level()
+            .grouping
+            .as_ref()
+            .is_none_or(|grouping| grouping.value_of(array).is_none())
+            .then_some(())?;
         let (sql, element, collation) =
             (SqlType::of(left.ty()), SqlType::of(catalog::element_type(array.ty())?), test.inputcollid);
         let listed = array.cast::<ArrayExpr>().filter(|array| !array.multidims).map(|array| array.elements());
@@ -237,7 +241,6 @@ impl Translator<'_> {
                 );
             }
         };
-        self.functions.insert(catalog::operator_function(test.opno).to_u32());
         Some(if test.useOr { found } else { found.negated() })
     }
 
@@ -252,10 +255,14 @@ impl Translator<'_> {
         let like =
             op.is_none().then(|| super::functions::like(function.to_u32(), test.inputcollid)).flatten();
         (op.is_some() || like.is_some()).then_some(())?;
-        self.functions.insert(function.to_u32());
         let left = self.operand(left);
+        // PostgreSQL evaluates all operands before it compares any.
+        let mut evaluated = if elements.is_empty() { vec![left.expr.clone()] } else { Vec::new() };
         let term = |element: Ptr<Node>| {
             let (a, b) = (self.duplicate(&left), self.operand(element));
+            if b.expr.can_fail() {
+                evaluated.push(self.duplicate(&b).expr);
+            }
             match (op, &like) {
                 (_, Some((like, true))) => Expr::test(like.clone(), vec![a.expr, b.expr]),
                 (_, Some((like, false))) => Expr::test(like.clone(), vec![a.expr, b.expr]).negated(),
@@ -267,6 +274,6 @@ impl Translator<'_> {
             }
         };
         let terms = elements.into_iter().map(term).collect();
-        Some(if test.useOr { Expr::any(terms) } else { Expr::all(terms) })
+        Some(if test.useOr { Expr::any(terms) } else { Expr::all(terms) }.after(evaluated))
     }
 }

@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 
 use offload_plan::logical::Plan;
 use offload_plan::{ColumnId, ColumnSet, Expr, JoinKind, Source, TableRef, Type};
-use pgrx::pg_sys::{FromExpr, JoinExpr, JoinType, RTEKind, RangeTblEntry, RangeTblRef, Var};
+use pgrx::pg_sys::{CTEMaterialize, FromExpr, JoinExpr, JoinType, RTEKind, RangeTblEntry, RangeTblRef, Var};
 
 use super::Translator;
 use super::expr::Operand;
@@ -20,6 +20,18 @@ fn name_of(entry: Ptr<RangeTblEntry>, attnum: i16) -> String {
     let (alias, names) = (entry.eref(), entry.eref().colnames());
     let column = names.get(attnum as usize - 1).map(|name| name.sval().to_string_lossy().into_owned());
     format!("{}.{}", alias.aliasname().to_string_lossy(), column.unwrap_or_default())
+}
+
+/// Whether two runs of a plan can differ, because it looks at an order that may have ties.
+fn makes_choices(plan: &Plan) -> bool {
+    let mut found = false;
+    plan.visit(&mut |node| {
+        found |= match node {
+            Plan::Group { aggregates, .. } => aggregates.iter().any(|(_, call)| call.is_listed()),
+            _ => matches!(node, Plan::Limit { .. } | Plan::Window { .. }),
+        };
+    });
+    found
 }
 
 impl Translator<'_> {
@@ -50,7 +62,12 @@ impl Translator<'_> {
             JoinType::JOIN_LEFT => (JoinKind::Left, left, right),
             JoinType::JOIN_RIGHT => (JoinKind::Left, right, left),
             JoinType::JOIN_FULL => (JoinKind::Full, left, right),
-            _ => return self.filter(left.join(JoinKind::Inner, right, Vec::new()), join.quals()),
+            kind => {
+                if kind != JoinType::JOIN_INNER {
+                    self.decline("it has a kind of join that the engine does not know");
+                }
+                return self.filter(left.join(JoinKind::Inner, right, Vec::new()), join.quals());
+            }
         };
         let Condition { mut plain, subqueries, mut dependent } =
             join.quals().map(|condition| self.condition(condition)).unwrap_or_default();
@@ -97,7 +114,7 @@ impl Translator<'_> {
                 (if entry.security_barrier { plan.barrier() } else { plan }, output)
             }
             RTEKind::RTE_CTE if !entry.self_reference => self.with_query(entry, used),
-            RTEKind::RTE_VALUES => self.values(entry, &used),
+            RTEKind::RTE_VALUES => self.values(entry, used),
             RTEKind::RTE_FUNCTION
                 if entry.functions().into_iter().all(|call| self.is_invariant(call)) && row.is_none() =>
             {
@@ -155,6 +172,9 @@ impl Translator<'_> {
             all.iter().zip(1..).map(|(column, number)| rewrite::target(*column, number, 0)).collect();
         let query =
             rewrite::select(targets, vec![entry], rewrite::from(vec![rewrite::reference(1)], Vec::new()));
+        if query.node().is_volatile() {
+            self.decline_volatile(query.node());
+        }
         self.out.nodes.push(self.context.request.plan_part(query, false).node());
         let columns =
             used.iter().map(|attnum| (*attnum, Operand::type_of(all[*attnum as usize - 1]))).collect();
@@ -230,15 +250,21 @@ impl Translator<'_> {
         };
         if !self.levels[owner].shared.contains_key(name) {
             let is_shared = definition.cterefcount > 1;
-            let wanted = if is_shared { Wanted::All } else { Wanted::Only(used.clone()) };
+            let is_materialized = match definition.ctematerialized {
+                CTEMaterialize::CTEMaterializeDefault => is_shared,
+                choice => choice == CTEMaterialize::CTEMaterializeAlways,
+            };
+            let wanted = if is_shared || is_materialized { Wanted::All } else { Wanted::Only(used.clone()) };
             // It is written as a subquery of the query that defines it.
             let inner = self.levels.split_off(owner + 1);
-            let (plan, output) = self.select(definition.ctequery(), &wanted);
+            let selected = self.select(definition.ctequery(), &wanted);
+            let (plan, output) = if is_materialized { self.fully_evaluated(selected) } else { selected };
             self.levels.extend(inner);
             if !is_shared || !plan.outer_columns().is_empty() {
-                let is_fenced =
-                    definition.ctematerialized == pgrx::pg_sys::CTEMaterialize::CTEMaterializeAlways;
-                return (if is_fenced || is_shared { plan.barrier() } else { plan }, output);
+                if is_shared && is_materialized && makes_choices(&plan) {
+                    self.decline("a WITH query that is read twice depends on an outer row, and on the order of its own");
+                }
+                return (if is_materialized || is_shared { plan.barrier() } else { plan }, output);
             }
             self.out.query.shared.push(plan);
             self.levels[owner].shared.insert(name.into(), (self.out.query.shared.len() - 1, output));

@@ -258,12 +258,10 @@ impl Translator<'_> {
         self.out.is_speculative |=
             HAS_INFINITE_INTERVALS && matches!(operation, Operation::Plain(Func::Elapsed));
         let Operation::Covering(at, values, _) = operation else {
-            self.functions.insert(function);
             return Some(operation.apply(&nodes.iter().map(|node| self.expr(*node)).collect::<Vec<_>>(), ty));
         };
         // As a parameter it is computed once, and a scan can compare with it.
         (!self.is_invariant(nodes[at])).then_some(())?;
-        self.functions.insert(function);
         let (args, mut nodes) =
             (nodes.iter().map(|node| self.expr(*node)).collect::<Vec<_>>(), nodes.to_vec());
         let value = self.duplicate(&Operand {
@@ -287,7 +285,6 @@ impl Translator<'_> {
             _ => return None,
         };
         like(plain, collation)?;
-        self.functions.insert(function);
         let lower = |node: &Ptr<Node>| {
             let lowered = rewrite::call(sys::F_LOWER_TEXT, &[*node], sys::TEXTOID, collation);
             if node.cast::<Const>().is_some() { self.prepare(lowered) } else { lowered }

@@ -2,15 +2,19 @@
 
 use offload_plan::logical::Plan;
 use offload_plan::{
-    Aggregate, AggregateFunc, Arith, Collation, ColumnId, Compare, Expr, Func, JoinKind, Type, Value,
+    Aggregate, AggregateFunc, Arith, Collation, ColumnId, Compare, Expr, Func, JoinKind, Listed, Type, Value,
 };
-use pgrx::pg_sys::{Const, GroupingFunc, SortGroupClause, Var};
+use pgrx::pg_sys::{Const, GroupingFunc, RELKIND_PARTITIONED_TABLE, RTEKind, SortGroupClause, Var};
 
 use super::expr::Operand;
 use super::sublink::attach;
 use super::{Pending, Translator};
 use crate::pg::node::{Node, Ptr, Query};
-use crate::pg::rewrite;
+use crate::pg::relation::family;
+use crate::pg::{catalog, rewrite};
+
+/// The modifier of char(n) is n plus this.
+const HEADER_IN_TYPMOD: i32 = 4;
 
 /// A grouping that is being put together.
 #[derive(Default)]
@@ -21,20 +25,35 @@ pub struct Grouping {
     pub pending: Vec<Pending>,
     /// For each key of GROUP BY: its reference, its expression, and its value for a group.
     grouped: Vec<(u32, Ptr<Node>, Expr)>,
-    /// Whether a primary key among the keys lets the query use other columns of its table.
-    has_dependent_columns: bool,
+
     /// The column that numbers a group's set, and the references of each set's keys.
     sets: Option<(ColumnId, Vec<Vec<u32>>)>,
 }
 
 impl Grouping {
-    /// The value of `node` for a group, if it is one of the expressions of GROUP BY. A constant never is.
+    /// The value of `node` for a group, if it is one of the expressions of GROUP BY. A constant never is,
+    /// and neither is a call that the translator has made up.
     pub fn value_of(&self, node: Ptr<Node>) -> Option<Expr> {
+        (!rewrite::is_invented(node)).then_some(())?;
         let found = self
             .grouped
             .iter()
             .find(|(_, grouped, _)| grouped.equals(node) && node.cast::<Const>().is_none());
         found.map(|(.., value)| value.clone())
+    }
+
+    /// Whether all rows of a group have one and the same row of the table that `var` is a column of.
+    fn determines(&self, query: Ptr<Query>, var: Ptr<Var>) -> bool {
+        let entry = query.rtable()[var.varno as usize - 1];
+        let is_in_all_sets =
+            |key: &u32| self.sets.iter().flat_map(|(_, sets)| sets).all(|set| set.contains(key));
+        let keys = self.grouped.iter().filter(|(key, ..)| is_in_all_sets(key)).map(|(_, node, _)| *node);
+        // A child of plain inheritance can repeat its parent's key.
+        entry.rtekind == RTEKind::RTE_RELATION
+            && catalog::has_primary_key(keys.collect(), entry.relid, var.varno)
+            && (!entry.inh
+                || entry.relkind as u8 == RELKIND_PARTITIONED_TABLE
+                || family(entry.relid, false).len() == 1)
     }
 
     /// The value for a group of the entry of the select list with this reference, if it is a key.
@@ -54,7 +73,7 @@ impl Translator<'_> {
     pub(super) fn start_grouping(&mut self, query: Ptr<Query>) -> Grouping {
         let sets = (!query.groupingSets().is_empty())
             .then(|| (self.new_column("grouping_set", Type::Int4), rewrite::grouping_sets(query)));
-        Grouping { has_dependent_columns: !query.constraintDeps.is_null(), sets, ..Grouping::default() }
+        Grouping { sets, ..Grouping::default() }
     }
 
     pub(super) fn add_aggregate(
@@ -72,7 +91,7 @@ impl Translator<'_> {
         self.column(id)
     }
 
-    /// One of the values that `expr` has in a group.
+    /// One of the values that `expr` has in a group. Precondition: they are all equal.
     fn any_value(&mut self, grouping: &mut Grouping, expr: Expr) -> Expr {
         let (name, ty) = (self.name_of(&expr), expr.ty);
         self.add_aggregate(
@@ -90,8 +109,15 @@ impl Translator<'_> {
         value: &Operand,
         clause: Ptr<SortGroupClause>,
     ) -> Expr {
-        let (key, reference) = (self.group_key(value, clause), clause.tleSortGroupRef);
+        let (mut key, reference) = (self.group_key(value, clause), clause.tleSortGroupRef);
         let id = self.new_column(self.name_of(&value.expr), key.ty);
+        // Values that are all padded to one length need no trimming. The executor checks that they are.
+        if let (Some((Func::TrimBlanks, _)), Ok(length), Some(charset)) =
+            (key.as_call(), usize::try_from(value.typmod - HEADER_IN_TYPMOD), catalog::charset())
+        {
+            key = value.expr.clone();
+            self.out.query.columns[id.0 as usize].padded_to = Some((length, charset));
+        }
         let mut shown = self.column(id);
         if key != value.expr {
             shown = self.any_value(grouping, value.expr.clone());
@@ -114,10 +140,21 @@ impl Translator<'_> {
             .iter()
             .find(|(_, node, _)| node.cast().is_some_and(is_same))
             .map(|(.., key)| key.clone());
-        if key.is_none() && !grouping.has_dependent_columns {
-            self.decline("an expression of its GROUP BY is written differently elsewhere");
-        }
-        let grouped = key.unwrap_or_else(|| self.any_value(&mut grouping, value));
+        let grouped = match key {
+            Some(key) => key,
+            None if grouping.determines(self.levels[level].query, var) => {
+                self.any_value(&mut grouping, value)
+            }
+            // Like PostgreSQL, take all such columns from one row of the group.
+            None => {
+                if grouping.sets.is_some() {
+                    self.decline("an expression of its grouping sets is written differently elsewhere");
+                }
+                let (name, first) = (self.name_of(&value), AggregateFunc::Listed(Listed::First));
+                let call = Aggregate::new(first, Expr::boolean(true), value.ty);
+                self.add_aggregate(&mut grouping.aggregates, &name, Aggregate { listed: vec![value], ..call })
+            }
+        };
         self.levels[level].grouping = Some(grouping);
         grouped
     }
@@ -188,6 +225,7 @@ impl Translator<'_> {
             Expr::any(vec![self.column(present), set_is(self.column(set), &sets, Vec::is_empty)]);
         let repeated =
             numbers.join(JoinKind::Left, rows.map(vec![(present, Expr::boolean(true))]), Vec::new());
-        repeated.filter(vec![counts_anyway]).group(keys, aggregates).map(counts)
+        // PostgreSQL tests the groups of all sets, where a condition on a key would test the rows.
+        repeated.filter(vec![counts_anyway]).group(keys, aggregates).map(counts).barrier()
     }
 }

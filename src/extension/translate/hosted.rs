@@ -7,6 +7,7 @@ use super::Translator;
 use super::expr::Operand;
 use crate::pg::datum::SqlType;
 use crate::pg::node::{Node, Ptr};
+use crate::pg::version::is_self_sufficient;
 use crate::pg::{catalog, rewrite};
 use crate::scan::{HostCall, Parameter};
 
@@ -34,9 +35,9 @@ fn is_engine_value(node: Ptr<Node>) -> bool {
 
 /// The name of an expression in EXPLAIN.
 fn name_of(node: Ptr<Node>) -> String {
-    let function = node.cast::<sys::FuncExpr>().map(|call| call.funcid);
-    let function = function.or(node.cast::<sys::OpExpr>().map(|call| catalog::operator_function(call.opno)));
-    function.map_or_else(|| format!("{:?}", node.type_)[2..].to_lowercase(), catalog::plain_function_name)
+    node.function()
+        .filter(|_| node.type_ != NodeTag::T_ScalarArrayOpExpr)
+        .map_or_else(|| format!("{:?}", node.type_)[2..].to_lowercase(), catalog::plain_function_name)
 }
 
 impl Translator<'_> {
@@ -49,8 +50,29 @@ impl Translator<'_> {
         !node.contains(varies) && case_operand_in(node).is_none()
     }
 
-    /// The place of a node among those that the scan keeps.
+    /// The place of a node among those that the scan keeps for PostgreSQL to evaluate.
+    ///
+    /// Precondition: its value depends only on its arguments' values, since it is computed once for each
+    /// combination of them, at any time, and on the engine's copies.
     pub(super) fn keep(&mut self, node: Ptr<Node>) -> usize {
+        if node.is_volatile() {
+            self.decline_volatile(node);
+        }
+        if let Some(function) = node.storage_function() {
+            self.decline(format!(
+                "{} looks at how a value is stored in the heap",
+                catalog::plain_function_name(function)
+            ));
+        }
+        node.contains(&mut |part| {
+            if !is_self_sufficient(part.type_) {
+                self.decline(format!(
+                    "it has an expression of the kind {:?}, which the engine does not know",
+                    part.type_
+                ));
+            }
+            false
+        });
         let nodes = &mut self.out.nodes;
         // Looking far back for a twin would take quadratic time.
         let twin = nodes.iter().enumerate().rev().take(64).find(|(_, known)| known.equals(node));
@@ -124,11 +146,6 @@ impl Translator<'_> {
         tested: Option<Ptr<Node>>,
         args: &mut Vec<(SqlType, Expr)>,
     ) -> Ptr<Node> {
-        if let Some(call) = node.cast::<sys::FuncExpr>()
-            && matches!(call.funcid.to_u32(), sys::F_PG_COLUMN_SIZE | sys::F_PG_COLUMN_COMPRESSION)
-        {
-            self.decline(format!("{} looks at how a value is stored in the heap", name_of(node)));
-        }
         use NodeTag::{T_CoerceViaIO, T_Const, T_FuncExpr, T_List, T_OpExpr, T_RelabelType};
         let is_certain = is_certain
             && matches!(node.type_, T_FuncExpr | T_OpExpr | T_CoerceViaIO | T_RelabelType | T_List);

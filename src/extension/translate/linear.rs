@@ -52,7 +52,9 @@ impl Translator<'_> {
         let (ty, initial) = (form[0].ty, Expr::constant(definition.initial.clone(), state.ty));
         form.insert(3, initial.clone().cast(ty));
         let present = args.iter().filter(|_| is_strict).map(|arg| arg.clone().is_null().negated());
-        let arg = Expr::all([listed.arg.clone()].into_iter().chain(present).collect());
+        // PostgreSQL evaluates every argument, even one that the step ignores.
+        let evaluated = args.iter().filter(|arg| arg.can_fail()).cloned().map(Expr::evaluated);
+        let arg = Expr::all([listed.arg.clone()].into_iter().chain(evaluated).chain(present).collect());
         let form = form
             .into_iter()
             .map(|part| if part.can_fail() { part.only_if(arg.clone()) } else { part })

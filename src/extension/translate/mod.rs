@@ -6,6 +6,7 @@
 
 mod aggregate;
 mod compare;
+mod evaluation;
 mod expr;
 mod from;
 mod functions;
@@ -19,15 +20,15 @@ mod sublink;
 pub mod usage;
 mod window;
 
-use std::collections::{BTreeSet, HashMap, HashSet};
+use std::collections::{HashMap, HashSet};
 use std::ffi::CString;
 
 use offload_plan::logical::{self, Plan};
 use offload_plan::{ColumnId, Expr, JoinKind, Type};
 
-use crate::pg::Oid;
 use crate::pg::node::{Node, Ptr, Query};
 use crate::pg::planning::Request;
+use crate::pg::{Oid, catalog};
 use crate::scan::{HostCall, Parameter};
 use grouping::Grouping;
 use usage::Wanted;
@@ -59,7 +60,7 @@ pub struct Translation {
     pub nodes: Vec<Ptr<Node>>,
     pub params: Vec<Parameter>,
     pub calls: Vec<HostCall>,
-    pub functions: Vec<u32>,
+
     /// Whether the engine may meet an error on rows for which PostgreSQL evaluates nothing.
     pub is_speculative: bool,
 }
@@ -84,7 +85,7 @@ struct Level {
 struct Translator<'a> {
     context: &'a Context<'a>,
     out: Translation,
-    functions: BTreeSet<u32>,
+
     reasons: Vec<String>,
     /// Outermost first.
     levels: Vec<Level>,
@@ -102,7 +103,7 @@ pub fn translate(context: &Context, query: Ptr<Query>) -> Result<Translation, Ve
     let mut translator = Translator {
         context,
         out: Translation::default(),
-        functions: BTreeSet::new(),
+
         reasons: Vec::new(),
         levels: Vec::new(),
         case_operand: None,
@@ -111,22 +112,15 @@ pub fn translate(context: &Context, query: Ptr<Query>) -> Result<Translation, Ve
         relations: 0,
         terms: 0,
     };
-    if query.node().is_volatile() {
-        let mut names = Vec::new();
-        query.node().contains(&mut |node| {
-            let call = node
-                .cast::<pgrx::pg_sys::FuncExpr>()
-                .filter(|call| crate::pg::catalog::is_volatile(call.funcid));
-            names.extend(call.map(|call| format!(" {}", crate::pg::catalog::function_name(call.funcid))));
-            false
-        });
-        names.extend(names.is_empty().then(String::new));
-        names.iter().for_each(|name| translator.decline(format!("it calls the volatile function{name}")));
+    if query.commandType == pgrx::pg_sys::CmdType::CMD_SELECT && query.node().is_volatile() {
+        translator.decline_volatile(query.node());
     }
     let (root, output) = translator.select(query, &Wanted::All);
-    let Translator { mut out, functions, reasons, .. } = translator;
+    let Translator { mut out, reasons, .. } = translator;
+    // The engine computes whole batches, and PostgreSQL no row past the limit.
+    out.is_speculative |= matches!(root, Plan::Limit { .. }) && root.can_fail();
     (out.query.root, out.query.output) = (root, output.into_iter().flatten().collect());
-    out.functions = functions.into_iter().collect();
+
     if reasons.is_empty() { Ok(out) } else { Err(reasons) }
 }
 
@@ -135,6 +129,16 @@ impl Translator<'_> {
         let reason = reason.into();
         if !self.reasons.contains(&reason) {
             self.reasons.push(reason);
+        }
+    }
+
+    fn decline_volatile(&mut self, node: Ptr<Node>) {
+        let functions = node.volatile_functions();
+        if functions.is_empty() {
+            self.decline("it has a volatile expression");
+        }
+        for function in functions {
+            self.decline(format!("it calls the volatile function {}", catalog::function_name(function)));
         }
     }
 

@@ -91,7 +91,8 @@ impl Translator<'_> {
             return self.join_tree(query.jointree().node(), &usage);
         };
         let index = leftmost(operation.node());
-        let (plan, output) = self.set_operation(operation, &usage.get(&index).cloned().unwrap_or_default());
+        let (plan, output) =
+            self.whole_set_operation(query, operation, &usage.get(&index).cloned().unwrap_or_default());
         self.define(index, output);
         plan
     }
@@ -143,10 +144,9 @@ impl Translator<'_> {
 
         // Aggregates are collected from every later clause before the grouping is put together.
         let having = query.havingQual().map(|condition| self.condition(condition));
-        let has_window = |node: Ptr<Node>| {
-            query.hasWindowFuncs && node.contains(&mut |part| part.cast::<pg_sys::WindowFunc>().is_some())
-        };
-        let (late, early): (Vec<_>, Vec<_>) = entries.into_iter().partition(|(_, node)| has_window(*node));
+
+        let (late, early): (Vec<_>, Vec<_>) =
+            entries.into_iter().partition(|(_, node)| node.has_window_function());
         let mut targets = Vec::new();
         let (early, early_subqueries) = self.with_own_subqueries(|this| this.targets(early, &mut targets));
         self.level().windows = (!late.is_empty()).then(|| self.define_windows(query, &targets));

@@ -13,7 +13,7 @@ use super::grouping::Grouping;
 use super::select::Selected;
 use super::usage::Wanted;
 use crate::pg::datum::SqlType;
-use crate::pg::node::{Node, Ptr};
+use crate::pg::node::{Node, Ptr, Query};
 use crate::pg::rewrite;
 
 /// A VALUES list with more rows than this must consist of constants.
@@ -44,7 +44,55 @@ fn operands(operation: Ptr<SetOperationStmt>) -> Vec<Ptr<Node>> {
     [chain[chain.len() - 1].larg()].into_iter().chain(chain.iter().rev().map(|link| link.rarg())).collect()
 }
 
+/// The shape of a tree of set operations, as far as it decides what PostgreSQL's planner may do with it.
+struct Shape {
+    has_except: bool,
+    only_appends: bool,
+    has_casts: bool,
+}
+
+impl Shape {
+    fn of(query: Ptr<Query>, top: Ptr<SetOperationStmt>) -> Self {
+        let mut shape = Self { has_except: false, only_appends: true, has_casts: false };
+        let (rtable, mut pending) = (query.rtable(), vec![top.node()]);
+        while let Some(node) = pending.pop() {
+            if let Some(operation) = node.cast::<SetOperationStmt>() {
+                shape.has_except |= operation.op == SetOperation::SETOP_EXCEPT;
+                shape.only_appends &= operation.op == SetOperation::SETOP_UNION && operation.all;
+                pending.extend([operation.larg(), operation.rarg()]);
+            } else {
+                let own = rtable[leftmost(node) as usize - 1].subquery().outputs();
+                shape.has_casts |=
+                    own.iter().zip(top.columns()).any(|(entry, (ty, ..))| entry.expr().ty() != ty);
+            }
+        }
+        shape
+    }
+}
+
 impl Translator<'_> {
+    /// The set operations of `query`, which are fenced off where PostgreSQL's planner does not look into them.
+    pub(super) fn whole_set_operation(
+        &mut self,
+        query: Ptr<Query>,
+        top: Ptr<SetOperationStmt>,
+        used: &BTreeSet<i16>,
+    ) -> Selected {
+        let shape = Shape::of(query, top);
+        if !shape.only_appends {
+            // A condition that tells equal values apart would drop rows that are to cancel others.
+            let (plan, output) = self.set_operation(top, used);
+            return (if shape.has_except || shape.has_casts { plan.barrier() } else { plan }, output);
+        }
+        let has_limit = query.limitCount().is_some() || query.limitOffset().is_some();
+        if !shape.has_casts && !has_limit && query.sortClause().is_empty() && query.cteList().is_empty() {
+            return self.set_operation(top, used);
+        }
+        let (plan, output) = self.set_operation(top, &(1..=top.columns().len() as i16).collect());
+        let unused = output.iter().zip(1..).map(|(id, attnum)| id.filter(|_| !used.contains(&attnum)));
+        (self.fully_evaluated((plan, unused.collect())).0, output)
+    }
+
     /// Each input comes with its value for each column.
     fn union(&mut self, inputs: Vec<(Plan, Vec<Expr>)>) -> (Plan, Vec<ColumnId>) {
         let ids: Vec<ColumnId> =
@@ -94,11 +142,7 @@ impl Translator<'_> {
         (plan, values)
     }
 
-    pub(super) fn set_operation(
-        &mut self,
-        operation: Ptr<SetOperationStmt>,
-        used: &BTreeSet<i16>,
-    ) -> Selected {
+    fn set_operation(&mut self, operation: Ptr<SetOperationStmt>, used: &BTreeSet<i16>) -> Selected {
         let types = operation.columns();
         let is_append = operation.op == SetOperation::SETOP_UNION && operation.all;
         let read: BTreeSet<i16> =
@@ -188,7 +232,19 @@ impl Translator<'_> {
         (self.group(plan, grouping).filter(conditions).map(shown), ids)
     }
 
-    pub(super) fn values(&mut self, entry: Ptr<RangeTblEntry>, used: &BTreeSet<i16>) -> Selected {
+    /// Of several rows, PostgreSQL computes every cell.
+    pub(super) fn values(&mut self, entry: Ptr<RangeTblEntry>, mut used: BTreeSet<i16>) -> Selected {
+        let rows = entry.values_lists();
+        if rows.len() == 1 {
+            return self.value_columns(entry, &used);
+        }
+        let cells = rows.into_iter().flat_map(|row| row.node().children().into_iter().zip(1..));
+        used.extend(cells.filter(|(cell, _)| cell.cast::<Const>().is_none()).map(|(_, attnum)| attnum));
+        let selected = self.value_columns(entry, &used);
+        self.fully_evaluated(selected)
+    }
+
+    fn value_columns(&mut self, entry: Ptr<RangeTblEntry>, used: &BTreeSet<i16>) -> Selected {
         let row = |row: Ptr<pgrx::pg_sys::List>| -> Vec<Ptr<Node>> {
             let cells = row.node().children();
             used.iter().map(|attnum| self.prepare(cells[*attnum as usize - 1])).collect()

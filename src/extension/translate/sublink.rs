@@ -39,6 +39,7 @@ fn is_plain_existence(query: Ptr<Query>) -> bool {
         matches!(limit.cast::<Const>().map(Ptr::value), Some(Value::Null | Value::Int(1..)))
     };
     !query.hasAggs
+        && !query.hasWindowFuncs
         && query.havingQual().is_none()
         && query.groupingSets().is_empty()
         && query.setOperations().is_none()
@@ -66,7 +67,7 @@ impl Translator<'_> {
             let expr = self.expr(term);
             let mut subqueries = std::mem::take(&mut self.level().pending);
             // PostgreSQL too may run a semi join or an anti join over all rows.
-            let is_mark = |expr: &Expr| matches!(&subqueries[..], [(kind, plan)] if kind.mark().is_some() && kind.mark() == expr.as_column() && !fails(plan));
+            let is_mark = |expr: &Expr| matches!(&subqueries[..], [(kind, plan)] if kind.mark().is_some() && kind.mark() == expr.as_column() && !plan.can_fail());
             if is_mark(&expr) || is_mark(&expr.clone().negated()) {
                 self.out.is_speculative = was_speculative;
             }
@@ -86,7 +87,7 @@ impl Translator<'_> {
     fn join_later(&mut self, kind: JoinKind, plan: Plan) {
         // The join evaluates the subquery for rows on which PostgreSQL might not.
         self.out.is_speculative |=
-            kind == JoinKind::Single || fails(&plan) || kind.test().is_some_and(Expr::can_fail);
+            kind == JoinKind::Single || plan.can_fail() || kind.test().is_some_and(Expr::can_fail);
         self.level().pending.push((kind, plan));
     }
 
@@ -101,7 +102,10 @@ impl Translator<'_> {
             true => self.select_with(query, &Wanted::NONE, |this, query, wanted| {
                 (this.rows(query, wanted), Vec::new())
             }),
-            false => self.select(query, &Wanted::NONE),
+            false => {
+                let selected = self.select(query, &Wanted::All);
+                self.fully_evaluated(selected)
+            }
         };
         if !plan.outer_columns().is_empty() {
             return self.mark(plan, Expr::boolean(true));
@@ -182,14 +186,4 @@ fn opposite(test: Expr) -> Expr {
         }
         _ => test.negated(),
     }
-}
-
-/// Whether some data makes the plan raise an error.
-fn fails(plan: &Plan) -> bool {
-    let mut fails = false;
-    plan.visit(&mut |node| {
-        fails |= matches!(node, Plan::Join { kind: JoinKind::Single, .. })
-            || node.exprs().into_iter().any(Expr::can_fail);
-    });
-    fails
 }

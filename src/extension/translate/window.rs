@@ -3,7 +3,7 @@
 use offload_plan::calendar::Interval;
 use offload_plan::logical::Plan;
 use offload_plan::window::{Bound, Exclusion, Frame, FrameUnit, Window, WindowFunc};
-use offload_plan::{Arith, Expr, Type, Value};
+use offload_plan::{Arith, Compare, Expr, JoinKind, Type, Value};
 use pgrx::pg_sys::{self as sys, Const, ParamKind, WindowClause};
 
 use super::aggregate::Call;
@@ -22,6 +22,8 @@ pub struct Windows {
     defined: Vec<(u32, Window)>,
     /// Subqueries in the arguments of calls.
     pending: Vec<Pending>,
+    /// The conditions that the frames' offsets are valid, which PostgreSQL checks even without rows.
+    checks: Vec<Expr>,
 }
 
 impl Windows {
@@ -36,7 +38,11 @@ impl Windows {
                 .position(|(partition, order)| (partition, order) == (&window.partition, &window.order))
         };
         self.defined.sort_by_key(|(_, window)| first_alike(window));
-        self.defined.into_iter().fold(attach(plan, self.pending), |plan, (_, window)| plan.window(window))
+        let mut plan = attach(plan, self.pending);
+        if !self.checks.is_empty() {
+            plan = plan.join(JoinKind::Inner, Plan::OneRow.filter(self.checks), Vec::new());
+        }
+        self.defined.into_iter().fold(plan, |plan, (_, window)| plan.window(window))
     }
 }
 
@@ -78,8 +84,27 @@ impl Translator<'_> {
             let frame = self.frame(clause, first);
             (clause.winref, Window { partition, order, frame, functions: Vec::new(), aggregates: Vec::new() })
         };
-        let defined = query.windowClause().into_iter().map(define).collect();
-        Windows { defined, pending: std::mem::take(&mut self.level().pending) }
+        let defined: Vec<(u32, Window)> = query.windowClause().into_iter().map(define).collect();
+        let frames =
+            defined.iter().map(|(_, window)| &window.frame).filter(|frame| frame.unit != FrameUnit::Range);
+        let checks = frames
+            .flat_map(|frame| [&frame.start, &frame.end])
+            .filter_map(|bound| self.offset_check(bound))
+            .collect();
+        let pending = std::mem::take(&mut self.level().pending);
+        if !pending.is_empty() {
+            self.decline(
+                "the offset of a window's frame has a subquery that is not a single independent value",
+            );
+        }
+        Windows { defined, pending, checks }
+    }
+
+    /// The condition that an offset in rows or groups is valid, unless that is known.
+    fn offset_check(&mut self, bound: &Bound) -> Option<Expr> {
+        let (Bound::Preceding(offset) | Bound::Following(offset)) = bound else { return None };
+        let is_invalid = offset.clone().compare(Compare::Lt, Expr::bigint(0)).or_else(Expr::boolean(true));
+        (!matches!(offset.as_const(), Some(Value::Int(0..)))).then(|| self.unless(is_invalid))
     }
 
     /// `order` is the first key, and whether it descends.
@@ -179,7 +204,6 @@ impl Translator<'_> {
         let (value, mut subqueries) =
             self.with_own_subqueries(|this| match builtin(call.winfnoid.to_u32()) {
                 Some(func) => {
-                    this.functions.insert(call.winfnoid.to_u32());
                     let id = this.new_column(catalog::plain_function_name(call.winfnoid), ty);
                     window.functions.push((
                         id,

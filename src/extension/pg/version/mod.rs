@@ -1,5 +1,6 @@
 //! All that differs between PostgreSQL 15, 16, 17 and 18. Query trees and plans are in `trees`.
 
+mod fields;
 mod trees;
 
 use std::ffi::{CStr, c_int};
@@ -7,10 +8,19 @@ use std::ffi::{CStr, c_int};
 use pgrx::pg_sys::{self, Oid};
 
 use super::error::server_functions;
+pub use fields::is_self_sufficient;
 pub use trees::*;
 
 pub const MAJOR: u32 = pg_sys::PG_VERSION_NUM / 10_000;
 pub const HAS_INFINITE_INTERVALS: bool = MAJOR >= 17;
+
+/// The functions that look at how a value is stored.
+pub const STORAGE_FUNCTIONS: &[(u32, &str)] = &[
+    (pg_sys::F_PG_COLUMN_SIZE, "pg_column_size"),
+    (pg_sys::F_PG_COLUMN_COMPRESSION, "pg_column_compression"),
+    #[cfg(not(any(feature = "pg15", feature = "pg16")))]
+    (pg_sys::F_PG_COLUMN_TOAST_CHUNK_ID, "pg_column_toast_chunk_id"),
+];
 
 /// Kinds of WAL record that change no tuple's visibility, by resource manager.
 pub const HARMLESS_RECORDS: [(u32, u8); 7] = {
@@ -74,18 +84,6 @@ pub fn owns_table(table: Oid) -> bool {
             _ => pg_sys::object_ownercheck(pg_sys::RelationRelationId, table, pg_sys::GetUserId()),
         }
     }
-}
-
-pub fn may_execute(function: Oid) -> bool {
-    // SAFETY: raises an error for an unknown OID.
-    let result = unsafe {
-        let (user, mode) = (pg_sys::GetUserId(), super::catalog::privilege(pg_sys::ACL_EXECUTE));
-        cfg_select! {
-            feature = "pg15" => pg_sys::pg_proc_aclcheck(function, user, mode),
-            _ => pg_sys::object_aclcheck(pg_sys::ProcedureRelationId, function, user, mode),
-        }
-    };
-    result == pg_sys::AclResult::ACLCHECK_OK
 }
 
 /// Whether VACUUM may remove rows that a snapshot still sees, which only a heap scan can notice.
