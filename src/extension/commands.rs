@@ -1,26 +1,29 @@
 //! `offload.load`, `unload`, `refresh` and `verify`. Each covers a table's partitions and children.
 
-use pgrx::pg_sys::{RELKIND_FOREIGN_TABLE, RELKIND_MATVIEW, RELKIND_RELATION, RELKIND_VIEW};
+use pgrx::pg_sys::{Datum, RELKIND_FOREIGN_TABLE, RELKIND_MATVIEW, RELKIND_RELATION, RELKIND_VIEW};
 
 use crate::copies::listing::{self, Columns};
 use crate::copies::propagate::{Pace, propagate};
 use crate::copies::removal::{self, Intent};
 use crate::copies::verify::Fault;
 use crate::copies::{self, obstacle};
-use crate::pg::catalog;
 use crate::pg::error::{Code, Report};
 use crate::pg::function::{Call, Void, prevent_if_read_only};
 use crate::pg::list::{List, Listing};
 use crate::pg::lock::lock_copy;
 use crate::pg::relation::{Opened, Relation, family};
 use crate::pg::wal;
+use crate::pg::{Oid, catalog};
 use crate::shared::shared;
 use crate::workers;
 
 /// Opens the table that a call names, which must be the user's own.
 fn own_table(call: &Call) -> Opened {
     shared();
-    let oid = call.table(0);
+    own(call.table(0))
+}
+
+fn own(oid: Oid) -> Opened {
     let unknown = || -> ! {
         Report::new(
             Code::ERRCODE_UNDEFINED_TABLE,
@@ -40,8 +43,7 @@ fn own_table(call: &Call) -> Opened {
 }
 
 fn list() -> List {
-    let missing =
-        || Report::new(Code::ERRCODE_UNDEFINED_TABLE, "the table offload.loaded is missing").raise();
+    let missing = || Report::new(Code::ERRCODE_UNDEFINED_TABLE, "the view offload.loaded is missing").raise();
     List::open().unwrap_or_else(missing)
 }
 
@@ -109,6 +111,23 @@ fn bring_up_to_date(table: Relation, verify: bool) -> Void {
     Void
 }
 
+fn report_dropped_columns(table: Relation, before: &Columns, after: &Columns) {
+    let names = |columns| listing::attributes(table, columns).into_iter().map(|column| column.name);
+    let kept: Vec<_> = names(after).collect();
+    let dropped: Vec<_> = names(before).filter(|name| !kept.contains(name)).collect();
+    if !dropped.is_empty() {
+        let shown: Vec<_> = dropped.iter().map(|name| name.to_string_lossy()).collect();
+        let all = catalog::load_call(table.oid(), Some(&[dropped.clone(), kept].concat()));
+        Report::plain(format!(
+            "table \"{}\" no longer has these columns loaded: {}",
+            table.name(),
+            shown.join(", ")
+        ))
+        .hint(format!("A load replaces the list of columns. To keep them, call {all}."))
+        .notice();
+    }
+}
+
 pub fn load(call: &Call) -> Void {
     let (table, columns) = (own_table(call), call.strings(1, "a column name"));
     check_loadable(*table);
@@ -119,10 +138,11 @@ pub fn load(call: &Call) -> Void {
     }
     lock_copy(table.oid(), true);
     let (list, listing) = (list(), Listing { table: table.oid(), columns, is_automatic: false });
-    if !list.rows().contains(&listing) {
+    let before = list.find(table.oid());
+    if before.as_ref() != Some(&listing) {
         prevent_if_read_only(c"offload.load()");
-        list.remove(table.oid());
-        list.insert(&listing);
+        list.put(&listing);
+        before.inspect(|before| report_dropped_columns(*table, &before.columns, &listing.columns));
     }
     if !crate::pg::process::is_standby() {
         table.invalidate_plans();
@@ -130,7 +150,34 @@ pub fn load(call: &Call) -> Void {
     bring_up_to_date(*table, true)
 }
 
-/// The check on rows that reach `offload.loaded` by SQL, as those of a dump do. It has their copies built.
+/// A table's label is being set by SQL, as in a restore. The worker makes the files follow.
+pub fn label_changed(table: Oid) {
+    lock_copy(table, true);
+    Opened::locked(table).inspect(|table| table.invalidate_plans());
+    removal::declare(Intent::Build);
+}
+
+/// The trigger that makes `offload.loaded` writable, as dumps of version 0.1.0 need it to be.
+pub fn write_listing(call: &Call) -> Datum {
+    let Some(change) = call.trigger() else {
+        Report::new(Code::ERRCODE_E_R_I_E_TRIGGER_PROTOCOL_VIOLATED, "this is the trigger of offload.loaded")
+            .raise()
+    };
+    shared();
+    let list = list();
+    for (listing, is_new) in [(change.old, false), (change.new, true)] {
+        let Some(listing) = listing else { continue };
+        let table = own(listing.table);
+        if !catalog::is_table(table.oid()) {
+            check_loadable(*table);
+        }
+        label_changed(table.oid());
+        if is_new { list.put(&listing) } else { list.remove(table.oid()) }
+    }
+    change.result
+}
+
+/// In version 0.1.0, the check on rows that reach `offload.loaded` by SQL. It has their copies built.
 pub fn notice_listing(_: &Call) -> bool {
     shared();
     removal::declare(Intent::Build);

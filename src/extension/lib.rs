@@ -29,6 +29,7 @@ pg::function::sql_functions! {
     offload_verify, pg_finfo_offload_verify => commands::verify;
     offload_why, pg_finfo_offload_why => planner::why;
     offload_notice_listing, pg_finfo_offload_notice_listing => commands::notice_listing;
+    offload_write_listing, pg_finfo_offload_write_listing => commands::write_listing;
     offload_advise, pg_finfo_offload_advise => workload::advice::advise;
     offload_reason_rows, pg_finfo_offload_reason_rows => workload::reasons::rows;
     offload_simulate, pg_finfo_offload_simulate => simulate::simulate;
@@ -48,8 +49,10 @@ fn start() {
     offload_plan::stack::guard_this_thread();
     // Loaded later, the library stays inert, and each of its functions says what to do.
     if !pg::process::is_preloading() {
-        return;
+        // pg_upgrade restores the labels on a server that need not preload anything.
+        return pg::label::provide(|_| {});
     }
+    pg::label::provide(commands::label_changed);
     settings::define();
     pg::custom_scan::register(scan::begin);
     pg::hooks::install(pg::hooks::Hooks {

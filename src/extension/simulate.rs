@@ -38,7 +38,7 @@ pub fn simulate(call: &Call) -> Void {
     shared();
     let text: CString = call.text(0).unwrap_or_default();
     let is_select = |it: &Request| it.query.commandType == CmdType::CMD_SELECT && !it.query.hasModifyingCTE;
-    if !matches!(&Request::parse(&text)[..], [request] if is_select(request)) {
+    if !matches!(&Request::parse(&text, false)[..], [request] if is_select(request)) {
         refuse("offload.simulate takes the text of one SELECT");
     }
     let run = |configuration: CString| {

@@ -1,12 +1,12 @@
 //! Which tables should have a copy: those in `offload.loaded`, and their partitions and children.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::ffi::CString;
 
-use crate::pg::Oid;
 use crate::pg::list::{List, Listing};
 use crate::pg::relation::{Attribute, Relation, family};
 use crate::pg::version::is_virtual;
+use crate::pg::{Oid, catalog};
 
 /// The names of the columns to copy, unless that is all of them.
 pub type Columns = Option<Vec<CString>>;
@@ -16,10 +16,8 @@ pub fn wanted() -> BTreeMap<u32, Columns> {
     let mut wanted = BTreeMap::<u32, Columns>::new();
     for Listing { table: listed, columns, .. } in List::open().map(|list| list.rows()).unwrap_or_default() {
         for member in family(listed, false) {
-            let both = |known: &mut Columns| {
-                *known = known.take().zip(columns.clone()).map(|(a, b)| [a, b].concat())
-            };
-            wanted.entry(member.to_u32()).and_modify(both).or_insert_with(|| columns.clone());
+            let known = wanted.entry(member.to_u32()).or_insert(NO_COLUMNS);
+            *known = both(known.take(), &columns);
         }
     }
     wanted
@@ -27,7 +25,16 @@ pub fn wanted() -> BTreeMap<u32, Columns> {
 
 /// The entry of `wanted` for one table.
 pub fn wanted_for(table: Oid) -> Option<Columns> {
-    wanted().remove(&table.to_u32())
+    let list = List::open()?;
+    let listed = catalog::lineage(table).into_iter().filter_map(|table| list.find(table));
+    listed.fold(None, |known, listing| Some(both(known.unwrap_or(NO_COLUMNS), &listing.columns)))
+}
+
+const NO_COLUMNS: Columns = Some(Vec::new());
+
+/// In sorted order.
+fn both(known: Columns, more: &Columns) -> Columns {
+    Some(known?.into_iter().chain(more.clone()?).collect::<BTreeSet<_>>().into_iter().collect())
 }
 
 /// Those of a table's columns that are wanted, still exist, and are stored.
@@ -36,18 +43,4 @@ pub fn attributes(relation: Relation, columns: &Columns) -> Vec<Attribute> {
     attributes.retain(|attribute| !is_virtual(relation, attribute.attnum));
     attributes.retain(|attribute| columns.as_ref().is_none_or(|names| names.contains(&attribute.name)));
     attributes
-}
-
-/// Keeps a table's list of columns in step with a renaming.
-pub fn follow_renaming(table: Oid, attnum: i16) {
-    let Some(list) = List::open() else { return };
-    if let Some(mut listing) = list.rows().into_iter().find(|listed| listed.table == table)
-        && let Some(names) = &mut listing.columns
-        && let Some((before, after)) = crate::pg::catalog::column_names_around(table, attnum)
-        && let Some(name) = names.iter_mut().find(|name| **name == before && before != after)
-    {
-        *name = after;
-        list.remove(table);
-        list.insert(&listing);
-    }
 }

@@ -8,6 +8,7 @@ pub mod journal;
 pub mod listing;
 pub mod propagate;
 pub mod removal;
+mod renaming;
 pub mod usage;
 pub mod verify;
 

@@ -4,10 +4,10 @@
 
 use std::cell::RefCell;
 
-use super::{cache, database_directory, directory, listing, signal, store};
+use super::{cache, database_directory, directory, renaming, signal, store};
 use crate::pg::hooks::{Ending, Event, transaction_depth};
 use crate::pg::list::{List, list_table};
-use crate::pg::{Oid, process};
+use crate::pg::{Oid, catalog, label, process};
 use crate::shared::{self, shared};
 
 #[derive(Clone, Copy)]
@@ -51,16 +51,20 @@ pub fn catalog_changed(event: Event) {
             crate::workers::await_leaving(database.to_u32());
             declare(Intent::RemoveDatabase(database.to_u32()));
         }
-        Event::ColumnAltered(table, attnum) => listing::follow_renaming(table, attnum),
+        Event::ColumnAltered(table, attnum) => renaming::column_altered(table, attnum),
+        Event::TableAltered(table) => renaming::table_altered(table),
         Event::TableDropped(table) if list_table() == Some(table) => {
+            // Labels would outlive the extension, and make dumps that need it.
+            label::all().into_iter().for_each(|listing| label::set(listing.table, None));
             database_directory()
                 .children()
                 .into_iter()
                 .for_each(|table| declare(Intent::Remove(table.into())));
         }
         Event::TableDropped(table) => {
-            let Some(list) = List::open().filter(|list| !list.is_untouched()) else { return };
-            list.remove(table);
+            let Some(list) = catalog::is_table(table).then(List::open).flatten() else { return };
+            renaming::vacate(&list, table);
+            list.forget_dropped(table);
             if directory(table).exists() {
                 declare(Intent::Remove(table));
             }

@@ -75,6 +75,104 @@ pub fn may_see_activity_of(role: Oid) -> bool {
         .any(|role| unsafe { pg_sys::has_privs_of_role(user(), role) })
 }
 
+/// Visits the latest rows of a catalog whose columns are never null. `key` is an index, and a value of the catalog's
+/// first column, with which that index starts.
+pub(super) fn scan(catalog: u32, key: Option<(u32, Oid)>, mut visit: impl FnMut(&[pg_sys::Datum])) {
+    let (mode, mut condition) = (pg_sys::AccessShareLock as i32, pg_sys::ScanKeyData::default());
+    let (index, value) = key.unwrap_or_default();
+    // SAFETY: the caller is in a transaction, and each row is read into as many places as the catalog has columns.
+    super::snapshot::Snapshot::with_some(|| unsafe {
+        let equal = pg_sys::BTEqualStrategyNumber as u16;
+        pg_sys::ScanKeyInit(&mut condition, 1, equal, pg_sys::F_OIDEQ.into(), value.into());
+        let table = pg_sys::table_open(catalog.into(), mode);
+        pg_sys::InvalidateCatalogSnapshot();
+        let (latest, keys) = (std::ptr::null_mut(), i32::from(key.is_some()));
+        let scan =
+            pg_sys::systable_beginscan(table, index.into(), key.is_some(), latest, keys, &mut condition);
+        let columns = (*(*table).rd_att).natts as usize;
+        let (mut values, mut nulls) = (vec![pg_sys::Datum::null(); columns], vec![false; columns]);
+        while let Some(row) = pg_sys::systable_getnext(scan).as_mut() {
+            pg_sys::heap_deform_tuple(row, (*table).rd_att, values.as_mut_ptr(), nulls.as_mut_ptr());
+            visit(&values);
+        }
+        pg_sys::systable_endscan(scan);
+        pg_sys::table_close(table, mode);
+    });
+}
+
+/// A table and all that it inherits from, or is a partition of.
+pub fn lineage(table: Oid) -> Vec<Oid> {
+    const PG_INHERITS: u32 = 2611;
+    const PG_INHERITS_RELID_SEQNO_INDEX: u32 = 2680;
+    let (mut found, mut next) = (vec![table], 0);
+    while let Some(&child) = found.get(next) {
+        scan(PG_INHERITS, Some((PG_INHERITS_RELID_SEQNO_INDEX, child)), |row| {
+            let parent = Oid::from(row[1].value() as u32);
+            found.extend((!found.contains(&parent)).then_some(parent));
+        });
+        next += 1;
+    }
+    found
+}
+
+/// Whether it is a table, partitioned or not, or a materialized view.
+pub fn is_table(relation: Oid) -> bool {
+    // SAFETY: takes any OID.
+    let kind = unsafe { pg_sys::get_rel_relkind(relation) } as u8;
+    matches!(kind, pg_sys::RELKIND_RELATION | pg_sys::RELKIND_PARTITIONED_TABLE | pg_sys::RELKIND_MATVIEW)
+}
+
+/// A relation's schema and its name there.
+pub type FullName = (Oid, CString);
+
+pub fn full_name(relation: Oid) -> Option<FullName> {
+    // SAFETY: both take any OID.
+    unsafe {
+        Some((
+            pg_sys::get_rel_namespace(relation),
+            CStr::from_ptr(pg_sys::get_rel_name(relation).as_ref()?).into(),
+        ))
+    }
+}
+
+/// The name that the current command has just given a relation, which the caches do not show yet.
+pub fn new_full_name(relation: Oid) -> Option<FullName> {
+    let (mode, mut key) = (pg_sys::AccessShareLock as i32, pg_sys::ScanKeyData::default());
+    // SAFETY: the row is one of `pg_class`, and is read before the scan ends.
+    unsafe {
+        pg_sys::ScanKeyInit(
+            &mut key,
+            1,
+            pg_sys::BTEqualStrategyNumber as u16,
+            pg_sys::F_OIDEQ.into(),
+            relation.into(),
+        );
+        let (table, own) =
+            (pg_sys::table_open(pg_sys::RelationRelationId, mode), &raw mut pg_sys::SnapshotSelfData);
+        let scan = pg_sys::systable_beginscan(table, pg_sys::ClassOidIndexId.into(), true, own, 1, &mut key);
+        let name = pg_sys::systable_getnext(scan).as_mut().map(|row| {
+            let row = &*pg_sys::heap_tuple_get_struct::<pg_sys::FormData_pg_class>(row);
+            (row.relnamespace, CStr::from_ptr(row.relname.data.as_ptr()).into())
+        });
+        pg_sys::systable_endscan(scan);
+        pg_sys::table_close(table, mode);
+        name
+    }
+}
+
+/// The call that loads a table, or some of its columns, for a message.
+pub fn load_call(table: Oid, columns: Option<&[CString]>) -> String {
+    // SAFETY: the table exists, and each function takes and returns C strings.
+    unsafe {
+        let schema = pg_sys::get_namespace_name(pg_sys::get_rel_namespace(table));
+        let name = pg_sys::quote_qualified_identifier(schema, pg_sys::get_rel_name(table));
+        let columns = columns.map(super::label::array_text);
+        let args = [name.cast_const()].into_iter().chain(columns.as_deref().map(CStr::as_ptr));
+        let args: Vec<String> = args.map(|arg| string(pg_sys::quote_literal_cstr(arg))).collect();
+        format!("offload.load({})", args.join(", "))
+    }
+}
+
 /// The statement that loads some columns of a table, whatever their names and the search path.
 pub fn load_command(table: Oid, columns: &[CString]) -> CString {
     // SAFETY: the table exists, and each function takes and returns C strings.

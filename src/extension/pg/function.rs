@@ -6,7 +6,7 @@ use pgrx::pg_sys::{self, Datum, Oid};
 
 use super::c_string;
 use super::error::{Code, Report};
-use super::list::strings;
+use super::list::{Listing, strings};
 
 /// Exports Rust functions of a `Call` under the names that the extension's script uses.
 macro_rules! sql_functions {
@@ -35,6 +35,14 @@ impl From<Void> for Datum {
     fn from(_: Void) -> Self {
         Self::null()
     }
+}
+
+/// What a statement does to a row of `offload.loaded`.
+pub struct Change {
+    pub old: Option<Listing>,
+    pub new: Option<Listing>,
+    /// What the trigger returns to say that it is done.
+    pub result: Datum,
 }
 
 /// A value in a returned row.
@@ -98,6 +106,24 @@ impl Call {
         // SAFETY: the call has `nargs` arguments.
         let argument = unsafe { (*self.0).args.as_slice((*self.0).nargs as usize)[index] };
         (!argument.isnull).then_some(argument.value)
+    }
+
+    /// Nothing unless the call is that of a row trigger on `offload.loaded`.
+    pub fn trigger(&self) -> Option<Change> {
+        // SAFETY: the context is checked to be a trigger's, and the rows to be those of the view.
+        unsafe {
+            (*self.0).context.as_ref().filter(|context| context.type_ == pg_sys::NodeTag::T_TriggerData)?;
+            let data = &*(*self.0).context.cast::<pg_sys::TriggerData>();
+            let is_ours = super::list::list_table() == Some((*data.tg_relation).rd_id);
+            (is_ours && data.tg_event & pg_sys::TRIGGER_EVENT_ROW != 0).then_some(())?;
+            let read = |row: pg_sys::HeapTuple| Listing::of(row, (*data.tg_relation).rd_att);
+            let (old, new) = match data.tg_event & pg_sys::TRIGGER_EVENT_OPMASK {
+                pg_sys::TRIGGER_EVENT_INSERT => (None, Some(data.tg_trigtuple)),
+                pg_sys::TRIGGER_EVENT_UPDATE => (Some(data.tg_trigtuple), Some(data.tg_newtuple)),
+                _ => (Some(data.tg_trigtuple), None),
+            };
+            Some(Change { old: old.map(read), new: new.map(read), result: new.or(old)?.into() })
+        }
     }
 
     pub fn table(&self, index: usize) -> Oid {

@@ -12,6 +12,8 @@ use super::planning::Request;
 /// A change to the catalogs in the current transaction.
 pub enum Event {
     TableDropped(Oid),
+    /// The caches still show the relation as it was.
+    TableAltered(Oid),
     DatabaseDropped(Oid),
     ColumnAltered(Oid, i16),
 }
@@ -132,6 +134,7 @@ unsafe extern "C-unwind" fn access(
     let event = match (kind, class, part) {
         (ObjectAccessType::OAT_DROP, pg_sys::RelationRelationId, 0) => Event::TableDropped(object),
         (ObjectAccessType::OAT_DROP, pg_sys::DatabaseRelationId, _) => Event::DatabaseDropped(object),
+        (ObjectAccessType::OAT_POST_ALTER, pg_sys::RelationRelationId, 0) => Event::TableAltered(object),
         (ObjectAccessType::OAT_POST_ALTER, pg_sys::RelationRelationId, 1..) => {
             Event::ColumnAltered(object, part as i16)
         }

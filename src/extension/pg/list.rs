@@ -1,13 +1,17 @@
-//! The rows of the extension's own table.
+//! The list of loaded tables, which `offload.loaded` shows.
+//!
+//! Each entry is a security label on its table. So it is dumped, restored and dropped with that table, and no
+//! publication sends it to a subscriber.
 
 use std::ffi::CString;
 
 use pgrx::pg_sys::{self, Datum, Oid};
 
-use super::relation::{Opened, Relation};
-use super::snapshot::Snapshot;
+use super::label;
+use super::list_table::ListTable;
+use super::relation::Opened;
 
-/// The table `offload.loaded`, if the extension exists in this database.
+/// The relation `offload.loaded`, if the extension exists in this database.
 pub fn list_table() -> Option<Oid> {
     // SAFETY: each takes any name, and returns no OID for an unknown one.
     unsafe {
@@ -21,13 +25,31 @@ pub fn list_table() -> Option<Oid> {
 }
 
 /// A row of `offload.loaded`.
-#[derive(PartialEq)]
+#[derive(Clone, PartialEq)]
 pub struct Listing {
     pub table: Oid,
     /// The names of the loaded columns, unless that is all of them.
     pub columns: Option<Vec<CString>>,
     /// Whether `offload.auto_load` has loaded it, and may evict it.
     pub is_automatic: bool,
+}
+
+impl Listing {
+    /// # Safety
+    /// `row` has the form of `descriptor`, which starts with the three columns of `offload.loaded`.
+    pub(super) unsafe fn of(row: pg_sys::HeapTuple, descriptor: pg_sys::TupleDesc) -> Self {
+        // SAFETY: the caller's contract.
+        unsafe {
+            let count = (*descriptor).natts as usize;
+            let (mut values, mut nulls) = (vec![Datum::null(); count], vec![true; count]);
+            pg_sys::heap_deform_tuple(row, descriptor, values.as_mut_ptr(), nulls.as_mut_ptr());
+            Self {
+                table: (values[0].value() as u32).into(),
+                columns: (!nulls[1]).then(|| strings(values[1])).flatten(),
+                is_automatic: !nulls[2] && values[2].value() as u8 != 0,
+            }
+        }
+    }
 }
 
 /// The strings of a `text[]`; nothing for a null among them.
@@ -51,85 +73,47 @@ pub(super) fn text_array(strings: &[CString]) -> Datum {
     }
 }
 
-/// `offload.loaded`, which is read and written directly, as a catalog is. So no privilege, trigger,
-/// search path or isolation level comes into play.
-pub struct List(Opened);
+/// It is read and written as a catalog is. So no privilege, trigger, search path or isolation level comes into play.
+pub struct List {
+    before_update: Option<ListTable>,
+}
 
 impl List {
     pub fn open() -> Option<Self> {
-        list_table().and_then(Opened::briefly).map(Self)
-    }
-
-    pub fn is_untouched(&self) -> bool {
-        self.0.blocks() == 0
-    }
-
-    /// Visits the latest version of each row.
-    fn scan(&self, mut visit: impl FnMut(pg_sys::HeapTuple, Listing)) {
-        let relation: Relation = *self.0;
-        // SAFETY: the table has the three columns that the extension's script gave it. `SnapshotSelf` takes no
-        // predicate lock, and unlike a transaction's snapshot it sees what was committed before a lock wait.
-        Snapshot::with_some(|| unsafe {
-            let (descriptor, latest) = ((*relation.raw()).rd_att, &raw mut pg_sys::SnapshotSelfData);
-            let scan = pg_sys::systable_beginscan(
-                relation.raw(),
-                Oid::INVALID,
-                false,
-                latest,
-                0,
-                std::ptr::null_mut(),
-            );
-            while let Some(row) = pg_sys::systable_getnext(scan).as_mut() {
-                let (mut values, mut nulls) = (
-                    vec![Datum::null(); relation.descriptors().len()],
-                    vec![true; relation.descriptors().len()],
-                );
-                pg_sys::heap_deform_tuple(row, descriptor, values.as_mut_ptr(), nulls.as_mut_ptr());
-                let (table, columns) =
-                    ((values[0].value() as u32).into(), (!nulls[1]).then(|| strings(values[1])).flatten());
-                visit(row, Listing { table, columns, is_automatic: values[2].value() as u8 != 0 });
-            }
-            pg_sys::systable_endscan(scan);
-        });
+        let table = list_table()?;
+        // SAFETY: takes any OID.
+        let is_view = unsafe { pg_sys::get_rel_relkind(table) } as u8 == pg_sys::RELKIND_VIEW;
+        Some(Self { before_update: if is_view { None } else { Some(ListTable(Opened::briefly(table)?)) } })
     }
 
     pub fn rows(&self) -> Vec<Listing> {
-        let mut rows = Vec::new();
-        self.scan(|_, listing| rows.push(listing));
+        let mut rows = label::all();
+        rows.extend(self.before_update.iter().flat_map(ListTable::rows));
         rows
     }
 
-    /// The caller keeps others from changing the same table's row.
+    pub fn find(&self, table: Oid) -> Option<Listing> {
+        let in_table = || self.before_update.iter().flat_map(ListTable::rows).find(|row| row.table == table);
+        label::of(table).or_else(in_table)
+    }
+
+    /// The caller keeps others from changing the same table's entry.
     pub fn remove(&self, table: Oid) {
-        let mut found = Vec::new();
-        // SAFETY: the row is valid during the visit.
-        self.scan(|row, listed| found.extend((listed.table == table).then(|| unsafe { (*row).t_self })));
-        // SAFETY: each is the place of a live row.
-        found
-            .iter_mut()
-            .for_each(|place| unsafe { self.write(|list| pg_sys::CatalogTupleDelete(list, place)) });
-    }
-
-    pub fn insert(&self, Listing { table, columns, is_automatic }: &Listing) {
-        // SAFETY: the values are of the table's column types.
-        unsafe {
-            let (mut values, mut nulls) = (
-                [(*table).into(), text_array(columns.as_deref().unwrap_or_default()), (*is_automatic).into()],
-                [false, columns.is_none(), false],
-            );
-            assert_eq!(self.0.descriptors().len(), values.len());
-            self.write(|list| {
-                pg_sys::CatalogTupleInsert(
-                    list,
-                    pg_sys::heap_form_tuple((*list).rd_att, values.as_mut_ptr(), nulls.as_mut_ptr()),
-                );
-            });
+        if label::of(table).is_some() {
+            label::set(table, None);
         }
+        self.forget_dropped(table);
     }
 
-    fn write(&self, change: impl FnOnce(pg_sys::Relation)) {
-        // SAFETY: takes a writer's lock on an open table, until the transaction ends.
-        unsafe { pg_sys::LockRelationOid(self.0.oid(), pg_sys::RowExclusiveLock as i32) };
-        Snapshot::with_some(|| change(self.0.raw()));
+    /// For a table that is being dropped, whose label PostgreSQL removes.
+    pub fn forget_dropped(&self, table: Oid) {
+        self.before_update.iter().for_each(|list| list.remove(table));
+    }
+
+    /// Adds an entry, or replaces it. The caller keeps others from doing the same.
+    pub fn put(&self, listing: &Listing) {
+        let Some(list) = &self.before_update else { return label::set(listing.table, Some(listing)) };
+        self.remove(listing.table);
+        list.insert(listing);
     }
 }

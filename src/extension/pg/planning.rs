@@ -86,30 +86,90 @@ impl Request {
         Self { query, text: c"".as_ptr(), options: 0, params: std::ptr::null_mut() }
     }
 
-    /// The statements of a text that may have parameters, each analyzed and rewritten.
-    pub fn parse(text: &CStr) -> Vec<Self> {
+    /// The statements of a text that may have parameters, each analyzed and rewritten. With `unwraps`, a command
+    /// that runs a query, such as COPY, stands for that query.
+    pub fn parse(text: &CStr, unwraps: bool) -> Vec<Self> {
         server_functions! {
             fn pg_parse_query(text: *const c_char) -> *mut pg_sys::List;
+        }
+        // SAFETY: the text is copied so that it lives as long as the trees, which are its raw statements.
+        unsafe {
+            let text = pg_sys::pstrdup(text.as_ptr()).cast_const();
+            let analyze = |statement: Ptr<pg_sys::RawStmt>| match unwraps {
+                true => Self::analyze_inner(*statement, text, &[]),
+                false => Self::analyze(*statement, text, &[], pg_sys::CURSOR_OPT_PARALLEL_OK as c_int),
+            };
+            items(pg_parse_query(text)).into_iter().flat_map(analyze).collect()
+        }
+    }
+
+    /// # Safety
+    /// `raw` is a statement of `text` that nothing else uses. `types` are those of its first parameters.
+    unsafe fn analyze_inner(
+        mut raw: pg_sys::RawStmt,
+        text: *const c_char,
+        types: &[pg_sys::Oid],
+    ) -> Vec<Self> {
+        use pg_sys::NodeTag::{
+            T_CopyStmt, T_CreateTableAsStmt, T_DeclareCursorStmt, T_ExecuteStmt, T_SelectStmt,
+        };
+        let mut options = pg_sys::CURSOR_OPT_PARALLEL_OK as c_int;
+        // SAFETY: each cast is to the node's own type.
+        unsafe {
+            let inner = match (*raw.stmt).type_ {
+                T_CreateTableAsStmt => (*raw.stmt.cast::<pg_sys::CreateTableAsStmt>()).query,
+                T_CopyStmt => (*raw.stmt.cast::<pg_sys::CopyStmt>()).query,
+                T_DeclareCursorStmt => {
+                    options = (*raw.stmt.cast::<pg_sys::DeclareCursorStmt>()).options;
+                    (*raw.stmt.cast::<pg_sys::DeclareCursorStmt>()).query
+                }
+                _ => raw.stmt,
+            };
+            raw.stmt = if inner.is_null() { raw.stmt } else { inner };
+            if (*raw.stmt).type_ == T_SelectStmt {
+                (*raw.stmt.cast::<pg_sys::SelectStmt>()).intoClause = std::ptr::null_mut();
+            } else if (*raw.stmt).type_ == T_ExecuteStmt {
+                let name = (*raw.stmt.cast::<pg_sys::ExecuteStmt>()).name;
+                let source = &*(*pg_sys::FetchPreparedStatement(name, true)).plansource;
+                let types: Vec<_> =
+                    (0..source.num_params as usize).map(|at| *source.param_types.add(at)).collect();
+                let prepared = Ptr::<pg_sys::RawStmt>::of(source.raw_parse_tree).copy();
+                return Self::analyze_inner(*prepared, pg_sys::pstrdup(source.query_string), &types);
+            }
+            Self::analyze(raw, text, types, options)
+        }
+    }
+
+    /// # Safety
+    /// As for `analyze_inner`.
+    unsafe fn analyze(
+        mut raw: pg_sys::RawStmt,
+        text: *const c_char,
+        types: &[pg_sys::Oid],
+        options: c_int,
+    ) -> Vec<Self> {
+        server_functions! {
             fn pg_analyze_and_rewrite_varparams(
-                statement: *mut pg_sys::RawStmt, text: *const c_char, types: *mut *mut pg_sys::Oid, count: *mut c_int,
-                environment: *mut pg_sys::QueryEnvironment
+                statement: *mut pg_sys::RawStmt, text: *const c_char, types: *mut *mut pg_sys::Oid,
+                count: *mut c_int, environment: *mut pg_sys::QueryEnvironment
             ) -> *mut pg_sys::List;
         }
-        // SAFETY: this is what PREPARE does. The text is copied so that it lives as long as the trees.
+        // SAFETY: this is what PREPARE does.
         unsafe {
-            let (text, options) =
-                (pg_sys::pstrdup(text.as_ptr()).cast_const(), pg_sys::CURSOR_OPT_PARALLEL_OK as c_int);
-            let analyze = |statement: Ptr<Node>| {
-                items(pg_analyze_and_rewrite_varparams(
-                    statement.raw(),
-                    text,
-                    &mut std::ptr::null_mut(),
-                    &mut 0,
-                    std::ptr::null_mut(),
-                ))
-            };
-            let queries = items(pg_parse_query(text)).into_iter().flat_map(analyze);
-            queries.map(|query| Self { query, text, options, params: std::ptr::null_mut() }).collect()
+            let (mut known, mut count) =
+                (pg_sys::palloc(size_of_val(types) + 1).cast::<pg_sys::Oid>(), types.len() as c_int);
+            known.copy_from(types.as_ptr(), types.len());
+            let queries = pg_analyze_and_rewrite_varparams(
+                &mut raw,
+                text,
+                &mut known,
+                &mut count,
+                std::ptr::null_mut(),
+            );
+            items(queries)
+                .into_iter()
+                .map(|query| Self { query, text, options, params: std::ptr::null_mut() })
+                .collect()
         }
     }
 

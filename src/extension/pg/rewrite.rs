@@ -387,6 +387,11 @@ impl Ptr<Query> {
 }
 
 impl Ptr<TargetEntry> {
+    pub fn named(self, name: &std::ffi::CStr) -> Self {
+        // SAFETY: copies a C string.
+        make(TargetEntry { resname: unsafe { pg_sys::pstrdup(name.as_ptr()) }, ..*self })
+    }
+
     pub fn with_value(self, value: Ptr<Node>) -> Self {
         make(TargetEntry { expr: value.raw(), ..*self })
     }

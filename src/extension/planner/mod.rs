@@ -159,11 +159,11 @@ pub fn plan(request: Request) -> Ptr<PlannedStmt> {
 /// `offload.why`: plans a statement without running it, and returns the verdicts.
 pub fn why(call: &Call) -> Void {
     shared();
-    let requests = call.text(0).map(|text| Request::parse(&text)).unwrap_or_default();
+    let requests = call.text(0).map(|text| Request::parse(&text, true)).unwrap_or_default();
     let request = match requests[..] {
         [request] if request.query.commandType != CmdType::CMD_UTILITY => request,
         _ => Report::new(Code::ERRCODE_INVALID_PARAMETER_VALUE, "offload.why takes the text of one query")
-            .hint("Pass the SELECT itself, without EXPLAIN or another command around it.")
+            .hint("Pass one SELECT or INSERT, or a CREATE TABLE AS, COPY, DECLARE or EXECUTE that runs one.")
             .raise(),
     };
     let (hints, query) = (hints(&request), request.query.copy());

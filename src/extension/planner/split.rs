@@ -5,6 +5,7 @@
 //! custom scan then stands in for. The rewritten query means the same with or without the engine.
 
 use std::collections::BTreeSet;
+use std::ffi::CString;
 
 use pgrx::pg_sys::{
     self, CmdType, FromExpr, JoinExpr, JoinType, NodeTag, RTEKind, RangeTblEntry, RangeTblRef, SubLink, Var,
@@ -104,6 +105,22 @@ fn flatten(node: Ptr<Node>, items: &mut Vec<Ptr<Node>>, conditions: &mut Vec<Ptr
     };
     parts.into_iter().for_each(|part| flatten(part, items, conditions));
     conditions.extend(condition.into_iter().flat_map(Ptr::conjuncts));
+}
+
+/// A column of a fragment of `query`, under the name by which the user knows it, for EXPLAIN.
+fn output(query: Ptr<Query>, value: Ptr<Node>, number: usize, reference: u32) -> Ptr<pg_sys::TargetEntry> {
+    let of_column = |var: Ptr<Var>| {
+        let table = query.rtable().get(var.varno as usize - 1)?.eref();
+        let column = usize::try_from(var.varattno - 1).ok().and_then(|at| table.colnames().get(at).copied());
+        Some(column.map_or(table.aliasname().into(), |name| CString::from(name.sval())))
+    };
+    let is_named =
+        |entry: &Ptr<pg_sys::TargetEntry>| !entry.resname().is_empty() && entry.expr().equals(value);
+    let in_select_list = || Some(query.targetList().into_iter().find(is_named)?.resname().into());
+    let function = value.cast::<pg_sys::Aggref>().map(|call| call.aggfnoid).or(value.function());
+    let of_function = || CString::new(catalog::plain_function_name(function?)).ok();
+    let name = value.cast().and_then(of_column).or_else(in_select_list).or_else(of_function);
+    rewrite::target(value, number, reference).named(&name.unwrap_or_default())
 }
 
 fn as_query(node: Ptr<Node>) -> Ptr<Query> {
@@ -210,7 +227,7 @@ impl Joins {
             .retain(|var| own.contains(&(var.varno as usize)) && !inside.iter().any(|other| other.is(*var)));
         outputs.sort_by_key(|var| (var.varno, var.varattno));
         outputs.dedup_by_key(|var| (var.varno, var.varattno));
-        let column = |(var, number): (&Ptr<Var>, usize)| rewrite::target(var.in_own_query(), number, 0);
+        let column = |(var, number): (&Ptr<Var>, usize)| output(self.query, var.in_own_query(), number, 0);
         (part_of(self.query, outputs.iter().zip(1..).map(column).collect(), rtable, from), outputs)
     }
 
@@ -342,7 +359,7 @@ impl Splitter<'_, '_> {
         is_possible.then_some(())?;
 
         let below = outputs.iter().enumerate().map(|(at, value)| {
-            rewrite::target(*value, at + 1, keys.get(at).map_or(0, |key| key.ressortgroupref))
+            output(query, *value, at + 1, keys.get(at).map_or(0, |key| key.ressortgroupref))
         });
         let below =
             part_of(query, below.collect(), query.rtable(), query.jointree()).with_grouping_of(Some(query));

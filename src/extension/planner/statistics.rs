@@ -10,10 +10,10 @@ use offload_plan::{ColumnId, Expr, HostOrder, Result, Source, TableRef};
 use pgrx::pg_sys::PlannedStmt;
 
 use super::cost;
-use crate::copies::Copy;
+use crate::copies::{Copy, listing, obstacle};
 use crate::pg::error::check_interrupts;
 use crate::pg::node::{Node, Ptr};
-use crate::pg::relation::Opened;
+use crate::pg::relation::{Attribute, Opened, Relation};
 use crate::pg::{catalog, evaluate};
 use crate::scan::tables::columns_of;
 use crate::workload::tables;
@@ -50,6 +50,28 @@ impl Heap {
         let density = stored.map(|manifest| manifest.rows() as f64 / manifest.covered.len() as f64);
         let rows = density.map_or_else(|| relation.estimated_rows(), |density| density * f64::from(blocks));
         Self { relation, copy, rows, blocks }
+    }
+
+    /// Why a query that reads some columns of `table` finds no copy of this part of it, and what would help.
+    fn advice(&self, table: Relation, read: &BTreeSet<i16>) -> String {
+        let name = self.relation.name();
+        if let Some(why) = obstacle(*self.relation) {
+            return format!("table \"{name}\" cannot be loaded: {why}");
+        }
+        let Some(loaded) = listing::wanted_for(self.relation.oid()) else {
+            return format!("table \"{name}\" is not loaded: call {}", catalog::load_call(table.oid(), None));
+        };
+        let mut columns = listing::attributes(table, &None);
+        let is_loaded = |column: &Attribute| loaded.as_ref().is_none_or(|names| names.contains(&column.name));
+        columns.retain(|column| is_loaded(column) || read.contains(&column.attnum));
+        if columns.iter().all(is_loaded) {
+            return format!("table \"{name}\" has no current copy yet: see offload.tables");
+        }
+        let names: Vec<_> = columns.into_iter().map(|column| column.name).collect();
+        format!(
+            "table \"{name}\" lacks some columns in its copy: call {}",
+            catalog::load_call(table.oid(), Some(&names))
+        )
     }
 
     /// The copy, and where it has the columns that stand for `attnums` of `table`.
@@ -115,20 +137,22 @@ impl TableStatistics {
 
     /// In words, each table that a plan must read from the heap for want of a copy.
     pub fn lacking(&self, query: &Query) -> Vec<String> {
-        let mut lacking = BTreeSet::new();
+        // By the table in the query: the columns that it reads, and one of its heaps that lacks them.
+        let mut tables = BTreeMap::<u32, (Relation, BTreeSet<i16>, Option<&Heap>)>::new();
         query.visit(&mut |node| {
             let Op::Scan(scan) = &node.op else { return };
-            let (table, attnums): (_, Vec<i16>) =
-                (&self.0[scan.table], scan.columns.iter().map(|(_, attnum)| *attnum).collect());
-            lacking.extend(table.heaps.iter().filter(|heap| heap.stored(table, &attnums).is_none()).map(
-                |heap| {
-                    let what =
-                        if heap.copy.is_some() { "lacks some columns in its copy" } else { "is not loaded" };
-                    format!("table \"{}\" {what}: call offload.load", heap.relation.name())
-                },
-            ));
+            let table = &self.0[scan.table];
+            let Some(relation) = table.relation.as_deref() else { return };
+            let attnums: Vec<i16> = scan.columns.iter().map(|(_, attnum)| *attnum).collect();
+            let (_, read, heap) =
+                tables.entry(relation.oid().to_u32()).or_insert((*relation, BTreeSet::new(), None));
+            *heap = heap.or_else(|| table.heaps.iter().find(|heap| heap.stored(table, &attnums).is_none()));
+            read.extend(attnums);
         });
-        lacking.into_iter().collect()
+        let mut lacking: Vec<String> =
+            tables.into_values().filter_map(|(table, read, heap)| Some(heap?.advice(table, &read))).collect();
+        lacking.sort();
+        lacking
     }
 
     /// Records that a plan would save this long, and gives each table a share by its size.

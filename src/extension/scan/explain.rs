@@ -7,6 +7,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use offload_dpu::{Execution, Simulation, SwitchReport};
 use offload_plan::describe::describe;
 use offload_plan::physical::{Node, Query};
+use offload_plan::pruner::SwitchMode;
 
 use super::tables::{Admitted, Blocks};
 use crate::pg::explain::Explain;
@@ -86,7 +87,10 @@ pub fn explain(query: &Query, figures: &Figures, out: &mut Explain) {
                 out.milliseconds(c"Partition Time", nanoseconds as f64 / 1e6);
             }
         }
-        super::switch::explain(&figures.switch, out);
+        // Under `auto` the pruners are a detail of the engine, which nobody has asked to see simulated.
+        if query.switch == SwitchMode::On || !out.is_text() {
+            super::switch::explain(&figures.switch, out);
+        }
         figures.simulation.iter().for_each(|simulation| super::model::explain(simulation, out));
     }
     out.list(c"Operators", |out| {

@@ -31,7 +31,7 @@ const IN_DEMAND: Duration = Duration::from_secs(1);
 const IDLE_TAIL_INTERVAL: Duration = Duration::from_secs(1);
 /// A copy counts as in use for this long after a query.
 const IN_USE: Duration = Duration::from_secs(30);
-/// Rows can reach `offload.loaded` without any invalidation, as from a dump.
+/// The list of loaded tables can change without any invalidation, as on a standby.
 const SURVEY_INTERVAL: Duration = Duration::from_secs(5);
 const RETRY_INTERVAL: Duration = Duration::from_secs(2);
 /// A step reads about this many blocks, which takes a fraction of a second.

@@ -79,8 +79,7 @@ pub fn adjust() {
     for (candidate, columns) in candidates.iter().zip(choose(&candidates)) {
         let (table, name) = (candidate.table.oid(), candidate.table.name());
         // Under the lock, no `offload.load` is in the course of making the table a manual one.
-        let is_ours =
-            || lock_copy(table, false) && list.rows().iter().all(|it| it.table != table || it.is_automatic);
+        let is_ours = || lock_copy(table, false) && list.find(table).is_none_or(|it| it.is_automatic);
         if columns.clone().map(Some) == candidate.loaded || !is_ours() {
             continue;
         }
@@ -89,7 +88,7 @@ pub fn adjust() {
             None => format!("pg_offload is evicting table \"{name}\" to make room"),
             Some(columns) => {
                 let count = columns.len();
-                list.insert(&Listing { table, columns: Some(columns), is_automatic: true });
+                list.put(&Listing { table, columns: Some(columns), is_automatic: true });
                 format!("pg_offload is loading {count} columns of table \"{name}\"")
             }
         };
