@@ -4,7 +4,9 @@
 //! scans, `lower` picks operators (with `order` for joins and `eager` for groupings), `prune` drops unused columns, and
 //! `pruners` (with `join_filters`) says what the switch may drop.
 //!
-//! Statistics decide only speed. No pass relies on them for a result.
+//! Around `lower`, `steady` makes the result the same in every run.
+//!
+//! Statistics decide speed, and which of the allowed roundings a float sum gets. No pass relies on them for more.
 
 pub mod cost;
 mod decorrelate;
@@ -20,6 +22,7 @@ mod prune;
 mod pruners;
 mod pushdown;
 mod skyline;
+mod steady;
 #[cfg(test)]
 mod tests;
 
@@ -44,8 +47,11 @@ pub fn compile(
 ) -> Result<Compiled> {
     decorrelate::run(&mut query)?;
     pushdown::run(&mut query);
+    let is_serial = steady::float_sums(&mut query, statistics);
     let mut compiled = lower::run(query, statistics, switch)?;
     prune::run(&mut compiled.query);
+    compiled.query.is_serial = is_serial;
+    steady::row_order(&mut compiled.query);
     pruners::run(&mut compiled.query);
     Ok(compiled)
 }

@@ -192,8 +192,18 @@ pub fn run(mut query: logical::Query, statistics: &dyn Statistics, switch: Switc
         .collect();
 
     let logical::Query { tables, columns, output, .. } = lowering.query;
-    let query =
-        physical::Query { tables, columns, shared, scalars, root: root.node, output, nodes: 0, switch };
+    let query = physical::Query {
+        tables,
+        columns,
+        shared,
+        scalars,
+        root: root.node,
+        output,
+        nodes: 0,
+        switch,
+        is_serial: false,
+        keeps_order: false,
+    };
     Ok(Compiled { query, rows: root.rows, work })
 }
 
@@ -257,7 +267,7 @@ impl Lowering<'_> {
             }
             Plan::Sort { input, keys } => self.sort(*input, keys, None, Vec::new())?,
             Plan::Limit { input, count, offset, per, ties } => {
-                match (*input, Limit { count, offset, ties }) {
+                match (*input, Limit { count, offset, ties, ties_by_value: false }) {
                     (Plan::Sort { input, keys }, limit) => self.sort(*input, keys, Some(limit), per)?,
                     (input, limit) if !per.is_empty() => self.sort(input, Vec::new(), Some(limit), per)?,
                     (input, limit) => {

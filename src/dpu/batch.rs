@@ -33,12 +33,6 @@ impl Batch {
         Self { rows: self.rows, columns: columns.iter().map(|&i| self.columns[i].clone()).collect() }
     }
 
-    /// Joins batches in the order of their positions in a source.
-    pub(crate) fn in_order(mut parts: Vec<(u64, Self)>, types: &[Type], worker: &Worker) -> Result<Self> {
-        parts.sort_by_key(|(position, _)| *position);
-        Self::concat(&parts.into_iter().map(|(_, batch)| batch).collect::<Vec<_>>(), types, worker)
-    }
-
     /// The column that a bound expression is a reference to.
     pub(crate) fn column(&self, reference: &Expr) -> &Column {
         &self.columns[reference.as_column().expect("the expression was computed").0 as usize]

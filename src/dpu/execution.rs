@@ -53,6 +53,7 @@ impl Execution {
     /// The next rows, with the columns of the select list; none at the end. With `all`, every row is
     /// computed before the first is returned.
     pub fn next(&mut self, tables: &dyn Tables, threads: usize, all: bool) -> Result<Vec<Batch>> {
+        let threads = if self.query.is_serial { 1 } else { threads };
         Arc::get_mut(&mut self.control).expect("no round is running").settings.threads = threads;
         let (_rest, control) = (Finally(|| Crew::all().rest()), self.control.clone());
         let worker = Worker::new(&control, Some(tables));

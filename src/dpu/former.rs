@@ -335,6 +335,7 @@ impl<'a> Former<'a> {
                 slice,
                 per,
                 ties: limit.is_some_and(|limit| limit.ties),
+                ties_by_value: limit.is_some_and(|limit| limit.ties_by_value),
             };
             task.serial |= sort.needs_host();
             let locals = task.run(worker, usize::MAX, node.id, &sort)?;
@@ -425,6 +426,7 @@ impl<'a> Former<'a> {
         let threads = self.worker.control.settings.threads;
         let mut source = Scan::new((read, share), conditions, positions(&node.output, &layout), threads);
         source.totals = self.totals.take();
+        source.keeps_order = self.query.keeps_order;
         let mut task = Task::new(node.id, source.below(top)?);
         task.serial = predicates.iter().any(Expr::needs_host);
         Ok(task)

@@ -1,7 +1,7 @@
 //! ORDER BY, with top-K when a limit bounds the rows needed. What does not fit in memory is divided by range first.
 
-use offload_plan::{Compare, Result, SortKey, Type};
-use offload_store::{Column, Packer, TILE, flagged_rows, simd};
+use offload_plan::{Compare, Expr, Result, SortKey, Type};
+use offload_store::{Column, Data, Packer, TILE, flagged_rows, simd};
 
 use crate::Batch;
 use crate::expr::{Evaluators, compare};
@@ -30,14 +30,16 @@ pub struct Sort {
     pub per: usize,
     /// Whether rows that tie with the last are kept too.
     pub ties: bool,
+    /// Whether a top-K orders rows that tie by their other columns, rather than by their place in the source.
+    pub ties_by_value: bool,
 }
 
 pub struct Local {
     inputs: Evaluators,
     /// Every row, unless this is a top-K.
     all: Ordered,
-    /// The contenders of a top-K.
-    batches: Vec<(u64, Batch)>,
+    /// The contenders of a top-K, with their positions as one more column.
+    batches: Vec<Batch>,
     rows: usize,
     /// Of those that were added since the last were dropped.
     bytes: usize,
@@ -80,6 +82,34 @@ impl Sort {
             .flat_map(|part| &part[kept(part)])
             .copied()
             .collect())
+    }
+
+    /// The first `top` of some contenders, in an order that does not depend on which thread has met which.
+    fn best(&self, contenders: &[Batch], top: usize, worker: &Worker) -> Result<Batch> {
+        let types: Vec<Type> = self.types.iter().copied().chain([Type::Int8]).collect();
+        let (mut rows, any_order) =
+            (Batch::concat(contenders, &types, worker)?, SortKey::any_order(Expr::boolean(true)));
+        let breakers =
+            if self.ties_by_value { self.keys.len()..types.len() - 1 } else { types.len() - 1..types.len() };
+        // More columns are looked at only while there are ties.
+        let mut used = usize::from(!self.ties_by_value);
+        while rows.rows > 0 {
+            let more = rows.columns[breakers.clone()].iter().take(used).map(|column| (&any_order, column));
+            let ranking = Ranking::new(self.keys.iter().zip(&rows.columns).chain(more), rows.rows, worker)?;
+            let order = ranking.sorted(top + 1, worker)?;
+            let ties = |a: u32, b: u32| ranking.ties(0..self.keys.len() + used, a, b);
+            let first = &order[..top.min(order.len())];
+            if used == breakers.len() || !order.windows(2).any(|pair| ties(pair[0], pair[1])) {
+                return Ok(rows.take(first));
+            }
+            let last = first[first.len() - 1];
+            let certain = first.iter().copied().filter(|row| !ties(*row, last));
+            rows = rows.take(
+                &certain.chain((0..rows.rows as u32).filter(|row| ties(*row, last))).collect::<Vec<_>>(),
+            );
+            used = breakers.len().min(2 * used + 1);
+        }
+        Ok(rows)
     }
 
     /// The rows of `all` that are inside `slice`, in order and without their keys.
@@ -159,9 +189,11 @@ impl Sort {
     pub fn finish(&self, locals: Vec<Local>, worker: &Worker) -> Result<Vec<Parcel>> {
         let (all, contenders): (Vec<_>, Vec<_>) =
             locals.into_iter().map(|local| (local.all, local.batches)).unzip();
-        let mut parcels = Ordered::merge(all);
-        if self.top().is_some() {
-            worker.keep(Batch::in_order(contenders.concat(), &self.types, worker)?, &mut parcels)?;
+        let parcels = Ordered::merge(all);
+        if let Some(top) = self.top() {
+            let best = self.best(&contenders.concat(), top, worker)?;
+            let passed: Vec<usize> = (self.keys.len()..self.types.len()).collect();
+            return self.slice.of(best.pick(&passed).tiles(TILE).map(Parcel::Held).collect());
         }
         if self.per > 0
             || self.ties
@@ -221,16 +253,16 @@ impl Sort {
         }
         if batch.rows > 0 {
             (local.rows, local.bytes) = (local.rows + batch.rows, local.bytes + batch.bytes());
-            local.batches.push((worker.position(), batch));
+            batch.columns.push(Data::Int(vec![worker.position() as i64; batch.rows].into()).into());
+            local.batches.push(batch);
         }
         if let Some(top) = self.top().filter(|top| {
             let is_bulky = local.batches.len() >= 64 || local.bytes >= COMPUTED_BYTES;
             local.rows >= TILE / 2 + 2 * top || (is_bulky && local.rows > 2 * top)
         }) {
-            let all = Batch::in_order(std::mem::take(&mut local.batches), &self.types, worker)?;
-            let best = all.take(&self.order(&all, Slice { offset: 0, count: top }, worker)?);
+            let best = self.best(&std::mem::take(&mut local.batches), top, worker)?;
             local.threshold = Some(best.columns[0].slice(top - 1, 1)).filter(|last| last.is_valid(0));
-            (local.rows, local.bytes, local.batches) = (top, 0, vec![(0, best)]);
+            (local.rows, local.bytes, local.batches) = (top, 0, vec![best]);
         }
         Ok(())
     }

@@ -118,7 +118,7 @@ impl Query {
         let name = match call.func {
             _ if *call == Aggregate::count_rows() => return "count(*)".into(),
             AggregateFunc::Count => "count",
-            AggregateFunc::Sum | AggregateFunc::AverageSum => "sum",
+            AggregateFunc::Sum | AggregateFunc::AverageSum | AggregateFunc::ExactSum { .. } => "sum",
             AggregateFunc::Extreme(op, _) => extreme(op, "max", "min"),
             AggregateFunc::Listed(Listed::Linear { .. }) => "linear_fold",
             AggregateFunc::Listed(listed) => {

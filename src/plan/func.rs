@@ -152,6 +152,8 @@ pub enum Func {
     },
     /// What tells equal values apart: a numeric's scale, a float's sign.
     Variant,
+    /// The float that is nearest to the result of `AggregateFunc::ExactSum`.
+    RoundedSum,
     /// Leaves the query to PostgreSQL's plan if its argument is ever true, and is true otherwise. That is possible
     /// only before the first row, so a query that has one is speculative.
     Doubt,

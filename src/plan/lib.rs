@@ -25,6 +25,7 @@ pub use expr::{ColumnId, ColumnSet, Expr, Kind};
 pub use func::{Arith, Charset, Collation, Compare, Func, HostOrder, Rounding, TextFunc};
 pub use numeric::{Numeric, pow10};
 pub use relational::{
-    Aggregate, AggregateFunc, ColumnInfo, Fold, JoinKind, Listed, Moment, SortKey, Source, TableRef,
+    Aggregate, AggregateFunc, ColumnInfo, Fold, JoinKind, Listed, MAX_AVERAGED, Moment, SortKey, Source,
+    TableRef,
 };
 pub use types::{Type, Value};

@@ -19,6 +19,10 @@ pub struct Query {
     /// Node ids are below this.
     pub nodes: usize,
     pub switch: SwitchMode,
+    /// Whether it runs on one thread, so that floats are added in the order of the rows.
+    pub is_serial: bool,
+    /// Whether a limit takes the first rows of a stream, whose order must then be the same in every run.
+    pub keeps_order: bool,
 }
 
 impl Query {
@@ -109,6 +113,19 @@ pub struct Limit {
     pub offset: Expr,
     /// In a sort, whether rows that tie with the last are kept too.
     pub ties: bool,
+    /// In a sort, whether rows that tie are ordered by their other columns rather than as they came.
+    pub ties_by_value: bool,
+}
+
+impl Limit {
+    /// How many rows of its input it needs, if that is known before the query runs.
+    pub fn end(&self) -> Option<i64> {
+        match (self.count.as_const()?, self.offset.as_const()?) {
+            (Value::Int(count @ 0..), Value::Null) => Some(*count),
+            (Value::Int(count @ 0..), Value::Int(offset @ 0..)) => count.checked_add(*offset),
+            _ => None,
+        }
+    }
 }
 
 #[derive(Debug, Clone, Serialize, Deserialize)]

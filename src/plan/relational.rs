@@ -84,10 +84,18 @@ pub enum AggregateFunc {
     Sum,
     /// The sum behind a float average, which starts at +0 and fails where its squares overflow.
     AverageSum,
+    /// The unrounded sum of floats or of such sums, for `Func::RoundedSum`. A finite value beyond `limit` leaves the
+    /// query to PostgreSQL. Only a grouping has it.
+    ExactSum {
+        limit: f64,
+    },
     /// The greatest (`Gt`) or least (`Lt`) value.
     Extreme(Compare, Collation),
     Listed(Listed),
 }
+
+/// PostgreSQL's average also sums squared deviations, which may overflow for values beyond this.
+pub const MAX_AVERAGED: f64 = 1e140;
 
 /// An aggregate that is computed from the list of a group's rows, in order.
 #[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
@@ -167,7 +175,7 @@ impl Aggregate {
     /// Of a listed one, at most one part may have a result.
     pub fn merging(&self, partial: Expr) -> Self {
         let func = match self.func {
-            AggregateFunc::Extreme(..) => self.func,
+            AggregateFunc::Extreme(..) | AggregateFunc::ExactSum { .. } => self.func,
             AggregateFunc::Listed(_) => AggregateFunc::Extreme(Compare::Lt, Collation::BYTES),
             _ => AggregateFunc::Sum,
         };

@@ -406,6 +406,7 @@ fn apply(func: &Func, mut call: Call, worker: &Worker) -> Result<Column> {
         Func::Cast => cast::cast(&call)?,
         Func::Fit { precision, scale } => cast::fit(*precision, *scale, &call)?,
         Func::Variant => cast::variant(first),
+        Func::RoundedSum => crate::group::round_totals(first, call.ty),
         Func::Doubt if is_true(first).contains(&1) => {
             return Err(Error::Doubt("a value is out of the ordinary"));
         }

@@ -2,21 +2,22 @@
 
 use std::sync::Arc;
 
-use offload_plan::{Aggregate, AggregateFunc, Collation, Compare, DataError, Error, Numeric, Result, Type};
+use offload_plan::{
+    Aggregate, AggregateFunc, Collation, Compare, DataError, Error, MAX_AVERAGED, Numeric, Result, Type,
+};
 use offload_store::{Column, Data, PoolBuilder, simd};
 
+use super::exact::ExactSum;
 use super::sum::{Sum, add_by_group, group_of};
 use crate::hash::{float_ordinal, ordinals};
 use crate::scheduler::Worker;
-
-/// PostgreSQL's average also sums squared deviations, which may overflow for values beyond this.
-const MAX_AVERAGED: f64 = 1e140;
 
 pub enum Accumulator {
     CountRows,
     /// Counts the nulls, to subtract them from the group's rows.
     Count(Vec<i64>),
     Sum(Sum),
+    ExactSum(ExactSum),
     FloatSum {
         totals: Vec<Option<f64>>,
         single: bool,
@@ -78,6 +79,7 @@ impl Accumulator {
         match (call.func, call.ty) {
             _ if *call == Aggregate::count_rows() => Self::CountRows,
             (AggregateFunc::Count, _) => Self::Count(Vec::new()),
+            (AggregateFunc::ExactSum { limit }, _) => Self::ExactSum(ExactSum::new(limit)),
             (AggregateFunc::Extreme(op, collation), Type::Text) => {
                 Self::Extreme(op, Best::Texts(Vec::new(), collation))
             }
@@ -106,6 +108,7 @@ impl Accumulator {
                 }
             }
             Self::Sum(sum) => sum.add(values, ids, groups),
+            Self::ExactSum(sum) => sum.add(values, ids, groups)?,
             &mut Self::FloatSum { ref mut totals, single, average } => {
                 let floats = values.floats();
                 each_row(totals, input, |total, row| {
@@ -173,6 +176,7 @@ impl Accumulator {
                 Ok(Data::Int(counts.into()).into())
             }
             Self::Sum(sum) => sum.finish(ty),
+            Self::ExactSum(sum) => sum.finish(),
             Self::FloatSum { totals: states, .. } | Self::Extreme(_, Best::Floats(states)) => {
                 column_of(states, || 0.0, |values| Ok(Data::Float(values.into())))
             }

@@ -9,6 +9,7 @@
 
 mod accumulator;
 mod cached;
+mod exact;
 mod index;
 mod keys;
 mod merge;
@@ -36,6 +37,7 @@ use crate::switch::fields::KeyWriter;
 use crate::task::{Ordered, Sink};
 use crate::{Batch, Span, listed};
 use cached::Cached;
+pub use exact::round_totals;
 pub use index::Index;
 use merge::merge;
 pub use padding::check_padding;

@@ -162,6 +162,7 @@ impl Former<'_> {
                 && (self.query.switch == SwitchMode::On || node.rows < SELECTIVE_JOIN * below.rows);
         });
         !is_filtered
+            && !self.query.keeps_order
             && node.pruners.is_empty()
             && partitioned::is_quicker(shape, build, (probe.rows, probe.output.len()), self.worker)
     }

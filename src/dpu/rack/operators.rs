@@ -144,10 +144,10 @@ impl Rack<'_> {
         let (count, offset) =
             (bound(i64::try_from(count).map_or(Value::Null, Value::Int)), bound(Value::Null));
         let own = match &node.op {
-            Op::Sort { keys, limit: Some(Limit { ties, .. }), .. } => {
-                Op::Sort { keys: keys.clone(), limit: Some(Limit { count, offset, ties: *ties }), per: 0 }
+            Op::Sort { keys, limit: Some(limit), .. } => {
+                Op::Sort { keys: keys.clone(), limit: Some(Limit { count, offset, ..limit.clone() }), per: 0 }
             }
-            _ => Op::Limit(Limit { count, offset, ties: false }),
+            _ => Op::Limit(Limit { count, offset, ties: false, ties_by_value: false }),
         };
         let mut partial = with_threshold(input, own);
         partial.root.output.clone_from(&node.inputs[0].output);

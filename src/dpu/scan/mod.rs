@@ -45,6 +45,8 @@ pub struct Scan {
     top: Option<(usize, Arc<Top>)>,
     /// Whether to start with the last morsel, because the rows that the sort wants are likely there.
     is_backward: bool,
+    /// Whether the morsels must be started in the order of their positions, as for a limit.
+    pub keeps_order: bool,
     /// Those of a grouping just above.
     pub totals: Option<Arc<Totals>>,
     share: Share,
@@ -97,6 +99,7 @@ impl Scan {
             output,
             top: None,
             is_backward: false,
+            keeps_order: false,
             totals: None,
             share,
         }
@@ -212,7 +215,8 @@ impl Source for Scan {
         };
         Box::new(move |worker, emit| {
             // The heap is the slow part, so it goes first unless there is nobody to overlap it with.
-            let stored_first = threads == 1 && self.next.load(Relaxed) < self.morsels.len();
+            let stored_first =
+                (threads == 1 || self.keeps_order) && self.next.load(Relaxed) < self.morsels.len();
             if let Some(heap) = self.heap.as_ref().filter(|_| !stored_first) {
                 if let Some((number, rows)) = heap.take(worker, threads - 1)? {
                     worker.morsel.set((self.morsels.len() + number) as u64);

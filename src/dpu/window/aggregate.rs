@@ -95,6 +95,7 @@ pub fn compute(call: &Aggregate, rows: &Batch, frames: &[Span], worker: &Worker)
     match call.func {
         AggregateFunc::Count => Ok(Data::Int(counts().into()).into()),
         AggregateFunc::Sum | AggregateFunc::AverageSum => sum(call, values, frames, &counts(), worker),
+        AggregateFunc::ExactSum { .. } => unreachable!("only a grouping has an exact sum"),
         AggregateFunc::Extreme(op, collation) => {
             let ranks = sort_ordinals(values, collation, worker)?;
             let beats = |a: u32, b: u32| {
