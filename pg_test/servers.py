@@ -37,10 +37,11 @@ WITH_WORKERS = {"offload.max_workers": "4"}
 
 
 @contextmanager
-def running_cluster(installation, name, **overrides):
+def running_cluster(installation, name, limits=None, **overrides):
     cluster = Cluster(installation, installation.prefix.parent / name)
     try:
         cluster.create(locale="C.UTF-8")
+        cluster.limits = limits or {}
         cluster.start(SETTINGS | overrides)
         yield cluster
     finally:

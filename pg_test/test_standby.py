@@ -1,6 +1,7 @@
 """Standbys keep their own store, and files from a backup, a rewind or a recovery are checked before use."""
 
 import shutil
+from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
@@ -160,3 +161,20 @@ def test_files_from_a_future_that_never_came(cluster, database, ledger, history,
         assert rows == expected or history == "same_timeline"
         session.run("SELECT offload.refresh('ledger')")
         assert assert_all_from_store(session) == rows
+
+
+@pytest.mark.parametrize("conflict", ["VACUUM ledger", "ALTER TABLE ledger ADD extra int"])
+def test_a_recovery_conflict_ends_the_statement_alone(cluster, database, ledger, conflict):
+    ledger.run("CREATE FUNCTION slow(x int) RETURNS int STABLE RETURN (SELECT x FROM pg_sleep(0.01))")
+    with backup_of(cluster, "standby", "--write-recovery-conf") as standby:
+        standby.start(LIVE | {"hot_standby_feedback": "off", "max_standby_streaming_delay": "100"})
+        reader, observer = database.on(standby).session(), database.on(standby).session()
+        asleep = "SELECT count(*) > 0 FROM pg_stat_activity WHERE wait_event = 'PgSleep'"
+        with ThreadPoolExecutor() as pool:
+            running = pool.submit(reader.outcome, "SELECT max(slow(id)) FROM ledger", "require")
+            wait_until(lambda: observer.value(asleep), "the query runs")
+            ledger.run("UPDATE ledger SET amount = amount + 1")
+            ledger.run(conflict)
+            ledger.run("SELECT pg_logical_emit_message(true, '', '')")
+        assert running.result().sqlstate == "40001"
+        reader.assert_offloaded(SUMMARY)

@@ -2,6 +2,7 @@
 
 import os
 import pwd
+import resource
 import shlex
 import shutil
 import signal
@@ -59,6 +60,8 @@ class Cluster:
         self.data = directory / "data"
         self.socket = directory / "socket"
         self.log = directory / "server.log"
+        # Of its processes, by the constants of `resource`.
+        self.limits: Mapping[int, int] = {}
         self._settings: Mapping[str, str] = {}
         self._process: subprocess.Popen[bytes] | None = None
 
@@ -176,7 +179,12 @@ class Cluster:
                 extra_groups=[] if account else None,
                 env={**os.environ, "LC_ALL": "C"},
                 start_new_session=True,
+                preexec_fn=self._apply_limits if self.limits else None,
             )
+
+    def _apply_limits(self) -> None:
+        for kind, limit in self.limits.items():
+            resource.setrlimit(kind, (limit, limit))
 
     def _accepts_connections(self) -> bool:
         if self._process and self._process.poll() is not None:
