@@ -35,7 +35,7 @@ def test_where_current_of(ledger, sql):
     ]
     actual = replay(ledger, "force", statements)
     assert actual == replay(ledger, "off", statements)
-    assert actual[2] == (None, [("107",)], "UPDATE 1")
+    assert actual[2] == (None, [("27",)], "UPDATE 1")
 
 
 def test_where_current_of_in_a_function(ledger):

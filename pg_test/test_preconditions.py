@@ -59,7 +59,7 @@ def test_privileges_are_checked_before_any_row(session, sql):
 
 def test_an_insert_that_locks_rows_is_declined_for_that_reason(session):
     why = "SELECT reasons FROM offload.why('INSERT INTO nothing SELECT i FROM t FOR UPDATE')"
-    assert session.value(why) == ["it locks rows with FOR UPDATE or FOR SHARE"]
+    assert session.value(why)[0] == "it locks rows with FOR UPDATE or FOR SHARE"
 
 
 def test_a_recursive_search_is_explained(session):

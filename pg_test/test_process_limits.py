@@ -26,9 +26,9 @@ NESTED = """
 
 
 @contextmanager
-def limited_server(installation, limits, **settings):
+def limited_server(installation, name, limits, **settings):
     with (
-        running_cluster(installation, "limited", limits=limits, **settings) as cluster,
+        running_cluster(installation, name, limits=limits, **settings) as cluster,
         temporary_database(cluster) as database,
     ):
         yield database
@@ -37,7 +37,7 @@ def limited_server(installation, limits, **settings):
 
 @pytest.fixture(scope="module")
 def small_stack(installation):
-    with limited_server(installation, {resource.RLIMIT_STACK: 2560 << 10}) as database:
+    with limited_server(installation, "stack", {resource.RLIMIT_STACK: 2560 << 10}) as database:
         session = database.session()
         session.run(f"CREATE TABLE a AS SELECT g x FROM generate_series(1, 3000) g; {NESTED}")
         session.run("ANALYZE a")
@@ -58,7 +58,7 @@ def test_a_deep_query(small_stack, shape, mode):
 @pytest.mark.parametrize("kilobytes", [800_000, 1_300_000])
 def test_a_limit_on_address_space(installation, kilobytes):
     limits = {resource.RLIMIT_AS: kilobytes << 10}
-    with limited_server(installation, limits, **{"offload.max_work_mem": "6GB"}) as database:
+    with limited_server(installation, "space", limits, **{"offload.max_work_mem": "6GB"}) as database:
         session = database.session()
         session.run("CREATE TABLE a AS SELECT md5(g::text) s FROM generate_series(1, 500000) g")
         session.run("ANALYZE a; SET offload.work_mem = '6GB'")
@@ -69,7 +69,7 @@ def test_a_limit_on_address_space(installation, kilobytes):
 
 
 def test_an_exit_stops_the_threads_before_it_frees_their_memory(installation):
-    with limited_server(installation, {}, **THREADS) as database:
+    with limited_server(installation, "exits", {}, **THREADS) as database:
         observer = database.session()
         observer.run("CREATE TABLE a AS SELECT g x, md5(g::text) s FROM generate_series(1, 150000) g")
         observer.run("ANALYZE a; SELECT offload.load('a')")

@@ -82,7 +82,7 @@ def names(session, sql):
         (SKYLINE, "skyline=sum", "Skyline", "sum"),
         (CACHE, "", "Aggregation Cache", "8-way LRU"),
         ("SELECT page, round(offload.ewma(x, 0.1 ORDER BY id) / 1e3) + 0 FROM visits GROUP BY page", "", "Aggregation Cache", "linear"),
-        ("SELECT page, round(decay(x ORDER BY id) / 1e3) + 0 FROM visits GROUP BY page", "", "Aggregation Cache", "linear"),
+        ("SELECT page, round(decay(x) / 1e3) + 0 FROM visits GROUP BY page", "", "Aggregation Cache", "linear"),
     ],
 )  # fmt: skip
 def test_it_prunes(switch, sql, algorithms, name, words):
@@ -174,10 +174,11 @@ def test_queries_share_the_switch_and_give_it_back(web, switch, ending):
 
 
 def test_explain_classifies_aggregates(switch):
-    sql = "SELECT sum(x), decay(x ORDER BY id), squared(id ORDER BY id), count(DISTINCT x) FROM visits"
+    sql = "SELECT sum(x), decay(x), squared(id ORDER BY id), count(DISTINCT x) FROM visits"
     text = "\n".join(line for (line,) in switch.outcome(f"EXPLAIN {sql}", "require").rows)
     assert "sum is associative" in text
     assert "decay is linear in state" in text
+    assert "round differently" in str(switch.outcome("EXPLAIN SELECT decay(x ORDER BY id) FROM visits", "require").rows)
     assert "squared is not mergeable and runs after the switch: its transition function" in text
     assert "count is not mergeable and runs after the switch: its state is the set" in text
 

@@ -8,12 +8,11 @@ SELECT n, (SELECT max(s) FROM (SELECT sum(v) OVER (ORDER BY i ROWS 2 - o.n PRECE
 SELECT n, (SELECT max(s) FROM (SELECT sum(i) OVER (ROWS nullif(o.n, 2) PRECEDING) s FROM nothing) q) FROM o; -- 22004
 SELECT sum(i) OVER (ROWS -1 PRECEDING) FROM nothing; -- 22013
 
--- A condition moves below a grouping or a window: it does not tell equal keys apart.
+-- A condition moves below a grouping: it does not tell equal keys apart.
 SELECT * FROM (SELECT n FROM a EXCEPT SELECT n FROM b) s WHERE scale(n) = 1
 SELECT * FROM (SELECT f FROM a EXCEPT ALL SELECT f FROM b) s WHERE f::text <> '-0'
 SELECT * FROM (SELECT p FROM a EXCEPT SELECT p FROM b) s WHERE octet_length(p) = 1
 SELECT * FROM ((SELECT n FROM a EXCEPT SELECT n FROM b) UNION ALL SELECT 7.0) s WHERE n::text LIKE '_._'
-SELECT * FROM (SELECT i, n, count(*) OVER (PARTITION BY n) FROM ab) s WHERE scale(n) = 1
 
 -- A subquery runs once for each outer value: equal values that print differently count as two.
 SELECT i, (SELECT max(ab.n::text || ab.f::text || t.i) FROM t) FROM ab

@@ -28,6 +28,7 @@ const LOOK_INTERVAL: usize = 8 << 20;
 /// By address.
 static MAPPED: Mutex<BTreeMap<usize, (MmapMut, Extent)>> = Mutex::new(BTreeMap::new());
 static MAPPINGS: AtomicUsize = AtomicUsize::new(0);
+static CLAIMED: AtomicUsize = AtomicUsize::new(0);
 
 thread_local! {
     static CURRENT: Cell<*const Budget> = const { Cell::new(std::ptr::null()) };
@@ -114,7 +115,9 @@ impl Budget {
     #[inline]
     pub fn check_for(&self, bytes: usize) -> Result<()> {
         let excess = (self.held() + bytes).saturating_sub(self.limit);
-        let is_over = excess > 0 && (excess > GRACE || !self.is_committed.load(Relaxed));
+        // What is claimed is one value or one state, which PostgreSQL's own plan would hold as well.
+        let is_over =
+            excess > 0 && (!self.is_committed.load(Relaxed) || excess > GRACE + CLAIMED.load(Relaxed));
         if is_over { Err(Error::Memory("offload.work_mem")) } else { Ok(()) }
     }
 
@@ -187,6 +190,7 @@ impl Claim {
         if is_refused == Some(true) {
             offload_plan::unwind(Error::Memory("offload.work_mem"));
         }
+        CLAIMED.fetch_add(bytes, Relaxed);
         count(bytes as isize);
         Self(bytes)
     }
@@ -195,5 +199,6 @@ impl Claim {
 impl Drop for Claim {
     fn drop(&mut self) {
         count(-(self.0 as isize));
+        CLAIMED.fetch_sub(self.0, Relaxed);
     }
 }

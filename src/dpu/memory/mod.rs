@@ -31,7 +31,8 @@ const ARENA_RESERVE: libmimalloc_sys::mi_option_t = 23;
 
 static USED: AtomicIsize = AtomicIsize::new(0);
 static IS_BUSY: AtomicBool = AtomicBool::new(false);
-static IS_STARTING: AtomicBool = AtomicBool::new(false);
+/// It holds from the moment the library is loaded, since pgrx allocates before `start` is called.
+static IS_STARTING: AtomicBool = AtomicBool::new(true);
 
 thread_local! {
     static UNREPORTED: Cell<isize> = const { Cell::new(0) };
@@ -43,7 +44,7 @@ pub fn used() -> usize {
 }
 
 /// Sets the allocator up, and runs `work` without taking address space: the postmaster may need all that it has
-/// for shared memory. Nothing may have been allocated before.
+/// for shared memory.
 pub fn start(work: impl FnOnce()) {
     std::alloc::set_alloc_error_hook(|layout| {
         offload_plan::unwind(unlimited(|| {
@@ -55,7 +56,7 @@ pub fn start(work: impl FnOnce()) {
         // SAFETY: the option is a count of kilobytes. By default mimalloc reserves a gigabyte at a time.
         unsafe { libmimalloc_sys::mi_option_set(ARENA_RESERVE, 32 << 10) };
     }
-    IS_STARTING.store(true, Relaxed);
+
     work();
     IS_STARTING.store(false, Relaxed);
 }
@@ -97,7 +98,11 @@ fn diverted(layout: Layout) -> Option<*mut u8> {
     if layout.size() >= LARGE {
         return budget::divert(layout);
     }
-    IS_STARTING.load(Relaxed).then(|| reserve::take(layout)).flatten()
+    IS_STARTING.load(Relaxed).then_some(())?;
+    let block = reserve::take(layout);
+    // A program that never calls `start`, such as a test, gets here too.
+    IS_STARTING.store(block.is_some(), Relaxed);
+    block
 }
 
 /// Counts what mimalloc has given, or turns to the reserve if it has given nothing.

@@ -38,8 +38,8 @@ $$;
 CREATE TRIGGER write_listing INSTEAD OF INSERT OR UPDATE OR DELETE ON offload.loaded
 FOR EACH ROW EXECUTE FUNCTION offload.write_listing();
 COMMENT ON VIEW offload.loaded IS 'The tables that offload.load was called on. Change it through the functions.';
--- The trigger lets only a table's owner write its row.
-GRANT SELECT, INSERT, UPDATE, DELETE ON offload.loaded TO PUBLIC;
+-- A dump of version 0.1.0 inserts rows. The trigger takes each from its table's owner alone.
+GRANT SELECT, INSERT (relation, columns, automatic) ON offload.loaded TO PUBLIC;
 
 INSERT INTO offload.loaded
 SELECT * FROM offload.loaded_before WHERE relation IN (SELECT oid FROM pg_class WHERE relkind IN ('r', 'p', 'm'));

@@ -3,7 +3,7 @@
 use offload_plan::calendar::Interval;
 use offload_plan::logical::Plan;
 use offload_plan::window::{Bound, Exclusion, Frame, FrameUnit, Window, WindowFunc};
-use offload_plan::{Arith, Compare, Expr, JoinKind, Type, Value};
+use offload_plan::{Arith, ColumnId, Compare, Expr, JoinKind, Type, Value};
 use pgrx::pg_sys::{self as sys, Const, ParamKind, WindowClause};
 
 use super::aggregate::Call;
@@ -22,8 +22,9 @@ pub struct Windows {
     defined: Vec<(u32, Window)>,
     /// Subqueries in the arguments of calls.
     pending: Vec<Pending>,
-    /// The conditions that the frames' offsets are valid, which PostgreSQL checks even without rows.
-    checks: Vec<Expr>,
+    /// The conditions that the frames' offsets are valid, which PostgreSQL checks even without rows. They come with a
+    /// column to mark the rows by.
+    checks: Option<(ColumnId, Vec<Expr>)>,
 }
 
 impl Windows {
@@ -39,8 +40,15 @@ impl Windows {
         };
         self.defined.sort_by_key(|(_, window)| first_alike(window));
         let mut plan = attach(plan, self.pending);
-        if !self.checks.is_empty() {
-            plan = plan.join(JoinKind::Inner, Plan::OneRow.filter(self.checks), Vec::new());
+        if let Some((present, checks)) = self.checks {
+            // The preserved side of an outer join is read even if the other has no row.
+            let rows = plan.map(vec![(present, Expr::boolean(true))]);
+            let (input, present) = (
+                Plan::OneRow.filter(checks).join(JoinKind::Left, rows, Vec::new()),
+                Expr::column(present, Type::Bool),
+            );
+            plan = Plan::Barrier { input: Box::new(input), evaluated: vec![present.clone()] }
+                .filter(vec![present]);
         }
         self.defined.into_iter().fold(plan, |plan, (_, window)| plan.window(window))
     }
@@ -87,7 +95,7 @@ impl Translator<'_> {
         let defined: Vec<(u32, Window)> = query.windowClause().into_iter().map(define).collect();
         let frames =
             defined.iter().map(|(_, window)| &window.frame).filter(|frame| frame.unit != FrameUnit::Range);
-        let checks = frames
+        let checks: Vec<Expr> = frames
             .flat_map(|frame| [&frame.start, &frame.end])
             .filter_map(|bound| self.offset_check(bound))
             .collect();
@@ -97,6 +105,7 @@ impl Translator<'_> {
                 "the offset of a window's frame has a subquery that is not a single independent value",
             );
         }
+        let checks = (!checks.is_empty()).then(|| (self.new_column("present", Type::Bool), checks));
         Windows { defined, pending, checks }
     }
 
