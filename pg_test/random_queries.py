@@ -32,6 +32,9 @@ class QueryGenerator:
         self.aliases = (f"r{number}" for number in itertools.count())
         self.ctes = []
         self.may_be_partial = self.chance(PARTIAL)
+        # Whether the engine may give the query up, as it does for every error.
+        self.may_fall_back = False
+        self.family = "general"
 
     def query(self):
         # PostgreSQL runs a subquery once for each row, so the large table gets shallow ones.
