@@ -41,3 +41,16 @@ def assert_catches_up(session):
     wait_until_current(session)
     assert assert_all_from_store(session) == rows
     return rows
+
+
+def assert_no_stray_file(database, session):
+    def is_tidy():
+        try:
+            sizes = [path.stat().st_size for path in database.store_files("*.chunk")]
+        except FileNotFoundError:
+            return False
+        named = session.value("SELECT coalesce(sum(bytes), 0) FROM offload.tables")
+        # The sample is the one chunk that the view does not count.
+        return sum(sizes) - named in (0, *sizes) and not database.store_files("*.tmp")
+
+    wait_until(is_tidy, "superseded files are gone")

@@ -26,7 +26,7 @@ SUITES = {
 }
 # What the suites expect, where the other tests have settings of their own.
 SERVER = {"autovacuum": "off", "max_parallel_workers_per_gather": "2", "shared_buffers": "128MB"}
-TABLE = re.compile(r"^(.*)\n-[-+]*\n((?:.*\n)*?)\(\d+ rows?\)$", re.MULTILINE)
+
 
 
 def run_suite(installation, suite, mode):
@@ -64,19 +64,29 @@ def run_suite(installation, suite, mode):
         assert (offloaded > 100) == (mode == "force")
 
 
+def is_ordered(statement):
+    nested = 1
+    while nested:
+        statement, nested = re.subn(r"\([^()]*\)", "", statement)
+    return "order by" in statement.lower()
+
+
 def normalized(path):
-    """The lines of an output, with each table as one line for its head and its rows in sorted order."""
-    text = path.read_text(errors="replace").replace("-force/", "-off/")
-
-    def table(found):
-        if "QUERY PLAN" in found[1]:
-            return "(a plan)"
-        head, *rows = (re.sub(r" *\| *", "|", line).strip() for line in [found[1], *found[2].splitlines()])
-        statement = re.split(r";\n|\n\n", text[max(0, found.start() - 3000) : found.start()].rstrip(";\n"))[-1]
-        is_ordered = "order by" in re.sub(r"\((?:[^()]|\((?:[^()]|\([^()]*\))*\))*\)", "", statement).lower()
-        return "\n".join(f"=> {line}" for line in [head, *(rows if is_ordered else sorted(rows))])
-
-    return TABLE.sub(table, text).splitlines()
+    """The lines of an output, without plans and padding, and with the rows sorted where their order is open."""
+    lines, rule = [], None
+    for line in path.read_text(errors="replace").replace("-force/", "-off/").split("\n"):
+        if re.fullmatch(r"-[-+]*", line) and lines and len(line) == len(lines[-1]) and lines[-1][:2] != "--":
+            rule = len(lines)
+        if rule and re.fullmatch(r"\(\d+ rows?\)", line):
+            head, _, *rows = (re.sub(r" *\| *", "|", row).strip() for row in lines[rule - 1 :])
+            del lines[rule - 1 :]
+            statement = re.split(r";\n|\n\n", "\n".join(lines[-80:]))[-1]
+            if "QUERY PLAN" not in head and "explain" not in head:
+                lines += (f"=> {row}" for row in [head, *(rows if is_ordered(statement) else sorted(rows))])
+            rule = None
+        else:
+            lines.append(line)
+    return lines
 
 
 def differences(expected, actual):
@@ -86,7 +96,7 @@ def differences(expected, actual):
     if before != after:
         for tag, a, b, c, d in difflib.SequenceMatcher(None, before, after).get_opcodes():
             if tag != "equal":
-                inputs = (line for line in reversed(before[:a]) if line.rstrip().endswith(";") and line[:2] != "=>")
+                inputs = (line for line in reversed(before[:a]) if line.strip() and line[:2] != "=>")
                 lines = [f"- {line}" for line in before[a:b][:6]] + [f"+ {line}" for line in after[c:d][:6]]
                 found.setdefault(f"{expected.stem}: {next(inputs, '').strip()}", []).extend(lines)
     return found

@@ -18,6 +18,7 @@ import psycopg
 import pytest
 
 from pg_test.database import Database, wait_until
+from pg_test.ledger import assert_no_stray_file
 from pg_test.private_memory import status
 from pg_test.servers import SETTINGS, WITH_WORKERS, backup_of, running_cluster
 
@@ -29,11 +30,8 @@ SERVER = WITH_WORKERS | {
     "offload.max_threads": "6",
     "max_parallel_workers_per_gather": "0",
     "max_standby_streaming_delay": "20",
-    # The workers' own files fail too.
-    "offload.debug_failing_files": "30",
-}
+    }
 SETUP = """
-    SET offload.debug_failing_files = 0;
     CREATE TABLE facts AS SELECT g id, g % 997 k, (g % 1000) / 8.0 amount, md5(g::text) memo
     FROM generate_series(1, 40000) g;
     CREATE INDEX ON facts (id);
@@ -144,10 +142,17 @@ class Workload:
             actor.result()
 
 
+def set_for_all(session, setting):
+    """For the workers too."""
+    session.run(f"ALTER SYSTEM SET {setting}")
+    session.run("SELECT pg_reload_conf()")
+
+
 def assert_nothing_is_left(database):
     database.cluster.wait_until_ready()
     session = database.session()
     
+    set_for_all(session, "offload.debug_failing_files = 0")
     session.run("SET offload.debug_failing_files = 0")
     held = f"""
         SELECT (SELECT count(*) {CLIENTS}) + (SELECT memory_bytes + threads FROM offload.stats)
@@ -157,14 +162,7 @@ def assert_nothing_is_left(database):
     wait_until(lambda: session.value(held) == 0, "all is given back")
     session.run("SELECT offload.refresh('facts')")
     assert session.value("SELECT offload.verify('facts')")
-    stored = "SELECT sum(bytes) FROM offload.tables"
-
-    def has_only_what_is_listed():
-        with suppress(FileNotFoundError):
-            chunks = sum(path.stat().st_size for path in database.store_files("*.chunk"))
-            return chunks == session.value(stored) and not database.store_files("*.tmp")
-
-    wait_until(has_only_what_is_listed, "no stray file is left")
+    assert_no_stray_file(database, session)
     assert session.assert_offloaded(QUERIES[1])
     log = database.cluster.log.read_text(errors="replace")
     crashes = [line for line in log.splitlines() if "by signal" in line or "PANIC" in line]
@@ -177,6 +175,7 @@ def test_no_difference_under_faults(installation):
     with running_cluster(installation, "faulty", **SERVER) as cluster:
         primary = Database(cluster, "")
         primary.session().run(SETUP)
+        set_for_all(primary.session(), "offload.debug_failing_files = 30")
         with backup_of(cluster, "follower", "--write-recovery-conf") as follower:
             follower.start(SETTINGS | SERVER | {"wal_retrieve_retry_interval": "100"})
             workload = Workload(primary, primary.on(follower))

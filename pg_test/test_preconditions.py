@@ -1,8 +1,10 @@
 """Where the precondition of a rewrite fails, the answer is still PostgreSQL's."""
 
+from concurrent.futures import ThreadPoolExecutor
+
 import pytest
 
-from pg_test.database import temporary_database
+from pg_test.database import temporary_database, wait_until
 from pg_test.query_files import queries
 
 
@@ -70,3 +72,20 @@ def test_a_recursive_search_is_explained(session):
         SELECT * FROM walk ORDER BY place
     """
     assert "Offload" in str(session.outcome(sql, "force").rows)
+
+
+@pytest.mark.parametrize("change", ["leaving NO INHERIT base", "joining INHERIT base"])
+def test_the_children_are_those_of_postgresqls_plan(database, change):
+    """A query that has waited for a child's lock goes on with the children that it had listed."""
+    owner, reader, observer = (database.session() for _ in range(3))
+    owner.run("""
+        CREATE TABLE base AS SELECT 1 x; CREATE TABLE joining AS SELECT 100 x;
+        CREATE TABLE leaving () INHERITS (base); INSERT INTO leaving VALUES (10)
+    """)
+    owner.run(f"BEGIN; LOCK leaving; ALTER TABLE {change}")
+    sql = "SELECT sum(x), (SELECT count(*) FROM joining) FROM base"
+    with ThreadPoolExecutor() as pool:
+        running = pool.submit(reader.outcome, sql, "require")
+        wait_until(lambda: observer.rows("SELECT FROM pg_locks WHERE NOT granted"), "it waits")
+        owner.run("COMMIT")
+    assert running.result().rows == [("11", "1")]

@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 
 from pg_test.database import temporary_database, wait_until
-from pg_test.ledger import SUMMARY, assert_all_from_store, assert_catches_up, wait_until_current
+from pg_test.ledger import SUMMARY, assert_all_from_store, assert_catches_up, assert_no_stray_file, wait_until_current
 from pg_test.servers import WITH_WORKERS, running_cluster
 
 UPDATE = "UPDATE ledger SET amount = -777, memo = 'zzz' WHERE id = 5000"
@@ -42,17 +42,7 @@ def test_the_worker_runs_at_a_lower_priority(ledger):
         assert backend.read_text().endswith("nice 0\n")
 
 
-def assert_no_stray_file(database, session):
-    def is_tidy():
-        try:
-            chunks = sum(path.stat().st_size for path in database.store_files("*.chunk"))
-        except FileNotFoundError:
-            return False
-        named = session.value("SELECT coalesce(sum(bytes), 0) FROM offload.tables")
-        # The sample is the one chunk that the view does not count.
-        return chunks <= named + (100_000 if named else 0) and not database.store_files("*.tmp")
 
-    wait_until(is_tidy, "superseded files are gone")
 
 
 ROW_CHANGES = {

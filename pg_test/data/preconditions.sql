@@ -2,6 +2,7 @@
 CREATE TABLE t AS SELECT g i, g % 3 k, g * 10 v FROM generate_series(1, 9) g;
 CREATE TABLE o AS SELECT g n FROM generate_series(0, 3) g;
 CREATE TABLE nothing (i int);
+CREATE TABLE no_columns AS SELECT;
 
 -- Equal values that can be told apart.
 CREATE TABLE a (i int, n numeric, f float8, p bpchar, iv interval);

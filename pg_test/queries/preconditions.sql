@@ -91,3 +91,4 @@ SELECT few(id, 3 ORDER BY id), appended(hash, 2 ORDER BY id) FROM scores WHERE h
 SELECT score, cardinality(appended(id, 5)) FROM scores GROUP BY score
 SELECT count(*) FROM all_scores() r JOIN scores USING (id) WHERE r.score = 3
 SELECT * FROM all_t()
+SELECT * FROM no_columns n, LATERAL (VALUES (n.*)) v; -- left

@@ -210,7 +210,10 @@ links! {
     NullTest T_NullTest { one arg: Node }
     BooleanTest T_BooleanTest { one arg: Node }
 
-    PlannedStmt T_PlannedStmt { one planTree: Plan, list rtable: RangeTblEntry, list subplans: Plan }
+    PlannedStmt T_PlannedStmt { one planTree: Plan, list rtable: RangeTblEntry, list subplans: Plan,
+        list appendRelations: AppendRelInfo }
+    AppendRelInfo T_AppendRelInfo {}
+    FieldSelect T_FieldSelect { one arg: Node }
     CustomScan T_CustomScan { list custom_private: Node }
 }
 

@@ -1,6 +1,6 @@
 //! Read access to PostgreSQL's finished plans.
 
-use std::collections::HashSet;
+use std::collections::{HashMap, HashSet};
 
 use pgrx::pg_sys::{self, NodeTag, Oid, Plan, PlannedStmt};
 
@@ -81,6 +81,16 @@ impl Ptr<PlannedStmt> {
             return rtable.iter().map(|entry| entry.relid).collect();
         }
         entries.into_iter().map(|entry| rtable[entry - 1].relid).collect()
+    }
+
+    /// By table, the partitions and children that the planner found. The catalogs may name others by now, since it
+    /// waited for their locks after it had listed them.
+    pub fn children(self) -> HashMap<Oid, Vec<Oid>> {
+        let (rtable, mut children) = (self.rtable(), HashMap::<Oid, Vec<Oid>>::new());
+        for link in self.appendRelations().into_iter().filter(|link| link.parent_reloid != Oid::INVALID) {
+            children.entry(link.parent_reloid).or_default().push(rtable[link.child_relid as usize - 1].relid);
+        }
+        children
     }
 
     /// A statement like this one that also has the locks, privilege checks and dependencies of `other`.

@@ -6,6 +6,7 @@ use offload_plan::pruner::SwitchMode;
 use pgrx::pg_sys::{CmdType, NodeTag, PlannedStmt};
 
 use super::cost;
+use super::outputs::Needs;
 use super::split::Splitter;
 use super::statistics::TableStatistics;
 use crate::pg::custom_path::{self, Offer};
@@ -182,8 +183,7 @@ impl Decision<'_> {
             return whole;
         }
 
-        let storage_function = query.node().storage_function();
-        let mut splitter = Splitter { decision: self, offers: Vec::new(), storage_function };
+        let mut splitter = Splitter { decision: self, offers: Vec::new(), needs: Needs::of(query) };
         let split = splitter.split(query, engine.is_none());
         let offers = splitter.offers;
         if offers.is_empty() {

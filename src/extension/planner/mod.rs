@@ -6,8 +6,10 @@
 mod cost;
 mod decision;
 pub mod hints;
+mod outputs;
 mod split;
 mod statistics;
+mod with_queries;
 
 use std::sync::atomic::Ordering::Relaxed;
 
@@ -90,9 +92,15 @@ fn decide(
     (mode, purpose): (Mode, Purpose),
     hints: &Hints,
 ) -> (Option<Ptr<PlannedStmt>>, Vec<Verdict>) {
-    let scanned = ordinary.scanned_tables();
+    let (scanned, children) = (ordinary.scanned_tables(), ordinary.children());
     let mut decision = Decision {
-        context: Context { request, statement: ordinary, scanned: &scanned, excluded: &hints.excluded },
+        context: Context {
+            request,
+            statement: ordinary,
+            scanned: &scanned,
+            children: &children,
+            excluded: &hints.excluded,
+        },
         mode,
         switch: hints.switch.unwrap_or_else(settings::switch_mode),
         purpose,

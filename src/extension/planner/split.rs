@@ -5,18 +5,18 @@
 //! custom scan then stands in for. The rewritten query means the same with or without the engine.
 
 use std::collections::BTreeSet;
-use std::ffi::CString;
 
 use pgrx::pg_sys::{
     self, CmdType, FromExpr, JoinExpr, JoinType, NodeTag, RTEKind, RangeTblEntry, RangeTblRef, SubLink, Var,
 };
 
 use super::decision::{Decision, Verdict};
+use super::outputs::{Needs, output};
+use super::with_queries::{part_of, without_unread_ctes};
 use crate::pg::custom_path::Offer;
-use crate::pg::datum::SqlType;
 use crate::pg::node::{Node, Ptr, Query};
 use crate::pg::version::without_join_columns;
-use crate::pg::{Oid, catalog, rewrite};
+use crate::pg::rewrite;
 use crate::translate::usage::{Wanted, usage};
 
 /// No more fragments are weighed than this, nor in a FROM clause with more items or conditions, which bounds
@@ -26,8 +26,7 @@ const MAX_CANDIDATES: usize = 64;
 pub struct Splitter<'a, 'b> {
     pub decision: &'a mut Decision<'b>,
     pub offers: Vec<(u64, Offer)>,
-    /// A function in the statement that must see values as the heap has them, which no fragment can give.
-    pub storage_function: Option<Oid>,
+    pub needs: Needs,
 }
 
 /// Range table indexes.
@@ -107,87 +106,8 @@ fn flatten(node: Ptr<Node>, items: &mut Vec<Ptr<Node>>, conditions: &mut Vec<Ptr
     conditions.extend(condition.into_iter().flat_map(Ptr::conjuncts));
 }
 
-/// A column of a fragment of `query`, under the name by which the user knows it, for EXPLAIN.
-fn output(query: Ptr<Query>, value: Ptr<Node>, number: usize, reference: u32) -> Ptr<pg_sys::TargetEntry> {
-    let of_column = |var: Ptr<Var>| {
-        let table = query.rtable().get(var.varno as usize - 1)?.eref();
-        let column = usize::try_from(var.varattno - 1).ok().and_then(|at| table.colnames().get(at).copied());
-        Some(column.map_or(table.aliasname().into(), |name| CString::from(name.sval())))
-    };
-    let is_named =
-        |entry: &Ptr<pg_sys::TargetEntry>| !entry.resname().is_empty() && entry.expr().equals(value);
-    let in_select_list = || Some(query.targetList().into_iter().find(is_named)?.resname().into());
-    let function = value.cast::<pg_sys::Aggref>().map(|call| call.aggfnoid).or(value.function());
-    let of_function = || CString::new(catalog::plain_function_name(function?)).ok();
-    let name = value.cast().and_then(of_column).or_else(in_select_list).or_else(of_function);
-    rewrite::target(value, number, reference).named(&name.unwrap_or_default())
-}
-
 fn as_query(node: Ptr<Node>) -> Ptr<Query> {
     node.cast().expect("a query stays one")
-}
-
-/// A query of `targets` over some of the rows of `query`, with those of its WITH queries that can move into it.
-///
-/// A WITH query that is also read elsewhere would run twice, so it must give the same rows every time.
-fn part_of(
-    query: Ptr<Query>,
-    targets: Vec<Ptr<pg_sys::TargetEntry>>,
-    rtable: Vec<Ptr<RangeTblEntry>>,
-    from: Ptr<FromExpr>,
-) -> Ptr<Query> {
-    let part = rewrite::select(targets, rtable, from).with_privileges_of(query);
-    let part = without_unread_ctes(part.with_ctes(query.cteList()));
-    let can_move = |cte: &Ptr<pg_sys::CommonTableExpr>| {
-        !cte.cterecursive
-            && !cte.ctequery().node().is_volatile()
-            && (readers(part, *cte) == readers(query, *cte) || is_determined(cte.ctequery()))
-    };
-    without_unread_ctes(part.with_ctes(part.cteList().into_iter().filter(can_move).collect()))
-}
-
-fn readers(query: Ptr<Query>, cte: Ptr<pg_sys::CommonTableExpr>) -> usize {
-    let mut count = 0;
-    query.node().contains(&mut |node| {
-        let entries = node.cast::<Query>().into_iter().flat_map(|inner| inner.rtable());
-        count += entries.filter(|entry| entry.ctename() == cte.ctename()).count();
-        false
-    });
-    count
-}
-
-/// Whether a query only filters, joins and computes, so that it never chooses among ties or among equal values.
-fn is_determined(query: Ptr<Query>) -> bool {
-    let is_plain = |entry: &Ptr<RangeTblEntry>| {
-        matches!(entry.rtekind, RTEKind::RTE_RELATION | RTEKind::RTE_SUBQUERY | RTEKind::RTE_JOIN)
-    };
-    let chooses = |inner: Ptr<Query>| {
-        inner.is_grouped()
-            || inner.hasWindowFuncs
-            || inner.hasSubLinks
-            || !inner.distinctClause().is_empty()
-            || inner.limitCount().or(inner.limitOffset()).is_some()
-            || inner.setOperations().is_some()
-            || !inner.rtable().iter().all(is_plain)
-    };
-    !query.node().contains(&mut |node| node.cast().is_some_and(chooses))
-}
-
-fn without_unread_ctes(query: Ptr<Query>) -> Ptr<Query> {
-    let (body, mut kept) = (query.with_ctes(Vec::new()), Vec::<Ptr<pg_sys::CommonTableExpr>>::new());
-    for cte in query.cteList().into_iter().rev() {
-        let reads = &mut |node: Ptr<Node>| {
-            node.cast::<Query>()
-                .is_some_and(|it| it.rtable().iter().any(|entry| entry.ctename() == cte.ctename()))
-        };
-        // In WITH RECURSIVE, a query can also read those after it.
-        if query.hasRecursive
-            || kept.iter().map(|later| later.node()).chain([body.node()]).any(|reader| reader.contains(reads))
-        {
-            kept.insert(0, cte);
-        }
-    }
-    query.with_ctes(kept)
 }
 
 /// With nulls for the outputs that nothing reads, as the planner would have it without a fence.
@@ -244,12 +164,7 @@ impl Splitter<'_, '_> {
     /// The entry that stands for `query`, if the engine is to run it.
     fn fence(&mut self, name: String, query: Ptr<Query>) -> Option<Ptr<RangeTblEntry>> {
         (self.decision.verdicts.len() < MAX_CANDIDATES && is_self_contained(query)).then_some(())?;
-        let is_variable = |entry: &Ptr<pg_sys::TargetEntry>| SqlType::of(entry.expr().ty()).is_varlena();
-        if let Some(function) = self.storage_function.filter(|_| query.outputs().iter().any(is_variable)) {
-            let reason = format!(
-                "{} looks at how a value is stored in the heap",
-                catalog::plain_function_name(function)
-            );
+        if let Some(reason) = self.needs.obstacle(query) {
             self.decision.verdicts.push(Verdict::on(name, reason));
             return None;
         }

@@ -1,6 +1,6 @@
 //! The FROM clause: tables, subqueries, WITH queries and joins.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeSet, HashSet};
 
 use offload_plan::logical::Plan;
 use offload_plan::{ColumnId, ColumnSet, Expr, JoinKind, Source, TableRef, Type};
@@ -12,9 +12,9 @@ use super::select::Selected;
 use super::sublink::Condition;
 use super::usage::{Usage, Wanted};
 use crate::pg::node::{Node, Ptr};
-use crate::pg::relation::{Opened, family};
+use crate::pg::relation::Opened;
 use crate::pg::version::{virtual_column, without_join_columns};
-use crate::pg::{catalog, rewrite};
+use crate::pg::{Oid, catalog, rewrite};
 
 fn name_of(entry: Ptr<RangeTblEntry>, attnum: i16) -> String {
     let (alias, names) = (entry.eref(), entry.eref().colnames());
@@ -114,6 +114,10 @@ impl Translator<'_> {
                 (if entry.security_barrier { plan.barrier() } else { plan }, output)
             }
             RTEKind::RTE_CTE if !entry.self_reference => self.with_query(entry, used),
+            RTEKind::RTE_VALUES if entry.values_lists().is_empty() => {
+                self.decline("it has a VALUES list without columns");
+                return Plan::OneRow;
+            }
             RTEKind::RTE_VALUES => self.values(entry, used),
             RTEKind::RTE_FUNCTION
                 if entry.functions().into_iter().all(|call| self.is_invariant(call)) && row.is_none() =>
@@ -182,12 +186,25 @@ impl Translator<'_> {
         self.scan(index, entry, name, Source::Statement(self.out.nodes.len() - 1), columns)
     }
 
+    /// A table and its partitions and children at any depth, as PostgreSQL's plan has them.
+    fn planned_family(&self, table: Oid) -> Vec<Oid> {
+        let (mut members, mut known, mut next) = (vec![table], HashSet::from([table]), 0);
+        while let Some(parent) = members.get(next) {
+            let children = self.context.children.get(parent).into_iter().flatten();
+            members.extend(children.filter(|child| known.insert(**child)));
+            next += 1;
+        }
+        members
+    }
+
     fn table(&mut self, index: i32, entry: Ptr<RangeTblEntry>, used: &BTreeSet<i16>) -> Plan {
         let Some(table) = Opened::locked(entry.relid).filter(|_| self.admits_relation()) else {
             return Plan::OneRow;
         };
         let (name, alias) = (table.name(), entry.eref().aliasname().to_string_lossy().into_owned());
-        let mut members = if entry.inh { family(entry.relid, false) } else { vec![entry.relid] };
+        // TimescaleDB clears the flag to add the children itself, and leaves a name as its mark.
+        let inherits = entry.inh || !entry.ctename().is_empty();
+        let mut members = if inherits { self.planned_family(entry.relid) } else { vec![entry.relid] };
         if members.len() > 1 || table.is_partitioned() {
             members.retain(|member| self.context.scanned.contains(member));
         }

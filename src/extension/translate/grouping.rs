@@ -8,9 +8,9 @@ use pgrx::pg_sys::{Const, GroupingFunc, RELKIND_PARTITIONED_TABLE, RTEKind, Sort
 
 use super::expr::Operand;
 use super::sublink::attach;
-use super::{Pending, Translator};
+use super::{Context, Pending, Translator};
 use crate::pg::node::{Node, Ptr, Query};
-use crate::pg::relation::family;
+
 use crate::pg::{catalog, rewrite};
 
 /// The modifier of char(n) is n plus this.
@@ -43,7 +43,7 @@ impl Grouping {
     }
 
     /// Whether all rows of a group have one and the same row of the table that `var` is a column of.
-    fn determines(&self, query: Ptr<Query>, var: Ptr<Var>) -> bool {
+    fn determines(&self, context: &Context, query: Ptr<Query>, var: Ptr<Var>) -> bool {
         let entry = query.rtable()[var.varno as usize - 1];
         let is_in_all_sets =
             |key: &u32| self.sets.iter().flat_map(|(_, sets)| sets).all(|set| set.contains(key));
@@ -51,9 +51,8 @@ impl Grouping {
         // A child of plain inheritance can repeat its parent's key.
         entry.rtekind == RTEKind::RTE_RELATION
             && catalog::has_primary_key(keys.collect(), entry.relid, var.varno)
-            && (!entry.inh
-                || entry.relkind as u8 == RELKIND_PARTITIONED_TABLE
-                || family(entry.relid, false).len() == 1)
+            && (entry.relkind as u8 == RELKIND_PARTITIONED_TABLE
+                || !context.children.contains_key(&entry.relid))
     }
 
     /// The value for a group of the entry of the select list with this reference, if it is a key.
@@ -142,7 +141,7 @@ impl Translator<'_> {
             .map(|(.., key)| key.clone());
         let grouped = match key {
             Some(key) => key,
-            None if grouping.determines(self.levels[level].query, var) => {
+            None if grouping.determines(self.context, self.levels[level].query, var) => {
                 self.any_value(&mut grouping, value)
             }
             // Like PostgreSQL, take all such columns from one row of the group.

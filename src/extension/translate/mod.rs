@@ -49,6 +49,8 @@ pub struct Context<'a> {
     pub statement: Ptr<pgrx::pg_sys::PlannedStmt>,
     /// The tables that PostgreSQL's plan reads. Partitions and children that it has pruned are not among them.
     pub scanned: &'a HashSet<Oid>,
+    /// By table, the partitions and children that PostgreSQL's plan has considered.
+    pub children: &'a HashMap<Oid, Vec<Oid>>,
     /// Tables that a hint keeps out of the engine.
     pub excluded: &'a [String],
 }
