@@ -16,7 +16,8 @@ export PG_CONFIG DESTDIR CARGO_TARGET_DIR
 
 .PHONY: all install uninstall installcheck setup demo demo-psql demo-stop bench bench-live \
 	bench-mixed bench-switch bench-operators bench-rack bench-clients bench-advice test test-unit \
-	test-regress test-cluster test-versions soak package demo-shards stress fuzz sqlsmith lint lint-rust lint-python clean
+	test-regress test-cluster test-versions test-postgres test-upgrade faults valgrind bench-limits \
+	soak package demo-shards stress fuzz sqlsmith lint lint-rust lint-python clean
 .NOTPARALLEL:
 
 all:
@@ -73,6 +74,9 @@ bench-rack: setup
 bench-clients: setup
 	@$(PYTHON) -m bench.clients --scale $(SF) $(ARGS)
 
+bench-limits: setup
+	@$(PYTHON) -m bench.limits $(ARGS)
+
 bench-advice: setup
 	@$(PYTHON) -m bench.advice --scale $(SF) $(ARGS)
 
@@ -89,12 +93,27 @@ test-cluster: setup
 	$(PYTHON) -m pytest $(ARGS)
 
 test-versions: setup
-	scripts/check_bundled.sh 17
-	for major in 16 18; do \
+	for major in 16 17 18; do \
 		config=$$(scripts/other_postgres.sh $$major) && \
 		PG_CONFIG=$$config $(PYTHON) -m scripts.private_regress && \
 		$(MAKE) test-cluster PG_CONFIG=$$config || exit; \
 	done
+
+test-postgres: setup
+	config=$$(scripts/asserting_postgres.sh) && export PG_CONFIG=$$config CARGO_TARGET_DIR=target/asserting && \
+	$(PYTHON) -m pytest -s pg_test/long_postgres.py && \
+	$(PYTHON) -m scripts.private_regress && \
+	$(MAKE) test-cluster PG_CONFIG=$$config CARGO_TARGET_DIR=target/asserting
+
+test-upgrade: setup
+	$(PYTHON) -m pytest pg_test/long_upgrade.py
+
+faults: setup
+	FAULT_COMPARISONS=10000 $(PYTHON) -m pytest -s pg_test/test_injected_faults.py
+
+valgrind: setup
+	@scripts/setup.sh --valgrind
+	$(PYTHON) -m pytest pg_test/long_valgrind.py
 
 soak: setup
 	$(PYTHON) -m pytest -s pg_test/long_soak.py

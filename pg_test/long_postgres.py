@@ -72,8 +72,11 @@ def is_ordered(statement):
 
 
 def normalized(path):
-    """The lines of an output, without plans and padding, and with the rows sorted where their order is open."""
-    lines, rule = [], None
+    """The lines of an output, without plans and padding, and with the rows sorted where their order is open.
+
+    What the tests' leaking functions have seen comes apart, by statement: how often they are called is up to the plan.
+    """
+    lines, rule, statements, leaked = [], None, 0, set()
     for line in path.read_text(errors="replace").replace("-force/", "-off/").split("\n"):
         if re.fullmatch(r"-[-+]*", line) and lines and len(line) == len(lines[-1]) and lines[-1][:2] != "--":
             rule = len(lines)
@@ -84,15 +87,18 @@ def normalized(path):
             if "QUERY PLAN" not in head and "explain" not in head:
                 lines += (f"=> {row}" for row in [head, *(rows if is_ordered(statement) else sorted(rows))])
             rule = None
+        elif line.startswith(("NOTICE:  f_leak", "NOTICE:  snooped")):
+            leaked.add((statements, line))
         else:
+            statements += line.endswith(";")
             lines.append(line)
-    return lines
+    return lines, leaked
 
 
 def differences(expected, actual):
     """By the line of input that comes before them, the lines that differ."""
-    before, after = normalized(expected), normalized(actual)
-    found = {}
+    (before, allowed), (after, leaked) = normalized(expected), normalized(actual)
+    found = {f"{expected.stem} leaks": list(map(str, leaked - allowed))} if leaked - allowed else {}
     if before != after:
         for tag, a, b, c, d in difflib.SequenceMatcher(None, before, after).get_opcodes():
             if tag != "equal":

@@ -84,6 +84,22 @@ def test_every_version_updates_to_what_a_new_install_has(session):
         assert session.rows(MEMBERS) == expected
 
 
+def test_the_list_moves_from_its_table_into_labels(database):
+    session = database.session_with("ledger")
+    session.run("DROP EXTENSION pg_offload; CREATE EXTENSION pg_offload VERSION '0.1.0'")
+    session.run(MORE)
+    session.load("ledger")
+    listed = session.rows(LISTED)
+    session.run(f"CREATE VIEW watched AS {LISTED}; CREATE PUBLICATION every FOR ALL TABLES")
+    # A table that was dropped while the library was not there.
+    session.run("INSERT INTO offload.loaded VALUES (4000000000)")
+    session.run("ALTER EXTENSION pg_offload UPDATE")
+    assert session.rows(LISTED) == session.rows("TABLE watched") == listed
+    assert session.rows("SELECT FROM pg_publication_tables WHERE schemaname = 'offload'") == []
+    assert "CREATE VIEW public.watched" in database.client("pg_dump")
+    assert_all_from_store(session)
+
+
 def test_an_update_script_keeps_the_copies(cluster, ledger):
     [control] = cluster.installation.prefix.rglob("pg_offload.control")
     script = control.with_name(f"pg_offload--{VERSION}--next.sql")

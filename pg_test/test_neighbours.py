@@ -20,8 +20,7 @@ READINGS = """
     INSERT INTO readings
     SELECT timestamptz '2024-01-01' + g * interval '1 minute', g % 20, g % 1000 / 10.0 FROM generate_series(1, 50000) g;
     CREATE TABLE devices AS SELECT g device, 'site ' || g % 3 site FROM generate_series(0, 19) g;
-    ANALYZE;
-    SELECT offload.load('readings'), offload.load('devices')
+    ANALYZE
 """
 OVER_READINGS = [
     "SELECT count(*), sum(value) FROM readings",
@@ -63,6 +62,7 @@ def assert_same_in_each_mode(session, statements):
 def test_timescaledb(session):
     session.run("CREATE EXTENSION timescaledb")
     session.run(READINGS.format("SELECT create_hypertable('readings', 'at')"))
+    session.load("readings", "devices")
     statements = [
         *OVER_READINGS,
         "SELECT time_bucket('1 day', at), first(value, at), last(value, at) FROM readings GROUP BY 1",
@@ -79,6 +79,7 @@ def test_pg_partman(session):
     session.run("CREATE EXTENSION pg_partman")
     partitioned = READINGS.replace("value numeric)", "value numeric) PARTITION BY RANGE (at)")
     session.run(partitioned.format("SELECT create_parent('public.readings', 'at', '1 week')"))
+    session.load("readings", "devices")
     assert assert_same_in_each_mode(session, OVER_READINGS) >= 6
     session.run("CALL partition_data_proc('public.readings', p_quiet => true)")
     session.run("SELECT run_maintenance()")
@@ -88,6 +89,7 @@ def test_pg_partman(session):
 
 def test_pg_hint_plan(session):
     session.run(READINGS.format("CREATE INDEX ON readings (device)"))
+    session.load("readings", "devices")
     join = "SELECT site, count(*) FROM readings r JOIN devices d USING (device) GROUP BY 1"
     hinted = f"/*+ MergeJoin(r d) IndexScan(r) Set(work_mem 1MB) */ {join}"
     assert "Merge Join" in str(session.plan(hinted.replace("*/", "NO_OFFLOAD() */"), "off"))

@@ -62,6 +62,8 @@ class Cluster:
         self.log = directory / "server.log"
         # Of its processes, by the constants of `resource`.
         self.limits: Mapping[int, int] = {}
+        # A command that runs its programs, such as Valgrind.
+        self.wrapper: Sequence[str] = []
         self._settings: Mapping[str, str] = {}
         self._process: subprocess.Popen[bytes] | None = None
 
@@ -169,7 +171,7 @@ class Cluster:
         account = _server_account()
         with self.log.open("ab") as log:
             return subprocess.Popen(
-                [self.installation.program(program), "-D", self.data, *options],
+                [*self.wrapper, self.installation.program(program), "-D", self.data, *options],
                 stdin=subprocess.DEVNULL,
                 stdout=log,
                 stderr=log,

@@ -65,5 +65,14 @@ class Installation:
         if installed.returncode != 0:
             raise Failure(f"the extension could not be installed into {self.prefix}")
 
+    def install_release(self, commit: str) -> None:
+        """Builds the extension as it was at a released commit, and installs that instead."""
+        script = CHECKOUT / "scripts/released_checkout.sh"
+        source = Path(subprocess.check_output([script, commit], text=True).strip())
+        environment = {**os.environ, "DESTDIR": str(self.prefix), "CARGO_TARGET_DIR": ""}
+        for options in (["--remove"], []):
+            command = [str(source / "scripts/install.sh"), *options]
+            subprocess.run(command, env=environment, stdout=subprocess.DEVNULL, check=True)
+
     def _relocated(self, path: Path) -> Path:
         return self.prefix / Path(os.path.normpath(path)).relative_to("/")

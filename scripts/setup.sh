@@ -1,7 +1,7 @@
 #!/usr/bin/env bash
 # Says what the demo, the tests and the benchmark lack on this machine, then installs it.
 # With --lint, also rustfmt and clippy; with --sqlsmith, that; with --pooler, pgbouncer;
-# with --peers, Hyper and matplotlib; with --source, what PostgreSQL builds with; with --patchelf, that.
+# with --peers, Hyper and matplotlib; with --source, what PostgreSQL builds with; with --patchelf or --valgrind, that.
 # Silent when nothing is missing.
 set -euo pipefail
 source "$(dirname "$0")/toolchain.sh"
@@ -62,6 +62,7 @@ if ! find_complete_postgres >/dev/null; then
 fi
 [ "${1:-}" != --sqlsmith ] || have sqlsmith || packages+=(sqlsmith)
 [ "${1:-}" != --patchelf ] || have patchelf || packages+=(patchelf)
+[ "${1:-}" != --valgrind ] || have valgrind || packages+=(valgrind)
 if [ "${1:-}" = --source ]; then
     for program in bison flex bzip2 pkg-config; do have $program || packages+=("$program"); done
     pkg-config --exists icu-i18n zlib 2>/dev/null || packages+=(libicu-dev zlib1g-dev)

@@ -28,7 +28,7 @@ if [ ! -e "$directory/complete" ]; then
         patchelf --force-rpath --set-rpath "$libraries:$libraries/blas:$libraries/lapack" "$program"
     done
     # The package leaves this name to update-alternatives.
-    ln -sf postgis-3.control "$directory/usr/share/postgresql/17/extension/postgis.control"
+    cp "$directory"/usr/share/postgresql/17/extension/postgis{-3,}.control
     touch "$directory/complete"
 fi
 echo "$programs/bin/pg_config"

@@ -18,6 +18,7 @@ type Check = unsafe extern "C-unwind" fn(*const ObjectAddress, *const c_char);
 
 server_functions! {
     fn register_label_provider(provider: *const c_char, check: Check);
+    fn OidInputFunctionCall(function: Oid, text: *const c_char, parameter: Oid, typmod: i32) -> Datum;
     fn SetSecurityLabel(object: *const ObjectAddress, provider: *const c_char, label: *const c_char);
 }
 
@@ -34,9 +35,9 @@ fn parse(table: Oid, label: &CStr) -> Option<Listing> {
         [0] => None,
         // SAFETY: `rest` ends with a NUL, and the result is a `text[]` unless an error is raised.
         [b' ', b'{', ..] => Some(unsafe {
-            strings(pg_sys::OidInputFunctionCall(
+            strings(OidInputFunctionCall(
                 pg_sys::F_ARRAY_IN.into(),
-                rest.as_ptr() as _,
+                rest.as_ptr().cast(),
                 pg_sys::TEXTOID,
                 -1,
             ))?

@@ -113,6 +113,9 @@ impl Request {
         use pg_sys::NodeTag::{
             T_CopyStmt, T_CreateTableAsStmt, T_DeclareCursorStmt, T_ExecuteStmt, T_SelectStmt,
         };
+        server_functions! {
+            fn FetchPreparedStatement(name: *const c_char, must_exist: bool) -> *mut pg_sys::PreparedStatement;
+        }
         let mut options = pg_sys::CURSOR_OPT_PARALLEL_OK as c_int;
         // SAFETY: each cast is to the node's own type.
         unsafe {
@@ -130,7 +133,7 @@ impl Request {
                 (*raw.stmt.cast::<pg_sys::SelectStmt>()).intoClause = std::ptr::null_mut();
             } else if (*raw.stmt).type_ == T_ExecuteStmt {
                 let name = (*raw.stmt.cast::<pg_sys::ExecuteStmt>()).name;
-                let source = &*(*pg_sys::FetchPreparedStatement(name, true)).plansource;
+                let source = &*(*FetchPreparedStatement(name, true)).plansource;
                 let types: Vec<_> =
                     (0..source.num_params as usize).map(|at| *source.param_types.add(at)).collect();
                 let prepared = Ptr::<pg_sys::RawStmt>::of(source.raw_parse_tree).copy();

@@ -54,6 +54,18 @@ impl Ptr<PlannedStmt> {
         nodes
     }
 
+    /// Whether an index gives rows in the order of an operator, as in a search for nearest neighbours.
+    pub fn searches_neighbours(self) -> bool {
+        // SAFETY: each cast is to the node's own type.
+        self.nodes().into_iter().any(|node| unsafe {
+            match node.type_ {
+                NodeTag::T_IndexScan => !(*node.raw::<pg_sys::IndexScan>()).indexorderby.is_null(),
+                NodeTag::T_IndexOnlyScan => !(*node.raw::<pg_sys::IndexOnlyScan>()).indexorderby.is_null(),
+                _ => false,
+            }
+        })
+    }
+
     pub fn runs_backward(self) -> bool {
         // SAFETY: takes any plan.
         unsafe { pg_sys::ExecSupportsBackwardScan(self.planTree) }

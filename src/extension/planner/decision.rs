@@ -150,6 +150,10 @@ impl Decision<'_> {
                 "another extension runs a part of it",
             ),
             (
+                ordinary.searches_neighbours(),
+                "an index finds its nearest neighbours, and may do so approximately",
+            ),
+            (
                 request.is_for_cursor() && ordinary.has_current_row() && !self.is_insisted_on,
                 "its cursor can be named in WHERE CURRENT OF: an OFFLOAD hint gives that up",
             ),

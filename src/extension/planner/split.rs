@@ -15,8 +15,8 @@ use super::outputs::{Needs, output};
 use super::with_queries::{part_of, without_unread_ctes};
 use crate::pg::custom_path::Offer;
 use crate::pg::node::{Node, Ptr, Query};
-use crate::pg::version::without_join_columns;
 use crate::pg::rewrite;
+use crate::pg::version::without_join_columns;
 use crate::translate::usage::{Wanted, usage};
 
 /// No more fragments are weighed than this, nor in a FROM clause with more items or conditions, which bounds
