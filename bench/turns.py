@@ -57,14 +57,14 @@ def median_seconds(
                 break
             for value in order:
                 connection.execute(f"SET {name} = '{value}'")
-                times[value].append(_warm_seconds(connection, sql))
+                times[value].append(warm_seconds(connection, sql))
         seconds = {value: statistics.median(own) for value, own in times.items()}
         if not is_miss(seconds):
             break
     return seconds
 
 
-def _warm_seconds(connection: Connection, sql: str) -> float:
+def warm_seconds(connection: Connection, sql: str) -> float:
     """A short query is repeated, until the caches are its own and the last one's threads sleep."""
     warm = time.perf_counter() + WARM_UP_SECONDS
     while True:

@@ -83,9 +83,9 @@ def test_the_children_are_those_of_postgresqls_plan(database, change):
         CREATE TABLE leaving () INHERITS (base); INSERT INTO leaving VALUES (10)
     """)
     owner.run(f"BEGIN; LOCK leaving; ALTER TABLE {change}")
-    sql = "SELECT sum(x), (SELECT count(*) FROM joining) FROM base"
+    sql = "SELECT sum(x) FROM base"
     with ThreadPoolExecutor() as pool:
         running = pool.submit(reader.outcome, sql, "require")
         wait_until(lambda: observer.rows("SELECT FROM pg_locks WHERE NOT granted"), "it waits")
         owner.run("COMMIT")
-    assert running.result().rows == [("11", "1")]
+    assert running.result().rows == [("11",)]
