@@ -24,7 +24,7 @@ TABLES = """
     ANALYZE
 """
 STATEMENTS = {
-    "load": "SELECT offload.unload('big'), offload.load('big')",
+    "load": "SELECT offload.load('big', '{id}'), offload.load('big')",
     "verify": "SELECT offload.verify('big')",
     "sort of numbers": "SELECT id FROM big ORDER BY n OFFSET 2999999",
     "sort of strings": "SELECT id FROM big ORDER BY s OFFSET 2999999",

@@ -7,6 +7,7 @@ use std::cmp::Ordering;
 use std::ops::Range;
 
 use offload_fabric::Operation;
+use offload_plan::interrupt::Pacer;
 use offload_plan::{Collation, Result, SortKey};
 use offload_store::{Bounds, Column, Data, Interner, simd};
 
@@ -16,6 +17,16 @@ use crate::scheduler::{Worker, threads_for};
 
 /// A sort is split into pieces of at most this many items, between which it can be cancelled.
 const PIECE: usize = 16 * 1024;
+const STEPS_OF_COMPARISON: usize = 16;
+
+/// A comparison that serves a cancel now and then, for one pass over any number of items.
+fn paced<T>(order: impl Fn(&T, &T) -> Ordering) -> impl FnMut(&T, &T) -> Ordering {
+    let mut pacer = Pacer::default();
+    move |a, b| {
+        pacer.advance(STEPS_OF_COMPARISON);
+        order(a, b)
+    }
+}
 
 /// Sorts on several threads, by splitting at medians until the pieces are small.
 fn sort_by<T: Send>(
@@ -28,7 +39,7 @@ fn sort_by<T: Send>(
     while pieces[0].len() > PIECE {
         let halves = worker.map(threads, pieces, |worker, piece| {
             let middle = piece.len() / 2;
-            piece.select_nth_unstable_by(middle, |a, b| order(worker, a, b));
+            piece.select_nth_unstable_by(middle, paced(|a, b| order(worker, a, b)));
             Ok(piece.split_at_mut(middle))
         })?;
         pieces = halves.into_iter().flat_map(|(low, high)| [low, high]).collect();
@@ -49,10 +60,10 @@ fn dense_ranks(
 ) -> Result<Vec<i64>> {
     let mut items: Vec<u32> = (0..count as u32).collect();
     sort_by(&mut items, threads, worker, |worker, a, b| order(worker, *a, *b))?;
-    let mut ranks = vec![0; count];
+    let (mut ranks, mut order) = (vec![0; count], paced(|a, b| order(worker, *a, *b)));
     for pair in items.windows(2) {
         ranks[pair[1] as usize] =
-            ranks[pair[0] as usize] + i64::from(order(worker, pair[0], pair[1]).is_ne());
+            ranks[pair[0] as usize] + i64::from(order(&pair[0], &pair[1]).is_ne());
     }
     Ok(ranks)
 }
@@ -163,7 +174,7 @@ impl Ranking {
             (*a >> row_bits).cmp(&(*b >> row_bits)).then_with(|| ranks(*a).cmp(ranks(*b)).then(a.cmp(b)))
         };
         if wanted < words.len() {
-            words.select_nth_unstable_by(wanted, |a, b| order(worker, a, b));
+            words.select_nth_unstable_by(wanted, paced(|a, b| order(worker, a, b)));
             words.truncate(wanted);
         }
         radix::sort(&mut words, worker)?;
