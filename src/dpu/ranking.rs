@@ -7,7 +7,7 @@ use std::cmp::Ordering;
 use std::ops::Range;
 
 use offload_fabric::Operation;
-use offload_plan::interrupt::Pacer;
+use offload_plan::interrupt::{Paced, Pacer};
 use offload_plan::{Collation, Result, SortKey};
 use offload_store::{Bounds, Column, Data, Interner, simd};
 
@@ -58,12 +58,11 @@ fn dense_ranks(
     worker: &Worker,
     order: impl Fn(&Worker, u32, u32) -> Ordering + Sync,
 ) -> Result<Vec<i64>> {
-    let mut items: Vec<u32> = (0..count as u32).collect();
+    let mut items: Vec<u32> = (0..count as u32).paced().collect();
     sort_by(&mut items, threads, worker, |worker, a, b| order(worker, *a, *b))?;
     let (mut ranks, mut order) = (vec![0; count], paced(|a, b| order(worker, *a, *b)));
     for pair in items.windows(2) {
-        ranks[pair[1] as usize] =
-            ranks[pair[0] as usize] + i64::from(order(&pair[0], &pair[1]).is_ne());
+        ranks[pair[1] as usize] = ranks[pair[0] as usize] + i64::from(order(&pair[0], &pair[1]).is_ne());
     }
     Ok(ranks)
 }
@@ -167,7 +166,7 @@ impl Ranking {
             simd::update(&mut words, ranks, |word, rank| word << width | rank.into());
             (bits, rest) = (bits + width, later);
         }
-        words.iter_mut().zip(0u64..).for_each(|(word, row)| *word = *word << row_bits | row.into());
+        words.iter_mut().zip(0u64..).paced().for_each(|(word, row)| *word = *word << row_bits | row.into());
         let row = move |word: W| word.low() & ((1 << row_bits) - 1);
         let order = |_: &Worker, a: &W, b: &W| {
             let ranks = |word: W| rest.iter().map(move |digit| digit.0[row(word)]);
@@ -195,6 +194,6 @@ impl Ranking {
 
 /// Cuts `rows` rows into runs. `continues` says whether a row belongs with the one before it.
 pub fn runs_of(rows: usize, continues: impl Fn(usize) -> bool) -> Vec<Range<u32>> {
-    let ends = (1..=rows).filter(|&row| row == rows || !continues(row));
+    let ends = (1..=rows).paced().filter(|&row| row == rows || !continues(row));
     ends.scan(0, |start, end| Some(std::mem::replace(start, end as u32)..end as u32)).collect()
 }

@@ -49,3 +49,14 @@ impl Pacer {
         }
     }
 }
+
+pub trait Paced: Iterator + Sized {
+    /// The same items, with a `check` about every millisecond if each costs one miss of the cache.
+    #[inline]
+    fn paced(self) -> impl Iterator<Item = Self::Item> {
+        let mut pacer = Pacer::default();
+        self.inspect(move |_| pacer.advance(32))
+    }
+}
+
+impl<I: Iterator> Paced for I {}

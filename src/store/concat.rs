@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use arrow_buffer::{ArrowNativeType, ScalarBuffer};
-use offload_plan::interrupt::{self, Pacer};
+use offload_plan::interrupt::{self, Paced, Pacer};
 use offload_plan::{Result, Type};
 
 use crate::{Bounds, Column, Data, Decimals, Interner, Ints, Pool, PoolBuilder, Texts};
@@ -35,7 +35,11 @@ impl Column {
             Type::Float4 | Type::Float8 => Data::Float(join(len, parts.iter().map(|part| part.floats()))),
             Type::Numeric => decimals(len, parts).map(Data::Decimal).unwrap_or_else(|| {
                 Data::Numeric(
-                    parts.iter().flat_map(|part| (0..part.len()).map(|row| part.numeric(row))).collect(),
+                    parts
+                        .iter()
+                        .flat_map(|part| (0..part.len()).map(|row| part.numeric(row)))
+                        .paced()
+                        .collect(),
                 )
             }),
             Type::Text => Data::Text(texts(len, parts)?),

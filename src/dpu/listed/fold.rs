@@ -3,6 +3,7 @@
 use std::ops::Range;
 
 use offload_plan::Result;
+use offload_plan::interrupt::Paced;
 
 use crate::Span;
 use crate::scheduler::Worker;
@@ -26,7 +27,7 @@ pub fn fold_spans<T: Clone>(
         (Some(a), Some(b)) => Some(combine(a, b)),
         _ => a.or(b),
     };
-    let one_by_one = |first: Option<T>, range: Range<usize>| range.map(&value).fold(first, &join);
+    let one_by_one = |first: Option<T>, range: Range<usize>| range.paced().map(&value).fold(first, &join);
     let (mut tree, mut results) = (None::<Tree<T>>, Vec::with_capacity(spans.len()));
     // For each of a span's three parts: the last range, and its fold.
     let mut last: [(Range<usize>, Option<T>); 3] = Default::default();
@@ -45,7 +46,7 @@ pub fn fold_spans<T: Clone>(
                 spent += range.len();
                 one_by_one(None, range.clone())
             } else {
-                tree.get_or_insert_with(|| Tree::new((0..rows).map(&value).collect(), join))
+                tree.get_or_insert_with(|| Tree::new((0..rows).paced().map(&value).collect(), join))
                     .fold(range.clone(), join)
             };
             *known = range;
@@ -92,8 +93,9 @@ pub fn fold_in_order<T: Copy>(
 impl<T: Clone> Tree<T> {
     fn new(leaves: Vec<Option<T>>, join: impl Fn(Option<T>, Option<T>) -> Option<T>) -> Self {
         let above = |level: &Vec<Option<T>>| {
-            (level.len() > 1)
-                .then(|| level.as_chunks().0.iter().map(|[a, b]| join(a.clone(), b.clone())).collect())
+            (level.len() > 1).then(|| {
+                level.as_chunks().0.iter().paced().map(|[a, b]| join(a.clone(), b.clone())).collect()
+            })
         };
         Self(std::iter::successors(Some(leaves), above).collect())
     }

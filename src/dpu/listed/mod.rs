@@ -7,6 +7,7 @@ mod moments;
 use std::ops::Range;
 use std::sync::Arc;
 
+use offload_plan::interrupt::Paced;
 use offload_plan::{Aggregate, AggregateFunc, Listed, Result};
 use offload_store::{Column, Data, NO_ROW, PoolBuilder};
 use offload_switch::{Cache, Meter};
@@ -34,14 +35,14 @@ pub fn compute(
     let (wanted, mut kept) = (is_true(rows.column(&call.arg)), Vec::new());
     // For each place in `order`, how many rows before it are kept.
     let mut before = vec![0];
-    for &row in order {
+    for &row in order.iter().paced() {
         if wanted[row as usize] != 0 && !(call.distinct && kept.last().is_some_and(|&last| ties(last, row))) {
             kept.push(row);
         }
         before.push(kept.len() as u32);
     }
     let narrow = |range: &Range<u32>| before[range.start as usize]..before[range.end as usize];
-    let spans: Vec<Span> = spans.iter().map(|span| span.each_ref().map(narrow)).collect();
+    let spans: Vec<Span> = spans.iter().paced().map(|span| span.each_ref().map(narrow)).collect();
     let args = Batch {
         rows: kept.len(),
         columns: call.listed.iter().map(|arg| rows.column(arg).take(&kept)).collect(),
@@ -108,7 +109,7 @@ fn strings(args: &Batch, spans: &[Span], worker: &Worker) -> Result<Data> {
     for span in spans {
         worker.check()?;
         let delimiter = |row| if delimiters.is_valid(row) { delimiters.texts().get(row) } else { b"" };
-        join(rows_of(span).flat_map(|row| [delimiter(row), values.get(row)]).skip(1), &mut pool)?;
+        join(rows_of(span).paced().flat_map(|row| [delimiter(row), values.get(row)]).skip(1), &mut pool)?;
         pool.push(b"");
     }
     Ok(Data::Text(Arc::new(pool.finish()?).into()))

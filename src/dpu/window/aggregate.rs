@@ -1,5 +1,6 @@
 //! Aggregates over frames.
 
+use offload_plan::interrupt::Paced;
 use offload_plan::{Aggregate, AggregateFunc, Compare, DataError, Numeric, Result, Type, Value};
 use offload_store::{Column, Data, Decimals, Flags, NO_ROW};
 
@@ -13,13 +14,13 @@ use crate::{Batch, Span};
 fn totals(values: impl Iterator<Item = i64>, frames: &[Span]) -> Vec<i64> {
     let running: Vec<i64> = [0]
         .into_iter()
-        .chain(values)
+        .chain(values.paced())
         .scan(0, |total, value| Some(*total + value).inspect(|new| *total = *new))
         .collect();
     let sum = |frame: &Span| {
         frame.iter().map(|part| running[part.end as usize] - running[part.start as usize]).sum()
     };
-    frames.iter().map(sum).collect()
+    frames.iter().paced().map(sum).collect()
 }
 
 fn sum(
@@ -78,6 +79,7 @@ fn sum(
             };
             let sums = fold_spans(rows, frames, value, Numeric::plus, worker)?
                 .into_iter()
+                .paced()
                 .map(|sum| sum.unwrap_or(Numeric::ZERO));
             match call.ty {
                 Type::Numeric => Data::numerics(sums.map(Numeric::storable).collect::<Result<_, _>>()?),

@@ -5,6 +5,7 @@ mod frame;
 
 use std::ops::Range;
 
+use offload_plan::interrupt::{Paced, Pacer};
 use offload_plan::window::{Window, WindowFunc};
 use offload_plan::{Aggregate, AggregateFunc, DataError, Expr, Listed, Result};
 use offload_store::{Column, Data, NO_ROW};
@@ -39,12 +40,16 @@ impl Layout {
     /// A value for each row, in order.
     fn each<T>(&self, mut value: impl FnMut(&Place) -> T) -> Vec<T> {
         let (mut values, mut later) = (Vec::with_capacity(self.rows.rows), self.groups.as_slice());
+        let mut pacer = Pacer::default();
         for partition in &self.partitions {
             let groups;
             (groups, later) =
                 later.split_at(later.iter().take_while(|group| group.end <= partition.end).count());
             for (group, peers) in groups.iter().enumerate() {
-                values.extend(peers.clone().map(|row| value(&Place { row, partition, groups, group })));
+                for row in peers.clone() {
+                    pacer.advance(8);
+                    values.push(value(&Place { row, partition, groups, group }));
+                }
             }
         }
         values
@@ -73,12 +78,14 @@ impl Layout {
             WindowFunc::Ntile => self.ntile(&args[0]),
             WindowFunc::Lag => self.shifted(args, -1),
             WindowFunc::Lead => self.shifted(args, 1),
-            WindowFunc::FirstValue => picked(frames.iter().map(|frame| frame::nth(frame, 0)).collect()),
+            WindowFunc::FirstValue => {
+                picked(frames.iter().paced().map(|frame| frame::nth(frame, 0)).collect())
+            }
             WindowFunc::LastValue => {
                 let last = |frame: &Span| {
                     frame.iter().rfind(|part| !part.is_empty()).map_or(NO_ROW, |part| part.end - 1)
                 };
-                picked(frames.iter().map(last).collect())
+                picked(frames.iter().paced().map(last).collect())
             }
             WindowFunc::NthValue => {
                 let pick = |(frame, row): (&Span, u32)| match self.integer(&args[1], row) {
@@ -86,7 +93,7 @@ impl Layout {
                     Some(n) => Ok(frame::nth(frame, n as usize - 1)),
                     None => Ok(NO_ROW),
                 };
-                picked(frames.iter().zip(0..).map(pick).collect::<Result<_, _>>()?)
+                picked(frames.iter().paced().zip(0..).map(pick).collect::<Result<_, _>>()?)
             }
         }
     }

@@ -71,5 +71,7 @@ impl ListTable {
         // SAFETY: takes a writer's lock on an open table, until the transaction ends.
         unsafe { pg_sys::LockRelationOid(self.0.oid(), pg_sys::RowExclusiveLock as i32) };
         Snapshot::with_some(|| change(self.0.raw()));
+        // SAFETY: makes the change visible to the next, which the same statement may make.
+        unsafe { pg_sys::CommandCounterIncrement() };
     }
 }
