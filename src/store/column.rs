@@ -6,6 +6,7 @@
 use std::sync::Arc;
 
 use arrow_buffer::ScalarBuffer;
+use offload_plan::interrupt::Paced;
 use offload_plan::{Numeric, Result, Type, Value, pow10};
 
 use crate::simd::{self, gather};
@@ -315,7 +316,7 @@ impl Column {
                 shown: shown.as_ref().map(|shown| gather(shown, rows).into()),
             }),
             Data::Numeric(values) => {
-                Data::numerics(rows.iter().map(|&row| values[row as usize].clone()).collect())
+                Data::numerics(rows.iter().paced().map(|&row| values[row as usize].clone()).collect())
             }
             Data::Text(Texts { codes, pool }) => {
                 Data::Text(Texts { codes: gather(codes, rows).into(), pool: pool.clone() })

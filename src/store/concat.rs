@@ -93,6 +93,11 @@ fn texts(len: usize, parts: &[&Column]) -> Result<Texts> {
         interner.into_entries()
     } else {
         let mut pool = PoolBuilder::default();
+        let expected_bytes = |run: &&[&Texts]| {
+            let rows: usize = run.iter().map(|part| part.codes.len()).sum();
+            run[0].pool.bytes().len() * rows.min(run[0].pool.len()) / run[0].pool.len().max(1)
+        };
+        pool.reserve(runs.iter().map(expected_bytes).sum());
         for run in runs {
             if pool.byte_len() > 1 << 20 {
                 interrupt::check();

@@ -4,6 +4,8 @@
 
 use std::hash::BuildHasher;
 
+use offload_plan::interrupt::Paced;
+
 use crate::{Pool, PoolBuilder, TILE, simd};
 
 /// A table with fewer slots stays in the cache, and so do its keys.
@@ -35,6 +37,7 @@ impl Numbering {
         if wanted > self.slots.len() {
             for slot in std::mem::replace(&mut self.slots, vec![(0, 0); wanted])
                 .into_iter()
+                .paced()
                 .filter(|slot| slot.1 != 0)
             {
                 let at = self.locate(slot.0, |_| false);

@@ -134,6 +134,11 @@ impl PoolBuilder {
         self.len() == 0
     }
 
+    /// Growing a large pool copies it, which no cancel can interrupt.
+    pub fn reserve(&mut self, bytes: usize) {
+        self.bytes.reserve_exact(bytes.min(u32::MAX as usize));
+    }
+
     pub fn byte_len(&self) -> usize {
         self.bytes.len()
     }
