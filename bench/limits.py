@@ -50,8 +50,12 @@ def _load_seconds(connection: Connection, partitions: int) -> float:
     connection.execute(f"CREATE TABLE p{partitions} (x int) PARTITION BY RANGE (x)")
     for at in range(partitions):
         bounds = f"FROM ({at * 50}) TO ({at * 50 + 50})"
-        connection.execute(f"CREATE TABLE p{partitions}_{at} PARTITION OF p{partitions} FOR VALUES {bounds}")
-    connection.execute(f"INSERT INTO p{partitions} SELECT generate_series(0, {partitions * 50 - 1})")
+        connection.execute(
+            f"CREATE TABLE p{partitions}_{at} PARTITION OF p{partitions} FOR VALUES {bounds}"
+        )
+    connection.execute(
+        f"INSERT INTO p{partitions} SELECT generate_series(0, {partitions * 50 - 1})"
+    )
     connection.execute("CHECKPOINT")
     return seconds_of(connection, f"SELECT offload.load('p{partitions}')")
 
@@ -104,7 +108,9 @@ def main() -> int:
             cluster.start(PRELOAD | SETTINGS | {"autovacuum": "off"})
             with cluster.connect() as connection:
                 connection.execute("CREATE EXTENSION pg_offload")
-                passed = [check(connection) for name, check in checks.items() if only in (None, name)]
+                passed = [
+                    check(connection) for name, check in checks.items() if only in (None, name)
+                ]
         finally:
             cluster.destroy()
     return 0 if all(passed) else 1

@@ -28,10 +28,11 @@ SUITES = {
 SERVER = {"autovacuum": "off", "max_parallel_workers_per_gather": "2", "shared_buffers": "128MB"}
 
 
-
 def run_suite(installation, suite, mode):
     program, schedule = SUITES[suite]
-    with running_cluster(installation, f"{suite}-{mode}", **SERVER, **{"offload.mode": mode}) as cluster:
+    with running_cluster(
+        installation, f"{suite}-{mode}", **SERVER, **{"offload.mode": mode}
+    ) as cluster:
         output = cluster.directory / "output"
         # The server writes into these too.
         for directory in (output, output / "results", output / "testtablespace"):
@@ -49,7 +50,10 @@ def run_suite(installation, suite, mode):
             "load-extension": "pg_offload",
             "max-connections": 1,
         }
-        command = [TESTS / suite / program, *(f"--{name}={value}" for name, value in options.items())]
+        command = [
+            TESTS / suite / program,
+            *(f"--{name}={value}" for name, value in options.items()),
+        ]
         ran = subprocess.run(command, env=os.environ, capture_output=True, text=True, umask=0)
         assert ran.returncode in (0, 1), ran.stdout + ran.stderr
         kept = KEPT / f"{suite}-{mode}"
@@ -58,7 +62,9 @@ def run_suite(installation, suite, mode):
         shutil.copy(cluster.log, kept)
         log = cluster.log.read_text(errors="replace")
         assert not re.findall(r".*(?:TRAP:|terminated by signal|PANIC:|internal error).*", log)
-        with cluster.connect("regression" if suite == "regress" else "isolation_regression") as admin:
+        with cluster.connect(
+            "regression" if suite == "regress" else "isolation_regression"
+        ) as admin:
             [(offloaded,)] = admin.execute("SELECT offloaded FROM offload.stats")
         print(f"{suite} under {mode}: {offloaded} fragments offloaded")
         assert (offloaded > 100) == (mode == "force")
@@ -78,14 +84,22 @@ def normalized(path):
     """
     lines, rule, statements, leaked = [], None, 0, set()
     for line in path.read_text(errors="replace").replace("-force/", "-off/").split("\n"):
-        if re.fullmatch(r"-[-+]*", line) and lines and len(line) == len(lines[-1]) and lines[-1][:2] != "--":
+        if (
+            re.fullmatch(r"-[-+]*", line)
+            and lines
+            and len(line) == len(lines[-1])
+            and lines[-1][:2] != "--"
+        ):
             rule = len(lines)
         if rule and re.fullmatch(r"\(\d+ rows?\)", line):
             head, _, *rows = (re.sub(r" *\| *", "|", row).strip() for row in lines[rule - 1 :])
             del lines[rule - 1 :]
             statement = re.split(r";\n|\n\n", "\n".join(lines[-80:]))[-1]
             if "QUERY PLAN" not in head and "explain" not in head:
-                lines += (f"=> {row}" for row in [head, *(rows if is_ordered(statement) else sorted(rows))])
+                lines += (
+                    f"=> {row}"
+                    for row in [head, *(rows if is_ordered(statement) else sorted(rows))]
+                )
             rule = None
         elif line.startswith(("NOTICE:  f_leak", "NOTICE:  snooped")):
             leaked.add((statements, line))
@@ -102,8 +116,12 @@ def differences(expected, actual):
     if before != after:
         for tag, a, b, c, d in difflib.SequenceMatcher(None, before, after).get_opcodes():
             if tag != "equal":
-                inputs = (line for line in reversed(before[:a]) if line.strip() and line[:2] != "=>")
-                lines = [f"- {line}" for line in before[a:b][:6]] + [f"+ {line}" for line in after[c:d][:6]]
+                inputs = (
+                    line for line in reversed(before[:a]) if line.strip() and line[:2] != "=>"
+                )
+                lines = [f"- {line}" for line in before[a:b][:6]] + [
+                    f"+ {line}" for line in after[c:d][:6]
+                ]
                 found.setdefault(f"{expected.stem}: {next(inputs, '').strip()}", []).extend(lines)
     return found
 

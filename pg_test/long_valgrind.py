@@ -12,7 +12,13 @@ from pg_test.test_interrupts import ENDLESS, interrupted
 
 FILES = ("strings", "numerics", "hosted", "aggregates", "joins", "subqueries", "windows", "ordered")
 
-OPTIONS = ["--quiet", "--trace-children=yes", "--fair-sched=yes", "--error-limit=no", "--num-callers=30"]
+OPTIONS = [
+    "--quiet",
+    "--trace-children=yes",
+    "--fair-sched=yes",
+    "--error-limit=no",
+    "--num-callers=30",
+]
 
 
 @pytest.mark.timeout(7200)
@@ -41,7 +47,9 @@ def test_no_invalid_access(installation):
         cluster.stop()
 
         reports = re.split(r"==\d+== \n", cluster.log.read_text(errors="replace"))
-        ours = [report for report in reports if re.search(r"==\d+== +(at|by) .*pg_offload\.so", report)]
+        ours = [
+            report for report in reports if re.search(r"==\d+== +(at|by) .*pg_offload\.so", report)
+        ]
         # PostgreSQL writes padding to files and sockets, which only its own build for Valgrind accounts for.
         ours = [report for report in ours if "Syscall param" not in report]
         assert not ours, "\n".join(report[-3000:] for report in ours[:5])

@@ -16,8 +16,14 @@ from pg_test.random_queries import QueryGenerator
 
 # For a kind: two forms of any value that are equal but print differently, and tests that tell them apart.
 VARIANTS = {
-    "numeric": (["round({}, 1)", "round(round({}, 1), 3)"], ["scale({}) = 1", "{}::text LIKE '%00'"]),
-    "float": (["({}::float8 + 0)", "(-(0 - {}::float8))"], ["{}::text <> '-0'", "atan2({}, -1) > 0"]),
+    "numeric": (
+        ["round({}, 1)", "round(round({}, 1), 3)"],
+        ["scale({}) = 1", "{}::text LIKE '%00'"],
+    ),
+    "float": (
+        ["({}::float8 + 0)", "(-(0 - {}::float8))"],
+        ["{}::text <> '-0'", "atan2({}, -1) > 0"],
+    ),
     "text": (
         ["rtrim({})::bpchar", "(rtrim({}) || '  ')::bpchar"],
         ["{} LIKE '% '", "octet_length({}) < 3"],
@@ -111,7 +117,9 @@ class EdgeGenerator(QueryGenerator):
         small = f"coalesce(abs({own.column('int')} % 4), 1)"
         value, key = f"{inner.column('int')} % 100", f"{inner.column('int')} % 5"
         unit, order = self.random.choice([("ROWS", f"{alias}.id, {value}"), ("GROUPS", key)])
-        frame = self.random.choice([f"{small} PRECEDING", f"BETWEEN 1 PRECEDING AND {small} FOLLOWING"])
+        frame = self.random.choice(
+            [f"{small} PRECEDING", f"BETWEEN 1 PRECEDING AND {small} FOLLOWING"]
+        )
         body = self.random.choice(
             [
                 f"SELECT sum({value}) OVER (ORDER BY {order} {unit} {frame}) {source}",

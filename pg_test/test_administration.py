@@ -31,10 +31,14 @@ def target(cluster):
 @pytest.mark.parametrize("has_extension", [True, False])
 def test_a_publication_of_all_tables(cluster, database, target, has_extension):
     publisher, subscriber = database.session_with("ledger"), target.session()
-    publisher.run("ALTER TABLE ledger ADD PRIMARY KEY (id); CREATE PUBLICATION every FOR ALL TABLES")
+    publisher.run(
+        "ALTER TABLE ledger ADD PRIMARY KEY (id); CREATE PUBLICATION every FOR ALL TABLES"
+    )
     publisher.run("SELECT pg_create_logical_replication_slot('every', 'pgoutput')")
     subscriber.run("CREATE TABLE ledger (id int PRIMARY KEY, amount int, memo text)")
-    subscriber.run("SELECT offload.load('ledger')" if has_extension else "DROP EXTENSION pg_offload")
+    subscriber.run(
+        "SELECT offload.load('ledger')" if has_extension else "DROP EXTENSION pg_offload"
+    )
     subscriber.run(f"""
         CREATE SUBSCRIPTION every CONNECTION '{cluster.address(database.name)}'
         PUBLICATION every WITH (create_slot = false)
@@ -102,13 +106,15 @@ def test_the_rows_of_an_older_dump_are_taken_from_their_owner_alone(owner):
     owner.session().run("CREATE TABLE theirs (x int); SELECT offload.load('theirs')")
     keeper = owner.session("keeper")
     keeper.run("CREATE TABLE own (x int, y int); CREATE VIEW shown AS TABLE own")
-    rows = "COPY offload.loaded (relation, columns, automatic) FROM stdin;\npublic.own\t{y}\tt\n\\.\n"
+    rows = (
+        "COPY offload.loaded (relation, columns, automatic) FROM stdin;\npublic.own\t{y}\tt\n\\.\n"
+    )
     restore(owner, f"SET ROLE keeper;\n{rows}{rows}")
     everything = "SELECT relation::text, columns, automatic FROM offload.loaded ORDER BY 1"
     assert keeper.rows(everything) == [("own", ["y"], True), ("theirs", None, False)]
     keeper.assert_fails("INSERT INTO offload.loaded VALUES ('theirs', '{x}')", "42501")
     keeper.assert_fails("DELETE FROM offload.loaded", "42501")
-    
+
     keeper.assert_fails("INSERT INTO offload.loaded VALUES ('shown')", "42809")
     keeper.assert_fails("SECURITY LABEL FOR pg_offload ON TABLE own IS 'load all'", "42602")
     keeper.assert_fails("SECURITY LABEL FOR pg_offload ON COLUMN own.x IS 'load'", "42809")

@@ -30,7 +30,7 @@ SERVER = WITH_WORKERS | {
     "offload.max_threads": "6",
     "max_parallel_workers_per_gather": "0",
     "max_standby_streaming_delay": "20",
-    }
+}
 SETUP = """
     CREATE TABLE facts AS SELECT g id, g % 997 k, (g % 1000) / 8.0 amount, md5(g::text) memo
     FROM generate_series(1, 40000) g;
@@ -94,7 +94,9 @@ class Workload:
         time.sleep(rng.uniform(0, 0.4))
         how = rng.choice(["pg_cancel_backend"] * 3 + ["pg_terminate_backend"])
         whom = f"{CLIENTS} OR backend_type = 'pg_offload worker' AND random() < 0.2"
-        connection.execute(f"SELECT {how}(pid) FROM (SELECT pid {whom} ORDER BY random() LIMIT 1) s")
+        connection.execute(
+            f"SELECT {how}(pid) FROM (SELECT pid {whom} ORDER BY random() LIMIT 1) s"
+        )
 
     def keep_doing(self, number, action, database):
         rng, connection = random.Random(SEED * 100 + number), None
@@ -134,7 +136,9 @@ class Workload:
             running = [pool.submit(self.keep_doing, n, *actor) for n, actor in enumerate(actors)]
             try:
                 while self.tally["comparisons"] < COMPARISONS and not self.done.wait(0.05):
-                    if self.tally["comparisons"] > COMPARISONS_PER_KILL * (self.tally["kills"] + 0.7):
+                    if self.tally["comparisons"] > COMPARISONS_PER_KILL * (
+                        self.tally["kills"] + 0.7
+                    ):
                         self.kill(rng)
             finally:
                 self.done.set()
@@ -151,7 +155,7 @@ def set_for_all(session, setting):
 def assert_nothing_is_left(database):
     database.cluster.wait_until_ready()
     session = database.session()
-    
+
     set_for_all(session, "offload.debug_failing_files = 0")
     session.run("SET offload.debug_failing_files = 0")
     held = f"""
@@ -205,4 +209,6 @@ def test_a_backend_that_keeps_failing_does_not_grow(database):
     assert after[0] < before[0] + 16 * 1024
     assert after[1] <= 2 + int(session.value("SHOW offload.threads")) and after[2] == 0
     assert database.counters().offloaded > 400
-    assert not any("pgsql_tmp" in str(path.readlink()) for path in Path(f"/proc/{pid}/fd").iterdir())
+    assert not any(
+        "pgsql_tmp" in str(path.readlink()) for path in Path(f"/proc/{pid}/fd").iterdir()
+    )

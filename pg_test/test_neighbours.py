@@ -106,11 +106,15 @@ def test_pgvector(session):
         ANALYZE items;
         SELECT offload.load('items')
     """)
-    session.assert_offloaded("SELECT kind, avg(v), count(DISTINCT v), min(v <-> '[1,2,3]') FROM items GROUP BY 1")
+    session.assert_offloaded(
+        "SELECT kind, avg(v), count(DISTINCT v), min(v <-> '[1,2,3]') FROM items GROUP BY 1"
+    )
     # The index answers approximately, and with 40 rows at most.
     nearest = "SELECT id FROM items WHERE kind = 1 ORDER BY v <-> '[1,2,-3]' LIMIT 30"
     session.run("SET enable_seqscan = off")
-    assert_same_in_each_mode(session, [nearest, f"SELECT count(*) FROM ({nearest}) s JOIN items USING (id)"])
+    assert_same_in_each_mode(
+        session, [nearest, f"SELECT count(*) FROM ({nearest}) s JOIN items USING (id)"]
+    )
 
 
 def test_postgis(session):

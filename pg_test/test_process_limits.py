@@ -16,8 +16,12 @@ DEEP = {
     "intersect": lambda n: f"SELECT x FROM a{' INTERSECT ALL SELECT 7' * n}",
     "subqueries": lambda n: f"{'SELECT max(x) x FROM (' * n}TABLE a{') s' * n}",
     "expression": lambda n: f"SELECT max({'abs(' * n}x{')' * n}) FROM a",
-    "windows": lambda n: f"SELECT {', '.join(f'rank() OVER (ORDER BY x + {i})' for i in range(n))} FROM a WHERE x < 3",
-    "conditions": lambda n: f"SELECT count(*) FROM a WHERE {' AND '.join(f'x NOT IN (SELECT {i})' for i in range(n))}",
+    "windows": lambda n: (
+        f"SELECT {', '.join(f'rank() OVER (ORDER BY x + {i})' for i in range(n))} FROM a WHERE x < 3"
+    ),
+    "conditions": lambda n: (
+        f"SELECT count(*) FROM a WHERE {' AND '.join(f'x NOT IN (SELECT {i})' for i in range(n))}"
+    ),
 }
 NESTED = """
     CREATE FUNCTION nested(depth int, query text) RETURNS void LANGUAGE plpgsql AS $$
@@ -58,7 +62,9 @@ def test_a_deep_query(small_stack, shape, mode):
 @pytest.mark.parametrize("kilobytes", [800_000, 1_300_000])
 def test_a_limit_on_address_space(installation, kilobytes):
     limits = {resource.RLIMIT_AS: kilobytes << 10}
-    with limited_server(installation, "space", limits, **{"offload.max_work_mem": "6GB"}) as database:
+    with limited_server(
+        installation, "space", limits, **{"offload.max_work_mem": "6GB"}
+    ) as database:
         session = database.session()
         session.run("CREATE TABLE a AS SELECT md5(g::text) s FROM generate_series(1, 500000) g")
         session.run("ANALYZE a; SET offload.work_mem = '6GB'")
@@ -71,7 +77,9 @@ def test_a_limit_on_address_space(installation, kilobytes):
 def test_an_exit_stops_the_threads_before_it_frees_their_memory(installation):
     with limited_server(installation, "exits", {}, **THREADS) as database:
         observer = database.session()
-        observer.run("CREATE TABLE a AS SELECT g x, md5(g::text) s FROM generate_series(1, 150000) g")
+        observer.run(
+            "CREATE TABLE a AS SELECT g x, md5(g::text) s FROM generate_series(1, 150000) g"
+        )
         observer.run("ANALYZE a; SELECT offload.load('a')")
         for _ in range(6):
             session = database.session()

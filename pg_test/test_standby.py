@@ -165,7 +165,9 @@ def test_files_from_a_future_that_never_came(cluster, database, ledger, history,
 
 @pytest.mark.parametrize("conflict", ["VACUUM ledger", "ALTER TABLE ledger ADD extra int"])
 def test_a_recovery_conflict_ends_the_statement_alone(cluster, database, ledger, conflict):
-    ledger.run("CREATE FUNCTION slow(x int) RETURNS int STABLE RETURN (SELECT x FROM pg_sleep(0.01))")
+    ledger.run(
+        "CREATE FUNCTION slow(x int) RETURNS int STABLE RETURN (SELECT x FROM pg_sleep(0.01))"
+    )
     with backup_of(cluster, "standby", "--write-recovery-conf") as standby:
         standby.start(LIVE | {"hot_standby_feedback": "off", "max_standby_streaming_delay": "100"})
         reader, observer = database.on(standby).session(), database.on(standby).session()

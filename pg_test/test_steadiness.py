@@ -85,4 +85,6 @@ def test_special_floats_in_a_large_sum(session, value):
 
 
 def test_a_large_sum_that_overflows_on_the_way(session):
-    session.assert_fails_alike("SELECT sum(CASE WHEN id < 4 THEN 1e308::float8 END) FROM o", "22003")
+    session.assert_fails_alike(
+        "SELECT sum(CASE WHEN id < 4 THEN 1e308::float8 END) FROM o", "22003"
+    )

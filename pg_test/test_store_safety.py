@@ -11,7 +11,9 @@ from pg_test.servers import WITH_WORKERS, running_cluster
 
 
 def test_a_page_that_was_never_logged_is_not_taken_for_unchanged(database, session):
-    session.run("CREATE TABLE a AS SELECT g x FROM generate_series(1, 452) g; CREATE TABLE b (x int)")
+    session.run(
+        "CREATE TABLE a AS SELECT g x FROM generate_series(1, 452) g; CREATE TABLE b (x int)"
+    )
     session.load("a")
     session.run("DELETE FROM a WHERE x > 226")
     session.run("VACUUM a")

@@ -178,7 +178,9 @@ def test_explain_classifies_aggregates(switch):
     text = "\n".join(line for (line,) in switch.outcome(f"EXPLAIN {sql}", "require").rows)
     assert "sum is associative" in text
     assert "decay is linear in state" in text
-    assert "round differently" in str(switch.outcome("EXPLAIN SELECT decay(x ORDER BY id) FROM visits", "require").rows)
+    assert "round differently" in str(
+        switch.outcome("EXPLAIN SELECT decay(x ORDER BY id) FROM visits", "require").rows
+    )
     assert "squared is not mergeable and runs after the switch: its transition function" in text
     assert "count is not mergeable and runs after the switch: its state is the set" in text
 

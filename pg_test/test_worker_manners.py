@@ -41,7 +41,9 @@ def test_an_invalid_database_is_left_alone(cluster):
     database.disconnect()
     with cluster.connect() as admin:
         admin.execute(f"UPDATE pg_database SET datconnlimit = -2 WHERE oid = {database.oid}")
-        admin.execute(f"SELECT pg_terminate_backend(pid) FROM pg_stat_activity WHERE datid = {database.oid}")
+        admin.execute(
+            f"SELECT pg_terminate_backend(pid) FROM pg_stat_activity WHERE datid = {database.oid}"
+        )
         admin.execute("CREATE TABLE some_wal ()")
     wait_until(lambda: not database.store_files(), "the launcher has given it up")
     assert "invalid database" not in cluster.log.read_text()

@@ -7,7 +7,13 @@ from pathlib import Path
 import pytest
 
 from pg_test.database import temporary_database, wait_until
-from pg_test.ledger import SUMMARY, assert_all_from_store, assert_catches_up, assert_no_stray_file, wait_until_current
+from pg_test.ledger import (
+    SUMMARY,
+    assert_all_from_store,
+    assert_catches_up,
+    assert_no_stray_file,
+    wait_until_current,
+)
 from pg_test.servers import WITH_WORKERS, running_cluster
 
 UPDATE = "UPDATE ledger SET amount = -777, memo = 'zzz' WHERE id = 5000"
@@ -40,9 +46,6 @@ def test_the_worker_runs_at_a_lower_priority(ledger):
         wait_until(lambda: group.read_text().endswith("nice 10\n"), "its scheduling group is niced")
         backend = Path(f"/proc/{ledger.value('SELECT pg_backend_pid()')}/autogroup")
         assert backend.read_text().endswith("nice 0\n")
-
-
-
 
 
 ROW_CHANGES = {
