@@ -55,7 +55,7 @@ impl Translator<'_> {
 
     /// A condition that holds, unless `doubt` does on some row: then PostgreSQL's own plan runs the query.
     pub(super) fn unless(&mut self, doubt: Expr) -> Expr {
-        self.out.is_speculative = true;
+        self.has_doubts = true;
         Expr::test(Func::Doubt, vec![Expr::test(Func::IsTrue, vec![doubt])])
     }
 }

@@ -255,8 +255,7 @@ impl Translator<'_> {
         let constant = |position: usize| nodes.get(position)?.cast::<Const>().map(Ptr::value);
         let operation = signature(function, collation, &constant)?;
         // Where there are infinite intervals, the engine's error on an infinite timestamp is not PostgreSQL's.
-        self.out.is_speculative |=
-            HAS_INFINITE_INTERVALS && matches!(operation, Operation::Plain(Func::Elapsed));
+        self.has_doubts |= HAS_INFINITE_INTERVALS && matches!(operation, Operation::Plain(Func::Elapsed));
         let Operation::Covering(at, values, _) = operation else {
             return Some(operation.apply(&nodes.iter().map(|node| self.expr(*node)).collect::<Vec<_>>(), ty));
         };

@@ -95,6 +95,8 @@ struct Translator<'a> {
     case_operand: Option<expr::Operand>,
     /// What `PARAM_SUBLINK` stands for: the output of a subquery whose test or cast is being translated.
     sublink_output: Vec<Option<ColumnId>>,
+    /// Whether the engine may give up on a value for which PostgreSQL has an answer.
+    has_doubts: bool,
     depth: usize,
     relations: usize,
     terms: usize,
@@ -110,6 +112,7 @@ pub fn translate(context: &Context, query: Ptr<Query>) -> Result<Translation, Ve
         levels: Vec::new(),
         case_operand: None,
         sublink_output: Vec::new(),
+        has_doubts: false,
         depth: 0,
         relations: 0,
         terms: 0,
@@ -118,9 +121,9 @@ pub fn translate(context: &Context, query: Ptr<Query>) -> Result<Translation, Ve
         translator.decline_volatile(query.node());
     }
     let (root, output) = translator.select(query, &Wanted::All);
-    let Translator { mut out, reasons, .. } = translator;
+    let Translator { mut out, reasons, has_doubts, .. } = translator;
     // The engine computes whole batches, and PostgreSQL no row past the limit.
-    out.is_speculative |= matches!(root, Plan::Limit { .. }) && root.can_fail();
+    out.is_speculative |= has_doubts || (matches!(root, Plan::Limit { .. }) && root.can_fail());
     (out.query.root, out.query.output) = (root, output.into_iter().flatten().collect());
 
     if reasons.is_empty() { Ok(out) } else { Err(reasons) }
