@@ -7,10 +7,8 @@ from contextlib import suppress
 from psycopg.errors import QueryCanceled
 
 from bench.turns import seconds_of
-from scripts.cluster import PRELOAD, Cluster, Connection
+from scripts.cluster import Connection, throwaway_cluster
 from scripts.failure import run_command
-from scripts.installation import Installation
-from scripts.state import scratch_directory
 
 PARTITIONS = (1000, 10000)
 MOST_GROWTH = 12
@@ -98,21 +96,12 @@ def main() -> int:
     parser = argparse.ArgumentParser(prog="make bench-limits ARGS=", description=__doc__)
     parser.add_argument("--only", choices=checks)
     only = parser.parse_args().only
-    with scratch_directory() as directory:
-        installation = Installation(directory / "postgres")
-        installation.copy_postgres()
-        installation.install_extension()
-        cluster = Cluster(installation, directory / "cluster")
-        try:
-            cluster.create()
-            cluster.start(PRELOAD | SETTINGS | {"autovacuum": "off"})
-            with cluster.connect() as connection:
-                connection.execute("CREATE EXTENSION pg_offload")
-                passed = [
-                    check(connection) for name, check in checks.items() if only in (None, name)
-                ]
-        finally:
-            cluster.destroy()
+    with (
+        throwaway_cluster(SETTINGS | {"autovacuum": "off"}) as cluster,
+        cluster.connect() as connection,
+    ):
+        connection.execute("CREATE EXTENSION pg_offload")
+        passed = [check(connection) for name, check in checks.items() if only in (None, name)]
     return 0 if all(passed) else 1
 
 

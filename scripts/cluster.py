@@ -8,8 +8,8 @@ import shutil
 import signal
 import subprocess
 import time
-from collections.abc import Callable, Mapping, Sequence
-from contextlib import suppress
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -17,6 +17,7 @@ import psycopg
 
 from scripts.failure import Failure
 from scripts.installation import Installation
+from scripts.state import scratch_directory
 
 Connection = psycopg.Connection[tuple[Any, ...]]
 
@@ -213,3 +214,19 @@ class Cluster:
     def _failure(self, complaint: str) -> Failure:
         tail = self.log.read_text(errors="replace").splitlines()[-20:]
         return Failure("\n".join([f"{complaint}; {self.log} ends:", *tail]))
+
+
+@contextmanager
+def throwaway_cluster(settings: Mapping[str, str]) -> Iterator[Cluster]:
+    """A running server with the latest build preloaded, of which nothing is left afterwards."""
+    with scratch_directory() as directory:
+        installation = Installation(directory / "postgres")
+        installation.copy_postgres()
+        installation.install_extension()
+        cluster = Cluster(installation, directory / "cluster")
+        try:
+            cluster.create()
+            cluster.start({**PRELOAD, **settings})
+            yield cluster
+        finally:
+            cluster.destroy()

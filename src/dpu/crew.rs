@@ -201,9 +201,10 @@ pub fn spawn(stack: usize, work: impl FnOnce() + Send + 'static) -> Option<JoinH
         libc::pthread_sigmask(libc::SIG_SETMASK, &all, &mut previous);
         previous
     };
-    // SAFETY: `previous` was filled above.
-    let _restore =
-        Finally(|| _ = unsafe { libc::pthread_sigmask(libc::SIG_SETMASK, &previous, std::ptr::null_mut()) });
+    let _restore = Finally(|| {
+        // SAFETY: `previous` was filled above.
+        unsafe { libc::pthread_sigmask(libc::SIG_SETMASK, &previous, std::ptr::null_mut()) };
+    });
     let guarded = || {
         offload_plan::stack::guard_this_thread();
         work();
