@@ -3,7 +3,7 @@
 //! It is safe to evaluate more than PostgreSQL does: an error before the first row only makes its plan run.
 
 use offload_plan::logical::Plan;
-use offload_plan::{Aggregate, AggregateFunc, ColumnId, ColumnSet, Expr, Func, Kind, Listed};
+use offload_plan::{Aggregate, AggregateFunc, ColumnId, ColumnSet, Expr, Func, JoinKind, Kind, Listed};
 
 use super::Translator;
 use super::select::Selected;
@@ -29,6 +29,12 @@ fn add_fallible(plan: &Plan, found: &mut ColumnSet) {
             columns.iter().filter(|(_, each)| each.iter().any(is_fallible)).map(|(id, _)| *id).collect()
         }
         Plan::Group { aggregates, .. } => of_calls(aggregates),
+        Plan::Join { kind: JoinKind::Single, right, .. } => right.output().into_iter().collect(),
+        Plan::Join { kind: JoinKind::Mark { mark, test }, right, .. }
+            if right.can_fail() || is_fallible(test) =>
+        {
+            vec![*mark]
+        }
         // Functions such as `ntile` check their arguments.
         Plan::Window { window, .. } => {
             let functions = window.functions.iter().filter(|(.., args)| !args.is_empty()).map(|(id, ..)| *id);
