@@ -295,3 +295,12 @@ def test_serializable_read_after_a_concurrent_write_is_caught(ledger, other):
         ledger.run("INSERT INTO totals VALUES (1)")
         other.run("COMMIT")
         ledger.run("COMMIT")
+
+
+def test_the_wal_is_read_from_the_start_of_a_segment(database):
+    """On a server with assertions, the reader insists on the place of a record."""
+    session = database.session_with("ledger")
+    session.run("SELECT pg_switch_wal()")
+    session.load("ledger")
+    session.run("UPDATE ledger SET amount = -1 WHERE id = 5000")
+    assert_few_from_heap(session)

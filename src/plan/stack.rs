@@ -66,7 +66,8 @@ mod tests {
 
     #[test]
     fn every_walk_over_a_deep_expression_fails_cleanly() {
-        let deep = (0..30_000).fold(Expr::boolean(true), |inner, _| Expr::test(Func::IsTrue, vec![inner]));
+        let deep = (0..30_000)
+            .fold(Expr::boolean(true), |inner, _| Expr::test(Func::And, vec![inner, Expr::boolean(true)]));
         let walks: [fn(&Expr); 5] = [
             |expr| drop(expr.clone()),
             |expr| assert!(std::hint::black_box(expr) == expr),

@@ -46,11 +46,15 @@ pub fn end() -> u64 {
         pg_sys::GetXLogInsertRecPtr()
     };
     // The next record would start after a page's header, but the last one ended before it.
-    let header = match lsn % segment_size() < PAGE {
-        true => size_of::<pg_sys::XLogLongPageHeaderData>(),
-        false => size_of::<pg_sys::XLogPageHeaderData>(),
-    };
-    if lsn % PAGE == header as u64 { lsn - lsn % PAGE } else { lsn }
+    if lsn % PAGE == page_header(lsn) { lsn - lsn % PAGE } else { lsn }
+}
+
+/// The size of the header of the page that `lsn` is in.
+fn page_header(lsn: u64) -> u64 {
+    match lsn % segment_size() < PAGE {
+        true => size_of::<pg_sys::XLogLongPageHeaderData>() as u64,
+        false => size_of::<pg_sys::XLogPageHeaderData>() as u64,
+    }
 }
 
 /// Makes the WAL before `lsn` durable, and so readable. A standby has replayed only such WAL.
@@ -185,7 +189,9 @@ pub fn read_changes(range: Range<u64>, mut report: impl FnMut(u64, Change)) -> b
         if reader.is_null() {
             return false;
         }
-        pg_sys::XLogBeginRead(reader, range.start);
+        // If the last record ended with its page, the reader must be told where the next one starts.
+        let header = if range.start.is_multiple_of(PAGE) { page_header(range.start) } else { 0 };
+        pg_sys::XLogBeginRead(reader, range.start + header);
         let position = || (*reader).EndRecPtr;
         while position() < range.end {
             check_interrupts();
