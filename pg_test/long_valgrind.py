@@ -12,7 +12,9 @@ from pg_test.test_interrupts import ENDLESS, interrupted
 
 FILES = ("strings", "numerics", "hosted", "aggregates", "joins", "subqueries", "windows", "ordered")
 
+# Optimized Rust may test the unset payload of an enum before its tag, which memcheck takes for a fault.
 OPTIONS = [
+    "--undef-value-errors=no",
     "--quiet",
     "--trace-children=yes",
     "--fair-sched=yes",
@@ -50,7 +52,9 @@ def test_no_invalid_access(installation):
         ours = [
             report for report in reports if re.search(r"==\d+== +(at|by) .*pg_offload\.so", report)
         ]
-        # PostgreSQL writes padding to files and sockets, which only its own build for Valgrind accounts for.
-        ours = [report for report in ours if "Syscall param" not in report]
-        assert not ours, "\n".join(report[-3000:] for report in ours[:5])
+        # Valgrind takes the checked memmove in PostgreSQL's cache of regular expressions for a memcpy.
+        ours = [report for report in ours if "overlap in memcpy_chk" not in report]
+        assert not ours, "\n".join(
+            line for report in ours[:20] for line in re.findall(r"==\d+== .*", report)[:7]
+        )
         assert not any("by signal" in report for report in reports)
