@@ -160,3 +160,15 @@ def test_rows_are_grouped_before_they_meet_wide_keys(tables, sql):
     session = tables.shared_session()
     session.assert_offloaded(sql)
     assert str(session.analyzed_node(sql)).count("'Name': 'Group'") == 2
+
+
+def test_a_window_over_more_rows_than_are_gathered_at_once(tables):
+    session = tables.session()
+    session.run("SET work_mem = '256MB'")
+    session.assert_offloaded("""
+        SELECT count(*), sum(length(before) + amount + wide), sum(ratio::int), count(*) FILTER (WHERE flag), count(amount)
+        FROM (
+            SELECT lag(hash) OVER (ORDER BY id DESC, n) before, amount, wide, ratio, flag
+            FROM big, generate_series(1, 5) n
+        ) s
+    """)

@@ -90,7 +90,8 @@ pub fn sort_ordinals(column: &Column, collation: Collation, worker: &Worker) -> 
             let entries = interner.entries();
             entries.check()?;
             let order = |worker: &Worker, a, b| worker.collate(collation, entries.get(a), entries.get(b));
-            simd::gather(&dense_ranks(entries.len(), threads, worker, order)?, &numbers)
+            let ranks = dense_ranks(entries.len(), threads, worker, order)?;
+            numbers.iter().paced().map(|number| ranks[*number as usize]).collect()
         }
         _ => ordinals(column).expect("the other forms have ordinals").values.to_vec(),
     })
@@ -103,8 +104,9 @@ struct Digit(Vec<u64>, u32);
 fn digits(column: &Column, key: &SortKey, worker: &Worker) -> Result<Vec<Digit>> {
     let ordinals = sort_ordinals(column, key.collation, worker)?;
     let (bounds, descending) = (Bounds::of(&ordinals), key.descending);
-    let mut ranks =
-        simd::map(&ordinals, |value| value.abs_diff(if descending { bounds.max } else { bounds.min }));
+    let (origin, mut ranks) =
+        (if descending { bounds.max } else { bounds.min }, Vec::with_capacity(ordinals.len()));
+    ranks.extend(ordinals.iter().paced().map(|value| value.abs_diff(origin)));
     let mut digits = Vec::new();
     if let Some(valid) = &column.valid {
         simd::update(&mut ranks, valid, |rank, valid| rank * u64::from(valid));
@@ -163,7 +165,10 @@ impl Ranking {
         while let Some((&&Digit(ref ranks, width), later)) =
             rest.split_first().filter(|(digit, _)| bits + digit.1 <= W::BITS)
         {
-            simd::update(&mut words, ranks, |word, rank| word << width | rank.into());
+            for (words, ranks) in words.chunks_mut(PIECE).zip(ranks.chunks(PIECE)) {
+                worker.check()?;
+                simd::update(words, ranks, |word, rank| word << width | rank.into());
+            }
             (bits, rest) = (bits + width, later);
         }
         words.iter_mut().zip(0u64..).paced().for_each(|(word, row)| *word = *word << row_bits | row.into());
@@ -188,7 +193,7 @@ impl Ranking {
                 }
             }
         }
-        Ok(simd::map(&words, |word| row(word) as u32))
+        Ok(words.iter().paced().map(|word| row(*word) as u32).collect())
     }
 }
 

@@ -6,11 +6,14 @@
 use std::sync::Arc;
 
 use arrow_buffer::ScalarBuffer;
-use offload_plan::interrupt::Paced;
+use offload_plan::interrupt::{self, Paced};
 use offload_plan::{Numeric, Result, Type, Value, pow10};
 
 use crate::simd::{self, gather};
 use crate::{Pool, PoolBuilder};
+
+/// `Column::take` gathers this many rows without a look at interrupts, in some ten milliseconds.
+const MOST_TAKEN: usize = 1 << 20;
 
 /// In `Column::take_or_null`, the row that stands for a null.
 pub const NO_ROW: u32 = u32::MAX;
@@ -305,7 +308,30 @@ impl Column {
         texts
     }
 
+    /// A sort or a window takes whole columns of any length, and must serve a cancel meanwhile. A check in `gather`
+    /// itself would make TPC-H about 3% slower.
+    #[cold]
+    #[inline(never)]
+    fn take_in_pieces(&self, rows: &[u32]) -> Self {
+        let take = |rows| {
+            interrupt::check();
+            self.take(rows)
+        };
+        let pieces: Vec<Self> = rows.chunks(MOST_TAKEN / 4).map(take).collect();
+        let ty = match self.data {
+            Data::Bool(_) => Type::Bool,
+            Data::Int(_) => Type::Int8,
+            Data::Float(_) => Type::Float8,
+            Data::Decimal(_) | Data::Numeric(_) => Type::Numeric,
+            Data::Text(_) => Type::Text,
+        };
+        Self::concat(&pieces.iter().collect::<Vec<_>>(), ty).expect("the pieces share one pool")
+    }
+
     pub fn take(&self, rows: &[u32]) -> Self {
+        if rows.len() > MOST_TAKEN {
+            return self.take_in_pieces(rows);
+        }
         let data = match &self.data {
             Data::Bool(values) => Data::Bool(gather(values, rows).into()),
             Data::Int(ints) => Data::Int(ints.take(rows)),

@@ -3,10 +3,7 @@
 //! `map`, `zip` and `reduce` compile their closure once for each level and leave the vectorizing to
 //! the compiler. The few kernels written with intrinsics are in `mask`.
 
-use std::ops::Range;
 use std::sync::atomic::{AtomicU8, Ordering};
-
-use offload_plan::interrupt;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Level {
@@ -83,42 +80,28 @@ pub fn vectorized<R>(kernel: impl FnOnce() -> R) -> R {
 
 /// Collects inside the dispatched function; `Iterator::collect` would leave it for one without its features.
 #[inline(always)]
-fn collect<T, I: Iterator<Item = T>>(len: usize, items: impl Fn(Range<usize>) -> I) -> Vec<T> {
-    let mut out = Vec::with_capacity(len);
-    for piece in pieces(len) {
-        let (before, items, slots) = (out.len(), items(piece), out.spare_capacity_mut());
-        let written = vectorized(
-            #[inline(always)]
-            || {
-                let mut written = 0;
-                for (slot, item) in slots.iter_mut().zip(items) {
-                    slot.write(item);
-                    written += 1;
-                }
-                written
-            },
-        );
-        // SAFETY: the loop wrote that many more slots, all within the capacity.
-        unsafe { out.set_len(before + written) };
-    }
+fn collect<T>(items: impl ExactSizeIterator<Item = T>) -> Vec<T> {
+    let mut out = Vec::with_capacity(items.len());
+    let slots = out.spare_capacity_mut();
+    let written = vectorized(
+        #[inline(always)]
+        || {
+            let mut written = 0;
+            for (slot, item) in slots.iter_mut().zip(items) {
+                slot.write(item);
+                written += 1;
+            }
+            written
+        },
+    );
+    // SAFETY: the loop wrote that many slots, all within the capacity.
+    unsafe { out.set_len(written) };
     out
-}
-
-/// A sort or a window passes over whole columns of any length. Between these pieces of one, it serves a cancel.
-#[inline(always)]
-fn pieces(len: usize) -> impl Iterator<Item = Range<usize>> {
-    const PIECE: usize = 64 << 10;
-    (0..len).step_by(PIECE).map(move |start| {
-        if start > 0 {
-            interrupt::check();
-        }
-        start..len.min(start + PIECE)
-    })
 }
 
 #[inline]
 pub fn map<A: Copy, T>(a: &[A], f: impl Fn(A) -> T) -> Vec<T> {
-    collect(a.len(), |piece| a[piece].iter().map(|&a| f(a)))
+    collect(a.iter().map(move |&a| f(a)))
 }
 
 /// Pairs up two slices, of which one of length 1 stands for its value repeated.
@@ -127,26 +110,21 @@ pub fn zip<A: Copy, B: Copy, T>(a: &[A], b: &[B], f: impl Fn(A, B) -> T) -> Vec<
     match (a, b) {
         (_, &[b]) => map(a, move |a| f(a, b)),
         (&[a], _) => map(b, move |b| f(a, b)),
-        _ => collect(a.len().min(b.len()), |piece| {
-            a[piece.clone()].iter().zip(&b[piece]).map(|(&a, &b)| f(a, b))
-        }),
+        _ => collect(a.iter().zip(b).map(move |(&a, &b)| f(a, b))),
     }
 }
 
 /// Folds `b` into `a`, element by element.
 #[inline]
 pub fn update<A: Copy, B: Copy>(a: &mut [A], b: &[B], f: impl Fn(A, B) -> A) {
-    for piece in pieces(a.len().min(b.len())) {
-        let (a, b, f) = (&mut a[piece.clone()], &b[piece], &f);
-        vectorized(
-            #[inline(always)]
-            move || {
-                for (a, &b) in a.iter_mut().zip(b) {
-                    *a = f(*a, b);
-                }
-            },
-        );
-    }
+    vectorized(
+        #[inline(always)]
+        move || {
+            for (a, &b) in a.iter_mut().zip(b) {
+                *a = f(*a, b);
+            }
+        },
+    );
 }
 
 #[inline]
@@ -165,9 +143,7 @@ pub fn reduce<A: Copy, T>(a: &[A], first: T, f: impl Fn(T, A) -> T) -> T {
 
 #[inline]
 pub fn gather<T: Copy>(values: &[T], rows: &[u32]) -> Vec<T> {
-    let mut out = Vec::with_capacity(rows.len());
-    pieces(rows.len()).for_each(|piece| out.extend(rows[piece].iter().map(|&row| values[row as usize])));
-    out
+    rows.iter().map(|&row| values[row as usize]).collect()
 }
 
 /// Adds a word to each CRC-32C.
