@@ -160,34 +160,36 @@ pub fn new_full_name(relation: Oid) -> Option<FullName> {
     }
 }
 
+fn literal(text: &CStr) -> Vec<u8> {
+    // SAFETY: takes and returns a C string.
+    unsafe { CStr::from_ptr(pg_sys::quote_literal_cstr(text.as_ptr())) }.to_bytes().into()
+}
+
+/// The name of an existing table as a literal, whatever the search path.
+fn table_literal(table: Oid) -> Vec<u8> {
+    // SAFETY: the table exists, and each function takes and returns C strings.
+    literal(unsafe {
+        let schema = pg_sys::get_namespace_name(pg_sys::get_rel_namespace(table));
+        CStr::from_ptr(pg_sys::quote_qualified_identifier(schema, pg_sys::get_rel_name(table)))
+    })
+}
+
 /// The call that loads a table, or some of its columns, for a message.
 pub fn load_call(table: Oid, columns: Option<&[CString]>) -> String {
-    // SAFETY: the table exists, and each function takes and returns C strings.
-    unsafe {
-        let schema = pg_sys::get_namespace_name(pg_sys::get_rel_namespace(table));
-        let name = pg_sys::quote_qualified_identifier(schema, pg_sys::get_rel_name(table));
-        let columns = columns.map(super::label::array_text);
-        let args = [name.cast_const()].into_iter().chain(columns.as_deref().map(CStr::as_ptr));
-        let args: Vec<String> = args.map(|arg| string(pg_sys::quote_literal_cstr(arg))).collect();
-        format!("offload.load({})", args.join(", "))
-    }
+    let columns = columns.map(|names| literal(&super::label::array_text(names)));
+    let args: Vec<_> = [table_literal(table)].into_iter().chain(columns).collect();
+    let args = CString::new(args.join(&b", "[..])).expect("no part has a NUL");
+    // SAFETY: it is a C string.
+    format!("offload.load({})", unsafe { string(args.as_ptr()) })
 }
 
 /// The statement that loads some columns of a table, whatever their names and the search path.
 pub fn load_command(table: Oid, columns: &[CString]) -> CString {
-    // SAFETY: the table exists, and each function takes and returns C strings.
-    unsafe {
-        let literal = |text| CStr::from_ptr(pg_sys::quote_literal_cstr(text)).to_bytes();
-        let schema = pg_sys::get_namespace_name(pg_sys::get_rel_namespace(table));
-        let name = literal(pg_sys::quote_qualified_identifier(schema, pg_sys::get_rel_name(table)));
-        let columns = columns
-            .iter()
-            .map(|column| literal(column.as_ptr().cast_mut()))
-            .collect::<Vec<_>>()
-            .join(&b", "[..]);
-        let parts = [b"SELECT offload.load(", name, b", ARRAY[", &columns, b"]::pg_catalog.text[]);"];
-        CString::new(parts.concat()).expect("no part has a NUL")
-    }
+    let (name, columns) = (table_literal(table), columns.iter().map(|column| literal(column)));
+    let columns = columns.collect::<Vec<_>>().join(&b", "[..]);
+    let parts: [&[u8]; 5] =
+        [b"SELECT offload.load(", &name, b", ARRAY[", &columns, b"]::pg_catalog.text[]);"];
+    CString::new(parts.concat()).expect("no part has a NUL")
 }
 
 /// Those that take connections and are no templates.

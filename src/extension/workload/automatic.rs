@@ -83,9 +83,11 @@ pub fn adjust() {
         if columns.clone().map(Some) == candidate.loaded || !is_ours() {
             continue;
         }
-        list.remove(table);
         let message = match columns {
-            None => format!("pg_offload is evicting table \"{name}\" to make room"),
+            None => {
+                list.remove(table);
+                format!("pg_offload is evicting table \"{name}\" to make room")
+            }
             Some(columns) => {
                 let count = columns.len();
                 list.put(&Listing { table, columns: Some(columns), is_automatic: true });
