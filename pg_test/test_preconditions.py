@@ -12,7 +12,7 @@ from pg_test.query_files import queries
 def tables(cluster):
     with temporary_database(cluster) as database:
         session = database.session_with("preconditions")
-        session.load("t", "fs", "patterns", "scores", "doc")
+        session.load("t", "fs", "patterns", "scores", "many", "doc")
         yield database
 
 

@@ -33,6 +33,7 @@ CREATE TABLE patterns AS
 SELECT g i, CASE WHEN g = 15000 THEN 'C:\dir\' ELSE 'x%' END p FROM generate_series(1, 15000) g;
 CREATE TABLE scores AS SELECT g id, g % 5 score, md5(g::text) hash FROM generate_series(1, 15000) g;
 CREATE INDEX ON scores (score);
+CREATE TABLE many AS SELECT g id, g % 5 score FROM generate_series(1, 150000) g;
 CREATE TABLE tiny (x numeric);
 INSERT INTO tiny VALUES (0), (3e-500), (-3e-500), (4e-500 - 1e-16383), (-4e-500 + 1e-16383);
 

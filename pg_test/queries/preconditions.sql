@@ -94,3 +94,47 @@ SELECT score, cardinality(appended(id, 5)) FROM scores GROUP BY score
 SELECT count(*) FROM all_scores() r JOIN scores USING (id) WHERE r.score = 3
 SELECT * FROM all_t()
 SELECT * FROM no_columns n, LATERAL (VALUES (n.*)) v; -- left
+
+-- A correlated predicate rises into the join: nothing above it counts or pads the rows that it drops.
+SELECT n, (SELECT sum(v) FROM (SELECT v FROM t WHERE k = n ORDER BY i LIMIT 2) s) FROM o
+SELECT n, (SELECT max(r) FROM (SELECT rank() OVER (ORDER BY i) r FROM t WHERE k = n) s) FROM o
+SELECT n, (SELECT count(*) FROM t LEFT JOIN (SELECT i FROM t WHERE k = n) u USING (i)) FROM o
+SELECT n, q.* FROM o, LATERAL (SELECT k, sum(v) FROM t WHERE i > 2 * n GROUP BY k) q
+SELECT n, (SELECT count(*) FROM t WHERE k = n), (SELECT few(i, 1 ORDER BY i) FROM t WHERE k = n) FROM o
+
+-- A grouping goes below a join: its aggregates can be merged, and the relation that waits drops or copies whole groups.
+SELECT s, count(DISTINCT id % 3), sum(DISTINCT score) FROM many JOIN nm ON score >= 0 AND id % 2 = length(s) % 2 GROUP BY s
+SELECT other, count(DISTINCT score) FROM many JOIN nm ON id % 2 + 2 = length(s) GROUP BY other
+SELECT other, sum(id * length(other)) FROM many JOIN nm ON score = length(s) GROUP BY other
+SELECT other, count(*), sum(id) FROM many LEFT JOIN nm ON score = length(s) GROUP BY other
+
+-- Joins are reordered: none of them is full, or lies within the null side of another.
+SELECT o.n, t.i, u.i FROM o FULL JOIN t ON t.i = n + 6 JOIN t u ON u.i = coalesce(t.i, 1)
+SELECT o.n, t.i, u.i FROM o LEFT JOIN (t JOIN t u ON u.i = t.i + 7) ON t.i = n
+SELECT (SELECT i FROM t WHERE k = n) FROM o; -- 21000
+
+-- A join is made on two expressions that equal a third: their equality is transitive.
+SELECT x.v, y.v FROM (SELECT 9007199254740992 + id % 2 v FROM scores WHERE id < 5) x, (SELECT 9007199254740992 + i % 2 v FROM t) y, (SELECT 9007199254740992::float8 * id f FROM many) z WHERE x.v = z.f AND z.f = y.v
+SELECT count(*) FROM ab x, ab y, ab z WHERE x.n IS NOT DISTINCT FROM y.n AND y.n = z.n AND x.n::text <> z.n::text
+
+-- A join's keys filter a scan: the rows that it drops count for nothing, and need not be evaluated.
+SELECT id FROM (SELECT id FROM many ORDER BY id DESC LIMIT 3) s JOIN o ON id = n
+SELECT id, r FROM (SELECT id, rank() OVER (ORDER BY id DESC) r FROM many) s JOIN o ON id = n
+SELECT t.i, id FROM t LEFT JOIN many ON id = t.i + 149995 JOIN o ON coalesce(id, 0) = n
+WITH c AS MATERIALIZED (SELECT 1 / (id - 14000) z, id FROM scores) SELECT count(*) FROM c JOIN o ON n = id; -- 22012
+
+-- A column waits for a top-N, or the top-N's threshold filters the scan: nothing fails on the rows that lose.
+SELECT id, 1 / (id - 140000) FROM many ORDER BY id LIMIT 2; -- 22012
+SELECT id, 1 / (id - 140000) FROM many ORDER BY score, id LIMIT 2; -- 22012
+WITH c AS MATERIALIZED (SELECT 1 / (id - 140000) z, id FROM many) SELECT id FROM c ORDER BY id LIMIT 2; -- 22012
+
+-- A subquery is cut down to its skyline: a better row passes whenever a worse one does.
+SELECT count(*) FROM fs x WHERE EXISTS (SELECT FROM scores y WHERE y.id >= x.i AND y.score >= x.i % 5 AND y.id < x.i + 2)
+SELECT count(*) FROM fs x WHERE EXISTS (SELECT FROM scores y WHERE y.id >= x.i AND y.score >= x.i % 5 AND y.id % 7 = x.i)
+SELECT i, (SELECT count(*) FROM scores y WHERE y.id >= x.i AND y.score >= x.i % 5) FROM fs x
+
+-- A condition moves into a join, a window or a limit's input: it drops the same rows there.
+SELECT n FROM o LEFT JOIN t ON i = n WHERE coalesce(v, 0) < 20
+SELECT * FROM (SELECT i, k, sum(v) OVER (PARTITION BY k) FROM t) s WHERE i > 4
+SELECT * FROM (SELECT i FROM t ORDER BY i LIMIT 3) s WHERE i > 1
+SELECT i, n FROM t, o WHERE (n > 5 AND 1 / (i - 3) > 0) OR (n < 0 AND 1 / (i - 3) > 0) OR i = n

@@ -5,6 +5,10 @@
 //! Queries") runs the right side once over the *domain*, the distinct outer values, and joins back on them.
 //!
 //! Joins are taken from the top, so the right side never uses columns from further out than its own left.
+//!
+//! Precondition of the cheap rewrites: nothing between the predicate and the join counts or pads the rows that the
+//! predicate drops. A limit, a window and the null side of a join do, and so does a grouping unless the predicate
+//! fixes a key. Precondition of the general one: outer values that the domain holds equal give the same rows.
 
 use offload_plan::logical::{Plan, Query};
 use offload_plan::{

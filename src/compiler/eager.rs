@@ -1,5 +1,8 @@
 //! Eager aggregation: groups the other relations of a join before one of them, which the aggregates do not use,
 //! is joined. That pays where the rows collapse, or where the last relation brings wide keys.
+//!
+//! Precondition: each aggregate can be merged from its results for parts of a group, no aggregate reads the last
+//! relation, that relation is joined by an inner join, and the columns that become keys print alike if they are equal.
 
 use offload_plan::logical::{Plan, Query};
 use offload_plan::{Aggregate, AggregateFunc, ColumnId, ColumnSet, Expr, Type};

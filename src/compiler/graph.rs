@@ -1,4 +1,7 @@
 //! Gathers neighbouring joins into one graph, in which they can be reordered freely.
+//!
+//! Precondition: every order gives the same rows and errors. That excludes full joins, joins that raise an error at a
+//! second match, and any join within the right side of one that is not inner.
 
 use offload_plan::logical::Plan;
 use offload_plan::{ColumnId, Expr, JoinKind};

@@ -1,11 +1,13 @@
 //! Passes the keys of each build side down to the scans that feed its probe side.
 //!
 //! A join is built before anything under its probe side runs, so the filter also reaches the build
-//! sides of lower joins and the inputs of groupings. It only ever drops rows whose every descendant
-//! the join itself would drop.
+//! sides of lower joins and the inputs of groupings.
+//!
+//! Precondition: the join itself would drop every descendant of a row that the filter drops. So a filter stops at a
+//! limit, a window and the side of a join that can be null. It also stops where a row is evaluated for its errors.
 
 use offload_plan::physical::{JoinFilter, Node, Op};
-use offload_plan::{ColumnId, JoinKind, Type};
+use offload_plan::{ColumnId, Expr, JoinKind, Type};
 
 use crate::cost::drops_unmatched_probe;
 
@@ -42,6 +44,7 @@ fn place(node: &mut Node, filter: JoinFilter) -> bool {
     };
     match &mut node.op {
         Op::Scan(scan) if !scan.join_filters.contains(&filter) => scan.join_filters.push(filter),
+        Op::Filter(predicates) if predicates.iter().any(Expr::is_for_errors) => {}
         Op::Filter(_) | Op::Sort { limit: None, .. } => descend(0, Some(filter.column)),
         Op::Map(columns) | Op::Group { keys: columns, .. } => {
             let definition = columns.iter().find(|(id, _)| *id == filter.column);

@@ -1,4 +1,6 @@
 //! Finds the computed columns that can wait until a sort has dropped most rows.
+//!
+//! Precondition: the column cannot fail, since PostgreSQL computes it for every row.
 
 use offload_plan::physical::{Node, Op};
 use offload_plan::{Aggregate, AggregateFunc, Arith, ColumnId, ColumnSet, Expr, Func, SortKey};

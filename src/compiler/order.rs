@@ -1,4 +1,6 @@
 //! Join ordering: dynamic programming over connected sets for small graphs, greedy for the rest.
+//!
+//! Precondition: `a = b` and `b = c` imply `a = c`, since a join may be made on any two expressions of a class.
 
 use std::collections::HashMap;
 

@@ -1,4 +1,7 @@
 //! Projection pushdown: gives each node the columns that something above it uses, and numbers the nodes.
+//!
+//! Precondition: a dropped column cannot fail, or PostgreSQL would drop it too. For any other, the translator has put
+//! a barrier that uses it.
 
 use offload_plan::physical::{Node, Op, Query};
 use offload_plan::{ColumnSet, Expr};

@@ -1,4 +1,7 @@
 //! Gives each node the pruners that are safe for it and, under `auto`, likely to save time.
+//!
+//! Precondition: a row that is pruned cannot change the node's result, and nothing that it skips could fail on it.
+//! A pruner with two passes also needs an input that gives the same rows twice.
 
 use offload_plan::physical::{Join, Node, Op, Query};
 use offload_plan::pruner::{Merging, Pruner, SwitchMode};
@@ -136,8 +139,8 @@ fn place_threshold(node: &mut Node, sort: usize, column: ColumnId) -> bool {
     offload_plan::stack::check();
     let below = match &mut node.op {
         Op::Scan(scan) => return scan.threshold.replace((sort, column)).is_none(),
-        Op::Filter(_) => Some(column),
-        Op::Map(columns) => {
+        Op::Filter(predicates) if !predicates.iter().any(Expr::is_for_errors) => Some(column),
+        Op::Map(columns) if !columns.iter().any(|(_, it)| it.can_fail()) => {
             columns.iter().find(|(id, _)| *id == column).map_or(Some(column), |(_, it)| it.as_column())
         }
         Op::Join(join)

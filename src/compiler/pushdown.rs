@@ -1,6 +1,9 @@
 //! Moves each predicate as far down as it can go, and weakens joins by what the predicates above imply.
 //!
 //! Predicates that end up together keep their order, so one that guards another still runs first.
+//!
+//! Precondition: a predicate drops whole groups and partitions, passes no limit, and enters the null side of a join
+//! only if it rejects those nulls. A term is copied or taken out of an OR only if it cannot fail.
 
 use offload_plan::logical::{Plan, Query};
 use offload_plan::{Collation, ColumnId, ColumnSet, Expr, Func, JoinKind, SortKey, Type};

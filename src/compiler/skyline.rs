@@ -2,6 +2,8 @@
 //!
 //! If some row does, then so does a row of the skyline. So the subquery's rows can be cut down to their skyline,
 //! whether or not they come from the same table as the outer ones.
+//!
+//! Precondition: the condition holds for a better row whenever it holds for a worse one, and only existence is asked.
 
 use offload_plan::physical::JoinRange;
 use offload_plan::{ColumnSet, Compare, Expr, Func};

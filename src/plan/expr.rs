@@ -140,6 +140,12 @@ impl Expr {
         self.is_null().is_null().negated()
     }
 
+    /// Whether `evaluated` has made this condition.
+    pub fn is_for_errors(&self) -> bool {
+        let is_null = |expr: &Self| matches!(expr.as_call(), Some((Func::IsNull, _)));
+        matches!(self.as_call(), Some((Func::Not, [inner])) if is_null(inner) && is_null(&inner.args()[0]))
+    }
+
     /// The expression, once those of `others` that can fail have been evaluated.
     pub fn after(self, others: impl IntoIterator<Item = Self>) -> Self {
         let failing: Vec<Self> = others.into_iter().filter(Self::can_fail).map(Self::evaluated).collect();
