@@ -5,7 +5,7 @@
 use std::sync::Mutex;
 use std::time::Instant;
 
-use offload_store::simd;
+use offload_vector::simd;
 
 const BYTES: usize = 1 << 30;
 const PIECE: usize = 1 << 20;

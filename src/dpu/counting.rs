@@ -4,7 +4,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use offload_fabric::{Device, Operation, Work};
 use offload_plan::Type;
-use offload_store::Column;
+use offload_vector::Column;
 
 use crate::StoredChunk;
 use crate::parcel::Parcel;

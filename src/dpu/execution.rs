@@ -6,7 +6,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use offload_plan::physical::{Op, Query};
 use offload_plan::{ColumnId, Expr, Result, Value};
-use offload_store::{Column, TILE};
+use offload_vector::{Batch, Column, TILE};
 
 use crate::crew::{Crew, Finally};
 use crate::former::{Former, place, positions};
@@ -16,7 +16,7 @@ use crate::rack::{Rack, Simulation};
 use crate::scan::{Conditions, Scan};
 use crate::scheduler::{Control, NodeMetrics, Settings, Totals, UNCOUNTED, Worker};
 use crate::task::{Batches, Task};
-use crate::{Batch, Host, SpillSpace, StoredChunk, SwitchReport, TableRead, Tables};
+use crate::{Host, SpillSpace, StoredChunk, SwitchReport, TableRead, Tables};
 
 /// Results come in rounds of about this many rows, between which no thread runs.
 const ROUND_ROWS: usize = 32 * TILE;

@@ -6,9 +6,8 @@
 use std::sync::atomic::Ordering::Relaxed;
 
 use offload_fabric::Operation;
-use offload_store::TILE;
+use offload_vector::{Batch, TILE};
 
-use crate::Batch;
 use crate::scheduler::Worker;
 use crate::task::{Operator, Step};
 

@@ -7,8 +7,8 @@ use std::sync::atomic::Ordering::Relaxed;
 use offload_plan::physical::{self, Node, Op, Query};
 use offload_plan::window::Window;
 use offload_plan::{Aggregate, Collation, ColumnId, DataError, Expr, Kind, Result, SortKey, Type, Value};
-use offload_store::Column;
 use offload_switch::Meter;
+use offload_vector::{Batch, Column};
 
 use crate::expr::{Evaluator, Evaluators, fold_constants};
 use crate::group::{Group, check_padding};
@@ -24,7 +24,7 @@ use crate::skyline::Skyline;
 use crate::sort::Sort;
 use crate::switch::{Points, SwitchReport, Top};
 use crate::task::{Batches, Task};
-use crate::{Batch, TableRead, Tables, window};
+use crate::{TableRead, Tables, window};
 
 fn position(column: ColumnId, layout: &[ColumnId]) -> usize {
     layout.iter().position(|other| *other == column).expect("the input has the column")

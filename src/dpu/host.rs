@@ -6,10 +6,9 @@ use std::sync::Arc;
 
 use offload_plan::zone::Zone;
 use offload_plan::{Error, Expr, HostOrder, Result, Value};
-use offload_store::{Chunk, ChunkBuilder, Column, SlotRows};
+use offload_store::{Chunk, ChunkBuilder, SlotRows};
 use offload_switch::{Demand, Pipeline, Profile};
-
-use crate::Batch;
+use offload_vector::{Batch, Column};
 
 /// The rows of an aggregate's group or frame, which an exclusion can cut in three.
 pub type Span = [Range<u32>; 3];

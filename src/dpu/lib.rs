@@ -6,7 +6,6 @@
 
 #![feature(alloc_error_hook)]
 
-mod batch;
 mod cores;
 mod counting;
 mod crew;
@@ -16,7 +15,7 @@ mod feed;
 mod formation;
 mod former;
 mod group;
-mod hash;
+
 mod host;
 mod join;
 mod limit;
@@ -38,7 +37,6 @@ mod task;
 mod width;
 mod window;
 
-pub use batch::Batch;
 pub use execution::{Execution, count_matches};
 pub use expr::{compile_regex, trim_blanks};
 pub use feed::consume_heap;

@@ -1,8 +1,8 @@
 //! LIMIT and OFFSET over a stream, which stops reading its input as soon as it can.
 
 use offload_plan::{DataError, Result, Value};
+use offload_vector::Batch;
 
-use crate::Batch;
 use crate::parcel::Parcel;
 
 /// The rows still to skip, and then to keep.

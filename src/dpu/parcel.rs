@@ -5,9 +5,9 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use offload_plan::{Result, Type};
-use offload_store::{Column, Packer, TILE};
+use offload_store::{Packer, unpack};
+use offload_vector::{Batch, TILE};
 
-use crate::Batch;
 use crate::scheduler::{Worker, threads_for};
 use crate::spill::Extent;
 
@@ -57,7 +57,7 @@ impl Parcel {
         match self {
             Self::Held(batch) => Ok(batch),
             Self::Spilled { place: (extent, part), rows, picked, .. } => {
-                let batch = Batch { rows, columns: Column::unpack(extent.read(part)?)? };
+                let batch = Batch { rows, columns: unpack(extent.read(part)?)? };
                 Ok(picked.map(|columns| batch.pick(&columns)).unwrap_or(batch))
             }
         }
@@ -128,7 +128,7 @@ impl Worker<'_> {
     pub fn unite(&self, parcels: Vec<Parcel>, types: &[Type]) -> Result<Batch> {
         let is_spilled = |parcel: &Parcel| matches!(parcel, Parcel::Spilled { .. });
         if !parcels.iter().any(is_spilled) || need_of(&parcels, 0) <= self.room() {
-            return Batch::concat(&self.load_all(parcels)?, types, self);
+            return self.concat(&self.load_all(parcels)?, types);
         }
         // Many small pieces would fill the memory, whereas a few large ones overflow.
         let (mut stretches, mut loaded, mut rows) = (Vec::new(), Vec::new(), 0);
@@ -138,11 +138,11 @@ impl Worker<'_> {
             (rows, bytes) = (rows + parcel.rows(), bytes + parcel.bytes());
             loaded.push(parcel.load()?);
             if rows >= OVERFLOWING_ROWS || (bytes >= most && rows >= SPILLED_ROWS) {
-                stretches.push(Batch::concat(&std::mem::take(&mut loaded), types, self)?);
+                stretches.push(self.concat(&std::mem::take(&mut loaded), types)?);
                 (rows, bytes) = (0, 0);
             }
         }
         stretches.append(&mut loaded);
-        Batch::concat(&stretches, types, self)
+        self.concat(&stretches, types)
     }
 }

@@ -6,7 +6,7 @@
 use std::ops::{BitOr, BitXor, Shl, Shr};
 
 use offload_plan::Result;
-use offload_store::simd;
+use offload_vector::simd;
 
 use crate::scheduler::{Worker, threads_for};
 

@@ -9,9 +9,9 @@ use std::ops::Range;
 use offload_fabric::Operation;
 use offload_plan::interrupt::{Paced, Pacer};
 use offload_plan::{Collation, Result, SortKey};
-use offload_store::{Bounds, Column, Data, Interner, simd};
+use offload_vector::hash::ordinals;
+use offload_vector::{Bounds, Column, Data, Interner, simd};
 
-use crate::hash::ordinals;
 use crate::radix::{self, Word};
 use crate::scheduler::{Worker, threads_for};
 

@@ -12,7 +12,8 @@ use std::sync::{Mutex, OnceLock};
 use std::time::{Duration, Instant};
 
 use offload_fabric::{Configuration, Operation};
-use offload_plan::{Collation, Error, Result, catch, interrupt, stack, unwind};
+use offload_plan::{Collation, Error, Result, Type, catch, interrupt, stack, unwind};
+use offload_vector::Batch;
 
 use crate::crew::{self, Crew, Finally, SPIN};
 use crate::expr::trim_blanks;
@@ -345,6 +346,13 @@ impl<'a> Worker<'a> {
             }
         });
         control.error.get().cloned().map_or(Ok(()), Err)
+    }
+
+    /// Like `Batch::concat`, with a column for each thread.
+    pub fn concat(&self, parts: &[Batch], types: &[Type]) -> Result<Batch> {
+        let rows = Batch::check_rows(parts.iter().map(|part| part.rows).sum())?;
+        let join = |_: &Worker, (at, ty): (usize, &Type)| Batch::concat_column(parts, at, *ty);
+        Ok(Batch { rows, columns: self.map(threads_for(rows), types.iter().enumerate().collect(), join)? })
     }
 
     /// Maps `items` on up to `threads` threads, keeping their order.

@@ -3,9 +3,8 @@
 //! The join above decides the answer, so a row that is kept needlessly costs only time.
 
 use offload_plan::{Result, SortKey, Type};
-use offload_store::{TILE, both_valid, flagged_rows};
+use offload_vector::{Batch, TILE, both_valid, flagged_rows};
 
-use crate::Batch;
 use crate::expr::Evaluators;
 use crate::ranking::{Ranking, sort_ordinals};
 use crate::scheduler::Worker;
@@ -34,7 +33,7 @@ pub struct Local {
 
 impl Skyline {
     fn reduce(&self, batches: &[Batch], worker: &Worker) -> Result<Batch> {
-        let all = Batch::concat(batches, &self.types, worker)?;
+        let all = worker.concat(batches, &self.types)?;
         if all.rows == 0 {
             return Ok(all);
         }

@@ -1,9 +1,9 @@
 //! ORDER BY, with top-K when a limit bounds the rows needed. What does not fit in memory is divided by range first.
 
 use offload_plan::{Compare, Expr, Result, SortKey, Type};
-use offload_store::{Column, Data, Packer, TILE, flagged_rows, simd};
+use offload_store::{Packer, unpack};
+use offload_vector::{Batch, Column, Data, TILE, flagged_rows, simd};
 
-use crate::Batch;
 use crate::expr::{Evaluators, compare};
 use crate::limit::Slice;
 use crate::parcel::{OVERFLOWING_ROWS, Parcel, need_of, rows_in};
@@ -88,7 +88,7 @@ impl Sort {
     fn best(&self, contenders: &[Batch], top: usize, worker: &Worker) -> Result<Batch> {
         let types: Vec<Type> = self.types.iter().copied().chain([Type::Int8]).collect();
         let (mut rows, any_order) =
-            (Batch::concat(contenders, &types, worker)?, SortKey::any_order(Expr::boolean(true)));
+            (worker.concat(contenders, &types)?, SortKey::any_order(Expr::boolean(true)));
         let breakers =
             if self.ties_by_value { self.keys.len()..types.len() - 1 } else { types.len() - 1..types.len() };
         // More columns are looked at only while there are ties.
@@ -138,9 +138,9 @@ impl Sort {
             // This lets go of the strings that were not picked.
             let mut packer = Packer::with_capacity(0);
             packer.add(&own.columns)?;
-            sample.push(Batch { columns: Column::unpack(packer.finish())?, ..own });
+            sample.push(Batch { columns: unpack(packer.finish())?, ..own });
         }
-        let sample = Batch::concat(&sample, &self.types[..keys.len()], worker)?;
+        let sample = worker.concat(&sample, &self.types[..keys.len()])?;
         let order = Ranking::new(self.keys.iter().zip(&sample.columns), sample.rows, worker)?
             .sorted(usize::MAX, worker)?;
         Ok(sample.take(&(1..count).map(|at| order[at * order.len() / count]).collect::<Vec<_>>()))
@@ -164,7 +164,7 @@ impl Sort {
         let places: Vec<usize> = (0..bounds.rows).collect();
         let targets = |worker: &Worker, batch: &Batch| {
             let own = Batch { rows: batch.rows, columns: batch.columns[..keys].into() };
-            let both = Batch::concat(&[bounds.clone(), own], &self.types[..keys], worker)?;
+            let both = worker.concat(&[bounds.clone(), own], &self.types[..keys])?;
             let ranking = Ranking::new(self.keys.iter().zip(&both.columns), both.rows, worker)?;
             let target = |row: usize| {
                 let below = places.partition_point(|&bound| ranking.compare(bound, row).is_lt());

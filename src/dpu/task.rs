@@ -12,9 +12,8 @@ use std::sync::atomic::{AtomicBool, AtomicUsize};
 
 use offload_fabric::Operation;
 use offload_plan::Result;
-use offload_store::TILE;
+use offload_vector::{Batch, TILE};
 
-use crate::Batch;
 use crate::formation::{self, Footprint, Inlet};
 use crate::parcel::Parcel;
 use crate::scheduler::{UNCOUNTED, Worker, lock, threads_for};

@@ -7,13 +7,11 @@ use std::cell::Cell;
 use std::ops::Range;
 
 use offload_plan::{Error, Result};
+use offload_vector::BATCH_BYTES;
 
-use crate::Batch;
 use crate::crew::Finally;
 use crate::scheduler::Worker;
 
-/// The wide values of a batch take no more than this, unless it has one row.
-pub const BATCH_BYTES: usize = 1 << 20;
 /// The same for the result of one function. It is larger, so that a few copies of the input need no second try.
 pub const COMPUTED_BYTES: usize = 4 * BATCH_BYTES;
 
@@ -54,30 +52,4 @@ pub fn in_pieces<T>(
         }
     }
     Ok(())
-}
-
-impl Batch {
-    #[inline]
-    pub(crate) fn may_be_wide(&self) -> bool {
-        self.rows > 1 && self.columns.iter().any(offload_store::Column::may_be_wide)
-    }
-
-    /// Slices of at most `rows` rows and `BATCH_BYTES`.
-    pub(crate) fn narrow_tiles(&self, rows: usize) -> Vec<Self> {
-        let wide: Vec<_> = self.columns.iter().filter(|column| column.may_be_wide()).collect();
-        if wide.is_empty() {
-            return self.tiles(rows).collect();
-        }
-        let (mut tiles, mut first, mut bytes) = (Vec::new(), 0, 0);
-        for row in 0..self.rows {
-            let own: usize = wide.iter().map(|column| column.width(row)).sum();
-            if row > first && (bytes + own > BATCH_BYTES || row - first == rows) {
-                tiles.push(self.slice(first, row - first));
-                (first, bytes) = (row, 0);
-            }
-            bytes += own;
-        }
-        tiles.push(self.slice(first, self.rows - first));
-        tiles
-    }
 }

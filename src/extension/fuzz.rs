@@ -2,7 +2,8 @@
 
 use fastrand::Rng;
 use offload_plan::{Numeric, Type, Value};
-use offload_store::{Chunk, ChunkBuilder, ColumnKey, Directory, Effort, Manifest, Origin, Rows};
+use offload_store::{Chunk, ChunkBuilder, ColumnKey, Directory, Effort, Manifest, Origin};
+use offload_vector::Rows;
 
 use crate::planner::hints::Hints;
 

@@ -1,9 +1,7 @@
 //! Rows on their way from the heap into a chunk.
 
 use offload_plan::{Numeric, Type, Value};
-
-use crate::PoolBuilder;
-use crate::column::MAX_DECIMAL_SCALE;
+use offload_vector::{MAX_DECIMAL_SCALE, PoolBuilder};
 
 /// A chunk closes at the first block boundary past either limit.
 pub(crate) const CHUNK_ROWS: usize = 128 * 1024;
@@ -154,6 +152,13 @@ impl ChunkBuilder {
     pub fn bytes(&self) -> usize {
         self.columns.iter().map(ColumnBuilder::bytes).sum()
     }
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Effort {
+    /// For rows that one query reads once: no string compression and no statistics.
+    Quick,
+    Thorough,
 }
 
 #[cfg(test)]

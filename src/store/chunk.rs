@@ -7,21 +7,15 @@ use std::sync::{Arc, OnceLock};
 
 use arrow_buffer::{Buffer, ScalarBuffer};
 use offload_plan::{Error, Result, Type, interrupt};
+use offload_vector::{Bounds, Mask, TILE, clear_bits, simd};
 use serde::{Deserialize, Serialize};
 
+use crate::builder::Effort;
 use crate::directory::Stamp;
 use crate::frame::{Reader, Writer, damaged, seal, unseal};
 use crate::mapping::Mapping;
-use crate::mask::clear_bits;
 use crate::sketch::Sketch;
-use crate::{BlockSet, Bounds, ChunkBuilder, ColumnBuilder, Mask, TILE, Vector, simd};
-
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Effort {
-    /// For rows that one query reads once: no string compression and no statistics.
-    Quick,
-    Thorough,
-}
+use crate::{BlockSet, ChunkBuilder, ColumnBuilder, Vector};
 
 #[derive(Debug, Serialize, Deserialize)]
 struct Section {

@@ -2,6 +2,7 @@
 
 use arrow_buffer::{ArrowNativeType, Buffer, MutableBuffer, ScalarBuffer};
 use offload_plan::{Error, Result};
+use offload_vector::Pool;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
@@ -96,6 +97,11 @@ impl Writer {
         self.0.extend_from_slice(&(number as u64).to_le_bytes());
     }
 
+    pub fn pool(&mut self, pool: &Pool) {
+        self.array(pool.offsets());
+        self.array(pool.bytes());
+    }
+
     pub fn align(&mut self) {
         self.0.resize(self.0.len().next_multiple_of(ALIGNMENT), 0);
     }
@@ -124,6 +130,10 @@ impl Reader {
         let taken = self.bytes.slice_with_length(self.position, end - self.position);
         self.position = end;
         Ok(taken)
+    }
+
+    pub fn pool(&mut self) -> Result<Pool> {
+        Ok(Pool::borrowed(self.array()?, self.array::<u8>()?.into_inner()))
     }
 
     pub fn number(&mut self) -> Result<usize> {

@@ -4,9 +4,10 @@ use std::collections::BTreeMap;
 use std::ops::Range;
 
 use offload_plan::Type;
+use offload_vector::Bounds;
 use serde::{Deserialize, Serialize};
 
-use crate::{BlockSet, Bounds};
+use crate::BlockSet;
 
 /// The heap that a partition copies.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]

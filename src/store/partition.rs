@@ -131,7 +131,8 @@ mod tests {
         assert!((4500.0..5500.0).contains(&partition.manifest.stats[0].distinct));
         assert_eq!(partition.sample()[0].rows(), SAMPLE_ROWS);
         assert_eq!(
-            partition.chunk(0).unwrap().vector(0).unwrap().decode(1, crate::Rows::All).ints().values[0],
+            partition.chunk(0).unwrap().vector(0).unwrap().decode(1, offload_vector::Rows::All).ints().values
+                [0],
             2048 * 3
         );
     }

@@ -3,9 +3,10 @@
 use std::collections::BTreeMap;
 
 use offload_plan::Result;
+use offload_vector::{Bounds, Rows, TILE};
 
 use crate::sketch::Sketch;
-use crate::{Bounds, Chunk, ChunkBuilder, ColumnStats, Directory, Effort, Manifest, Rows, TILE};
+use crate::{Chunk, ChunkBuilder, ColumnStats, Directory, Effort, Manifest};
 
 /// Enough to tell a predicate that keeps one row in a thousand from one that keeps one in a hundred.
 pub(crate) const SAMPLE_ROWS: usize = 2 * TILE;

@@ -1,6 +1,8 @@
 //! Joins: a Bloom filter of one side's keys, which may pass a stranger but never stops a member.
 
-use crate::{Demand, Load, Profile, Sizing, halving, mix};
+use offload_vector::hash::mix;
+
+use crate::{Demand, Load, Profile, Sizing, halving};
 
 const HASHES: usize = 3;
 const BITS_PER_KEY: usize = 16;

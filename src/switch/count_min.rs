@@ -3,9 +3,10 @@
 //! That holds only if nothing is subtracted, so weights are unsigned. The first pass adds them up. The second
 //! forwards the rows of each key whose estimate reaches the bound.
 
-use offload_store::select_rows;
+use offload_vector::hash::mix;
+use offload_vector::select_rows;
 
-use crate::{Demand, Profile, Sizing, halving, mix, place};
+use crate::{Demand, Profile, Sizing, halving, place};
 
 const DEPTH: usize = 3;
 const MAX_WIDTH: usize = 1 << 19;

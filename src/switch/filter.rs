@@ -1,6 +1,6 @@
 //! Filters: a bit for each basic condition, and a truth table over the bits.
 
-use offload_store::{flagged_rows, simd};
+use offload_vector::{flagged_rows, simd};
 
 use crate::{Demand, Load, Profile, Sizing};
 

@@ -31,13 +31,6 @@ pub use profile::{Profile, Variants, is_second, pairs};
 pub use skyline::{Score, Skyline};
 pub use top::{RandomizedTop, Thresholds};
 
-/// Spreads a word over all bits.
-#[inline(always)]
-pub fn mix(word: u64) -> u64 {
-    let product = u128::from(word ^ 0x2545_f491_4f6c_dd1d) * 0x9e37_79b9_7f4a_7c15;
-    product as u64 ^ (product >> 64) as u64
-}
-
 /// One of `count` places, from the high bits of a hash.
 #[inline(always)]
 fn place(hash: u64, count: usize) -> usize {

@@ -4,7 +4,9 @@
 
 use std::f64::consts::E;
 
-use crate::{Demand, Load, Profile, Sizing, halving, mix, place};
+use offload_vector::hash::mix;
+
+use crate::{Demand, Load, Profile, Sizing, halving, place};
 
 /// Larger matrices take longer to clear than they can save.
 const MAX_ROWS: usize = 1 << 16;

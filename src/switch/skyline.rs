@@ -2,7 +2,7 @@
 //!
 //! The score only chooses the points, with one comparison for each. It has no part in the decision to prune.
 
-use offload_store::{flagged_rows, select_rows, simd};
+use offload_vector::{flagged_rows, select_rows, simd};
 
 use crate::{Demand, Load, Sizing};
 

@@ -2,7 +2,7 @@
 
 use std::f64::consts::E;
 
-use offload_store::{flagged_rows, select_rows, simd};
+use offload_vector::{flagged_rows, select_rows, simd};
 
 use crate::{Demand, Load, Profile, Sizing, halving};
 

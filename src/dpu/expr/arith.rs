@@ -4,7 +4,7 @@
 //! leave 64 bits go on as `Numeric`.
 
 use offload_plan::{Arith, DataError, Numeric, Result, Rounding, Type, Value};
-use offload_store::{Bounds, Data, Decimals, Ints, simd};
+use offload_vector::{Bounds, Data, Decimals, Ints, simd};
 
 use super::{Call, at};
 use crate::scheduler::Worker;

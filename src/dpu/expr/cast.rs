@@ -1,10 +1,10 @@
 //! Casts.
 
 use offload_plan::{DataError, Numeric, Type, calendar};
-use offload_store::{Bounds, Column, Data, simd};
+use offload_vector::hash::ordinals;
+use offload_vector::{Bounds, Column, Data, simd};
 
 use super::{Call, datetime};
-use crate::hash::ordinals;
 
 pub(super) fn cast(call: &Call) -> Result<Data, DataError> {
     let (arg, from, to) = (&call.args[0], call.types[0], call.ty);

@@ -5,10 +5,10 @@ use std::cmp::Ordering;
 use hashbrown::HashSet;
 use offload_plan::calendar::{self, DAY};
 use offload_plan::{Collation, Compare, Type, Value};
-use offload_store::{Column, Data, simd};
+use offload_vector::hash::{float_ordinal, ordinals};
+use offload_vector::{Column, Data, simd};
 
 use super::{Call, at};
-use crate::hash::{float_ordinal, ordinals};
 use crate::scheduler::Worker;
 
 fn compare_ints(op: Compare, a: &[i64], b: &[i64]) -> Vec<u8> {

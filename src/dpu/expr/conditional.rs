@@ -1,10 +1,9 @@
 //! Three-valued AND and OR, and the functions that pick one of their arguments.
 
 use offload_plan::{Collation, Compare, Func, Result, Type};
-use offload_store::{Column, Data, flagged_rows, simd};
+use offload_vector::{Batch, Column, Data, flagged_rows, simd};
 
 use super::{Call, Evaluator, Rows, compare, is_true};
-use crate::Batch;
 use crate::scheduler::Worker;
 
 /// In this order AND is the minimum and OR the maximum.

@@ -3,7 +3,7 @@
 use offload_plan::calendar::{self, DAY, Field, Interval};
 use offload_plan::zone::{Zone, Zoned};
 use offload_plan::{Arith, DataError, Error, Numeric, Result, Type};
-use offload_store::{Column, Data, Texts, both_valid, simd};
+use offload_vector::{Column, Data, Texts, both_valid, simd};
 
 use super::{Call, at, text};
 

@@ -2,9 +2,9 @@
 
 use offload_plan::calendar::{self, DAY};
 use offload_plan::{Compare, Expr, Func, Kind, Type, Value};
+use offload_vector::Batch;
 
 use super::Evaluator;
-use crate::Batch;
 use crate::scheduler::Worker;
 
 /// A call that fails is left as it is, to fail only if a row reaches it.

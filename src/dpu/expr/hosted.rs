@@ -1,11 +1,9 @@
 //! Calls that PostgreSQL evaluates, once for each distinct combination of arguments where they repeat.
 
 use offload_plan::{Result, Type, Value};
-use offload_store::Column;
+use offload_vector::{Batch, Column, GroupIndex, select_rows};
 
 use super::cast::variant;
-use crate::Batch;
-use crate::group::Index;
 use crate::scheduler::Worker;
 use crate::width::check_width;
 
@@ -20,7 +18,7 @@ pub struct Memo {
     ty: Type,
     arg_types: Vec<Type>,
     /// Numbers the combinations, as `results` are numbered. Absent once they have proved not to repeat.
-    index: Option<Index>,
+    index: Option<GroupIndex>,
     results: Vec<Value>,
     bytes: usize,
     rows: usize,
@@ -43,7 +41,7 @@ fn has_variants(ty: Type) -> bool {
 impl Memo {
     pub fn new(call: usize, ty: Type, arg_types: Vec<Type>) -> Self {
         let variants = arg_types.iter().filter(|ty| has_variants(**ty)).map(|_| Type::Int8);
-        let index = Some(Index::new(arg_types.iter().copied().chain(variants).collect()));
+        let index = Some(GroupIndex::new(arg_types.iter().copied().chain(variants).collect()));
         Self { call, ty, arg_types, index, results: Vec::new(), bytes: 0, rows: 0, table: None }
     }
 
@@ -70,10 +68,11 @@ impl Memo {
         let ambiguous = args.columns.iter().zip(&self.arg_types).filter(|(_, ty)| has_variants(**ty));
         let variants = ambiguous.map(|(arg, _)| Column { data: variant(arg), valid: arg.valid.clone() });
         let keys: Vec<Column> = args.columns.iter().cloned().chain(variants).collect();
-        let mut ids = index.assign(&keys, rows, true, worker)?.expect("the index may be rebuilt");
+        let mut ids =
+            index.assign(&keys, rows, true, worker.allowance() / 32)?.expect("the index may be rebuilt");
         ids.resize(rows, 0);
         let mut next = self.results.len() as u32;
-        let new = offload_store::select_rows(0..rows as u32, |row| {
+        let new = select_rows(0..rows as u32, |row| {
             let is_first = ids[row] == next;
             next += u32::from(is_first);
             is_first

@@ -5,7 +5,7 @@
 
 use memchr::memmem::Finder;
 use offload_plan::{Charset, DataError, Expr, Func, Result, Value};
-use offload_store::{Data, Texts};
+use offload_vector::{Data, Texts};
 
 use super::Call;
 use super::text::skip;

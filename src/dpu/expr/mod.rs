@@ -19,9 +19,8 @@ use std::sync::Arc;
 use offload_fabric::Operation;
 use offload_plan::zone::{Zone, Zoned};
 use offload_plan::{ColumnId, Error, Expr, Func, Kind, Result, Type, stack};
-use offload_store::{Column, Data, Flags, Pool, Texts, both_valid, flagged_rows, simd};
+use offload_vector::{Batch, Column, Data, Flags, Pool, Texts, both_valid, flagged_rows, simd};
 
-use crate::Batch;
 use crate::counting::operation_on;
 use crate::scheduler::Worker;
 use crate::task::Emit;

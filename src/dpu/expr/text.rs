@@ -5,7 +5,7 @@ use std::sync::Arc;
 use memchr::memmem;
 use offload_plan::interrupt::Pacer;
 use offload_plan::{Charset, DataError, Result, TextFunc};
-use offload_store::{Data, PoolBuilder, Texts, simd};
+use offload_vector::{Data, PoolBuilder, Texts, simd};
 
 use super::{Call, at};
 use crate::width::check_width;

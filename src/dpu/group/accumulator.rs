@@ -5,11 +5,11 @@ use std::sync::Arc;
 use offload_plan::{
     Aggregate, AggregateFunc, Collation, Compare, DataError, Error, MAX_AVERAGED, Numeric, Result, Type,
 };
-use offload_store::{Column, Data, PoolBuilder, simd};
+use offload_vector::hash::{float_ordinal, ordinals};
+use offload_vector::{Bounds, Column, Data, PoolBuilder, simd};
 
 use super::exact::ExactSum;
 use super::sum::{Sum, add_by_group, group_of};
-use crate::hash::{float_ordinal, ordinals};
 use crate::scheduler::Worker;
 
 pub enum Accumulator {
@@ -128,7 +128,7 @@ impl Accumulator {
                 Best::Ints(states) => {
                     let ints = ordinals(values).expect("integers and booleans have ordinals").values;
                     if groups == 1 && values.valid.is_none() {
-                        let bounds = offload_store::Bounds::of(&ints);
+                        let bounds = Bounds::of(&ints);
                         let best = if op == Compare::Gt { bounds.max } else { bounds.min };
                         return keep_best(
                             states,

@@ -5,12 +5,11 @@ use std::sync::Arc;
 
 use hashbrown::HashSet;
 use offload_plan::{Result, Type};
-use offload_store::{Data, select_rows};
 use offload_switch::{Cache, Meter};
+use offload_vector::{Batch, Data, select_rows};
 
 use super::merge;
 use super::table::{Layout, Table};
-use crate::Batch;
 use crate::scheduler::Worker;
 use crate::switch::fields::KeyWriter;
 

@@ -7,7 +7,7 @@ use std::sync::Arc;
 use num_bigint::BigInt;
 use num_traits::{Signed, ToPrimitive, Zero};
 use offload_plan::{Error, Result, Type};
-use offload_store::{Column, Data, PoolBuilder};
+use offload_vector::{Column, Data, PoolBuilder};
 
 use super::sum::group_of;
 

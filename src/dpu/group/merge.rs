@@ -1,11 +1,10 @@
 //! Merges runs of partial results, in partitions that fit the scratchpad.
 
 use offload_plan::Result;
-use offload_store::{Bounds, Column, Data, simd};
+use offload_vector::hash::crc_rows;
+use offload_vector::{Batch, Bounds, Column, Data, simd};
 
 use super::table::{Layout, Table};
-use crate::Batch;
-use crate::hash::crc_rows;
 use crate::partition::PartitionMap;
 use crate::scheduler::{Worker, threads_for};
 
@@ -22,9 +21,8 @@ pub fn merge(layout: &Layout, runs: Vec<Batch>, has_repeats: bool, worker: &Work
         return Ok(runs);
     }
     let (merging, types) = (layout.merging(), layout.output_types());
-    let combine = |worker: &Worker, parts: &[Batch]| {
-        Table::group(&merging, Batch::concat(parts, &types, worker)?, worker)
-    };
+    let combine =
+        |worker: &Worker, parts: &[Batch]| Table::group(&merging, worker.concat(parts, &types)?, worker);
     let rows: usize = runs.iter().map(|run| run.rows).sum();
     let partitions = rows
         .div_ceil(worker.control.settings.scratchpad / SCRATCHPAD_FOR_ROW)

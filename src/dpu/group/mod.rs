@@ -10,20 +10,18 @@
 mod accumulator;
 mod cached;
 mod exact;
-mod index;
-mod keys;
+
 mod merge;
 mod padding;
 mod sum;
 mod table;
-mod wide;
 
 use std::collections::BTreeMap;
 use std::sync::{Arc, Mutex};
 
 use offload_plan::{Aggregate, AggregateFunc, Expr, Result, SortKey, Type, Value};
-use offload_store::Column;
 use offload_switch::{Cache, Meter};
+use offload_vector::{Batch, Column};
 
 use crate::expr::Evaluators;
 use crate::formation::Footprint;
@@ -35,13 +33,13 @@ use crate::scan::Totals;
 use crate::scheduler::{Worker, lock, threads_for};
 use crate::switch::fields::KeyWriter;
 use crate::task::{Ordered, Sink};
-use crate::{Batch, Span, listed};
+use crate::{Span, listed};
 use cached::Cached;
 pub use exact::round_totals;
-pub use index::Index;
 use merge::merge;
-pub use padding::check_padding;
 use table::{Layout, Table};
+
+pub use padding::check_padding;
 
 /// What merging or sorting takes for each row, beside its columns.
 const BYTES_FOR_GROUP: usize = 24;

@@ -4,7 +4,7 @@
 //! totals then move into `Numeric`s.
 
 use offload_plan::{Numeric, Result, Type};
-use offload_store::{Column, Data, Decimals, Flags, Ints, simd};
+use offload_vector::{Column, Data, Decimals, Flags, Ints, simd};
 
 /// With this few groups, consecutive rows often hit one total, and each addition waits for the last.
 const FEW_GROUPS: usize = 16;

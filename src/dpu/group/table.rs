@@ -2,12 +2,10 @@
 
 use offload_fabric::Operation;
 use offload_plan::{Aggregate, AggregateFunc, Expr, Result, Type};
-use offload_store::{Column, Data};
+use offload_vector::{Batch, Column, Data, GroupIndex};
 
 use super::accumulator::Accumulator;
-use super::index::Index;
 use super::sum::add_by_group;
-use crate::Batch;
 use crate::counting::operation_on;
 use crate::scheduler::Worker;
 use crate::width::COMPUTED_BYTES;
@@ -46,7 +44,7 @@ impl Layout {
 
 pub struct Table {
     layout: Layout,
-    index: Index,
+    index: GroupIndex,
     /// The rows of each group, kept if an aggregate counts.
     sizes: Vec<i64>,
     accumulators: Vec<Accumulator>,
@@ -68,7 +66,7 @@ pub struct Table {
 impl Table {
     pub fn new(layout: Layout) -> Self {
         Self {
-            index: Index::new(layout.keys.clone()),
+            index: GroupIndex::new(layout.keys.clone()),
             sizes: Vec::new(),
             accumulators: layout.aggregates.iter().map(Accumulator::new).collect(),
             runs: Vec::new(),
@@ -128,8 +126,9 @@ impl Table {
             (self.to_pass, self.has_repeats) = (self.to_pass.saturating_sub(rows), true);
             return Ok((self.rows as u32..(self.rows + rows) as u32).collect());
         }
+        let spare_bytes = if worker.control.settings.is_dpu() { 0 } else { worker.allowance() / 32 };
         loop {
-            match self.index.assign(keys, rows, self.groups() < GROUPS_BEFORE_MOVING_ON, worker)? {
+            match self.index.assign(keys, rows, self.groups() < GROUPS_BEFORE_MOVING_ON, spare_bytes)? {
                 Some(ids) => return Ok(ids),
                 None => self.flush(worker)?,
             }
@@ -159,8 +158,8 @@ impl Table {
 
     fn flush(&mut self, worker: &Worker) -> Result<()> {
         let mut run = match self.passed.is_empty() {
-            true => self.index.take_keys(worker)?,
-            false => Batch::concat(&std::mem::take(&mut self.passed), &self.layout.keys, worker)?,
+            true => self.index.take_keys()?,
+            false => worker.concat(&std::mem::take(&mut self.passed), &self.layout.keys)?,
         };
         (self.rows, self.wide_bytes) = (0, 0);
         let sizes: Column = Data::Int(std::mem::take(&mut self.sizes).into()).into();

@@ -2,9 +2,8 @@
 //!
 //! Words beyond its capacity overflow to an ordinary table, so a partition that is a little too large still works.
 
-use offload_store::{NO_ROW, flagged_rows, simd};
-
-use crate::hash::{WordTable, mix};
+use offload_vector::hash::mix;
+use offload_vector::{NO_ROW, WordTable, flagged_rows, simd};
 
 /// A word, its link and its share of the buckets.
 const ENTRY_BYTES: usize = 16;
@@ -99,7 +98,7 @@ impl Buckets {
             }
             searches.truncate(left);
         }
-        if self.overflow.len() > 0 {
+        if !self.overflow.is_empty() {
             let (rows, words) = absent(words, &numbers);
             self.add_overflow(&mut numbers, &rows, self.overflow.find_all(&words));
         }

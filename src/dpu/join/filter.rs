@@ -2,10 +2,11 @@
 
 use std::sync::Arc;
 
-use offload_store::{Bounds, Column, Data, IntVector, Mask, Texts, flagged_rows};
+use offload_store::IntVector;
 use offload_switch::{Bloom, Demand, Meter, Sizing};
+use offload_vector::hash::hash_bytes;
+use offload_vector::{Bounds, Column, Data, Mask, Texts, flagged_rows};
 
-use crate::hash::hash_bytes;
 use crate::switch::SwitchSettings;
 
 /// A bitmap may always have this many bits, and beyond that this many for each key.

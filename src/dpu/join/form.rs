@@ -7,8 +7,10 @@ use offload_plan::pruner::{Pruner, SwitchMode};
 use offload_plan::{ColumnId, ColumnSet, Expr, Result};
 use offload_switch::Sizing;
 
+use super::KeyFilter;
 use super::partitioned::{self, Partitioned, Rest};
-use super::{KeyFilter, Pick, Recipe, Shape};
+use super::probe::{Pick, Recipe};
+use super::table::Shape;
 use crate::SwitchSettings;
 use crate::expr::{Evaluator, Evaluators};
 use crate::former::{Former, computed};

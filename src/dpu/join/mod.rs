@@ -9,7 +9,4 @@ mod sorted;
 mod table;
 
 pub use filter::{KeyFilter, MeteredFilter};
-use probe::{Pick, Recipe};
-use sorted::SortedRows;
 pub use table::JoinTable;
-use table::Shape;

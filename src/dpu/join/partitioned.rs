@@ -5,11 +5,11 @@ use std::sync::Mutex;
 use std::sync::atomic::Ordering::Relaxed;
 
 use offload_plan::{Result, Type};
-use offload_store::TILE;
+use offload_vector::{Batch, TILE};
 
 use super::buckets::Buckets;
-use super::{Recipe, Shape};
-use crate::Batch;
+use super::probe::Recipe;
+use super::table::Shape;
 use crate::formation::form;
 use crate::parcel::{Parcel, need_of, rows_in};
 use crate::partition::{Keyed, MAX_ROUNDS, Partitioner, Round, by_hash, divide, round_robin};

@@ -8,10 +8,10 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use offload_fabric::Operation;
 use offload_plan::{DataError, JoinKind, Result, Type};
-use offload_store::{Column, NO_ROW, TILE, flagged_rows, simd};
+use offload_vector::{Batch, Column, NO_ROW, TILE, flagged_rows, simd};
 
-use super::{JoinTable, SortedRows};
-use crate::Batch;
+use super::JoinTable;
+use super::sorted::SortedRows;
 use crate::expr::{Evaluator, Evaluators, TRUE, UNKNOWN, equal_or_both_null, from_truths, truths};
 use crate::formation::Footprint;
 use crate::scheduler::Worker;

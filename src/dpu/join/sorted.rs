@@ -3,9 +3,9 @@
 //! The stretch may hold rows that do not match, since the whole condition is tested on each pair anyway.
 
 use offload_plan::{Expr, Numeric, Result, SortKey, Type};
-use offload_store::{Column, Data, simd};
+use offload_vector::hash::{float_ordinal, ordinals};
+use offload_vector::{Column, Data, simd};
 
-use crate::hash::{float_ordinal, ordinals};
 use crate::ranking::Ranking;
 use crate::scheduler::Worker;
 

@@ -7,16 +7,19 @@ use std::sync::Arc;
 
 use offload_fabric::Operation;
 use offload_plan::{Result, Type};
-use offload_store::{Bounds, Column, Flags, Ints, NO_ROW, TILE, both_valid, flagged_rows, simd};
 use offload_switch::{Demand, Sizing};
+use offload_vector::hash::{hash_rows, ordinals};
+use offload_vector::{
+    Batch, Bounds, Column, Flags, Ints, NO_ROW, Packing, TILE, WordTable, both_valid, flagged_rows, simd,
+};
 
+use super::KeyFilter;
 use super::buckets::Buckets;
 use super::filter::Bitmap;
-use super::{KeyFilter, SortedRows};
-use crate::hash::{Packing, WordTable, hash_rows, ordinals};
+use super::sorted::SortedRows;
+use crate::SwitchSettings;
 use crate::parcel::{Parcel, rows_in};
 use crate::scheduler::Worker;
-use crate::{Batch, SwitchSettings};
 
 enum Words {
     Single,

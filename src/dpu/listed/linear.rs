@@ -3,11 +3,11 @@
 //! Wherever PostgreSQL's own steps might overflow, underflow or round, this gives up and leaves it to them.
 
 use offload_plan::{Arith, DataError, Fold, Numeric, Result, Type};
-use offload_store::{Column, Data};
 use offload_switch::{Cache, Meter};
+use offload_vector::{Batch, Column, Data};
 
+use crate::Span;
 use crate::scheduler::Worker;
-use crate::{Batch, Span};
 
 /// The places of the arguments. The bounds are there only for an integer state.
 const A: usize = 0;

@@ -9,13 +9,13 @@ use std::sync::Arc;
 
 use offload_plan::interrupt::Paced;
 use offload_plan::{Aggregate, AggregateFunc, Listed, Result};
-use offload_store::{Column, Data, NO_ROW, PoolBuilder};
 use offload_switch::{Cache, Meter};
+use offload_vector::{Batch, Column, Data, NO_ROW, PoolBuilder};
 
+use crate::Span;
 use crate::expr::{is_true, join};
 use crate::ranking::{Ranking, runs_of, sort_ordinals};
 use crate::scheduler::Worker;
-use crate::{Batch, Span};
 
 pub fn rows_of(span: &Span) -> impl Iterator<Item = usize> + use<> {
     span.clone().into_iter().flatten().map(|row| row as usize)

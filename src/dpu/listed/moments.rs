@@ -1,11 +1,11 @@
 //! Variance, covariance and regression of floats, by the updates of Youngs and Cramer that PostgreSQL uses.
 
 use offload_plan::{Error, Moment, Result, Type, Value};
-use offload_store::Column;
+use offload_vector::{Batch, Column};
 
 use super::fold::fold_in_order;
+use crate::Span;
 use crate::scheduler::Worker;
-use crate::{Batch, Span};
 
 /// Squares of larger values can overflow, at a point that depends on the order of the rows.
 const MAX_VALUE: f64 = 1e140;

@@ -8,10 +8,9 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Instant;
 
 use offload_plan::{Result, Type};
-use offload_store::{Column, TILE, simd};
+use offload_vector::hash::crc_rows;
+use offload_vector::{Batch, Column, TILE, simd};
 
-use crate::Batch;
-use crate::hash::crc_rows;
 use crate::parcel::{Parcel, need_of, rows_in};
 use crate::scheduler::{Worker, threads_for};
 use crate::task::Sink;
@@ -114,7 +113,7 @@ impl Partitioner<'_> {
 
     fn divide(&self, Local(waiting, partitions): &mut Local, worker: &Worker) -> Result<()> {
         let started = Instant::now();
-        let batch = Batch::concat(&std::mem::take(waiting), self.types, worker)?;
+        let batch = worker.concat(&std::mem::take(waiting), self.types)?;
         if batch.rows > 0 {
             worker.count_round(&batch.columns, batch.rows, self.partitions);
             let map = PartitionMap::new(&(self.targets)(worker, &batch)?);

@@ -2,7 +2,7 @@
 
 use offload_fabric::{Resource, Site, Tree, Usage, hybrid_fan_out, partitions_that_fit};
 use offload_plan::Result;
-use offload_store::{Column, simd};
+use offload_vector::{Column, simd};
 
 use super::exchange::{Function, Route, node_of, routing_hashes};
 use super::joins::Link;

@@ -4,13 +4,12 @@ use std::ops::Range;
 
 use offload_fabric::{Connection, Delivery, Flow, Kind, Observer, Operation, Site, balance};
 use offload_plan::{Expr, Result, Type};
-use offload_store::{Column, simd};
+use offload_vector::hash::{crc_rows, mix};
+use offload_vector::{Batch, Column, simd};
 
 use super::pruning::{Pruners, Pruning};
 use super::{Rack, Rows, Spread};
-use crate::Batch;
 use crate::expr::Evaluators;
-use crate::hash::{crc_rows, mix};
 use crate::limit::Slice;
 use crate::parcel::{Parcel, rows_in};
 use crate::partition::Partitioner;
@@ -114,7 +113,7 @@ impl Rack<'_> {
             let evaluate = || evaluators.evaluate(self.worker, parcel.clone().load()?);
             batches.push(Batch { rows: parcel.rows(), columns: self.measure(evaluate)?.0 });
         }
-        Batch::concat(&batches, &keys.iter().map(|key| key.ty).collect::<Vec<_>>(), self.worker)
+        self.worker.concat(&batches, &keys.iter().map(|key| key.ty).collect::<Vec<_>>())
     }
 
     fn targets(&self, route: &Route, sources: &[Site]) -> Vec<Site> {

@@ -5,12 +5,12 @@ use std::collections::HashMap;
 use offload_fabric::{JoinCosts, JoinStep, Placement, Site, switch_table_bytes};
 use offload_plan::physical::{Join, Node, Op};
 use offload_plan::{ColumnId, Expr, Result};
-use offload_store::TILE;
+use offload_vector::TILE;
+use offload_vector::hash::hash_rows;
 
 use super::exchange::{Route, node_of, routing_hashes, wire_bytes};
 use super::pruning::Pruning;
 use super::{Fragment, Rack, Rows};
-use crate::hash::hash_rows;
 
 /// The bytes of a column that nothing is known about.
 const UNKNOWN_WIDTH: f64 = 8.0;

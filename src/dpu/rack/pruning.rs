@@ -6,10 +6,10 @@ use offload_fabric::Site;
 use offload_plan::physical::{Join, Node, Op};
 use offload_plan::pruner::{Pruner, SwitchMode};
 use offload_plan::{Expr, Result};
+use offload_vector::hash::hash_rows;
 
 use super::{Rack, Rows};
 use crate::former::Former;
-use crate::hash::hash_rows;
 use crate::switch::Prune;
 use crate::task::{Batches, Task};
 

@@ -7,13 +7,14 @@ use std::sync::Arc;
 
 use offload_fabric::Operation;
 use offload_plan::{Arith, ColumnId, Compare, Expr, Func, Numeric, Result, Rounding, Type, Value};
-use offload_store::{Bounds, Chunk, Data, IntVector, Mask, Pool, Rows, TILE, Vector, flagged_rows, simd};
+use offload_store::{Chunk, IntVector, Vector};
 use offload_switch::Meter;
+use offload_vector::{Batch, Bounds, Data, Mask, Pool, Rows, TILE, flagged_rows, simd};
 
+use crate::StoredChunk;
 use crate::expr::{Evaluator, is_true, only_text_column};
 use crate::join::{KeyFilter, MeteredFilter};
 use crate::scheduler::Worker;
-use crate::{Batch, StoredChunk};
 
 /// Conditions are reordered after this many tiles.
 const REORDER_TILES: usize = 16;

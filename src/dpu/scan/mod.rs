@@ -10,13 +10,14 @@ use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;
 
 use offload_plan::{Error, Result};
-use offload_store::{Chunk, Effort, Rows, TILE, Vector};
+use offload_store::{Chunk, Effort, Vector};
+use offload_vector::{Batch, Rows, TILE};
 
 use crate::feed::Feed;
 use crate::scheduler::{Worker, threads_for};
 use crate::switch::Top;
 use crate::task::{Emit, Reader, Source};
-use crate::{Batch, StoredChunk, TableRead};
+use crate::{StoredChunk, TableRead};
 pub use condition::Conditions;
 use condition::Selection;
 use totals::Tally;

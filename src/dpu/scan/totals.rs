@@ -6,10 +6,10 @@ use std::sync::Mutex;
 use std::sync::atomic::Ordering::Relaxed;
 
 use offload_plan::{Aggregate, AggregateFunc, Numeric, Result, Type, Value};
-use offload_store::{Column, TILE, Vector};
+use offload_store::Vector;
+use offload_vector::{Batch, Column, TILE};
 
-use super::Selection;
-use crate::Batch;
+use super::condition::Selection;
 use crate::scheduler::{Worker, lock};
 
 /// With fewer rows than this, fetching just those reads less than the whole tile.

@@ -3,10 +3,10 @@
 use std::sync::{Arc, OnceLock};
 
 use offload_plan::{Numeric, Rounding, SortKey, Type};
-use offload_store::{Column, Data, Pool, simd};
+use offload_vector::hash::{float_ordinal, hash_rows, ordinals};
+use offload_vector::{Column, Data, Pool, simd};
 
 use crate::expr::trim_blanks;
-use crate::hash::{hash_rows, ordinals};
 
 /// A field counts a numeric in no finer units than this, which leaves it room for 12 more digits.
 const FINEST_SCALE: u32 = 6;
@@ -83,7 +83,7 @@ impl Projection {
                 };
                 (0..column.len()).map(prefix).collect()
             }
-            Data::Float(values) => simd::map(values, |value| crate::hash::float_ordinal(value) ^ flip),
+            Data::Float(values) => simd::map(values, |value| float_ordinal(value) ^ flip),
             _ => simd::map(&ordinals(column).expect("the other forms have ordinals").values, |value| {
                 value ^ flip
             }),

@@ -3,8 +3,8 @@
 //! Each bit is set wherever its part of the condition is true, and perhaps elsewhere.
 
 use offload_plan::{Collation, Compare, Expr, Func, SortKey, Type};
-use offload_store::{Column, simd};
 use offload_switch::{Formula, TruthTable};
+use offload_vector::{Column, simd};
 
 use super::fields::{Projection, bits_of};
 use crate::expr::is_true;

@@ -5,20 +5,19 @@ use std::sync::{Arc, Mutex};
 use offload_plan::physical::{Join, Node, Op};
 use offload_plan::pruner::{Merging, Pruner, SwitchMode};
 use offload_plan::{Aggregate, Expr, Result, SortKey, Type};
-use offload_store::{Column, Data, select_rows, simd};
 use offload_switch::{
     Bloom, Cache, CountMin, Matrix, Meter, RandomizedTop, Sizing, Skyline, Thresholds, TruthTable,
 };
+use offload_vector::hash::hash_rows;
+use offload_vector::{Batch, Column, Data, select_rows, simd};
 
 use super::fields::{KeyWriter, Projection, bits_of};
 use super::formula::Decomposition;
 use super::top::{Algorithm, Top};
 use super::{Installed, Prune, SwitchSettings};
-use crate::Batch;
 use crate::expr::Evaluators;
 use crate::former::Former;
 use crate::group::Group;
-use crate::hash::hash_rows;
 use crate::join::JoinTable;
 use crate::rack::Station;
 use crate::scheduler::{UNCOUNTED, Worker, lock};

@@ -8,10 +8,9 @@ mod top;
 use std::sync::Arc;
 
 use offload_plan::Result;
-use offload_store::Column;
 use offload_switch::{Demand, Meter, Profile, Variants};
+use offload_vector::{Batch, Column};
 
-use crate::Batch;
 use crate::expr::Evaluators;
 use crate::formation::Footprint;
 use crate::scheduler::Worker;

@@ -4,8 +4,9 @@ use std::sync::atomic::AtomicI64;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Mutex};
 
-use offload_store::{Bounds, Column, Mask, Vector, flagged_rows, simd};
+use offload_store::Vector;
 use offload_switch::{Meter, RandomizedTop, Thresholds};
+use offload_vector::{Bounds, Column, Mask, flagged_rows, simd};
 
 use super::fields::Projection;
 use crate::scheduler::lock;

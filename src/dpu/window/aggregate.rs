@@ -2,13 +2,12 @@
 
 use offload_plan::interrupt::Paced;
 use offload_plan::{Aggregate, AggregateFunc, Compare, DataError, Numeric, Result, Type, Value};
-use offload_store::{Column, Data, Decimals, Flags, NO_ROW};
+use offload_vector::{Batch, Column, Data, Decimals, Flags, NO_ROW};
 
-use crate::listed;
 use crate::listed::fold::{fold_in_order, fold_spans};
 use crate::ranking::sort_ordinals;
 use crate::scheduler::Worker;
-use crate::{Batch, Span};
+use crate::{Span, listed};
 
 /// The sum over each frame, from running totals. No total may overflow.
 fn totals(values: impl Iterator<Item = i64>, frames: &[Span]) -> Vec<i64> {

@@ -2,7 +2,7 @@
 
 use offload_plan::window::{Bound, Exclusion, FrameUnit, Window};
 use offload_plan::{Collation, DataError, Expr, Result};
-use offload_store::{Column, NO_ROW};
+use offload_vector::{Column, NO_ROW};
 
 use super::{Layout, Place};
 use crate::Span;

@@ -8,11 +8,11 @@ use std::ops::Range;
 use offload_plan::interrupt::{Paced, Pacer};
 use offload_plan::window::{Window, WindowFunc};
 use offload_plan::{Aggregate, AggregateFunc, DataError, Expr, Listed, Result};
-use offload_store::{Column, Data, NO_ROW};
+use offload_vector::{Batch, Column, Data, NO_ROW};
 
+use crate::Span;
 use crate::ranking::{Ranking, runs_of};
 use crate::scheduler::{Worker, threads_for};
-use crate::{Batch, Span};
 
 /// Sorted rows, and their partitions and peer groups.
 struct Layout {

@@ -1,7 +1,8 @@
 //! Compares a copy with its heap.
 
 use offload_plan::{Error, Result};
-use offload_store::{Chunk, ChunkInfo, Effort, Rows, TILE};
+use offload_store::{Chunk, ChunkInfo, Effort};
+use offload_vector::{Rows, TILE};
 
 use super::{Copy, cache, column_key, directory, journal, report_damage};
 use crate::pg::error::check_interrupts;

@@ -4,7 +4,8 @@
 
 use offload_dpu::memory::Claim;
 use offload_plan::{Numeric, Type, Value};
-use offload_store::{Column, ColumnBuilder, Data};
+use offload_store::ColumnBuilder;
+use offload_vector::{Column, Data};
 use pgrx::pg_sys::{self, Datum, Oid};
 use serde::{Deserialize, Serialize};
 

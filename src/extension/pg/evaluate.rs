@@ -6,9 +6,9 @@ use std::collections::HashMap;
 use std::ffi::CString;
 use std::sync::Arc;
 
-use offload_dpu::Batch;
 use offload_plan::zone::{COVERED, Zone};
 use offload_plan::{HostOrder, Value};
+use offload_vector::Batch;
 use pgrx::pg_sys::{self, Datum, ExprContext, ExprState, Oid, ParamExecData};
 
 use super::datum::{DatumWriter, SqlType};

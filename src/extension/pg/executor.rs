@@ -1,6 +1,7 @@
 //! What a scan borrows from PostgreSQL's executor: its slot, and a second, nested plan.
 
-use offload_store::{ChunkBuilder, Column};
+use offload_store::ChunkBuilder;
+use offload_vector::Column;
 use pgrx::pg_sys::{self, Datum, DestReceiver, Oid, PlannedStmt, QueryDesc, TupleTableSlot, Tuplestorestate};
 
 use super::datum::{DatumWriter, SqlType};

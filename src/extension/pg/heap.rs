@@ -4,7 +4,8 @@ use std::ops::Range;
 
 use offload_dpu::memory::unlimited;
 use offload_plan::{catch, unwind};
-use offload_store::{ChunkBuilder, simd};
+use offload_store::ChunkBuilder;
+use offload_vector::simd;
 use pgrx::pg_sys::{self, HeapTupleHeaderData, TransactionId};
 
 use super::datum::SqlType;

@@ -3,7 +3,7 @@
 use std::ffi::{CString, c_void};
 
 use offload_plan::{Compare, Value};
-use offload_store::Column;
+use offload_vector::Column;
 use pgrx::pg_sys::{self, Aggref, FromExpr, Oid, ParamKind, RTEKind, RangeTblEntry, TargetEntry};
 
 use super::datum::{DatumWriter, SqlType};

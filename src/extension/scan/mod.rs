@@ -12,9 +12,10 @@ use std::rc::Rc;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
-use offload_dpu::{Batch, COMPUTED_BYTES, Execution, Settings};
+use offload_dpu::{COMPUTED_BYTES, Execution, Settings};
 use offload_plan::physical::Query;
 use offload_plan::{Error, HostOrder, Result};
+use offload_vector::Batch;
 use serde::{Deserialize, Serialize};
 
 use crate::pg::custom_scan::{Private, Scan};

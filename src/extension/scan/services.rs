@@ -9,9 +9,10 @@ use std::collections::{BTreeMap, HashMap};
 use std::rc::Rc;
 use std::sync::Arc;
 
-use offload_dpu::{Batch, COMPUTED_BYTES, Span};
+use offload_dpu::{COMPUTED_BYTES, Span};
 use offload_plan::{Error, HostOrder, Result, Value, interrupt};
-use offload_store::{Chunk, Column, Effort};
+use offload_store::{Chunk, Effort};
+use offload_vector::{Batch, Column};
 use pgrx::pg_sys::{ParamKind, PlannedStmt};
 
 use super::{Fragment, HostCall, Parameter};

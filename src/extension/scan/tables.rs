@@ -5,11 +5,12 @@ use std::cmp::Ordering;
 use std::collections::{HashMap, VecDeque};
 use std::sync::Arc;
 
-use offload_dpu::{Batch, Host, Span, StoredChunk, TableRead, Tables};
+use offload_dpu::{Host, Span, StoredChunk, TableRead, Tables};
 use offload_plan::zone::Zone;
 use offload_plan::{Error, Expr, HostOrder, Result, Source, TableRef, Value};
-use offload_store::{Admission, BlockSet, Chunk, ChunkBuilder, Column};
+use offload_store::{Admission, BlockSet, Chunk, ChunkBuilder};
 use offload_switch::{Demand, Pipeline, Profile};
+use offload_vector::{Batch, Column};
 
 use super::pruning;
 use super::services::Services;

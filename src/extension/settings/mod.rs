@@ -6,7 +6,7 @@ mod simulated;
 
 use std::ffi::{c_int, c_void};
 
-use offload_store::simd::Level;
+use offload_vector::simd::Level;
 use pgrx::guc::{GucContext, GucEnum, GucFlags, GucRegistry, GucSetting};
 use pgrx::{PostgresGucEnum, pg_sys};
 

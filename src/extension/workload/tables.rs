@@ -61,7 +61,8 @@ impl TableUse {
 /// Changes the record of a table of this database. A new one replaces the least valuable of its neighbours.
 pub fn with_table<T>(table: u32, change: impl FnOnce(&mut TableUse) -> T) -> T {
     let database = process::database();
-    let first = offload_switch::mix(u64::from(database) << 32 | u64::from(table)) as usize % (SLOTS - PLACES);
+    let first =
+        offload_vector::hash::mix(u64::from(database) << 32 | u64::from(table)) as usize % (SLOTS - PLACES);
     shared().tables.with(|all| {
         let near = &mut all[first..first + PLACES];
         let known = near.iter().position(|it| (it.database, it.table) == (database, table));

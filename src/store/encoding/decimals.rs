@@ -2,11 +2,11 @@
 
 use arrow_buffer::ScalarBuffer;
 use offload_plan::{Numeric, Result};
+use offload_vector::{Data, Decimals, MAX_DECIMAL_SCALE, Pool, PoolBuilder, Rows};
 
 use super::{IntVector, fill_gaps};
-use crate::column::MAX_DECIMAL_SCALE;
+use crate::ColumnBuilder;
 use crate::frame::{Reader, Writer};
-use crate::{ColumnBuilder, Data, Decimals, Pool, PoolBuilder, Rows};
 
 #[derive(Debug)]
 pub(super) struct DecimalVector {
@@ -73,7 +73,7 @@ impl DecimalVector {
         for (_, value) in &exceptions {
             pool.push(&postcard::to_stdvec(value).expect("a numeric serializes"));
         }
-        pool.finish()?.write(out);
+        out.pool(&pool.finish()?);
         Ok(())
     }
 
@@ -83,7 +83,7 @@ impl DecimalVector {
             scale: from.number()? as u32,
             shown: if from.number()? != 0 { Some(IntVector::read(from)?) } else { None },
             exception_rows: from.array()?,
-            exceptions: Pool::read(from)?,
+            exceptions: from.pool()?,
         })
     }
 

@@ -6,10 +6,9 @@ use std::ops::Range;
 
 use arrow_buffer::ScalarBuffer;
 use offload_plan::Result;
+use offload_vector::{Bounds, Ints, Lane, Mask, Rows, TILE, flagged_rows, select_rows, simd};
 
 use crate::frame::{Reader, Writer, damaged};
-use crate::mask::Lane;
-use crate::{Bounds, Ints, Mask, Rows, TILE, select_rows, simd};
 
 /// Runs are chosen when they take at most this fraction of the lanes' bytes: lanes are faster to read.
 const RUN_ADVANTAGE: usize = 4;
@@ -306,7 +305,7 @@ fn narrow<L: Lane>(values: &[i64], zones: &[Bounds]) -> Vec<L> {
 #[inline]
 fn select_lanes<L: Copy>(lanes: &[L], rows: Option<&[u32]>, test: impl Fn(L) -> bool) -> Vec<u32> {
     match rows {
-        None => crate::flagged_rows(&simd::map(lanes, |lane| u8::from(test(lane))), true),
+        None => flagged_rows(&simd::map(lanes, |lane| u8::from(test(lane))), true),
         Some(rows) => select_rows(rows.iter().copied(), |row| test(lanes[row])),
     }
 }

@@ -9,9 +9,10 @@ use std::sync::Arc;
 
 use arrow_buffer::ScalarBuffer;
 use offload_plan::{Result, Type};
+use offload_vector::{Bounds, Column, Data, Mask, Pool, Rows, TILE, simd};
 
 use crate::frame::{Reader, Writer};
-use crate::{Bounds, Column, ColumnBuilder, Data, Effort, Mask, Pool, Rows, TILE, simd};
+use crate::{ColumnBuilder, Effort};
 use decimals::DecimalVector;
 pub use ints::IntVector;
 use texts::TextVector;

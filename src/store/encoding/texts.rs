@@ -6,10 +6,11 @@ use arrow_buffer::{Buffer, ScalarBuffer};
 use fsst::{Compressor, Decompressor, Symbol};
 use offload_plan::Result;
 use offload_plan::interrupt::Pacer;
+use offload_vector::{Interner, Pool, PoolBuilder, Rows, TILE, Texts, simd};
 
 use super::{IntVector, fill_gaps};
 use crate::frame::{Reader, Writer, damaged};
-use crate::{ColumnBuilder, Effort, Interner, Pool, PoolBuilder, Rows, TILE, Texts};
+use crate::{ColumnBuilder, Effort};
 
 /// A dictionary needs this many rows for each entry.
 const ROWS_PER_ENTRY: usize = 4;
@@ -71,7 +72,7 @@ fn dictionary(rows: &Pool) -> Result<Option<(Pool, Vec<i64>)>> {
     for code in order {
         ranks[code as usize] = pool.push(entries.get(code)).into();
     }
-    Ok(Some((pool.finish()?, crate::simd::gather(&ranks, &codes))))
+    Ok(Some((pool.finish()?, simd::gather(&ranks, &codes))))
 }
 
 /// Writes the compressed form, unless it is not worth it.
@@ -114,23 +115,21 @@ impl TextVector {
             fill_gaps(&mut codes, &column.nulls);
             out.number(DICTIONARY);
             IntVector::write(&codes, out);
-            pool.write(out);
+            out.pool(&pool);
         } else if effort == Effort::Quick
             || rows.bytes().len() < MIN_COMPRESSED_INPUT
             || !write_compressed(&rows, out)
         {
             out.number(PLAIN);
-            rows.write(out);
+            out.pool(&rows);
         }
         Ok(())
     }
 
     pub fn read(from: &mut Reader) -> Result<Self> {
         Ok(match from.number()? {
-            DICTIONARY => {
-                Self::Dictionary { codes: IntVector::read(from)?, pool: Arc::new(Pool::read(from)?) }
-            }
-            PLAIN => Self::Plain(Arc::new(Pool::read(from)?)),
+            DICTIONARY => Self::Dictionary { codes: IntVector::read(from)?, pool: Arc::new(from.pool()?) },
+            PLAIN => Self::Plain(Arc::new(from.pool()?)),
             COMPRESSED => Self::Compressed(Compressed {
                 symbols: from
                     .array::<u64>()?

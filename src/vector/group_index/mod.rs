@@ -3,14 +3,17 @@
 //! Keys are packed into one word from the ranges seen so far. A small range indexes an array, and a
 //! larger one a hash table. When a batch falls outside, the ranges grow and the index is rebuilt.
 
-use offload_plan::{Result, Type};
-use offload_store::{Bounds, Column, Data, Ints};
+mod keys;
+mod wide;
 
-use super::keys::KeyEncoder;
-use super::wide::WideTable;
+use offload_plan::{Result, Type};
+
 use crate::Batch;
-use crate::hash::{Packing, WordTable};
-use crate::scheduler::Worker;
+use crate::column::{Bounds, Column, Data, Ints};
+use crate::mask::select_rows;
+use crate::word_table::{Packing, WordTable};
+use keys::KeyEncoder;
+use wide::WideTable;
 
 /// An array may have this many entries, or this many for each row of the batch that sizes it.
 const DENSE_ENTRIES: u64 = 1 << 19;
@@ -24,7 +27,7 @@ enum Lookup {
     Wide(WideTable),
 }
 
-pub struct Index {
+pub struct GroupIndex {
     types: Vec<Type>,
     encoders: Vec<KeyEncoder>,
     packing: Packing,
@@ -36,7 +39,7 @@ pub struct Index {
 
 type Encoded<'a> = Vec<(Ints, Option<&'a [u8]>)>;
 
-impl Index {
+impl GroupIndex {
     pub fn new(types: Vec<Type>) -> Self {
         let encoders = types.iter().map(|_| KeyEncoder::default()).collect();
         Self { types, encoders, packing: Packing::default(), lookup: None, keys: Vec::new(), groups: 0 }
@@ -51,15 +54,15 @@ impl Index {
         matches!(self.lookup, Some(Lookup::Dense(_))) && !self.types.contains(&Type::Text)
     }
 
-    fn known_keys(&self, worker: &Worker) -> Result<Batch> {
+    fn known_keys(&self) -> Result<Batch> {
         let types: Vec<Type> =
             self.types.iter().map(|&ty| if ty == Type::Text { Type::Int8 } else { ty }).collect();
-        Ok(Batch { rows: self.groups, ..Batch::concat(&self.keys, &types, worker)? })
+        Ok(Batch { rows: self.groups, ..Batch::concat(&self.keys, &types)? })
     }
 
     /// The keys of all groups. The index is left empty, remembering only how wide the ranges were.
-    pub fn take_keys(&mut self, worker: &Worker) -> Result<Batch> {
-        let mut keys = self.known_keys(worker)?;
+    pub fn take_keys(&mut self) -> Result<Batch> {
+        let mut keys = self.known_keys()?;
         let old = std::mem::replace(self, Self::new(self.types.clone()));
         self.packing = old.packing;
         for ((key, encoder), ty) in keys.columns.iter_mut().zip(old.encoders).zip(old.types) {
@@ -71,13 +74,14 @@ impl Index {
     }
 
     /// The group of each row; an empty list if there are no keys. Gives nothing if a key other than a
-    /// string has left its range and `may_rebuild` is false.
+    /// string has left its range and `may_rebuild` is false. An array gets no more than `spare_bytes`, unless the
+    /// batch alone is worth it.
     pub fn assign(
         &mut self,
         keys: &[Column],
         rows: usize,
         may_rebuild: bool,
-        worker: &Worker,
+        spare_bytes: usize,
     ) -> Result<Option<Vec<u32>>> {
         if keys.is_empty() {
             self.groups = 1;
@@ -92,11 +96,11 @@ impl Index {
             if !may_rebuild && !self.covers(&encoded, false) {
                 return Ok(None);
             }
-            let known = self.known_keys(worker)?;
+            let known = self.known_keys()?;
             let earlier = if known.rows > 0 { self.encode(&known.columns)? } else { Vec::new() };
             // Encoding the known keys again may have changed an encoder.
             encoded = self.encode(keys)?;
-            self.lay_out(&encoded, &earlier, rows, worker)?;
+            self.lay_out(&encoded, &earlier, rows, spare_bytes);
             self.groups = 0;
             if known.rows > 0 {
                 self.number(&earlier, known.rows)?;
@@ -148,7 +152,7 @@ impl Index {
     }
 
     /// Picks ranges that hold the new keys and the earlier ones, with room to grow, and an empty lookup.
-    fn lay_out(&mut self, keys: &Encoded, earlier: &Encoded, rows: usize, worker: &Worker) -> Result<()> {
+    fn lay_out(&mut self, keys: &Encoded, earlier: &Encoded, rows: usize, spare_bytes: usize) {
         let range = |(i, (ints, valid)): (usize, &(Ints, Option<&[u8]>))| {
             let (mut bounds, mut nullable) = (Bounds::of(&ints.values), valid.is_some());
             let before = self.packing.keys.get(i).map(|(bounds, _)| *bounds);
@@ -180,8 +184,7 @@ impl Index {
             Some(size)
                 if size
                     <= DENSE_ENTRIES
-                        .min(worker.allowance() as u64 / 128)
-                        .min(if worker.control.settings.is_dpu() { 0 } else { u64::MAX })
+                        .min((spare_bytes / size_of::<u32>()) as u64)
                         .max(DENSE_ENTRIES_PER_ROW * rows as u64) =>
             {
                 Lookup::Dense(vec![0; size as usize])
@@ -190,7 +193,6 @@ impl Index {
             None if self.packing.keys[0].1 => Lookup::Wide(WideTable::default()),
             _ => Lookup::Hashed(WordTable::with_capacity(self.groups + rows)),
         });
-        Ok(())
     }
 
     /// The group of each row, and the first row of each new group.
@@ -223,7 +225,7 @@ impl Index {
             Lookup::Wide(table) => table.insert_all(keys, rows),
         };
         let mut next = known;
-        let first_rows = offload_store::select_rows(0..rows as u32, |row| {
+        let first_rows = select_rows(0..rows as u32, |row| {
             let first = ids[row] == next;
             next += u32::from(first);
             first

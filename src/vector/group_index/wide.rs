@@ -1,8 +1,9 @@
 //! Numbers keys that do not fit one word.
 
-use offload_store::{Ints, Keys, Numbering, simd};
-
+use crate::column::Ints;
 use crate::hash::mix;
+use crate::numbering::{Keys, Numbering};
+use crate::simd;
 
 /// A row of words for each key: its parts, and then a bit for each part that is null.
 #[derive(Default)]

@@ -3,9 +3,12 @@
 use std::sync::Arc;
 
 use offload_plan::Result;
-use offload_store::{Bounds, Column, Data, Interner, Ints, Pool, Texts, simd};
 
+use crate::column::{Bounds, Column, Data, Ints, Texts};
 use crate::hash::ordinals;
+use crate::numbering::Interner;
+use crate::pool::Pool;
+use crate::simd;
 
 const UNSEEN: u32 = u32::MAX;
 /// A pool is worth a table of its own once the rows from it reach this fraction of its entries.

@@ -5,7 +5,6 @@ use std::sync::OnceLock;
 use arrow_buffer::{Buffer, ScalarBuffer};
 use offload_plan::{Error, Result};
 
-use crate::frame::{Reader, Writer};
 use crate::simd;
 
 #[derive(Debug)]
@@ -25,16 +24,12 @@ fn prefetch(offsets: &[u32], bytes: &[u8], code: u32, is_located: bool) {
     }
 }
 
-fn too_much_text() -> Error {
-    Error::Unsupported("an operator holds more than 4 GB of text in one column".into())
-}
-
 impl Pool {
-    pub(crate) fn new(offsets: ScalarBuffer<u32>, bytes: Buffer) -> Self {
+    pub fn new(offsets: ScalarBuffer<u32>, bytes: Buffer) -> Self {
         Self { offsets, bytes, longest: OnceLock::new(), is_borrowed: false }
     }
 
-    pub(crate) fn is_borrowed(&self) -> bool {
+    pub fn is_borrowed(&self) -> bool {
         self.is_borrowed
     }
 
@@ -51,29 +46,13 @@ impl Pool {
         }) as usize
     }
 
-    pub(crate) fn write(&self, out: &mut Writer) {
-        out.array(&self.offsets);
-        out.array(&self.bytes);
+    /// Over the bytes of a chunk or of another serialized form.
+    pub fn borrowed(offsets: ScalarBuffer<u32>, bytes: Buffer) -> Self {
+        Self { is_borrowed: true, ..Self::new(offsets, bytes) }
     }
 
-    /// Writes a pool that has an entry for each of `codes`.
-    pub(crate) fn write_entries(&self, codes: &[u32], out: &mut Writer) -> Result<()> {
-        let (mut offsets, mut end) = (Vec::with_capacity(codes.len() + 1), 0);
-        offsets.push(0);
-        offsets.extend(codes.iter().map(|&code| {
-            end += self.get(code).len();
-            end as u32
-        }));
-        u32::try_from(end).map_err(|_| too_much_text())?;
-        out.array(&offsets);
-        out.number(end);
-        out.align();
-        self.scattered(codes).for_each(|text| out.0.extend_from_slice(text));
-        Ok(())
-    }
-
-    pub(crate) fn read(from: &mut Reader) -> Result<Self> {
-        Ok(Self { is_borrowed: true, ..Self::new(from.array()?, from.array::<u8>()?.into_inner()) })
+    pub fn too_large() -> Error {
+        Error::Unsupported("an operator holds more than 4 GB of text in one column".into())
     }
 
     pub fn len(&self) -> usize {
@@ -91,7 +70,7 @@ impl Pool {
     }
 
     /// The entries of some codes, fetched ahead of their use.
-    pub(crate) fn scattered<'a>(&'a self, codes: &'a [u32]) -> impl Iterator<Item = &'a [u8]> {
+    pub fn scattered<'a>(&'a self, codes: &'a [u32]) -> impl Iterator<Item = &'a [u8]> {
         codes.iter().enumerate().map(|(at, &code)| {
             for (ahead, is_located) in [(16, false), (8, true)] {
                 codes
@@ -150,7 +129,7 @@ impl PoolBuilder {
 
     /// Starts to fetch where an entry is, or, once that has arrived, its bytes.
     #[inline(always)]
-    pub(crate) fn prefetch(&self, code: u32, is_located: bool) {
+    pub fn prefetch(&self, code: u32, is_located: bool) {
         prefetch(&self.offsets, &self.bytes, code, is_located);
     }
 
@@ -182,7 +161,7 @@ impl PoolBuilder {
 
     /// Fails if an entry was dropped because the offsets could not reach it.
     pub fn check(&self) -> Result<()> {
-        if self.overflowed { Err(too_much_text()) } else { Ok(()) }
+        if self.overflowed { Err(Pool::too_large()) } else { Ok(()) }
     }
 
     pub fn finish(self) -> Result<Pool> {

@@ -19,7 +19,7 @@ const MOST_TAKEN: usize = 1 << 20;
 pub const NO_ROW: u32 = u32::MAX;
 
 /// The greatest scale of the 64-bit decimal form: up to it, the factor between two scales fits too.
-pub(crate) const MAX_DECIMAL_SCALE: u32 = 18;
+pub const MAX_DECIMAL_SCALE: u32 = 18;
 
 /// A byte for each row, 0 or 1.
 pub type Flags = ScalarBuffer<u8>;

@@ -32,7 +32,7 @@ impl<'a> From<Option<&'a [u32]>> for Rows<'a> {
 
 impl<'a> Rows<'a> {
     /// Nothing stands for all rows.
-    pub(crate) fn list(self) -> Option<Cow<'a, [u32]>> {
+    pub fn list(self) -> Option<Cow<'a, [u32]>> {
         match self {
             Self::All => None,
             Self::Listed(rows) => Some(rows.into()),
@@ -41,7 +41,7 @@ impl<'a> Rows<'a> {
     }
 
     /// The tiles that they reach from `tile`.
-    pub(crate) fn tiles(self, tile: usize) -> Range<usize> {
+    pub fn tiles(self, tile: usize) -> Range<usize> {
         tile..tile + 1 + if let Self::Listed([.., last]) = self { *last as usize / TILE } else { 0 }
     }
 }
@@ -73,7 +73,7 @@ impl Mask {
     }
 
     /// Keeps the rows whose value plus `first` is a set bit of `bitmap`, which ends with a clear word.
-    pub(crate) fn keep_members<L: Lane>(&mut self, values: &[L], first: u32, bitmap: &[u64]) {
+    pub fn keep_members<L: Lane>(&mut self, values: &[L], first: u32, bitmap: &[u64]) {
         self.keep_members_at(Level::current(), values, first, bitmap);
     }
 
@@ -109,12 +109,12 @@ impl Mask {
         clear_bits(&mut self.0, rows);
     }
 
-    pub(crate) fn keep_bits(&mut self, words: &[u64]) {
+    pub fn keep_bits(&mut self, words: &[u64]) {
         self.0.iter_mut().zip(words).for_each(|(mine, other)| *mine &= other);
     }
 
     /// Keeps the rows whose value is in `low..=low + span`.
-    pub(crate) fn keep_range<L: Lane>(&mut self, values: &[L], low: L, span: L) {
+    pub fn keep_range<L: Lane>(&mut self, values: &[L], low: L, span: L) {
         self.keep_range_at(Level::current(), values, low, span);
     }
 
@@ -136,7 +136,7 @@ impl Mask {
     }
 
     /// The values of the surviving rows. Lanes have at most 32 bits.
-    pub(crate) fn compress<L: Lane>(&self, values: &[L]) -> Vec<u32> {
+    pub fn compress<L: Lane>(&self, values: &[L]) -> Vec<u32> {
         self.compress_at(Level::current(), values)
     }
 
@@ -162,7 +162,7 @@ impl Mask {
     }
 
     /// The sum of the values of the surviving rows.
-    pub(crate) fn sum<L: Lane>(&self, values: &[L]) -> u128 {
+    pub fn sum<L: Lane>(&self, values: &[L]) -> u128 {
         self.sum_at(Level::current(), values)
     }
 
@@ -221,7 +221,7 @@ impl Mask {
 }
 
 #[inline(always)]
-pub(crate) fn clear_bits(words: &mut [u64], rows: Range<usize>) {
+pub fn clear_bits(words: &mut [u64], rows: Range<usize>) {
     if rows.is_empty() {
         return;
     }
@@ -264,7 +264,7 @@ pub fn select_rows(
 }
 
 /// An unsigned integer that encoded values are stored in.
-pub(crate) trait Lane: Copy + Into<u64> + arrow_buffer::ArrowNativeType {
+pub trait Lane: Copy + Into<u64> + arrow_buffer::ArrowNativeType {
     fn truncate(value: u64) -> Self;
     fn within(self, low: Self, span: Self) -> bool;
 }

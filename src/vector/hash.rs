@@ -1,0 +1,99 @@
+//! Keys as integers: values that SQL holds equal get the same integer or the same hash.
+
+use std::hash::BuildHasher;
+
+use offload_plan::Numeric;
+
+use crate::column::{Bounds, Column, Data, Ints};
+use crate::simd;
+
+/// Spreads a word over all bits.
+#[inline(always)]
+pub fn mix(word: u64) -> u64 {
+    let product = u128::from(word ^ 0x2545_f491_4f6c_dd1d) * 0x9e37_79b9_7f4a_7c15;
+    product as u64 ^ (product >> 64) as u64
+}
+
+/// An integer ordered as PostgreSQL orders floats: the zeros are equal, and NaN is last.
+#[inline(always)]
+pub fn float_ordinal(value: f64) -> i64 {
+    let bits = (value + 0.0).to_bits() as i64;
+    if value.is_nan() { i64::MAX } else { bits ^ ((bits >> 63) & i64::MAX) }
+}
+
+/// Integers ordered and equal as the column's values are, for the types that have such in any batch.
+pub fn ordinals(column: &Column) -> Option<Ints> {
+    match &column.data {
+        Data::Int(ints) => Some(ints.clone()),
+        Data::Bool(flags) => {
+            Some(Ints { values: simd::map(flags, i64::from).into(), bounds: Bounds { min: 0, max: 1 } })
+        }
+        Data::Float(values) => Some(simd::map(values, float_ordinal).into()),
+        _ => None,
+    }
+}
+
+fn hash_decimal(mut units: i64, mut scale: u32) -> u64 {
+    while scale > 0 && units % 10 == 0 {
+        (units, scale) = (units / 10, scale - 1);
+    }
+    (units as u64).wrapping_add(u64::from(scale) << 48)
+}
+
+#[inline]
+pub fn hash_bytes(bytes: &[u8]) -> u64 {
+    foldhash::fast::FixedState::default().hash_one(bytes)
+}
+
+fn hash_numeric(value: &Numeric) -> u64 {
+    match value.trimmed() {
+        Numeric::Small { units, scale } if i64::try_from(units).is_ok() => hash_decimal(units as i64, scale),
+        _ => {
+            let mut key = Vec::new();
+            value.write_key(&mut key);
+            hash_bytes(&key)
+        }
+    }
+}
+
+/// A word for each row, whatever form the column is in.
+fn words_of(column: &Column, rows: usize) -> Vec<u64> {
+    let mut words: Vec<u64> = match &column.data {
+        Data::Decimal(decimals) => {
+            decimals.units.values.iter().map(|&units| hash_decimal(units, decimals.scale)).collect()
+        }
+        Data::Numeric(values) => values.iter().map(hash_numeric).collect(),
+        Data::Text(texts) if texts.pool.len() < rows / 2 => {
+            let entries: Vec<u64> =
+                (0..texts.pool.len() as u32).map(|code| hash_bytes(texts.pool.get(code))).collect();
+            simd::gather(&entries, &texts.codes)
+        }
+        Data::Text(texts) => (0..rows).map(|row| hash_bytes(texts.get(row))).collect(),
+        _ => {
+            simd::map(&ordinals(column).expect("the other forms have ordinals").values, |value| value as u64)
+        }
+    };
+    if let Some(valid) = &column.valid {
+        simd::update(&mut words, valid, |word, valid| if valid != 0 { word } else { u64::MAX });
+    }
+    words
+}
+
+pub fn hash_rows(columns: &[Column], rows: usize) -> Vec<u64> {
+    let mut hashes = vec![0; rows];
+    for column in columns {
+        simd::update(
+            &mut hashes,
+            &words_of(column, rows),
+            |hash: u64, word| mix(hash.rotate_left(23) ^ word),
+        );
+    }
+    hashes
+}
+
+/// The CRC-32C of each row. Partitioning uses it, so the rows of a partition still differ in `hash_rows`.
+pub fn crc_rows(columns: &[Column], rows: usize) -> Vec<u32> {
+    let mut crcs = vec![0; rows];
+    columns.iter().for_each(|column| simd::update_crcs(&mut crcs, &words_of(column, rows)));
+    crcs
+}

@@ -1,0 +1,24 @@
+//! Values in memory: columns and batches, masks of rows, SIMD dispatch and hashing.
+//!
+//! A column is immutable, and its buffers are Arrow's. So a clone or a slice copies nothing.
+
+mod batch;
+mod column;
+mod concat;
+mod group_index;
+pub mod hash;
+mod mask;
+mod numbering;
+mod pool;
+pub mod simd;
+mod size;
+mod word_table;
+
+pub use batch::Batch;
+pub use column::{Bounds, Column, Data, Decimals, Flags, Ints, MAX_DECIMAL_SCALE, NO_ROW, Texts, both_valid};
+pub use group_index::GroupIndex;
+pub use mask::{Lane, Mask, Rows, TILE, clear_bits, flagged_rows, select_rows};
+pub use numbering::{Interner, Keys, Numbering};
+pub use pool::{Pool, PoolBuilder};
+pub use size::{BATCH_BYTES, SHORT_TEXT};
+pub use word_table::{Packing, WordTable};
