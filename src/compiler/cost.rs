@@ -3,12 +3,14 @@
 //! The figures are rough averages from profiles of TPC-H. They need to be right only about which plan
 //! is cheaper, and within a small factor for the comparison with PostgreSQL.
 
-use offload_plan::{Aggregate, AggregateFunc, Arith, Expr, Func, JoinKind, Listed, Type};
+use offload_functions::AggregateProperties;
+use offload_functions::scalar::{CallSite, Scalar};
+use offload_plan::{Aggregate, Expr, Func, JoinKind, Type};
 
 /// For each value decoded or gathered.
 pub(crate) const COPY: f64 = 0.4;
-/// For each node of an expression on each row.
-const EVALUATE: f64 = 0.3;
+/// For each column or constant of an expression on each row.
+const OPERAND: f64 = 0.3;
 const BUILD: f64 = 14.0;
 const PROBE: f64 = 3.0;
 /// For each row that a join filter tests in the scan.
@@ -26,26 +28,18 @@ const FEW_STRINGS: f64 = 2000.0;
 const DENSE_GROUPS: f64 = 2e6;
 pub(crate) const SORT_COMPARISON: f64 = 3.0;
 
-/// For each row on which PostgreSQL evaluates a call. The call's own time is left out, as in PostgreSQL's costs.
-const HOST_CALL: f64 = 25.0;
 /// For each row and predicate of a scan.
 const SCAN: f64 = 0.2;
 
 fn per_row(expr: &Expr) -> f64 {
-    offload_plan::stack::check();
-    let own = match expr.as_call() {
-        Some((Func::Host { .. }, _)) => HOST_CALL,
+    let Some(site) = CallSite::of(expr) else { return OPERAND };
+    match (site.func, site.args) {
         // Its last argument is PostgreSQL's version, for the odd value that the engine's does not cover.
-        Some((Func::Case, [covered, native, other]))
-            if matches!(other.as_call(), Some((Func::Host { .. }, _))) =>
-        {
-            return per_row(covered) + per_row(native);
+        (Func::Case, [covered, native, other]) if matches!(other.as_call(), Some((Func::Host { .. }, _))) => {
+            per_row(covered) + per_row(native)
         }
-        Some((Func::Like(_) | Func::Regex(_) | Func::Text(..) | Func::Concat | Func::Substring(_), _)) => 8.0,
-        Some((Func::Arith(Arith::Divide) | Func::Round(_), _)) if expr.ty == Type::Numeric => 30.0,
-        _ => EVALUATE,
-    };
-    own + expr.args().iter().map(per_row).sum::<f64>()
+        _ => (Scalar::of(site.func).cost)(&site) + site.args.iter().map(per_row).sum::<f64>(),
+    }
 }
 
 pub(crate) fn expressions<'a>(rows: f64, exprs: impl IntoIterator<Item = &'a Expr>) -> f64 {
@@ -58,7 +52,7 @@ pub(crate) fn scan(stored: f64, passing: f64, predicates: &[Expr], columns: usiz
         .iter()
         .map(per_row)
         .reduce(f64::min)
-        .map_or(0.0, |cost| SCAN + (cost - 4.0 * EVALUATE).max(0.0));
+        .map_or(0.0, |cost| SCAN + (cost - 4.0 * OPERAND).max(0.0));
     stored * first + expressions(passing, predicates) + passing * columns as f64 * COPY
 }
 
@@ -76,13 +70,9 @@ pub(crate) fn keys(keys: impl Iterator<Item = (Type, f64)>) -> f64 {
     }
 }
 
-/// In multiples of `GROUP` for each row: the cost of keeping an aggregate's values, where it does.
-pub(crate) fn listing(call: &Aggregate) -> f64 {
-    match call.func {
-        AggregateFunc::Listed(Listed::Host(_)) => 8.0,
-        AggregateFunc::Listed(_) => 3.0,
-        _ => f64::from(u8::from(call.distinct)),
-    }
+/// For each row, beyond finding its group. A running aggregate with DISTINCT groups the row once more.
+pub(crate) fn aggregate(call: &Aggregate) -> f64 {
+    call.descriptor().cost + if call.distinct && !call.is_holistic() { GROUP } else { 0.0 }
 }
 
 /// Whether probe rows without a match can be dropped before they reach the join.

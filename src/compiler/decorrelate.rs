@@ -10,10 +10,11 @@
 //! predicate drops. A limit, a window and the null side of a join do, and so does a grouping unless the predicate
 //! fixes a key. Precondition of the general one: outer values that the domain holds equal give the same rows.
 
+use offload_functions::AggregateProperties;
+use offload_functions::aggregate::Empty;
+use offload_functions::scalar::cast::VARIANT;
 use offload_plan::logical::{Plan, Query};
-use offload_plan::{
-    Aggregate, AggregateFunc, ColumnId, ColumnSet, Error, Expr, Func, JoinKind, Listed, Result, SortKey, Type,
-};
+use offload_plan::{Aggregate, ColumnId, ColumnSet, Error, Expr, Func, JoinKind, Result, SortKey, Type};
 
 pub fn run(query: &mut Query) -> Result<()> {
     query.root = decorrelate(std::mem::take(&mut query.root), query)?;
@@ -145,12 +146,12 @@ fn attach_aggregate(left: &Plan, right: Plan, outer: &ColumnSet, query: &mut Que
 
 /// Whether only PostgreSQL knows what the aggregate gives for no rows.
 fn has_own_empty_value(call: &Aggregate) -> bool {
-    matches!(call.func, AggregateFunc::Listed(Listed::Host(_)))
+    call.descriptor().empty == Empty::Unknown
 }
 
 /// Over no rows a count is 0, but an outer join gives null. Returns the columns that correct this.
 fn zero_missing_counts(aggregates: &mut [(ColumnId, Aggregate)], query: &mut Query) -> Vec<(ColumnId, Expr)> {
-    let counts = aggregates.iter_mut().filter(|(_, call)| call.func == AggregateFunc::Count);
+    let counts = aggregates.iter_mut().filter(|(_, call)| call.descriptor().empty == Empty::Zero);
     let correct = |(id, _): &mut (ColumnId, Aggregate)| {
         let shown = std::mem::replace(id, query.twin(*id));
         (shown, query.column(*id).or_else(Expr::bigint(0)))
@@ -188,7 +189,7 @@ impl Domain {
             .filter(|column| column.ty == Type::Numeric || column.ty.is_float())
             .collect();
         let variant = |column| {
-            (query.new_column("variant", Type::Int8), Expr::call(Func::Variant, vec![column], Type::Int8))
+            (query.new_column("variant", Type::Int8), Expr::call(VARIANT.func(), vec![column], Type::Int8))
         };
         let variants: Vec<(ColumnId, Expr)> = ambiguous.into_iter().map(variant).collect();
         let outer: Vec<ColumnId> = used.iter().copied().chain(variants.iter().map(|(id, _)| *id)).collect();

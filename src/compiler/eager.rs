@@ -4,8 +4,10 @@
 //! Precondition: each aggregate can be merged from its results for parts of a group, no aggregate reads the last
 //! relation, that relation is joined by an inner join, and the columns that become keys print alike if they are equal.
 
+use offload_functions::AggregateProperties;
+use offload_functions::aggregate::Merging;
 use offload_plan::logical::{Plan, Query};
-use offload_plan::{Aggregate, AggregateFunc, ColumnId, ColumnSet, Expr, Type};
+use offload_plan::{Aggregate, ColumnId, ColumnSet, Expr, Type};
 
 use crate::graph::{Graph, is_reorderable};
 use crate::pushdown::inline;
@@ -24,8 +26,7 @@ pub struct Eager {
 
 /// Sums of floats would round in another order, which is allowed, but they could also overflow in another.
 fn is_decomposable(call: &Aggregate) -> bool {
-    let is_float_sum = call.ty.is_float() && !matches!(call.func, AggregateFunc::Extreme(..));
-    !call.distinct && !call.is_listed() && !is_float_sum
+    call.merging() == Merging::Associative && !(call.descriptor().heeds_order)(call)
 }
 
 /// The form in which the relation with the most strings among the keys is joined last, if there is one.
@@ -78,7 +79,7 @@ pub fn candidate(input: &Plan, keys: &Keys, aggregates: &Aggregates, query: &mut
     let merging = aggregates
         .iter()
         .zip(&partial)
-        .map(|((id, call), (part, _))| (*id, call.merging(query.column(*part))))
+        .map(|((id, call), (part, _))| (*id, call.merged_by(query.column(*part))))
         .collect();
     (!below_keys.is_empty()).then_some(Eager {
         rest,

@@ -2,7 +2,7 @@
 
 use std::collections::HashMap;
 
-use offload_plan::calendar::Field;
+use offload_functions::scalar::{CallSite, Scalar, Spread};
 use offload_plan::{ColumnId, Compare, Expr, Func, JoinKind, Type};
 
 /// What is known about the tables of a query, by their index in it.
@@ -39,6 +39,10 @@ impl Domain {
 #[derive(Debug, Default)]
 pub struct Domains(HashMap<ColumnId, Domain>);
 
+fn spread(expr: &Expr) -> Spread {
+    CallSite::of(expr).map_or(Spread::Unknown, |site| (Scalar::of(site.func).spread)(&site))
+}
+
 impl Domains {
     pub fn set(&mut self, id: ColumnId, domain: Domain) {
         self.0.insert(id, domain);
@@ -54,11 +58,10 @@ impl Domains {
         let inputs = expr.args().iter().map(|arg| self.of(arg)).fold(Domain::unique(1.0), combine);
         // A column that is mentioned twice adds no more combinations.
         let columns = expr.columns().into_iter().map(|id| self.of(&Expr::column(id, expr.ty)).distinct);
-        let most = match expr.as_call() {
+        let most = match spread(expr) {
             _ if expr.ty == Type::Bool => 2.0,
-            Some((Func::Extract(Field::Year | Field::Quarter | Field::Month), _)) => 12.0,
-            Some((Func::Extract(_) | Func::Length(_) | Func::Variant, _)) => 60.0,
-            _ => inputs.rows,
+            Spread::Values(values) => values,
+            Spread::Unknown | Spread::HoldsFor(_) => inputs.rows,
         };
         Domain { distinct: inputs.distinct.min(most).min(columns.product()), ..inputs }
     }
@@ -75,8 +78,10 @@ impl Domains {
             Func::Compare(Compare::Eq, _) | Func::NotDistinct => equal(),
             Func::Compare(Compare::Ne, _) => (1.0 - equal()).max(0.5),
             Func::In(values) => (values.len() as f64 * equal()).min(1.0),
-            Func::IsNull | Func::Like(_) => 0.1,
-            _ => 1.0 / 3.0,
+            _ => match spread(predicate) {
+                Spread::HoldsFor(share) => share,
+                Spread::Unknown | Spread::Values(_) => 1.0 / 3.0,
+            },
         }
     }
 

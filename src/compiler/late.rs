@@ -2,6 +2,7 @@
 //!
 //! Precondition: the column cannot fail, since PostgreSQL computes it for every row.
 
+use offload_functions::Properties;
 use offload_plan::physical::{Node, Op};
 use offload_plan::{Aggregate, AggregateFunc, Arith, ColumnId, ColumnSet, Expr, Func, SortKey};
 

@@ -4,12 +4,14 @@
 //! scans, `lower` picks operators (with `order` for joins and `eager` for groupings), `prune` drops unused columns, and
 //! `pruners` (with `join_filters`) says what the switch may drop.
 //!
-//! Around `lower`, `steady` makes the result the same in every run.
+//! Around `lower`, `determinism` makes the result the same in every run.
 //!
 //! Statistics decide speed, and which of the allowed roundings a float sum gets. No pass relies on them for more.
 
 pub mod cost;
 mod decorrelate;
+pub mod describe;
+mod determinism;
 mod eager;
 mod estimate;
 mod graph;
@@ -22,7 +24,6 @@ mod prune;
 mod pruners;
 mod pushdown;
 mod skyline;
-mod steady;
 #[cfg(test)]
 mod tests;
 
@@ -47,11 +48,11 @@ pub fn compile(
 ) -> Result<Compiled> {
     decorrelate::run(&mut query)?;
     pushdown::run(&mut query);
-    let is_serial = steady::float_sums(&mut query, statistics);
+    let is_serial = determinism::float_sums(&mut query, statistics);
     let mut compiled = lower::run(query, statistics, switch)?;
     prune::run(&mut compiled.query);
     compiled.query.is_serial = is_serial;
-    steady::row_order(&mut compiled.query);
+    determinism::row_order(&mut compiled.query);
     pruners::run(&mut compiled.query);
     Ok(compiled)
 }

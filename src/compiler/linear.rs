@@ -3,6 +3,7 @@
 //! Precondition: `A*S + B` has the very value of the transition. For integers and numerics that is algebra. A float
 //! rounds at each step and has two zeros, so its transition must already be one product and one sum, in that order.
 
+use offload_functions::scalar::math::ABS;
 use offload_plan::{Arith, Collation, ColumnId, Compare, Expr, Fold, Func, Numeric, Type, Value};
 
 /// Nested COALESCEs would multiply the size of the result each time.
@@ -54,7 +55,7 @@ impl Splitter {
 
     fn operand(&self, expr: &Expr) -> Expr {
         let value = expr.clone().cast(self.ty);
-        if self.is_bound { Expr::call(Func::Abs, vec![value], self.ty) } else { value }
+        if self.is_bound { Expr::call(ABS.func(), vec![value], self.ty) } else { value }
     }
 
     fn scaled(&self, form: &Expr, factor: &Expr) -> Option<[Expr; 2]> {

@@ -1,5 +1,6 @@
 //! Picks the physical operators of a plan, estimating rows and work from the bottom up.
 
+use offload_functions::Properties;
 use offload_plan::logical::{self, Plan};
 use offload_plan::physical::{self, Join, JoinKey, JoinRange, Limit, Node, Op, Scan};
 use offload_plan::pruner::SwitchMode;
@@ -292,7 +293,7 @@ impl Lowering<'_> {
         let exprs =
             keys.iter().map(|(_, key)| key).chain(aggregates.iter().flat_map(|(_, call)| call.exprs()));
         let per_row = cost::keys(keys.iter().map(|(_, key)| key.ty).zip(distinct))
-            + cost::GROUP * aggregates.iter().map(|(_, call)| cost::listing(call)).sum::<f64>();
+            + aggregates.iter().map(|(_, call)| cost::aggregate(call)).sum::<f64>();
         let work = cost::expressions(input.rows, exprs) + input.rows * per_row + groups * cost::GROUP;
         input.then(Op::Group { keys, aggregates }, groups, work)
     }

@@ -4,6 +4,7 @@
 
 use std::collections::HashMap;
 
+use offload_functions::Properties;
 use offload_plan::physical::Node;
 use offload_plan::{ColumnSet, Compare, Error, Expr, JoinKind, Result};
 

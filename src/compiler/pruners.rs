@@ -3,8 +3,10 @@
 //! Precondition: a row that is pruned cannot change the node's result, and nothing that it skips could fail on it.
 //! A pruner with two passes also needs an input that gives the same rows twice.
 
+use offload_functions::aggregate::Merging;
+use offload_functions::{AggregateProperties, Properties};
 use offload_plan::physical::{Join, Node, Op, Query};
-use offload_plan::pruner::{Merging, Pruner, SwitchMode};
+use offload_plan::pruner::{Pruner, SwitchMode};
 use offload_plan::{Aggregate, AggregateFunc, ColumnId, Compare, Expr, Func, JoinKind, SortKey, Type};
 
 use crate::join_filters;
@@ -165,7 +167,7 @@ fn grouping(keys: &[(ColumnId, Expr)], aggregates: &[(ColumnId, Aggregate)]) -> 
                 let descending = op == Compare::Gt;
                 orders.push(SortKey { expr: call.arg.clone(), descending, nulls_first: false, collation });
             }
-            _ if call.distinct && !call.is_listed() => {
+            _ if call.distinct && !call.is_holistic() => {
                 keys.extend((!keys.contains(&call.arg)).then(|| call.arg.clone()))
             }
             _ => ignores_repeats = false,
@@ -174,7 +176,7 @@ fn grouping(keys: &[(ColumnId, Expr)], aggregates: &[(ColumnId, Aggregate)]) -> 
     if ignores_repeats && (has_keys || !aggregates.is_empty()) {
         return vec![Pruner::Repeats { keys, orders }];
     }
-    let classes = || aggregates.iter().map(|(_, call)| Merging::of(call));
+    let classes = || aggregates.iter().map(|(_, call)| call.merging());
     let linear = classes().enumerate().filter(|(_, class)| *class == Merging::LinearInState);
     let associative = classes().any(|class| class == Merging::Associative).then_some(Pruner::Cache);
     associative.into_iter().chain(linear.map(|(at, _)| Pruner::LinearCache(at))).collect()

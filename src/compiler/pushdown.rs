@@ -5,6 +5,7 @@
 //! Precondition: a predicate drops whole groups and partitions, passes no limit, and enters the null side of a join
 //! only if it rejects those nulls. A term is copied or taken out of an OR only if it cannot fail.
 
+use offload_functions::Properties;
 use offload_plan::logical::{Plan, Query};
 use offload_plan::{Collation, ColumnId, ColumnSet, Expr, Func, JoinKind, SortKey, Type};
 

@@ -4,13 +4,13 @@ use std::collections::HashMap;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
+use offload_functions::{Evaluator, Evaluators, Properties, fold_constants};
 use offload_plan::physical::{self, Node, Op, Query};
 use offload_plan::window::Window;
 use offload_plan::{Aggregate, Collation, ColumnId, DataError, Expr, Kind, Result, SortKey, Type, Value};
 use offload_switch::Meter;
 use offload_vector::{Batch, Column};
 
-use crate::expr::{Evaluator, Evaluators, fold_constants};
 use crate::group::{Group, check_padding};
 use crate::join::MeteredFilter;
 use crate::limit::Slice;
@@ -155,7 +155,7 @@ impl<'a> Former<'a> {
     ) -> Result<Vec<Expr>> {
         let bound: Vec<Expr> =
             exprs.into_iter().map(|expr| self.bind(expr, layout)).collect::<Result<_>>()?;
-        task.serial |= bound.iter().any(Expr::needs_host);
+        task.serial |= bound.iter().any(Expr::is_serial);
         Ok(bound)
     }
 
@@ -169,7 +169,7 @@ impl<'a> Former<'a> {
         let mut value = |expr| {
             Ok::<_, offload_plan::Error>(
                 Evaluator::new(&self.bind(expr, &[])?)
-                    .evaluate(self.worker, &Batch { rows: 1, columns: Vec::new() }, None)?
+                    .evaluate(self.worker, &Batch { rows: 1, columns: Vec::new() })?
                     .value(0),
             )
         };
@@ -428,7 +428,7 @@ impl<'a> Former<'a> {
         source.totals = self.totals.take();
         source.keeps_order = self.query.keeps_order;
         let mut task = Task::new(node.id, source.below(top)?);
-        task.serial = predicates.iter().any(Expr::needs_host);
+        task.serial = predicates.iter().any(Expr::is_serial);
         Ok(task)
     }
 }

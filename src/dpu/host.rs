@@ -1,17 +1,14 @@
 //! What the engine asks of PostgreSQL. Every call comes on the backend's thread, and may unwind.
 
 use std::cmp::Ordering;
-use std::ops::Range;
 use std::sync::Arc;
 
+use offload_functions::Span;
 use offload_plan::zone::Zone;
 use offload_plan::{Error, Expr, HostOrder, Result, Value};
 use offload_store::{Chunk, ChunkBuilder, SlotRows};
 use offload_switch::{Demand, Pipeline, Profile};
 use offload_vector::{Batch, Column};
-
-/// The rows of an aggregate's group or frame, which an exclusion can cut in three.
-pub type Span = [Range<u32>; 3];
 
 fn lacking<T>() -> Result<T> {
     Err(Error::Unsupported("this needs a running query".into()))

@@ -1,6 +1,7 @@
 //! The filter and map operators.
 
-use crate::expr::{Evaluator, Evaluators};
+use offload_functions::{Evaluator, Evaluators};
+
 use crate::formation::Footprint;
 use crate::task::{Operator, Step};
 
@@ -18,7 +19,7 @@ impl Operator for Filter {
     fn start(&self) -> Step<'_> {
         let mut predicate = self.predicate.clone();
         Box::new(move |worker, batch, emit| {
-            let rows = predicate.select(worker, &batch, None)?;
+            let rows = predicate.select(worker, &batch)?;
             let output = batch.pick(&self.output);
             emit(if rows.len() == batch.rows { output } else { output.take(&rows) })
         })
@@ -30,7 +31,7 @@ pub struct Map(pub Evaluators);
 
 impl Operator for Map {
     fn footprint(&self) -> Footprint {
-        Footprint { state: 0, vectors: self.0.len(), columns: self.0.len() }
+        Footprint { state: 0, vectors: self.0.count(), columns: self.0.count() }
     }
 
     fn start(&self) -> Step<'_> {

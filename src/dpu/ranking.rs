@@ -7,6 +7,7 @@ use std::cmp::Ordering;
 use std::ops::Range;
 
 use offload_fabric::Operation;
+use offload_functions::scalar::comparison::collate;
 use offload_plan::interrupt::{Paced, Pacer};
 use offload_plan::{Collation, Result, SortKey};
 use offload_vector::hash::ordinals;
@@ -89,7 +90,7 @@ pub fn sort_ordinals(column: &Column, collation: Collation, worker: &Worker) -> 
             }
             let entries = interner.entries();
             entries.check()?;
-            let order = |worker: &Worker, a, b| worker.collate(collation, entries.get(a), entries.get(b));
+            let order = |worker: &Worker, a, b| collate(worker, collation, entries.get(a), entries.get(b));
             let ranks = dense_ranks(entries.len(), threads, worker, order)?;
             numbers.iter().paced().map(|number| ranks[*number as usize]).collect()
         }
@@ -195,10 +196,4 @@ impl Ranking {
         }
         Ok(words.iter().paced().map(|word| row(*word) as u32).collect())
     }
-}
-
-/// Cuts `rows` rows into runs. `continues` says whether a row belongs with the one before it.
-pub fn runs_of(rows: usize, continues: impl Fn(usize) -> bool) -> Vec<Range<u32>> {
-    let ends = (1..=rows).paced().filter(|&row| row == rows || !continues(row));
-    ends.scan(0, |start, end| Some(std::mem::replace(start, end as u32)..end as u32)).collect()
 }

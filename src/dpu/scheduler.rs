@@ -8,16 +8,19 @@ use std::cmp::Ordering;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize};
 use std::sync::mpsc::{self, RecvTimeoutError};
-use std::sync::{Mutex, OnceLock};
+use std::sync::{Arc, Mutex, OnceLock};
 use std::time::{Duration, Instant};
 
 use offload_fabric::{Configuration, Operation};
-use offload_plan::{Collation, Error, Result, Type, catch, interrupt, stack, unwind};
-use offload_vector::Batch;
+use offload_functions::{Environment, Span};
+use offload_plan::zone::Zone;
+use offload_plan::{Collation, Error, HostOrder, Result, Type, Value, catch, interrupt, stack, unwind};
+use offload_vector::{Batch, Column};
 
+use crate::counting::operation_on;
 use crate::crew::{self, Crew, Finally, SPIN};
-use crate::expr::trim_blanks;
 use crate::memory::Budget;
+use crate::ranking::sort_ordinals;
 use crate::spill::SpillSpace;
 use crate::{Host, SwitchSettings, memory};
 
@@ -261,16 +264,6 @@ impl<'a> Worker<'a> {
         fits
     }
 
-    pub fn collate(&self, collation: Collation, a: &[u8], b: &[u8]) -> Ordering {
-        let (a, b) = if collation.padded { (trim_blanks(a), trim_blanks(b)) } else { (a, b) };
-        match collation.host {
-            Some(order) if a != b => {
-                self.host.expect("collations run on the backend's thread").collate(order, a, b)
-            }
-            _ => a.cmp(b),
-        }
-    }
-
     /// Charges the time of `work` to a node, less what `work` charges to others.
     #[inline]
     pub fn timed<T>(&self, node: usize, work: impl FnOnce() -> T) -> T {
@@ -387,4 +380,40 @@ pub(crate) fn threads_for(rows: usize) -> usize {
 /// A panic stops the whole execution, so what a poisoned lock guards is only ever dropped.
 pub(crate) fn lock<T>(mutex: &Mutex<T>) -> std::sync::MutexGuard<'_, T> {
     mutex.lock().unwrap_or_else(std::sync::PoisonError::into_inner)
+}
+
+impl Environment for Worker<'_> {
+    fn check(&self) -> Result<()> {
+        Worker::check(self)
+    }
+
+    fn spare_bytes(&self) -> usize {
+        self.allowance() / 32
+    }
+
+    fn ranks(&self, column: &Column, collation: Collation) -> Result<Vec<i64>> {
+        sort_ordinals(column, collation, self)
+    }
+
+    fn host_compare(&self, order: HostOrder, a: &[u8], b: &[u8]) -> Ordering {
+        self.host.expect("collations run on the backend's thread").collate(order, a, b)
+    }
+
+    fn host_call(&self, call: usize, args: Batch, may_stop: bool) -> Result<Vec<Value>> {
+        self.count(Operation::Host, args.rows);
+        self.on_host(move |host| host.call(call, &args, may_stop))
+    }
+
+    fn host_aggregate(&self, call: usize, args: Batch, spans: Vec<Span>) -> Result<Column> {
+        self.count(Operation::Host, args.rows);
+        self.on_host(move |host| host.aggregate(call, &args, &spans))
+    }
+
+    fn zone(&self, name: Option<Vec<u8>>) -> Result<Arc<Zone>> {
+        self.on_host(move |host| host.zone(name.as_deref()))
+    }
+
+    fn observe(&self, ty: Type, rows: usize) {
+        self.count(operation_on(ty), rows);
+    }
 }

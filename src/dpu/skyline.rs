@@ -2,10 +2,10 @@
 //!
 //! The join above decides the answer, so a row that is kept needlessly costs only time.
 
+use offload_functions::Evaluators;
 use offload_plan::{Result, SortKey, Type};
 use offload_vector::{Batch, TILE, both_valid, flagged_rows};
 
-use crate::expr::Evaluators;
 use crate::ranking::{Ranking, sort_ordinals};
 use crate::scheduler::Worker;
 use crate::task::Sink;

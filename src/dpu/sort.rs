@@ -1,17 +1,17 @@
 //! ORDER BY, with top-K when a limit bounds the rows needed. What does not fit in memory is divided by range first.
 
+use offload_functions::scalar::comparison::compare;
+use offload_functions::{COMPUTED_BYTES, Evaluators};
 use offload_plan::{Compare, Expr, Result, SortKey, Type};
 use offload_store::{Packer, unpack};
 use offload_vector::{Batch, Column, Data, TILE, flagged_rows, simd};
 
-use crate::expr::{Evaluators, compare};
 use crate::limit::Slice;
 use crate::parcel::{OVERFLOWING_ROWS, Parcel, need_of, rows_in};
 use crate::partition::{Keyed, MAX_ROUNDS, Partitioner, Round, each_partition};
 use crate::ranking::Ranking;
 use crate::scheduler::{Worker, threads_for};
 use crate::task::{Ordered, Sink};
-use crate::width::COMPUTED_BYTES;
 
 /// Beyond this many rows, a limit is applied only after one full sort.
 const MAX_TOP: usize = 1 << 18;

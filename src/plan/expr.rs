@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 
 use serde::{Deserialize, Serialize};
 
-use crate::{Arith, Collation, Compare, Func, TextFunc, Type, Value, stack};
+use crate::{Arith, Collation, Compare, Func, Type, Value, stack};
 
 /// Defines two methods that list the expressions in a value, one of them mutably, from one body. In the
 /// body, `each!(a)` iterates over a collection, `each!(&a)` borrows, and `each!(in a)` lists those of `a`.
@@ -146,12 +146,6 @@ impl Expr {
         matches!(self.as_call(), Some((Func::Not, [inner])) if is_null(inner) && is_null(&inner.args()[0]))
     }
 
-    /// The expression, once those of `others` that can fail have been evaluated.
-    pub fn after(self, others: impl IntoIterator<Item = Self>) -> Self {
-        let failing: Vec<Self> = others.into_iter().filter(Self::can_fail).map(Self::evaluated).collect();
-        if failing.is_empty() { self } else { self.only_if(Self::all(failing)) }
-    }
-
     /// The expression, or `other` where that is null.
     pub fn or_else(self, other: Self) -> Self {
         let ty = self.ty;
@@ -274,71 +268,5 @@ impl Expr {
 
     pub fn rename(&mut self, new_id: &impl Fn(ColumnId) -> Option<ColumnId>) {
         self.replace(&mut |expr| Some(Self::column(new_id(expr.as_column()?)?, expr.ty)));
-    }
-
-    /// Whether some input makes the expression raise an error.
-    ///
-    /// Such an expression must not move ahead of a condition that guards it or hides rows from it.
-    pub fn can_fail(&self) -> bool {
-        self.contains(&mut |expr| {
-            let Some((func, args)) = expr.as_call() else { return false };
-            let last = args.last().and_then(Self::as_const);
-            match func {
-                Func::Arith(Arith::Divide | Arith::Modulo) if expr.ty.is_integral() => {
-                    !matches!(last, Some(Value::Int(1..)))
-                }
-                Func::Arith(_) | Func::Fit { .. } | Func::AddInterval(_) | Func::Truncate(_) => true,
-                Func::Host { can_fail, .. } => *can_fail,
-                Func::Extreme(_, order) | Func::Compare(_, order) => {
-                    order.host.is_some_and(|order| order.ty.is_some())
-                }
-                Func::Doubt | Func::Sqrt | Func::Elapsed | Func::MakeInterval | Func::Zoned(..) => true,
-                Func::Text(TextFunc::SplitPart, _) => !matches!(last, Some(Value::Int(1..))),
-                Func::Round(_) => expr.ty == Type::Numeric,
-                Func::Negate | Func::Abs => expr.ty.is_integral(),
-                Func::Cast => !matches!(
-                    (args[0].ty, expr.ty),
-                    (
-                        Type::Int2 | Type::Int4 | Type::Int8,
-                        Type::Int8 | Type::Numeric | Type::Float4 | Type::Float8
-                    ) | (Type::Bool | Type::Int2, Type::Int4)
-                        | (Type::Int4, Type::Bool)
-                        | (Type::Float4, Type::Float8)
-                        | (Type::Timestamp, Type::Date)
-                ),
-                Func::Like(_) => !matches!(last, Some(Value::Text(pattern)) if !pattern.ends_with(b"\\")),
-                Func::Substring(_) => args.len() == 3 && !matches!(last, Some(Value::Int(0..))),
-                _ => false,
-            }
-        })
-    }
-
-    /// Whether only the backend's thread can evaluate the expression.
-    pub fn needs_host(&self) -> bool {
-        self.contains(&mut |expr| {
-            matches!(expr.as_call(), Some((Func::Compare(_, order) | Func::Extreme(_, order), _)) if order.host.is_some())
-        })
-    }
-
-    /// Whether the expression is null whenever all of `columns` are.
-    pub fn is_null_without(&self, columns: &ColumnSet) -> bool {
-        stack::check();
-        match &self.kind {
-            Kind::Column(id) => columns.contains(id),
-            Kind::Call(func, args) => func.is_strict() && args.iter().any(|arg| arg.is_null_without(columns)),
-            _ => false,
-        }
-    }
-
-    /// Whether the predicate cannot hold when all of `columns` are null.
-    pub fn rejects_nulls(&self, columns: &ColumnSet) -> bool {
-        match self.as_call() {
-            Some((Func::And | Func::IsTrue, args)) => args.iter().any(|arg| arg.rejects_nulls(columns)),
-            Some((Func::Or, args)) => args.iter().all(|arg| arg.rejects_nulls(columns)),
-            Some((Func::Not, [inner])) if matches!(inner.kind, Kind::Call(Func::IsNull, _)) => {
-                inner.args()[0].is_null_without(columns)
-            }
-            _ => self.is_null_without(columns),
-        }
     }
 }

@@ -1,12 +1,13 @@
-//! The scalar functions that the engine evaluates, and what the compiler may assume about each.
+//! How an expression names the function that it calls.
+//!
+//! Only those whose algebra the compiler relies on have a variant. What is true of any function, these included, is
+//! in its descriptor in the crate `functions`.
 
 use std::cmp::Ordering;
 
 use serde::{Deserialize, Serialize};
 
 use crate::Value;
-use crate::calendar::{Field, Interval};
-use crate::zone::Zoned;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Compare {
@@ -93,29 +94,18 @@ impl Collation {
     pub const BYTES: Self = Self { host: None, padded: false };
 }
 
+/// The place of a descriptor among the scalar functions, or among the aggregates.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+pub struct FunctionId {
+    pub family: u8,
+    pub position: u8,
+}
+
 /// How the database's encoding splits bytes into characters.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Charset {
     SingleByte,
     Utf8,
-}
-
-/// String functions that take SQL's arguments in SQL's order.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
-pub enum TextFunc {
-    Left,
-    Right,
-    TrimStart,
-    TrimBoth,
-    Position,
-    StartsWith,
-    Replace,
-    SplitPart,
-    IsAscii,
-    AsciiLower,
-    AsciiUpper,
-    /// An integer's decimal digits.
-    Digits,
 }
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
@@ -140,61 +130,15 @@ pub enum Func {
     /// In the result's type. With a date as the result or both operands, it counts days.
     Arith(Arith),
     Negate,
-    Abs,
-    /// A numeric and its count of decimals, or a float alone.
-    Round(Rounding),
+
     /// To the result's type.
     Cast,
-    /// To `numeric(precision, scale)`.
-    Fit {
-        precision: i32,
-        scale: i32,
-    },
-    /// What tells equal values apart: a numeric's scale, a float's sign.
-    Variant,
-    /// The float that is nearest to the result of `AggregateFunc::ExactSum`.
-    RoundedSum,
-    /// Leaves the query to PostgreSQL's plan if its argument is ever true, and is true otherwise. That is possible
-    /// only before the first row, so a query that has one is speculative.
-    Doubt,
-    AddInterval(Interval),
-    Extract(Field),
-    Truncate(Field),
-    Like(Charset),
-    Substring(Charset),
-    Length(Charset),
-    Concat,
-    /// Drops trailing blanks, which char(n) ignores when compared or cast.
-    TrimBlanks,
-    Text(TextFunc, Charset),
-    /// Whether a string has a match for a pattern in the syntax of the regex crate.
-    Regex(String),
-    /// Of a float, or of a numeric at its own scale.
-    Sqrt,
-    /// In the zone of that name, or else the session's.
-    Zoned(Zoned, Option<Vec<u8>>),
-    /// The interval between two timestamps. An interval is 16 bytes of text, laid out as in PostgreSQL.
-    Elapsed,
-    /// An interval's months (0), days (1) or microseconds (2); or as a numeric count of microseconds, its
-    /// length with years of 360 days (3) or of 365.25 (4).
-    IntervalPart(usize),
-    /// From months, days and microseconds.
-    MakeInterval,
+    /// Any other function, with what was fixed for this call when it was translated, in serialized form.
+    Named(FunctionId, Vec<u8>),
     /// One of the query's calls that PostgreSQL evaluates. The name is for EXPLAIN.
     Host {
         call: usize,
         name: String,
         can_fail: bool,
     },
-}
-
-impl Func {
-    /// Whether a null in any argument makes the result null.
-    pub fn is_strict(&self) -> bool {
-        use Func::*;
-        !matches!(
-            self,
-            And | Or | IsNull | IsTrue | Case | Coalesce | Extreme(..) | NotDistinct | Member | Host { .. }
-        )
-    }
 }

@@ -4,13 +4,14 @@
 //! serialized into the custom scan, cached with it, and run any number of times.
 
 pub mod calendar;
-pub mod describe;
+
 mod error;
 mod expr;
 pub mod faults;
 mod func;
 pub mod interrupt;
 pub mod logical;
+mod logical_type;
 mod numeric;
 pub mod physical;
 pub mod pruner;
@@ -22,10 +23,8 @@ pub mod zone;
 
 pub use error::{DataError, Error, Result, Shortage, catch, unwind};
 pub use expr::{ColumnId, ColumnSet, Expr, Kind};
-pub use func::{Arith, Charset, Collation, Compare, Func, HostOrder, Rounding, TextFunc};
+pub use func::{Arith, Charset, Collation, Compare, Func, FunctionId, HostOrder, Rounding};
+pub use logical_type::{Comparison, LogicalType};
 pub use numeric::{Numeric, pow10};
-pub use relational::{
-    Aggregate, AggregateFunc, ColumnInfo, Fold, JoinKind, Listed, MAX_AVERAGED, Moment, SortKey, Source,
-    TableRef,
-};
+pub use relational::{Aggregate, AggregateFunc, ColumnInfo, Fold, JoinKind, SortKey, Source, TableRef};
 pub use types::{Type, Value};

@@ -254,16 +254,6 @@ impl Plan {
         self.inputs().into_iter().for_each(|input| input.visit(visitor));
     }
 
-    /// Whether some data makes the plan raise an error.
-    pub fn can_fail(&self) -> bool {
-        let mut can_fail = false;
-        self.visit(&mut |node| {
-            can_fail |= matches!(node, Self::Join { kind: JoinKind::Single, .. })
-                || node.exprs().into_iter().any(Expr::can_fail);
-        });
-        can_fail
-    }
-
     /// The columns that this node itself produces.
     pub fn defined(&self) -> Vec<ColumnId> {
         match self {

@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::{Aggregate, AggregateFunc, Expr, Fold, Listed, SortKey};
+use crate::{Expr, SortKey};
 
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub enum SwitchMode {
@@ -54,35 +54,6 @@ impl Pruner {
             Self::Probe | Self::Build => "Join",
             Self::Skyline => "Skyline",
             Self::Cache | Self::LinearCache(_) => "Aggregation Cache",
-        }
-    }
-}
-
-/// Whether the states of an aggregate over parts of a group can be merged, in Marple's classes.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Merging {
-    Associative,
-    /// Each row does `S = A*S + B`, so a run of rows does too.
-    LinearInState,
-    Impossible(&'static str),
-}
-
-impl Merging {
-    pub fn of(call: &Aggregate) -> Self {
-        match call.func {
-            _ if call.distinct => Self::Impossible("its state is the set of all values"),
-            AggregateFunc::Listed(Listed::Linear { fold: Fold::Float, .. }) if !call.order.is_empty() => {
-                Self::Impossible("merged steps would round differently from the order that the query fixes")
-            }
-            AggregateFunc::Listed(Listed::Linear { .. }) => Self::LinearInState,
-            AggregateFunc::Listed(Listed::Host(_)) => {
-                Self::Impossible("its transition function is not SQL that is linear in a numeric state")
-            }
-            AggregateFunc::Listed(Listed::Moments(_)) => {
-                Self::Impossible("its update is not linear in its state")
-            }
-            AggregateFunc::Listed(_) => Self::Impossible("its state grows with the rows"),
-            _ => Self::Associative,
         }
     }
 }

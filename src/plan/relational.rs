@@ -2,6 +2,8 @@
 
 use serde::{Deserialize, Serialize};
 
+use crate::func::FunctionId;
+use crate::types::Value;
 use crate::{Charset, Collation, ColumnId, Compare, Expr, Type};
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
@@ -84,37 +86,21 @@ pub enum AggregateFunc {
     Sum,
     /// The sum behind a float average, which starts at +0 and fails where its squares overflow.
     AverageSum,
-    /// The unrounded sum of floats or of such sums, for `Func::RoundedSum`. A finite value beyond `limit` leaves the
+    /// The unrounded sum of floats or of such sums, for `rounded_sum`. A finite value beyond `limit` leaves the
     /// query to PostgreSQL. Only a grouping has it.
     ExactSum {
         limit: f64,
     },
     /// The greatest (`Gt`) or least (`Lt`) value.
     Extreme(Compare, Collation),
-    Listed(Listed),
-}
-
-/// PostgreSQL's average also sums squared deviations, which may overflow for values beyond this.
-pub const MAX_AVERAGED: f64 = 1e140;
-
-/// An aggregate that is computed from the list of a group's rows, in order.
-#[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
-pub enum Listed {
-    /// Of values and their delimiters.
-    Strings,
-    DiscretePercentile(f64),
-    ContinuousPercentile(f64),
-    Mode,
-    /// The value in the first row, null or not. All such calls of a grouping read the same row.
-    First,
-    /// Of one float, or of the two floats y and x.
-    Moments(Moment),
     /// `S = A*S + B`, of A, B, the state that follows a null one, and the initial state. With `restarts`, any row
     /// may follow a null state, and not only the first.
     Linear {
         fold: Fold,
         restarts: bool,
     },
+    /// Any other aggregate that has a descriptor.
+    Named(FunctionId),
     /// One of the query's calls that PostgreSQL evaluates.
     Host(usize),
 }
@@ -133,58 +119,33 @@ pub enum Fold {
     Numeric,
 }
 
-/// The flag is set for a sample, and clear for a population.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
-pub enum Moment {
-    Variance(bool),
-    Deviation(bool),
-    Covariance(bool),
-    Correlation,
-    Slope,
-    Intercept,
-    Determination,
-}
-
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub struct Aggregate {
     pub func: AggregateFunc,
-    /// For a listed aggregate, the condition on which a row is listed.
+    /// For a holistic aggregate, the condition on which a row counts.
     pub arg: Expr,
-    /// For a listed aggregate, rows count as equal if they tie in `order`.
+    /// For a holistic aggregate, rows count as equal if they tie in `order`.
     pub distinct: bool,
     pub ty: Type,
-    /// The arguments of a listed aggregate, and their order.
-    pub listed: Vec<Expr>,
+    /// The arguments of a holistic aggregate, and their order.
+    pub arguments: Vec<Expr>,
     pub order: Vec<SortKey>,
+    /// The direct arguments of an ordered-set aggregate.
+    pub direct: Vec<Value>,
 }
 
 impl Aggregate {
     pub fn new(func: AggregateFunc, arg: Expr, ty: Type) -> Self {
-        Self { func, arg, distinct: false, ty, listed: Vec::new(), order: Vec::new() }
+        Self { func, arg, distinct: false, ty, arguments: Vec::new(), order: Vec::new(), direct: Vec::new() }
     }
 
     pub fn count_rows() -> Self {
         Self::new(AggregateFunc::Count, Expr::boolean(true), Type::Int8)
     }
 
-    pub fn is_listed(&self) -> bool {
-        matches!(self.func, AggregateFunc::Listed(_))
-    }
-
-    /// The aggregate that combines this one's results, which are in `partial`, for parts of a group.
-    /// Of a listed one, at most one part may have a result.
-    pub fn merging(&self, partial: Expr) -> Self {
-        let func = match self.func {
-            AggregateFunc::Extreme(..) | AggregateFunc::ExactSum { .. } => self.func,
-            AggregateFunc::Listed(_) => AggregateFunc::Extreme(Compare::Lt, Collation::BYTES),
-            _ => AggregateFunc::Sum,
-        };
-        Self::new(func, partial, self.ty)
-    }
-
     crate::expr::list_exprs!(self, exprs, exprs_mut, |list, each| {
         list.push(each!(&self.arg));
-        list.extend(each!(self.listed).chain(each!(self.order).map(|key| each!(&key.expr))));
+        list.extend(each!(self.arguments).chain(each!(self.order).map(|key| each!(&key.expr))));
     });
 }
 

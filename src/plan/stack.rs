@@ -73,7 +73,7 @@ mod tests {
             |expr| assert!(std::hint::black_box(expr) == expr),
             |expr| assert!(expr.size() > 0),
             |expr| drop(expr.columns()),
-            |expr| assert!(!expr.can_fail()),
+            |expr| assert!(!expr.is_open()),
         ];
         for walk in walks {
             let run = || {

@@ -1,4 +1,4 @@
-//! The engine's types and single values.
+//! Physical types, and single values.
 
 use std::fmt;
 
@@ -6,7 +6,9 @@ use serde::{Deserialize, Serialize};
 
 use crate::{Numeric, calendar};
 
-/// `Text` is any string of bytes. It is also the form of every SQL type that has none of its own.
+/// How values are held: see `LogicalType` for what they mean. `Text` is any string of bytes.
+///
+/// Chunk files name a type by its place in this list, so a new one goes at the end.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub enum Type {
     Bool,

@@ -17,7 +17,7 @@ mod word_table;
 pub use batch::Batch;
 pub use column::{Bounds, Column, Data, Decimals, Flags, Ints, MAX_DECIMAL_SCALE, NO_ROW, Texts, both_valid};
 pub use group_index::GroupIndex;
-pub use mask::{Lane, Mask, Rows, TILE, clear_bits, flagged_rows, select_rows};
+pub use mask::{Lane, Mask, Rows, TILE, clear_bits, flagged_rows, runs_of, select_rows};
 pub use numbering::{Interner, Keys, Numbering};
 pub use pool::{Pool, PoolBuilder};
 pub use size::{BATCH_BYTES, SHORT_TEXT};

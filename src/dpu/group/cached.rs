@@ -33,7 +33,7 @@ pub struct Cached {
 impl Cached {
     pub fn new(layout: &Layout, cache: Cache, writer: KeyWriter, meter: Arc<Meter>) -> Self {
         let by_stay = Layout { keys: [&[Type::Int8], &layout.keys[..]].concat(), ..layout.clone() };
-        let (stays, store) = (Table::new(by_stay.clone()), Table::new(layout.merging()));
+        let (stays, store) = (Table::new(by_stay.clone()), Table::new(layout.merger()));
         Self { cache, writer, meter, layout: by_stay, stays, carried: Vec::new(), counts: (0, 0), store }
     }
 

@@ -20,7 +20,7 @@ pub fn merge(layout: &Layout, runs: Vec<Batch>, has_repeats: bool, worker: &Work
     if is_merged(&runs) {
         return Ok(runs);
     }
-    let (merging, types) = (layout.merging(), layout.output_types());
+    let (merging, types) = (layout.merger(), layout.output_types());
     let combine =
         |worker: &Worker, parts: &[Batch]| Table::group(&merging, worker.concat(parts, &types)?, worker);
     let rows: usize = runs.iter().map(|run| run.rows).sum();

@@ -5,41 +5,38 @@
 //! counts are summed, and extremes compared. Large merges are partitioned by key. Where a table turns out
 //! to have nearly a group for each row, rows go straight to that merge.
 //!
-//! Listed aggregates keep every row instead, and sort them by key at the end.
+//! Holistic aggregates keep every row instead, and sort them by key at the end.
 
-mod accumulator;
 mod cached;
-mod exact;
 
 mod merge;
 mod padding;
-mod sum;
+
 mod table;
 
 use std::collections::BTreeMap;
 use std::sync::{Arc, Mutex};
 
-use offload_plan::{Aggregate, AggregateFunc, Expr, Result, SortKey, Type, Value};
+use offload_functions::aggregate::{Empty, GroupCache};
+use offload_functions::{AggregateProperties, Evaluators, Span};
+use offload_plan::{Aggregate, Expr, Result, SortKey, Type, Value};
 use offload_switch::{Cache, Meter};
-use offload_vector::{Batch, Column};
+use offload_vector::{Batch, Column, runs_of};
 
-use crate::expr::Evaluators;
 use crate::formation::Footprint;
 use crate::former::computed;
+use crate::holistic;
 use crate::parcel::{Parcel, rows_in};
 use crate::partition::{Keyed, Partition, fit_memory};
-use crate::ranking::{Ranking, runs_of};
+use crate::ranking::Ranking;
 use crate::scan::Totals;
 use crate::scheduler::{Worker, lock, threads_for};
 use crate::switch::fields::KeyWriter;
 use crate::task::{Ordered, Sink};
-use crate::{Span, listed};
 use cached::Cached;
-pub use exact::round_totals;
 use merge::merge;
-use table::{Layout, Table};
-
 pub use padding::check_padding;
+use table::{Layout, Table};
 
 /// What merging or sorting takes for each row, beside its columns.
 const BYTES_FOR_GROUP: usize = 24;
@@ -58,13 +55,13 @@ pub struct Group {
     /// A DISTINCT aggregate has a table of its own, with the argument as one more key.
     tables: Vec<(Vec<usize>, Vec<usize>, Layout)>,
     merged: Layout,
-    /// The listed aggregates by their place among all, with each expression a column of `inputs`.
-    listed: Vec<(usize, Aggregate)>,
+    /// The holistic aggregates by their place among all, with each expression a column of `inputs`.
+    holistic: Vec<(usize, Aggregate)>,
     input_types: Vec<Type>,
     /// The switch's cache in front of the first table. A task that has one stays on one thread.
     cached: Option<Mutex<Cached>>,
     /// Its caches for linear aggregates, by their place.
-    linear_caches: BTreeMap<usize, (Cache, Arc<Meter>)>,
+    linear_caches: BTreeMap<usize, Box<dyn GroupCache + Sync>>,
     /// The totals of the rows that the scan below did not pass on.
     pub scanned: Option<Arc<Totals>>,
 }
@@ -76,7 +73,7 @@ impl Group {
         let counts_rows = |call: &Aggregate| *call == Aggregate::count_rows();
         let mut exprs = keys;
         let mut position = |call: &Aggregate| {
-            if (counts_rows(call) || call.is_listed()) && !exprs.is_empty() {
+            if (counts_rows(call) || call.is_holistic()) && !exprs.is_empty() {
                 return 0;
             }
             exprs.push(call.arg.clone());
@@ -87,12 +84,12 @@ impl Group {
             |served: &[usize]| (0..key_types.len()).chain(served.iter().map(|&i| arguments[i])).collect();
 
         let (distinct, plain): (Vec<usize>, Vec<usize>) = (0..aggregates.len())
-            .filter(|&i| !aggregates[i].is_listed())
+            .filter(|&i| !aggregates[i].is_holistic())
             .partition(|&i| aggregates[i].distinct);
         let mut tables = Vec::new();
-        let mut listed: Vec<_> =
-            aggregates.iter().cloned().enumerate().filter(|(_, call)| call.is_listed()).collect();
-        listed
+        let mut holistic: Vec<_> =
+            aggregates.iter().cloned().enumerate().filter(|(_, call)| call.is_holistic()).collect();
+        holistic
             .iter_mut()
             .flat_map(|(_, call)| call.exprs_mut())
             .for_each(|expr| *expr = computed(&mut exprs, expr));
@@ -119,7 +116,7 @@ impl Group {
             aggregates,
             tables,
             merged,
-            listed,
+            holistic,
             input_types,
             cached: None,
             linear_caches: BTreeMap::new(),
@@ -131,8 +128,8 @@ impl Group {
         self.cached = Some(Mutex::new(Cached::new(&self.tables[0].2, cache, writer, meter)));
     }
 
-    pub fn cache_linear(&mut self, aggregate: usize, cache: Cache, meter: Arc<Meter>) {
-        self.linear_caches.insert(aggregate, (cache, meter));
+    pub fn cache_linear(&mut self, aggregate: usize, cache: Box<dyn GroupCache + Sync>) {
+        self.linear_caches.insert(aggregate, cache);
     }
 
     pub fn needs_host(&self) -> bool {
@@ -185,7 +182,7 @@ impl Group {
             let (kept, caches) =
                 (partition.pop().unwrap_or_default(), std::mem::take(&mut self.linear_caches));
             if at == 0 || self.keys > 0 {
-                partial.extend(self.finish_listed(kept, caches, worker)?);
+                partial.extend(self.finish_holistic(kept, caches, worker)?);
             }
             partial.extend(self.finish_tables(partition, worker)?);
             if self.keys > 0 {
@@ -196,7 +193,7 @@ impl Group {
         if self.keys == 0 {
             // Over no rows there is still one row, and its counts are 0.
             let empty = |call: &Aggregate| {
-                if call.func == AggregateFunc::Count { Value::Int(0) } else { Value::Null }
+                if call.descriptor().empty == Empty::Zero { Value::Int(0) } else { Value::Null }
             };
             let columns = self.aggregates.iter().map(|call| Column::single(&empty(call), call.ty)).collect();
             partial.push(Batch { rows: 1, columns });
@@ -224,21 +221,21 @@ impl Group {
         Ok(partial)
     }
 
-    /// A run for each order that a listed aggregate wants its rows in.
-    fn finish_listed(
+    /// A run for each order that a holistic aggregate wants its rows in.
+    fn finish_holistic(
         &self,
         kept: Vec<Parcel>,
-        mut caches: BTreeMap<usize, (Cache, Arc<Meter>)>,
+        mut caches: BTreeMap<usize, Box<dyn GroupCache + Sync>>,
         worker: &Worker,
     ) -> Result<Vec<Batch>> {
-        if self.listed.is_empty() || (kept.is_empty() && self.keys > 0) {
+        if self.holistic.is_empty() || (kept.is_empty() && self.keys > 0) {
             return Ok(Vec::new());
         }
         let (rows, mut runs) = (worker.unite(kept, &self.input_types)?, Vec::new());
         let any_order = SortKey::any_order(Expr::boolean(true));
-        for (at, (_, first)) in self.listed.iter().enumerate() {
+        for (at, (_, first)) in self.holistic.iter().enumerate() {
             let is_alike = |(_, call): &&(usize, Aggregate)| call.order == first.order;
-            if self.listed[..at].iter().any(|earlier| is_alike(&earlier)) {
+            if self.holistic[..at].iter().any(|earlier| is_alike(&earlier)) {
                 continue;
             }
             let keys = rows.columns[..self.keys].iter().map(|column| (&any_order, column));
@@ -260,14 +257,14 @@ impl Group {
             let spans: Vec<Span> = groups.into_iter().map(|group| [group, 0..0, 0..0]).collect();
             let ties = |a, b| ranking.ties(0..self.keys + first.order.len(), a, b);
             let (served, calls): (Vec<usize>, Vec<_>) =
-                self.listed.iter().filter(is_alike).map(|(i, call)| (*i, call)).unzip();
+                self.holistic.iter().filter(is_alike).map(|(i, call)| (*i, call)).unzip();
             for (call, at) in calls.into_iter().zip(&served) {
-                run.columns.push(listed::compute(
+                run.columns.push(holistic::compute(
                     call,
                     &rows,
                     (&order, &ties),
                     &spans,
-                    caches.remove(at),
+                    caches.get_mut(at).map(|cache| &mut **cache as &mut dyn GroupCache),
                     worker,
                 )?);
             }
@@ -294,7 +291,7 @@ pub struct Local {
     tables: Vec<Table>,
     /// Those that each table has given up.
     runs: Vec<Vec<Parcel>>,
-    /// Every row, if an aggregate is listed.
+    /// Every row, if an aggregate is holistic.
     kept: Ordered,
 }
 
@@ -330,7 +327,7 @@ impl Sink for Group {
 impl Group {
     /// Takes the values of `inputs` for some rows.
     fn add(&self, local: &mut Local, worker: &Worker, inputs: Batch) -> Result<()> {
-        if !self.listed.is_empty() {
+        if !self.holistic.is_empty() {
             local.kept.keep(inputs.clone(), worker)?;
         }
         let mut cached = self.cached.as_ref().map(lock).filter(|cached| cached.meter.admits(inputs.rows));

@@ -1,14 +1,13 @@
 //! One thread's groups and their aggregates.
 
 use offload_fabric::Operation;
+use offload_functions::aggregate::{Accumulator, AggregateKernel, Groups, add_by_group};
+use offload_functions::{AggregateProperties, COMPUTED_BYTES};
 use offload_plan::{Aggregate, AggregateFunc, Expr, Result, Type};
 use offload_vector::{Batch, Column, Data, GroupIndex};
 
-use super::accumulator::Accumulator;
-use super::sum::add_by_group;
 use crate::counting::operation_on;
 use crate::scheduler::Worker;
-use crate::width::COMPUTED_BYTES;
 
 /// A table with this many groups becomes a run rather than be indexed anew for keys outside its range.
 const GROUPS_BEFORE_MOVING_ON: usize = 16 * 1024;
@@ -30,16 +29,22 @@ impl Layout {
     }
 
     /// The layout that combines this one's partial results.
-    pub fn merging(&self) -> Self {
-        let merge = |call: &Aggregate| call.merging(Expr::null(call.ty));
+    pub fn merger(&self) -> Self {
+        let merge = |call: &Aggregate| call.merged_by(Expr::null(call.ty));
         Self { keys: self.keys.clone(), aggregates: self.aggregates.iter().map(merge).collect() }
     }
 
     pub fn needs_host(&self) -> bool {
-        self.aggregates
-            .iter()
-            .any(|call| matches!(call.func, AggregateFunc::Extreme(_, order) if order.host.is_some()))
+        self.aggregates.iter().any(|call| (call.descriptor().is_serial)(call))
     }
+}
+
+/// A holistic aggregate never reaches a table, and what merges its results is a running one.
+fn start(call: &Aggregate) -> Box<dyn Accumulator> {
+    let AggregateKernel::Running { start, .. } = call.descriptor().kernel else {
+        unreachable!("the aggregate is running")
+    };
+    start(call)
 }
 
 pub struct Table {
@@ -47,7 +52,7 @@ pub struct Table {
     index: GroupIndex,
     /// The rows of each group, kept if an aggregate counts.
     sizes: Vec<i64>,
-    accumulators: Vec<Accumulator>,
+    accumulators: Vec<Box<dyn Accumulator>>,
     runs: Vec<Batch>,
     /// The rows in the index's groups, and how often it has reached its limit.
     rows: usize,
@@ -68,7 +73,7 @@ impl Table {
         Self {
             index: GroupIndex::new(layout.keys.clone()),
             sizes: Vec::new(),
-            accumulators: layout.aggregates.iter().map(Accumulator::new).collect(),
+            accumulators: layout.aggregates.iter().map(start).collect(),
             runs: Vec::new(),
             rows: 0,
             wide_bytes: 0,
@@ -150,10 +155,9 @@ impl Table {
             self.sizes.resize(groups, 0);
             add_by_group(&mut self.sizes, &ids, std::iter::repeat_n(1, batch.rows));
         }
-        self.accumulators
-            .iter_mut()
-            .zip(arguments)
-            .try_for_each(|(accumulator, values)| accumulator.add(values, &ids, groups, worker))
+        self.accumulators.iter_mut().zip(arguments).try_for_each(|(accumulator, values)| {
+            accumulator.update(values, Groups { ids: &ids, count: groups }, worker)
+        })
     }
 
     fn flush(&mut self, worker: &Worker) -> Result<()> {
@@ -164,7 +168,7 @@ impl Table {
         (self.rows, self.wide_bytes) = (0, 0);
         let sizes: Column = Data::Int(std::mem::take(&mut self.sizes).into()).into();
         for (accumulator, call) in self.accumulators.iter_mut().zip(&self.layout.aggregates) {
-            run.columns.push(std::mem::replace(accumulator, Accumulator::new(call)).finish(&sizes, call.ty)?);
+            run.columns.push(std::mem::replace(accumulator, start(call)).finish(&sizes, call.ty)?);
         }
         self.runs.push(run);
         Ok(())

@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use offload_functions::{Evaluator, Evaluators};
 use offload_plan::physical::{Join, Node, Op};
 use offload_plan::pruner::{Pruner, SwitchMode};
 use offload_plan::{ColumnId, ColumnSet, Expr, Result};
@@ -12,7 +13,6 @@ use super::partitioned::{self, Partitioned, Rest};
 use super::probe::{Pick, Recipe};
 use super::table::Shape;
 use crate::SwitchSettings;
-use crate::expr::{Evaluator, Evaluators};
 use crate::former::{Former, computed};
 use crate::parcel::{Parcel, need_of, rows_in};
 use crate::project::Map;

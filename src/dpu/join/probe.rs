@@ -7,12 +7,14 @@ use std::sync::atomic::AtomicU8;
 use std::sync::atomic::Ordering::Relaxed;
 
 use offload_fabric::Operation;
+use offload_functions::scalar::comparison::equal_or_both_null;
+use offload_functions::scalar::conditional::{TRUE, UNKNOWN, from_truths, truths};
+use offload_functions::{Evaluator, Evaluators};
 use offload_plan::{DataError, JoinKind, Result, Type};
 use offload_vector::{Batch, Column, NO_ROW, TILE, flagged_rows, simd};
 
 use super::JoinTable;
 use super::sorted::SortedRows;
-use crate::expr::{Evaluator, Evaluators, TRUE, UNKNOWN, equal_or_both_null, from_truths, truths};
 use crate::formation::Footprint;
 use crate::scheduler::Worker;
 use crate::task::{Emit, Operator, Step};
@@ -257,11 +259,8 @@ impl Prober<'_> {
             }
         }
         if let Some(residual) = self.residual.as_mut().filter(|_| !probe.is_empty()) {
-            let kept = residual.select(
-                worker,
-                &join.pairs(&join.recipe.checked, progress.batch, &probe, &build),
-                None,
-            )?;
+            let kept =
+                residual.select(worker, &join.pairs(&join.recipe.checked, progress.batch, &probe, &build))?;
             keep(&mut probe, &mut build, kept);
         }
         if probe.is_empty() {
@@ -279,7 +278,7 @@ impl Prober<'_> {
         let tested = match &mut self.test {
             Some(test) => {
                 let pairs = join.pairs(&join.recipe.checked, progress.batch, &probe, &build);
-                Some(truths(&test.evaluate(worker, &pairs, None)?.stretched(pairs.rows)))
+                Some(truths(&test.evaluate(worker, &pairs)?.stretched(pairs.rows)))
             }
             None => None,
         };

@@ -3,13 +3,13 @@
 use std::ops::Range;
 
 use offload_fabric::{Connection, Delivery, Flow, Kind, Observer, Operation, Site, balance};
+use offload_functions::{Evaluators, Properties};
 use offload_plan::{Expr, Result, Type};
 use offload_vector::hash::{crc_rows, mix};
 use offload_vector::{Batch, Column, simd};
 
 use super::pruning::{Pruners, Pruning};
 use super::{Rack, Rows, Spread};
-use crate::expr::Evaluators;
 use crate::limit::Slice;
 use crate::parcel::{Parcel, rows_in};
 use crate::partition::Partitioner;
@@ -168,7 +168,7 @@ impl Rack<'_> {
         };
         let types: Vec<Type> = rows.layout.iter().map(|id| self.query.columns[id.0 as usize].ty).collect();
         let (evaluators, threads) =
-            (self.evaluators(rows, keys)?, if keys.iter().any(Expr::needs_host) { 1 } else { usize::MAX });
+            (self.evaluators(rows, keys)?, if keys.iter().any(Expr::is_serial) { 1 } else { usize::MAX });
         let partitioner = Partitioner {
             types: &types,
             partitions: targets.len(),

@@ -3,6 +3,7 @@
 use std::collections::HashMap;
 
 use offload_fabric::{JoinCosts, JoinStep, Placement, Site, switch_table_bytes};
+use offload_functions::Properties;
 use offload_plan::physical::{Join, Node, Op};
 use offload_plan::{ColumnId, Expr, Result};
 use offload_vector::TILE;
@@ -120,7 +121,7 @@ impl Rack<'_> {
     /// A switch probes at line rate: it compares keys and nothing else, and gives at most one row for each.
     fn table_bytes(&self, link: &Link, widths: &Widths) -> Result<Option<f64>> {
         let (join, (probe, build)) = (link.join, link.keys());
-        let is_field = |key: &Expr| key.size() <= 2 && !key.needs_host();
+        let is_field = |key: &Expr| key.size() <= 2 && !key.is_serial();
         if !link.can_shuffle()
             || join.settles_build()
             || !join.residual.is_empty()

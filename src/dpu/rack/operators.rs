@@ -3,8 +3,10 @@
 use std::collections::HashMap;
 
 use offload_fabric::{Operation, Site, Usage};
+use offload_functions::AggregateProperties;
+use offload_functions::aggregate::Merging;
 use offload_plan::physical::{Limit, Node, Op, Scan};
-use offload_plan::pruner::{Merging, Pruner};
+use offload_plan::pruner::Pruner;
 use offload_plan::{Aggregate, Collation, ColumnId, Expr, Result, SortKey, Source, Type, Value};
 
 use super::exchange::{Route, wire_bytes};
@@ -158,7 +160,7 @@ impl Rack<'_> {
 
     fn group(&self, node: &Node, input: Fragment, keys: &Keys, aggregates: &Aggregates) -> Result<Fragment> {
         let exprs: Vec<Expr> = keys.iter().map(|(_, key)| key.clone()).collect();
-        let is_associative = aggregates.iter().all(|(_, call)| Merging::of(call) == Merging::Associative);
+        let is_associative = aggregates.iter().all(|(_, call)| call.merging() == Merging::Associative);
         if input.has_together(&exprs) || !is_associative || self.pruning_for(node).is_some() {
             let mut fragment = self.together(input, exprs, node)?.under(node, node.op.clone());
             let renamed =
@@ -177,7 +179,7 @@ impl Rack<'_> {
         };
         let merge = Op::Group {
             keys: keys.iter().map(|(id, _)| (*id, self.column(*id))).collect(),
-            aggregates: aggregates.iter().map(|(id, call)| (*id, call.merging(self.column(*id)))).collect(),
+            aggregates: aggregates.iter().map(|(id, call)| (*id, call.merged_by(self.column(*id)))).collect(),
         };
         let mut rows = partial(input, &node.op)?;
         if self.combines_in_switch(node, &rows, aggregates)? {

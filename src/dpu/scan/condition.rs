@@ -6,13 +6,14 @@ use std::cmp::Ordering::{Equal, Greater, Less};
 use std::sync::Arc;
 
 use offload_fabric::Operation;
+use offload_functions::scalar::is_true;
+use offload_functions::{Evaluator, Properties, only_text_column};
 use offload_plan::{Arith, ColumnId, Compare, Expr, Func, Numeric, Result, Rounding, Type, Value};
 use offload_store::{Chunk, IntVector, Vector};
 use offload_switch::Meter;
 use offload_vector::{Batch, Bounds, Data, Mask, Pool, Rows, TILE, flagged_rows, simd};
 
 use crate::StoredChunk;
-use crate::expr::{Evaluator, is_true, only_text_column};
 use crate::join::{KeyFilter, MeteredFilter};
 use crate::scheduler::Worker;
 
@@ -196,7 +197,7 @@ impl Condition {
             Shape::Text if let Some(pool) = vectors[self.columns[0]].dictionary() => {
                 let entries =
                     Batch { rows: pool.len(), columns: vec![Data::Text(pool.clone().into()).into()] };
-                let passes = is_true(&self.evaluator.evaluate(worker, &entries, None)?.stretched(pool.len()));
+                let passes = is_true(&self.evaluator.evaluate(worker, &entries)?.stretched(pool.len()));
                 let first = passes.iter().position(|&flag| flag != 0).unwrap_or(passes.len());
                 let count = passes[first..].iter().take_while(|&&flag| flag != 0).count();
                 match passes[first + count..].contains(&1) {
@@ -299,7 +300,7 @@ impl Condition {
                 let batch = Batch { rows: rows.map_or(len, <[u32]>::len), columns };
                 let passed = match &self.shape {
                     Shape::Join(filter, _) => flagged_rows(&filter.test(batch.columns[0].texts()), true),
-                    _ => self.evaluator.select(worker, &batch, None)?,
+                    _ => self.evaluator.select(worker, &batch)?,
                 };
                 rows.map(|rows| simd::gather(rows, &passed)).unwrap_or(passed)
             }

@@ -2,11 +2,10 @@
 
 use std::sync::{Arc, OnceLock};
 
+use offload_functions::scalar::text::trim_blanks;
 use offload_plan::{Numeric, Rounding, SortKey, Type};
 use offload_vector::hash::{float_ordinal, hash_rows, ordinals};
 use offload_vector::{Column, Data, Pool, simd};
-
-use crate::expr::trim_blanks;
 
 /// A field counts a numeric in no finer units than this, which leaves it room for 12 more digits.
 const FINEST_SCALE: u32 = 6;

@@ -2,12 +2,13 @@
 //!
 //! Each bit is set wherever its part of the condition is true, and perhaps elsewhere.
 
+use offload_functions::Properties;
+use offload_functions::scalar::is_true;
 use offload_plan::{Collation, Compare, Expr, Func, SortKey, Type};
 use offload_switch::{Formula, TruthTable};
 use offload_vector::{Column, simd};
 
 use super::fields::{Projection, bits_of};
-use crate::expr::is_true;
 
 pub struct Bit {
     /// A column to compare, or a condition.

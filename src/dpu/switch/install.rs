@@ -2,8 +2,10 @@
 
 use std::sync::{Arc, Mutex};
 
+use offload_functions::aggregate::{GroupCache, Merging};
+use offload_functions::{AggregateProperties, Evaluators, Properties};
 use offload_plan::physical::{Join, Node, Op};
-use offload_plan::pruner::{Merging, Pruner, SwitchMode};
+use offload_plan::pruner::{Pruner, SwitchMode};
 use offload_plan::{Aggregate, Expr, Result, SortKey, Type};
 use offload_switch::{
     Bloom, Cache, CountMin, Matrix, Meter, RandomizedTop, Sizing, Skyline, Thresholds, TruthTable,
@@ -15,7 +17,6 @@ use super::fields::{KeyWriter, Projection, bits_of};
 use super::formula::Decomposition;
 use super::top::{Algorithm, Top};
 use super::{Installed, Prune, SwitchSettings};
-use crate::expr::Evaluators;
 use crate::former::Former;
 use crate::group::Group;
 use crate::join::JoinTable;
@@ -170,7 +171,7 @@ impl Former<'_> {
         };
         bits.truncate(table.bits());
         let inputs: Vec<Expr> = bits.iter().map(|bit| bit.input.clone()).collect();
-        task.serial |= inputs.iter().any(Expr::needs_host);
+        task.serial |= inputs.iter().any(Expr::is_serial);
         let decide = Box::new(move |columns: &[Column], rows| {
             table.prune(
                 rows,
@@ -270,7 +271,7 @@ impl Former<'_> {
         for pruner in &node.pruners {
             match pruner {
                 Pruner::Cache => {
-                    let is_cached = |call: &&Aggregate| Merging::of(call) == Merging::Associative;
+                    let is_cached = |call: &&Aggregate| call.merging() == Merging::Associative;
                     let cached = || aggregates.iter().map(|(_, call)| call).filter(is_cached);
                     let mut values: Vec<&Expr> =
                         cached().map(|call| &call.arg).filter(|arg| arg.as_const().is_none()).collect();
@@ -289,9 +290,9 @@ impl Former<'_> {
                     let sizings = Cache::sizings(node.rows, (32, 128), 2, profile);
                     let sizings = sizings
                         .map(|it| Sizing { algorithm: format!("{}, linear in state", it.algorithm), ..it });
-                    self.install(pruner, sizings)
-                        .into_iter()
-                        .for_each(|(cache, meter)| group.cache_linear(*at, cache, meter));
+                    self.install(pruner, sizings).into_iter().for_each(|(cache, meter)| {
+                        group.cache_linear(*at, Box::new(LinearCache { cache, meter, owners: vec![0] }))
+                    });
                 }
                 _ => {}
             }
@@ -443,5 +444,25 @@ impl Former<'_> {
             }
         }
         Ok(task)
+    }
+}
+
+/// The switch's cache in front of an aggregate that is linear in its state.
+struct LinearCache {
+    cache: Cache,
+    meter: Arc<Meter>,
+    /// The group of each stay.
+    owners: Vec<usize>,
+}
+
+impl GroupCache for LinearCache {
+    fn visit(&mut self, group: usize) -> Option<usize> {
+        let (stay, ended) = self.cache.visit(&[group as u64 + 1]);
+        self.owners.resize(self.owners.len().max(stay as usize + 1), group);
+        ended.map(|ended| self.owners[ended as usize])
+    }
+
+    fn report(&mut self, rows: usize, steps: usize) {
+        self.meter.add([rows, steps, 0]);
     }
 }

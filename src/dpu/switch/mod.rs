@@ -7,11 +7,11 @@ mod top;
 
 use std::sync::Arc;
 
+use offload_functions::Evaluators;
 use offload_plan::Result;
 use offload_switch::{Demand, Meter, Profile, Variants};
 use offload_vector::{Batch, Column};
 
-use crate::expr::Evaluators;
 use crate::formation::Footprint;
 use crate::scheduler::Worker;
 use crate::task::{Operator, Step};
@@ -71,7 +71,7 @@ impl Prune {
 impl Operator for Prune {
     /// Its state is on the switch.
     fn footprint(&self) -> Footprint {
-        Footprint { state: 0, vectors: self.inputs.len() + 1, columns: self.inputs.len() }
+        Footprint { state: 0, vectors: self.inputs.count() + 1, columns: self.inputs.count() }
     }
 
     fn start(&self) -> Step<'_> {

@@ -1,11 +1,11 @@
 //! The rows in each row's frame.
 
+use offload_functions::Span;
 use offload_plan::window::{Bound, Exclusion, FrameUnit, Window};
 use offload_plan::{Collation, DataError, Expr, Result};
 use offload_vector::{Column, NO_ROW};
 
 use super::{Layout, Place};
-use crate::Span;
 use crate::ranking::sort_ordinals;
 use crate::scheduler::Worker;
 

@@ -1,17 +1,18 @@
 //! Window functions. The rows of some partitions are sorted once, and each call is then computed over the whole of them.
 
-mod aggregate;
 mod frame;
 
 use std::ops::Range;
 
+use offload_functions::aggregate::AggregateKernel;
+use offload_functions::{AggregateProperties, Span};
 use offload_plan::interrupt::{Paced, Pacer};
 use offload_plan::window::{Window, WindowFunc};
-use offload_plan::{Aggregate, AggregateFunc, DataError, Expr, Listed, Result};
-use offload_vector::{Batch, Column, Data, NO_ROW};
+use offload_plan::{Aggregate, AggregateFunc, DataError, Expr, Result};
+use offload_vector::{Batch, Column, Data, NO_ROW, runs_of};
 
-use crate::Span;
-use crate::ranking::{Ranking, runs_of};
+use crate::holistic;
+use crate::ranking::Ranking;
 use crate::scheduler::{Worker, threads_for};
 
 /// Sorted rows, and their partitions and peer groups.
@@ -138,6 +139,19 @@ impl Layout {
     }
 }
 
+/// The value of an aggregate, whose expressions are columns of `rows`, for each frame.
+fn aggregate(call: &Aggregate, rows: &Batch, frames: &[Span], worker: &Worker) -> Result<Column> {
+    match call.descriptor().kernel {
+        AggregateKernel::Running { over_frames, .. } => {
+            over_frames(call, rows.column(&call.arg), frames, worker)
+        }
+        AggregateKernel::Holistic(_) => {
+            let order: Vec<u32> = (0..rows.rows as u32).collect();
+            holistic::compute(call, rows, (&order, &|_, _| false), frames, None, worker)
+        }
+    }
+}
+
 /// Sorts `rows`, and adds a column for each call. Every expression of the window is a column of `rows`.
 pub fn compute(window: &Window, rows: Batch, worker: &Worker) -> Result<Batch> {
     let keys = window.partition.iter().chain(&window.order);
@@ -162,7 +176,7 @@ pub fn compute(window: &Window, rows: Batch, worker: &Worker) -> Result<Batch> {
         added.push(layout.function(*func, args, &frames)?);
     }
     for (_, call) in &window.aggregates {
-        added.push(aggregate::compute(call, &layout.rows, &frames, worker)?);
+        added.push(aggregate(call, &layout.rows, &frames, worker)?);
     }
     let mut rows = layout.rows;
     rows.columns.append(&mut added);
@@ -176,9 +190,9 @@ pub fn bytes_for_row(window: &Window) -> usize {
 
 /// Whether `compute` has to run on the backend's thread.
 pub fn needs_host(window: &Window) -> bool {
-    let calls_out = |(_, call): &(_, Aggregate)| match call.func {
-        AggregateFunc::Extreme(_, collation) => collation.host.is_some(),
-        func => matches!(func, AggregateFunc::Listed(Listed::Host(_))),
+    // Any thread could ask PostgreSQL for an aggregate, but it would only wait.
+    let calls_out = |(_, call): &(_, Aggregate)| {
+        (call.descriptor().is_serial)(call) || matches!(call.func, AggregateFunc::Host(_))
     };
     window.partition.iter().chain(&window.order).any(|key| key.collation.host.is_some())
         || window.aggregates.iter().any(calls_out)

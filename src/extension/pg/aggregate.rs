@@ -1,7 +1,7 @@
 //! Runs any aggregate of PostgreSQL's over lists of rows, through its transition and final functions.
 
-use offload_dpu::Span;
 use offload_dpu::memory::Claim;
+use offload_functions::Span;
 use offload_plan::{Error, Result, Value, interrupt};
 use offload_vector::{Batch, Column};
 use pgrx::pg_sys::{self, Aggref, Datum, Expr, FunctionCallInfo, NullableDatum, Oid};

@@ -3,7 +3,7 @@
 //! Every type has a form in the engine. One that it knows nothing about travels as its bytes.
 
 use offload_dpu::memory::Claim;
-use offload_plan::{Numeric, Type, Value};
+use offload_plan::{LogicalType, Numeric, Type, Value};
 use offload_store::ColumnBuilder;
 use offload_vector::{Column, Data};
 use pgrx::pg_sys::{self, Datum, Oid};
@@ -12,35 +12,12 @@ use serde::{Deserialize, Serialize};
 use super::error::{check_interrupts, server_functions};
 use super::node::Ptr;
 
-/// What the translator may assume about a type's values.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
-pub enum Class {
-    Bool,
-    Integer,
-    Float,
-    Numeric,
-    Text,
-    /// char(n), whose trailing blanks do not count.
-    Padded,
-    Date,
-    Timestamp,
-    /// timestamptz, a count of microseconds like `Timestamp`.
-    Instant,
-    /// Ordered as its integer form is: time and oid.
-    Ordinal,
-    /// Ordered as its bytes are: bytea and uuid.
-    Bytes,
-    /// Equal where its bytes are, but ordered otherwise.
-    Enum,
-    Interval,
-    Other,
-}
-
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 pub struct SqlType {
     /// Never a domain: that is replaced by its base type.
     pub oid: u32,
-    pub class: Class,
+    pub logical: LogicalType,
+    /// The physical type, which follows from the logical one.
     pub ty: Type,
     /// As in `pg_type`: -1 for a varlena and -2 for a C string.
     pub(super) len: i16,
@@ -179,39 +156,45 @@ impl SqlType {
     }
 
     pub fn of(oid: Oid) -> Self {
-        let (class, ty, len) = match oid {
-            pg_sys::BOOLOID => (Class::Bool, Type::Bool, 1),
-            pg_sys::INT2OID => (Class::Integer, Type::Int2, 2),
-            pg_sys::INT4OID => (Class::Integer, Type::Int4, 4),
-            pg_sys::INT8OID => (Class::Integer, Type::Int8, 8),
-            pg_sys::FLOAT4OID => (Class::Float, Type::Float4, 4),
-            pg_sys::FLOAT8OID => (Class::Float, Type::Float8, 8),
-            pg_sys::NUMERICOID => (Class::Numeric, Type::Numeric, -1),
-            pg_sys::TEXTOID | pg_sys::VARCHAROID => (Class::Text, Type::Text, -1),
-            pg_sys::BPCHAROID => (Class::Padded, Type::Text, -1),
-            pg_sys::DATEOID => (Class::Date, Type::Date, 4),
-            pg_sys::TIMESTAMPOID => (Class::Timestamp, Type::Timestamp, 8),
-            pg_sys::TIMESTAMPTZOID => (Class::Instant, Type::Timestamp, 8),
-            pg_sys::TIMEOID => (Class::Ordinal, Type::Int8, 8),
-            pg_sys::OIDOID => (Class::Ordinal, Type::Int8, 4),
-            pg_sys::BYTEAOID => (Class::Bytes, Type::Text, -1),
-            pg_sys::UUIDOID => (Class::Bytes, Type::Text, 16),
-            pg_sys::INTERVALOID => (Class::Interval, Type::Text, 16),
+        let (logical, len) = match oid {
+            pg_sys::BOOLOID => (LogicalType::Bool, 1),
+            pg_sys::INT2OID => (LogicalType::Int2, 2),
+            pg_sys::INT4OID => (LogicalType::Int4, 4),
+            pg_sys::INT8OID => (LogicalType::Int8, 8),
+            pg_sys::FLOAT4OID => (LogicalType::Float4, 4),
+            pg_sys::FLOAT8OID => (LogicalType::Float8, 8),
+            pg_sys::NUMERICOID => (LogicalType::Numeric, -1),
+            pg_sys::TEXTOID | pg_sys::VARCHAROID => (LogicalType::Text, -1),
+            pg_sys::BPCHAROID => (LogicalType::Char, -1),
+            pg_sys::DATEOID => (LogicalType::Date, 4),
+            pg_sys::TIMESTAMPOID => (LogicalType::Timestamp, 8),
+            pg_sys::TIMESTAMPTZOID => (LogicalType::TimestampTz, 8),
+            pg_sys::TIMEOID => (LogicalType::Time, 8),
+            pg_sys::OIDOID => (LogicalType::Oid, 4),
+            pg_sys::BYTEAOID => (LogicalType::Bytea, -1),
+            pg_sys::UUIDOID => (LogicalType::Uuid, 16),
+            pg_sys::INTERVALOID => (LogicalType::Interval, 16),
             _ => return Self::look_up(oid),
         };
-        Self { oid: oid.to_u32(), class, ty, len, by_value: (1..=8).contains(&len) }
+        Self { oid: oid.to_u32(), logical, ty: logical.physical(), len, by_value: (1..=8).contains(&len) }
     }
 
     fn look_up(oid: Oid) -> Self {
         // SAFETY: the type cache raises an error for an unknown OID, and never frees an entry.
         let entry = unsafe { &*pg_sys::lookup_type_cache(oid, 0) };
-        let class = match entry.typtype as u8 {
+        let logical = match entry.typtype as u8 {
             // SAFETY: as above.
             pg_sys::TYPTYPE_DOMAIN => return Self::of(unsafe { pg_sys::getBaseType(oid) }),
-            pg_sys::TYPTYPE_ENUM => Class::Enum,
-            _ => Class::Other,
+            pg_sys::TYPTYPE_ENUM => LogicalType::Enum,
+            _ => LogicalType::Opaque,
         };
-        Self { oid: oid.to_u32(), class, ty: Type::Text, len: entry.typlen, by_value: entry.typbyval }
+        Self {
+            oid: oid.to_u32(),
+            logical,
+            ty: logical.physical(),
+            len: entry.typlen,
+            by_value: entry.typbyval,
+        }
     }
 
     /// The engine's form of a value that is passed by value, whatever the datum's unused bits hold.
@@ -219,10 +202,8 @@ impl SqlType {
     fn integer(self, datum: Datum) -> i64 {
         let unused = 64 - 8 * self.len as u32;
         let shifted = (datum.value() as u64) << unused;
-        match self.class {
-            Class::Integer | Class::Date => shifted as i64 >> unused,
-            _ => (shifted >> unused) as i64,
-        }
+        let is_signed = self.logical.is_integer() || self.logical == LogicalType::Date;
+        if is_signed { shifted as i64 >> unused } else { (shifted >> unused) as i64 }
     }
 
     #[inline]
@@ -327,11 +308,12 @@ impl DatumWriter {
     #[inline]
     pub fn write_bytes(&mut self, bytes: &[u8]) -> Datum {
         if self.sql.by_value {
-            let sign = if bytes.last().is_some_and(|last| *last >= 0x80) && self.sql.class != Class::Enum {
-                -1
-            } else {
-                0
-            };
+            let sign =
+                if bytes.last().is_some_and(|last| *last >= 0x80) && self.sql.logical != LogicalType::Enum {
+                    -1
+                } else {
+                    0
+                };
             return Datum::from(bytes.iter().rfold(sign, |word: i64, byte| word << 8 | i64::from(*byte)));
         }
         let header = if self.sql.len == -1 { 4 } else { 0 };

@@ -4,8 +4,8 @@ use std::collections::BTreeMap;
 use std::ffi::CStr;
 use std::sync::atomic::Ordering::Relaxed;
 
+use offload_compiler::describe::describe;
 use offload_dpu::{Execution, Simulation, SwitchReport};
-use offload_plan::describe::describe;
 use offload_plan::physical::{Node, Query};
 use offload_plan::pruner::SwitchMode;
 

@@ -12,7 +12,8 @@ use std::rc::Rc;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
-use offload_dpu::{COMPUTED_BYTES, Execution, Settings};
+use offload_dpu::{Execution, Settings};
+use offload_functions::COMPUTED_BYTES;
 use offload_plan::physical::Query;
 use offload_plan::{Error, HostOrder, Result};
 use offload_vector::Batch;

@@ -5,10 +5,10 @@
 
 use std::collections::HashSet;
 
-use offload_plan::{Compare, Expr, Func, Type, Value};
+use offload_plan::{Compare, Expr, Func, LogicalType, Type, Value};
 use pgrx::pg_sys::{self, BoolExprType};
 
-use crate::pg::datum::{Class, SqlType};
+use crate::pg::datum::SqlType;
 use crate::pg::node::{Node, Ptr};
 use crate::pg::planning::Request;
 use crate::pg::relation::Relation;
@@ -26,11 +26,17 @@ fn test(
     (value, ty): (&Value, Type),
 ) -> Option<Ptr<Node>> {
     let column = table.attribute(attnums[column.as_column()?.0 as usize])?;
-    let sql = match (column.sql.class, ty) {
-        (Class::Integer, _) => SqlType::of(pg_sys::INT8OID),
-        (Class::Text | Class::Enum, _) if op == Compare::Eq => column.sql,
+    let sql = match (column.sql.logical, ty) {
+        (logical, _) if logical.is_integer() => SqlType::of(pg_sys::INT8OID),
+        (LogicalType::Text | LogicalType::Enum, _) if op == Compare::Eq => column.sql,
         (
-            Class::Date | Class::Timestamp | Class::Instant | Class::Numeric | Class::Bytes | Class::Bool,
+            LogicalType::Date
+            | LogicalType::Timestamp
+            | LogicalType::TimestampTz
+            | LogicalType::Numeric
+            | LogicalType::Bytea
+            | LogicalType::Uuid
+            | LogicalType::Bool,
             ty,
         ) if ty == column.sql.ty => column.sql,
         _ => return None,

@@ -9,7 +9,7 @@ use std::collections::{BTreeMap, HashMap};
 use std::rc::Rc;
 use std::sync::Arc;
 
-use offload_dpu::{COMPUTED_BYTES, Span};
+use offload_functions::{COMPUTED_BYTES, Span};
 use offload_plan::{Error, HostOrder, Result, Value, interrupt};
 use offload_store::{Chunk, Effort};
 use offload_vector::{Batch, Column};

@@ -5,7 +5,8 @@ use std::cmp::Ordering;
 use std::collections::{HashMap, VecDeque};
 use std::sync::Arc;
 
-use offload_dpu::{Host, Span, StoredChunk, TableRead, Tables};
+use offload_dpu::{Host, StoredChunk, TableRead, Tables};
+use offload_functions::Span;
 use offload_plan::zone::Zone;
 use offload_plan::{Error, Expr, HostOrder, Result, Source, TableRef, Value};
 use offload_store::{Admission, BlockSet, Chunk, ChunkBuilder};

@@ -1,11 +1,17 @@
 //! Equality and order: comparisons, IN lists, and the keys of groupings and sorts.
 
-use offload_plan::{Collation, Compare, Expr, Func, HostOrder, SortKey, Type, Value};
+use offload_functions::Properties;
+use offload_functions::scalar::interval::Part;
+use offload_functions::scalar::text::{TRIM_END, trim_blanks};
+use offload_plan::{
+    Collation, Compare, Comparison, Expr, Func, HostOrder, LogicalType, SortKey, Type, Value,
+};
 use pgrx::pg_sys::{self as sys, ArrayExpr, Const, NodeTag, OpExpr, ScalarArrayOpExpr, SortGroupClause};
 
 use super::Translator;
 use super::expr::Operand;
-use crate::pg::datum::{Class, SqlType};
+use super::functions::bind;
+use crate::pg::datum::SqlType;
 use crate::pg::node::{Node, Ptr};
 use crate::pg::{Oid, catalog, rewrite};
 use crate::scan::HostCall;
@@ -17,33 +23,29 @@ const MAX_LISTED_VALUES: usize = 100_000;
 
 fn trimmed(expr: Expr) -> Expr {
     match expr.as_const() {
-        Some(Value::Text(text)) => {
-            Expr::constant(Value::Text(offload_dpu::trim_blanks(text).to_vec()), Type::Text)
-        }
-        _ => Expr::call(Func::TrimBlanks, vec![expr], Type::Text),
+        Some(Value::Text(text)) => Expr::constant(Value::Text(trim_blanks(text).to_vec()), Type::Text),
+        _ => Expr::call(TRIM_END.func(), vec![expr], Type::Text),
     }
-}
-
-/// An interval's length in microseconds, by which intervals are compared.
-fn span(interval: Expr) -> Expr {
-    Expr::call(Func::IntervalPart(3), vec![interval], Type::Numeric)
 }
 
 /// Whether only PostgreSQL can tell which values of the type are equal.
 fn has_host_equality(sql: SqlType, collation: Oid) -> bool {
-    match sql.class {
-        Class::Text | Class::Padded => !catalog::is_deterministic(collation),
-        class => class == Class::Other,
+    match sql.logical.comparison() {
+        Comparison::Collated { .. } => !catalog::is_deterministic(collation),
+        Comparison::Host => true,
+        Comparison::Physical | Comparison::Span | Comparison::HostOrder => false,
     }
 }
 
 /// What an operator means between two types, if it is a comparison by their default order.
 fn meaning(operator: Oid, a: SqlType, b: SqlType) -> Option<Compare> {
     let is_builtin = operator.to_u32() < sys::FirstGenbkiObjectId;
-    match (a.class, b.class) {
-        (Class::Other, _) => a.oid == b.oid,
-        (Class::Date, Class::Timestamp) | (Class::Timestamp, Class::Date) => is_builtin,
-        (a, b) => a == b && is_builtin,
+    match (a.logical, b.logical) {
+        (LogicalType::Opaque, _) => a.oid == b.oid,
+        (LogicalType::Date, LogicalType::Timestamp) | (LogicalType::Timestamp, LogicalType::Date) => {
+            is_builtin
+        }
+        (a, b) => a.is_like(b) && is_builtin,
     }
     .then(|| catalog::comparison(operator, a))?
 }
@@ -51,17 +53,17 @@ fn meaning(operator: Oid, a: SqlType, b: SqlType) -> Option<Compare> {
 impl Translator<'_> {
     /// The engine's form of a type's default order, if it has one.
     pub(super) fn order_of(&self, sql: SqlType, collation: Oid) -> Option<Collation> {
-        let ty = match sql.class {
-            Class::Text | Class::Padded if collation == Oid::INVALID => return None,
-            Class::Text | Class::Padded if !catalog::orders_by_bytes(collation) => Some(None),
-            Class::Enum | Class::Interval | Class::Other => {
+        let ty = match sql.logical.comparison() {
+            Comparison::Collated { .. } if collation == Oid::INVALID => return None,
+            Comparison::Collated { .. } => (!catalog::orders_by_bytes(collation)).then_some(None),
+            Comparison::Span | Comparison::HostOrder | Comparison::Host => {
                 Some(Some(catalog::has_order(sql).then_some(sql.oid)?))
             }
-            _ => None,
+            Comparison::Physical => None,
         };
         Some(Collation {
             host: ty.map(|ty| HostOrder { ty, collation: collation.to_u32() }),
-            padded: sql.class == Class::Padded,
+            padded: sql.logical == LogicalType::Char,
         })
     }
 
@@ -76,10 +78,13 @@ impl Translator<'_> {
     /// An expression that the engine holds equal exactly where SQL holds the values of `value` equal.
     fn equality_form(&mut self, value: Operand, collation: Oid) -> Expr {
         let is_hosted = has_host_equality(value.sql, collation);
-        let expr = match value.sql.class {
-            Class::Padded => trimmed(value.expr),
-            Class::Interval => span(value.expr),
-            _ => value.expr,
+        let expr = match value.sql.logical.comparison() {
+            Comparison::Collated { is_padded: true } => trimmed(value.expr),
+            Comparison::Span => Part::Span.of(value.expr),
+            Comparison::Collated { is_padded: false }
+            | Comparison::Physical
+            | Comparison::HostOrder
+            | Comparison::Host => value.expr,
         };
         if !is_hosted {
             return expr;
@@ -108,7 +113,7 @@ impl Translator<'_> {
                 op == Compare::Eq && joins && self.order_of(a, collation).is_some()
             }
             Compare::Eq | Compare::Ne => true,
-            _ => a.class != Class::Enum,
+            _ => a.logical.comparison() != Comparison::HostOrder,
         }
         .then_some(op)
     }
@@ -122,8 +127,9 @@ impl Translator<'_> {
         collation: Oid,
     ) -> (Func, Vec<Expr>) {
         let is_equality = matches!(op, Compare::Eq | Compare::Ne);
-        let order =
-            self.order_of(a.sql, collation).filter(|_| !is_equality && a.sql.class != Class::Interval);
+        let order = self
+            .order_of(a.sql, collation)
+            .filter(|_| !is_equality && a.sql.logical.comparison() != Comparison::Span);
 
         let operands = [a, b].map(|operand| self.equality_form(operand, collation));
         (Func::Compare(op, Collation { padded: false, ..order.unwrap_or(Collation::BYTES) }), operands.into())
@@ -134,11 +140,11 @@ impl Translator<'_> {
         let types = args.map(|arg| SqlType::of(arg.ty()));
         let other = types
             .iter()
-            .position(|sql| sql.class != Class::Instant)
-            .filter(|at| types[1 - at].class == Class::Instant)?;
-        let function = match types[other].class {
-            Class::Date => sys::F_TIMESTAMPTZ_DATE,
-            Class::Timestamp => sys::F_TIMESTAMPTZ_TIMESTAMP,
+            .position(|sql| sql.logical != LogicalType::TimestampTz)
+            .filter(|at| types[1 - at].logical == LogicalType::TimestampTz)?;
+        let function = match types[other].logical {
+            LogicalType::Date => sys::F_TIMESTAMPTZ_DATE,
+            LogicalType::Timestamp => sys::F_TIMESTAMPTZ_TIMESTAMP,
             _ => return None,
         };
         (operator.to_u32() < sys::FirstGenbkiObjectId && self.is_invariant(args[other])).then_some(())?;
@@ -182,8 +188,8 @@ impl Translator<'_> {
 
     pub(super) fn sort_key(&mut self, value: &Operand, clause: Ptr<SortGroupClause>) -> SortKey {
         let op = meaning(clause.sortop, value.sql, value.sql);
-        let (expr, order) = match value.sql.class {
-            Class::Interval => (span(value.expr.clone()), Some(Collation::BYTES)),
+        let (expr, order) = match value.sql.logical.comparison() {
+            Comparison::Span => (Part::Span.of(value.expr.clone()), Some(Collation::BYTES)),
             _ => (value.expr.clone(), self.order_of(value.sql, value.collation)),
         };
         let collation = op.and(order).unwrap_or_else(|| self.decline_order("sort", value.sql.oid.into()));
@@ -210,9 +216,9 @@ impl Translator<'_> {
         }
         let op = self.comparison(test.opno, [sql, element], collation, false);
         let is_membership = op == Some(if test.useOr { Compare::Eq } else { Compare::Ne })
-            && sql.class == element.class
-            && sql.class != Class::Interval;
-        let trim = |expr: Expr| if sql.class == Class::Padded { trimmed(expr) } else { expr };
+            && sql.logical.is_like(element.logical)
+            && sql.logical.comparison() != Comparison::Span;
+        let trim = |expr: Expr| if sql.logical == LogicalType::Char { trimmed(expr) } else { expr };
         let found = match constants.as_ref().filter(|values| is_membership && !values.is_empty()) {
             Some(values) => {
                 let known = values.iter().filter(|value| **value != Value::Null);
@@ -227,7 +233,7 @@ impl Translator<'_> {
                         .collect(),
                 )
             }
-            None if is_membership && sql.class != Class::Padded && self.is_invariant(array) => {
+            None if is_membership && sql.logical != LogicalType::Char && self.is_invariant(array) => {
                 Expr::test(Func::Member, vec![self.expr(left), self.parameter(array, element.ty, true)])
             }
             None => {
@@ -252,9 +258,9 @@ impl Translator<'_> {
         elements: Vec<Ptr<Node>>,
     ) -> Option<Expr> {
         let function = catalog::operator_function(test.opno);
-        let like =
-            op.is_none().then(|| super::functions::like(function.to_u32(), test.inputcollid)).flatten();
-        (op.is_some() || like.is_some()).then_some(())?;
+        let binding = op.is_none().then(|| bind(function, &[], test.inputcollid)).flatten();
+        let binding = binding.filter(|it| it.domain.is_none() && !it.is_speculative);
+        (op.is_some() || binding.is_some()).then_some(())?;
         let left = self.operand(left);
         // PostgreSQL evaluates all operands before it compares any.
         let mut evaluated = if elements.is_empty() { vec![left.expr.clone()] } else { Vec::new() };
@@ -263,10 +269,9 @@ impl Translator<'_> {
             if b.expr.can_fail() {
                 evaluated.push(self.duplicate(&b).expr);
             }
-            match (op, &like) {
-                (_, Some((like, true))) => Expr::test(like.clone(), vec![a.expr, b.expr]),
-                (_, Some((like, false))) => Expr::test(like.clone(), vec![a.expr, b.expr]).negated(),
-                _ => {
+            match &binding {
+                Some(binding) => binding.apply(&[a.expr, b.expr], Type::Bool),
+                None => {
                     let (func, operands) =
                         self.compare(op.expect("it is a comparison"), a, b, test.inputcollid);
                     Expr::test(func, operands)

@@ -2,8 +2,10 @@
 //!
 //! It is safe to evaluate more than PostgreSQL does: an error before the first row only makes its plan run.
 
+use offload_functions::scalar::conditional::DOUBT;
+use offload_functions::{AggregateProperties, Properties, plan_can_fail};
 use offload_plan::logical::Plan;
-use offload_plan::{Aggregate, AggregateFunc, ColumnId, ColumnSet, Expr, Func, JoinKind, Kind, Listed};
+use offload_plan::{Aggregate, ColumnId, ColumnSet, Expr, Func, JoinKind, Kind};
 
 use super::Translator;
 use super::select::Selected;
@@ -15,10 +17,8 @@ fn add_fallible(plan: &Plan, found: &mut ColumnSet) {
         expr.can_fail() || expr.uses_any(found) || expr.contains(&mut |it| matches!(it.kind, Kind::Scalar(_)))
     };
     let of_calls = |calls: &[(ColumnId, Aggregate)]| -> Vec<ColumnId> {
-        let is_risky = |call: &Aggregate| {
-            matches!(call.func, AggregateFunc::Listed(Listed::Host(_) | Listed::Linear { .. }))
-                || call.exprs().into_iter().any(is_fallible)
-        };
+        let is_risky =
+            |call: &Aggregate| call.descriptor().can_fail || call.exprs().into_iter().any(is_fallible);
         calls.iter().filter(|(_, call)| is_risky(call)).map(|(id, _)| *id).collect()
     };
     let own: Vec<ColumnId> = match plan {
@@ -31,7 +31,7 @@ fn add_fallible(plan: &Plan, found: &mut ColumnSet) {
         Plan::Group { aggregates, .. } => of_calls(aggregates),
         Plan::Join { kind: JoinKind::Single, right, .. } => right.output().into_iter().collect(),
         Plan::Join { kind: JoinKind::Mark { mark, test }, right, .. }
-            if right.can_fail() || is_fallible(test) =>
+            if plan_can_fail(&right) || is_fallible(test) =>
         {
             vec![*mark]
         }
@@ -62,6 +62,6 @@ impl Translator<'_> {
     /// A condition that holds, unless `doubt` does on some row: then PostgreSQL's own plan runs the query.
     pub(super) fn unless(&mut self, doubt: Expr) -> Expr {
         self.has_doubts = true;
-        Expr::test(Func::Doubt, vec![Expr::test(Func::IsTrue, vec![doubt])])
+        Expr::test(DOUBT.func(), vec![Expr::test(Func::IsTrue, vec![doubt])])
     }
 }

@@ -2,6 +2,7 @@
 
 use std::collections::{BTreeSet, HashSet};
 
+use offload_functions::AggregateProperties;
 use offload_plan::logical::Plan;
 use offload_plan::{ColumnId, ColumnSet, Expr, JoinKind, Source, TableRef, Type};
 use pgrx::pg_sys::{CTEMaterialize, FromExpr, JoinExpr, JoinType, RTEKind, RangeTblEntry, RangeTblRef, Var};
@@ -27,7 +28,7 @@ fn makes_choices(plan: &Plan) -> bool {
     let mut found = false;
     plan.visit(&mut |node| {
         found |= match node {
-            Plan::Group { aggregates, .. } => aggregates.iter().any(|(_, call)| call.is_listed()),
+            Plan::Group { aggregates, .. } => aggregates.iter().any(|(_, call)| call.is_holistic()),
             _ => matches!(node, Plan::Limit { .. } | Plan::Window { .. }),
         };
     });

@@ -1,8 +1,12 @@
 //! GROUP BY, with grouping sets.
 
+use offload_functions::AggregateProperties;
+use offload_functions::aggregate::Empty;
+use offload_functions::aggregate::ordered::FIRST;
+use offload_functions::scalar::text::TRIM_END;
 use offload_plan::logical::Plan;
 use offload_plan::{
-    Aggregate, AggregateFunc, Arith, Collation, ColumnId, Compare, Expr, Func, JoinKind, Listed, Type, Value,
+    Aggregate, AggregateFunc, Arith, Collation, ColumnId, Compare, Expr, Func, JoinKind, Type, Value,
 };
 use pgrx::pg_sys::{Const, GroupingFunc, RELKIND_PARTITIONED_TABLE, RTEKind, SortGroupClause, Var};
 
@@ -10,7 +14,6 @@ use super::expr::Operand;
 use super::sublink::attach;
 use super::{Context, Pending, Translator};
 use crate::pg::node::{Node, Ptr, Query};
-
 use crate::pg::{catalog, rewrite};
 
 /// The modifier of char(n) is n plus this.
@@ -111,8 +114,9 @@ impl Translator<'_> {
         let (mut key, reference) = (self.group_key(value, clause), clause.tleSortGroupRef);
         let id = self.new_column(self.name_of(&value.expr), key.ty);
         // Values that are all padded to one length need no trimming. The executor checks that they are.
-        if let (Some((Func::TrimBlanks, _)), Ok(length), Some(charset)) =
-            (key.as_call(), usize::try_from(value.typmod - HEADER_IN_TYPMOD), catalog::charset())
+        if key.as_call().is_some_and(|(func, _)| *func == TRIM_END.func())
+            && let Ok(length) = usize::try_from(value.typmod - HEADER_IN_TYPMOD)
+            && let Some(charset) = catalog::charset()
         {
             key = value.expr.clone();
             self.out.query.columns[id.0 as usize].padded_to = Some((length, charset));
@@ -149,9 +153,13 @@ impl Translator<'_> {
                 if grouping.sets.is_some() {
                     self.decline("an expression of its grouping sets is written differently elsewhere");
                 }
-                let (name, first) = (self.name_of(&value), AggregateFunc::Listed(Listed::First));
+                let (name, first) = (self.name_of(&value), FIRST.func());
                 let call = Aggregate::new(first, Expr::boolean(true), value.ty);
-                self.add_aggregate(&mut grouping.aggregates, &name, Aggregate { listed: vec![value], ..call })
+                self.add_aggregate(
+                    &mut grouping.aggregates,
+                    &name,
+                    Aggregate { arguments: vec![value], ..call },
+                )
             }
         };
         self.levels[level].grouping = Some(grouping);
@@ -198,15 +206,15 @@ impl Translator<'_> {
         });
         let keys = [(number, self.column(set))].into_iter().chain(coarse).collect();
         let mut counts = Vec::new();
-        let rows = if aggregates.iter().all(|(_, call)| !call.distinct && !call.is_listed()) {
+        let rows = if aggregates.iter().all(|(_, call)| !call.distinct && !call.is_holistic()) {
             let mut partial = Vec::new();
             for (id, call) in &mut aggregates {
                 let part = self.out.query.twin(*id);
-                if call.func == AggregateFunc::Count {
+                if call.descriptor().empty == Empty::Zero {
                     let shown = std::mem::replace(id, self.out.query.twin(part));
                     counts.push((shown, self.column(*id).or_else(Expr::bigint(0))));
                 }
-                partial.push((part, std::mem::replace(call, call.merging(self.column(part)))));
+                partial.push((part, std::mem::replace(call, call.merged_by(self.column(part)))));
             }
             plan.group(fine, partial)
         } else {

@@ -1,32 +1,34 @@
 //! Aggregates that are linear in their state: the extension's own, and those whose transition function is SQL.
 
-use offload_plan::{Aggregate, AggregateFunc, Arith, ColumnId, Compare, Expr, Fold, Listed, Type, Value};
+use offload_functions::Properties;
+use offload_plan::{Aggregate, AggregateFunc, Arith, ColumnId, Compare, Expr, Fold, Type, Value};
 use pgrx::pg_sys::{self as sys, ParamKind};
 
 use super::Translator;
 use super::aggregate::Call;
 use super::expr::Operand;
 use crate::pg::aggregate::Definition;
-use crate::pg::datum::{Class, SqlType};
+use crate::pg::datum::SqlType;
 use crate::pg::{catalog, rewrite};
 
 /// Each argument is written out wherever the transition function uses it.
 const MAX_SIZE: usize = 100;
 
 impl Translator<'_> {
-    /// The value of `call`, if it is linear. `listed` has its arguments, its filter and its order.
+    /// The value of `call`, if it is linear. `holistic` has its arguments, its filter and its order.
     pub(super) fn linear(
         &mut self,
         call: &Call,
-        listed: &Aggregate,
+        holistic: &Aggregate,
         into: &mut Vec<(ColumnId, Aggregate)>,
     ) -> Option<Expr> {
-        let is_plain = call.written.is_some_and(|written| written.aggkind as u8 == b'n') && !listed.distinct;
+        let is_plain =
+            call.written.is_some_and(|written| written.aggkind as u8 == b'n') && !holistic.distinct;
         (is_plain && call.function.to_u32() >= sys::FirstNormalObjectId).then_some(())?;
-        (listed.listed.iter().all(|arg| arg.size() <= MAX_SIZE)).then_some(())?;
-        let (definition, args) = (Definition::of(call.function)?, &listed.listed);
+        (holistic.arguments.iter().all(|arg| arg.size() <= MAX_SIZE)).then_some(())?;
+        let (definition, args) = (Definition::of(call.function)?, &holistic.arguments);
         let state = SqlType::of(definition.state);
-        let is_number = matches!(state.class, Class::Integer | Class::Float | Class::Numeric);
+        let is_number = state.logical.is_number();
         (is_number
             && state.oid == definition.state.to_u32()
             && !definition.finish.is_some_and(catalog::is_volatile))
@@ -54,7 +56,7 @@ impl Translator<'_> {
         let present = args.iter().filter(|_| is_strict).map(|arg| arg.clone().is_null().negated());
         // PostgreSQL evaluates every argument, even one that the step ignores.
         let evaluated = args.iter().filter(|arg| arg.can_fail()).cloned().map(Expr::evaluated);
-        let arg = Expr::all([listed.arg.clone()].into_iter().chain(evaluated).chain(present).collect());
+        let arg = Expr::all([holistic.arg.clone()].into_iter().chain(evaluated).chain(present).collect());
         let form = form
             .into_iter()
             .map(|part| if part.can_fail() { part.only_if(arg.clone()) } else { part })
@@ -62,10 +64,10 @@ impl Translator<'_> {
 
         let count =
             Aggregate::new(AggregateFunc::Count, Expr::boolean(true).only_if(arg.clone()), Type::Int8);
-        let func = AggregateFunc::Listed(Listed::Linear { fold, restarts: !is_strict });
+        let func = AggregateFunc::Linear { fold, restarts: !is_strict };
         let name = catalog::plain_function_name(call.function);
         let mut value = self
-            .add_aggregate(into, &name, Aggregate { func, arg, ty, listed: form, ..listed.clone() })
+            .add_aggregate(into, &name, Aggregate { func, arg, ty, arguments: form, ..holistic.clone() })
             .cast(state.ty);
         if definition.initial != Value::Null {
             value = Expr::choice(

@@ -5,6 +5,7 @@
 //! matched by OID, never by name.
 
 mod aggregate;
+mod builtins;
 mod compare;
 mod evaluation;
 mod expr;
@@ -13,7 +14,7 @@ mod functions;
 mod grouping;
 mod hosted;
 mod linear;
-mod regex;
+
 mod select;
 mod sets;
 mod sublink;
@@ -23,6 +24,7 @@ mod window;
 use std::collections::{HashMap, HashSet};
 use std::ffi::CString;
 
+use offload_functions::plan_can_fail;
 use offload_plan::logical::{self, Plan};
 use offload_plan::{ColumnId, Expr, JoinKind, Type};
 
@@ -123,7 +125,7 @@ pub fn translate(context: &Context, query: Ptr<Query>) -> Result<Translation, Ve
     let (root, output) = translator.select(query, &Wanted::All);
     let Translator { mut out, reasons, has_doubts, .. } = translator;
     // The engine computes whole batches, and PostgreSQL no row past the limit.
-    out.is_speculative |= has_doubts || (matches!(root, Plan::Limit { .. }) && root.can_fail());
+    out.is_speculative |= has_doubts || (matches!(root, Plan::Limit { .. }) && plan_can_fail(&root));
     (out.query.root, out.query.output) = (root, output.into_iter().flatten().collect());
 
     if reasons.is_empty() { Ok(out) } else { Err(reasons) }

@@ -1,8 +1,9 @@
 //! Subqueries in expressions. One that is independent and gives one value is run once; any other becomes a
 //! join, which the compiler decorrelates.
 
+use offload_functions::{Properties, plan_can_fail};
 use offload_plan::logical::Plan;
-use offload_plan::{Aggregate, AggregateFunc, ColumnId, Expr, Func, JoinKind, Kind, Listed, Type, Value};
+use offload_plan::{Aggregate, AggregateFunc, ColumnId, Expr, Func, JoinKind, Kind, Type, Value};
 use pgrx::pg_sys::{self as sys, Const, SubLink, SubLinkType};
 
 use super::usage::Wanted;
@@ -67,7 +68,7 @@ impl Translator<'_> {
             let expr = self.expr(term);
             let mut subqueries = std::mem::take(&mut self.level().pending);
             // PostgreSQL too may run a semi join or an anti join over all rows.
-            let is_mark = |expr: &Expr| matches!(&subqueries[..], [(kind, plan)] if kind.mark().is_some() && kind.mark() == expr.as_column() && !plan.can_fail());
+            let is_mark = |expr: &Expr| matches!(&subqueries[..], [(kind, plan)] if kind.mark().is_some() && kind.mark() == expr.as_column() && !plan_can_fail(&plan));
             if is_mark(&expr) || is_mark(&expr.clone().negated()) {
                 self.out.is_speculative = was_speculative;
             }
@@ -87,7 +88,7 @@ impl Translator<'_> {
     fn join_later(&mut self, kind: JoinKind, plan: Plan) {
         // The join evaluates the subquery for rows on which PostgreSQL might not.
         self.out.is_speculative |=
-            kind == JoinKind::Single || plan.can_fail() || kind.test().is_some_and(Expr::can_fail);
+            kind == JoinKind::Single || plan_can_fail(&plan) || kind.test().is_some_and(Expr::can_fail);
         self.level().pending.push((kind, plan));
     }
 
@@ -131,7 +132,7 @@ impl Translator<'_> {
             if element.ty() == ty { sys::F_ARRAY_AGG_ANYARRAY } else { sys::F_ARRAY_AGG_ANYNONARRAY };
         let node =
             self.keep(rewrite::aggregate_call(function.into(), ty, element.collation(), &[element], None));
-        let func = AggregateFunc::Listed(Listed::Host(self.add_call(HostCall::Aggregate { node })));
+        let func = AggregateFunc::Host(self.add_call(HostCall::Aggregate { node }));
         let (mut plan, mut order) = (plan, Vec::new());
         // A join that decorrelation adds may lose the order of the rows, so the aggregate sorts them again.
         let limited = if let Plan::Limit { input, .. } = &plan { input } else { &plan };
@@ -140,7 +141,7 @@ impl Translator<'_> {
         }
         let array = self.new_column("array", Type::Text);
         let call = Aggregate {
-            listed: vec![self.column(column)],
+            arguments: vec![self.column(column)],
             order,
             ..Aggregate::new(func, Expr::boolean(true), Type::Text)
         };

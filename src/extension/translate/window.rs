@@ -3,7 +3,7 @@
 use offload_plan::calendar::Interval;
 use offload_plan::logical::Plan;
 use offload_plan::window::{Bound, Exclusion, Frame, FrameUnit, Window, WindowFunc};
-use offload_plan::{Arith, ColumnId, Compare, Expr, JoinKind, Type, Value};
+use offload_plan::{Arith, ColumnId, Compare, Expr, JoinKind, LogicalType, Type, Value};
 use pgrx::pg_sys::{self as sys, Const, ParamKind, WindowClause};
 
 use super::aggregate::Call;
@@ -11,7 +11,7 @@ use super::expr::Operand;
 use super::select::{Target, target};
 use super::sublink::attach;
 use super::{Pending, Translator};
-use crate::pg::datum::{Class, SqlType};
+use crate::pg::datum::SqlType;
 use crate::pg::node::{Node, Ptr, Query};
 use crate::pg::{catalog, rewrite};
 
@@ -169,7 +169,7 @@ impl Translator<'_> {
             Value::Float(offset) => offset.is_finite() && *offset >= 0.0,
             Value::Numeric(offset) => offset.is_finite() && offset.sign() >= 0,
             Value::Text(bytes) => {
-                SqlType::of(offset.ty()).class == Class::Interval
+                SqlType::of(offset.ty()).logical == LogicalType::Interval
                     && Interval::from_bytes(bytes).filter(|it| !it.is_extreme())?.span() >= 0
             }
             _ => false,
@@ -180,13 +180,15 @@ impl Translator<'_> {
                 (key.expr.clone().cast(ty), Expr::constant(value.clone(), Operand::type_of(offset)).cast(ty));
             Some((key.clone(), key.arith(op, offset)))
         };
-        let (ty, functions) = match key.sql.class {
-            Class::Integer | Class::Numeric => return in_type(Type::Numeric),
-            Class::Float => return in_type(Type::Float8),
-            Class::Date | Class::Timestamp => {
+        let (ty, functions) = match key.sql.logical {
+            LogicalType::Int2 | LogicalType::Int4 | LogicalType::Int8 | LogicalType::Numeric => {
+                return in_type(Type::Numeric);
+            }
+            LogicalType::Float4 | LogicalType::Float8 => return in_type(Type::Float8),
+            LogicalType::Date | LogicalType::Timestamp => {
                 (sys::TIMESTAMPOID, [sys::F_TIMESTAMP_MI_INTERVAL, sys::F_TIMESTAMP_PL_INTERVAL])
             }
-            Class::Instant => {
+            LogicalType::TimestampTz => {
                 (sys::TIMESTAMPTZOID, [sys::F_TIMESTAMPTZ_MI_INTERVAL, sys::F_TIMESTAMPTZ_PL_INTERVAL])
             }
             _ => return None,
@@ -194,7 +196,7 @@ impl Translator<'_> {
         let none = sys::Oid::INVALID;
         let outer = std::mem::replace(&mut self.sublink_output, vec![key.expr.as_column()]);
         let mut own = rewrite::placeholder(ParamKind::PARAM_SUBLINK, 1, key.sql.oid.into(), -1, none);
-        if key.sql.class == Class::Date {
+        if key.sql.logical == LogicalType::Date {
             own = rewrite::call(sys::F_TIMESTAMP_DATE, &[own], ty, none);
         }
         let limit = rewrite::call(functions[usize::from(adds)], &[own, offset], ty, none);

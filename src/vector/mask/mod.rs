@@ -6,6 +6,8 @@ mod x86;
 use std::borrow::Cow;
 use std::ops::Range;
 
+use offload_plan::interrupt::Paced;
+
 use crate::simd::{self, Level};
 
 /// Rows in a tile. One decoded column takes 16 KiB, so a task's working set stays in the inner caches.
@@ -311,6 +313,12 @@ fn member_bits<L: Lane>(values: &[L], first: u32, bitmap: &[u64]) -> u64 {
         let bit = first.wrapping_add(value.into() as u32) as usize;
         bits << 1 | bitmap[(bit / 64).min(bitmap.len() - 1)] >> (bit % 64) & 1
     })
+}
+
+/// Cuts `rows` rows into runs. `continues` says whether a row belongs with the one before it.
+pub fn runs_of(rows: usize, continues: impl Fn(usize) -> bool) -> Vec<Range<u32>> {
+    let ends = (1..=rows).paced().filter(|&row| row == rows || !continues(row));
+    ends.scan(0, |start, end| Some(std::mem::replace(start, end as u32)..end as u32)).collect()
 }
 
 #[cfg(test)]

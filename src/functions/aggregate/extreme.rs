@@ -1,0 +1,174 @@
+//! `min` and `max`, which are also the boolean aggregates.
+
+use std::sync::Arc;
+
+use offload_plan::{Aggregate, AggregateFunc, Collation, Compare, Expr, Numeric, Result, Type};
+use offload_vector::hash::{float_ordinal, ordinals};
+use offload_vector::{Bounds, Column, Data, NO_ROW, PoolBuilder, simd};
+
+use super::binding::{AggregateBinding, AggregateCall, AggregateSignature, Parts};
+use super::descriptor::{Accumulator, AggregateKernel, Aggregator, Empty, Groups, Merging};
+use super::frames::fold_spans;
+use super::states::{column_of, each_row};
+use crate::environment::{Environment, Span};
+use crate::scalar::comparison::collate;
+
+pub static FAMILY: &[&Aggregator] = &[&MAX, &MIN];
+
+pub(super) static MAX: Aggregator = Aggregator {
+    name: "max",
+    signatures: &[AggregateSignature {
+        functions: "max(int2) max(int4) max(int8) max(float4) max(float8) max(numeric) max(text) \
+            max(bpchar) max(date) max(time) max(timestamp) max(timestamptz) max(interval) \
+            max(anyenum) bool_or",
+        bind: |call| bind(call, |parts, arg, ty| extreme(Compare::Gt, parts, arg, ty)),
+    }],
+    empty: Empty::Null,
+    can_fail: false,
+    heeds_order: |_| false,
+    is_serial: |call| order_of(call).1.host.is_some(),
+    merging: |_| Merging::Associative,
+    cost: 0.0,
+    kernel: AggregateKernel::Running { start: start, merge: |call| call.func, over_frames: over_frames },
+};
+
+pub(super) static MIN: Aggregator = Aggregator {
+    name: "min",
+    signatures: &[AggregateSignature {
+        functions: "min(int2) min(int4) min(int8) min(float4) min(float8) min(numeric) min(text) \
+            min(bpchar) min(date) min(time) min(timestamp) min(timestamptz) min(interval) \
+            min(anyenum) bool_and every",
+        bind: |call| bind(call, |parts, arg, ty| extreme(Compare::Lt, parts, arg, ty)),
+    }],
+    empty: Empty::Null,
+    can_fail: false,
+    heeds_order: |_| false,
+    is_serial: |call| order_of(call).1.host.is_some(),
+    merging: |_| Merging::Associative,
+    cost: 0.0,
+    kernel: AggregateKernel::Running { start: start, merge: |call| call.func, over_frames: over_frames },
+};
+
+/// Of 1.0 and 1.00, the last one wins, so an order can show.
+fn bind(call: &AggregateCall, value: fn(&mut dyn Parts, Expr, Type) -> Expr) -> Option<AggregateBinding> {
+    (!call.is_ordered || call.result.is_integer())
+        .then_some(AggregateBinding::Running { value, ignores_repeats: true })
+}
+
+fn extreme(op: Compare, parts: &mut dyn Parts, arg: Expr, ty: Type) -> Expr {
+    let func = AggregateFunc::Extreme(op, parts.order());
+    parts.add(func, arg, ty)
+}
+
+fn order_of(call: &Aggregate) -> (Compare, Collation) {
+    let AggregateFunc::Extreme(op, collation) = call.func else { unreachable!("the aggregate compares") };
+    (op, collation)
+}
+
+enum Best {
+    Ints(Vec<Option<i64>>),
+    Floats(Vec<Option<f64>>),
+    Numerics(Vec<Option<Numeric>>),
+    Texts(Vec<Option<Vec<u8>>>, Collation),
+}
+
+struct Extreme {
+    op: Compare,
+    best: Best,
+}
+
+fn start(call: &Aggregate) -> Box<dyn Accumulator> {
+    let (op, collation) = order_of(call);
+    let best = match call.ty {
+        Type::Text => Best::Texts(Vec::new(), collation),
+        Type::Numeric => Best::Numerics(Vec::new()),
+        Type::Float4 | Type::Float8 => Best::Floats(Vec::new()),
+        Type::Bool | Type::Int2 | Type::Int4 | Type::Int8 | Type::Date | Type::Timestamp => {
+            Best::Ints(Vec::new())
+        }
+    };
+    Box::new(Extreme { op, best })
+}
+
+/// Keeps for each group the value that `beats` the others.
+#[inline]
+fn keep_best<T>(
+    states: &mut Vec<Option<T>>,
+    values: &Column,
+    groups: Groups,
+    value: impl Fn(usize) -> T,
+    beats: impl Fn(usize, &T) -> bool,
+) -> Result<()> {
+    each_row(states, values, groups, |state, row| {
+        if state.as_ref().is_none_or(|best| beats(row, best)) {
+            *state = Some(value(row));
+        }
+        Ok(())
+    })
+}
+
+impl Accumulator for Extreme {
+    fn update(&mut self, values: &Column, groups: Groups, env: &dyn Environment) -> Result<()> {
+        let op = self.op;
+        match &mut self.best {
+            Best::Ints(states) => {
+                let ints = ordinals(values).expect("integers and booleans have ordinals").values;
+                if groups.count == 1 && values.valid.is_none() {
+                    let bounds = Bounds::of(&ints);
+                    let best = if op == Compare::Gt { bounds.max } else { bounds.min };
+                    return keep_best(
+                        states,
+                        &values.slice(0, 1),
+                        Groups { ids: &[], count: 1 },
+                        |_| best,
+                        |_, old| op.holds(best.cmp(old)),
+                    );
+                }
+                keep_best(states, values, groups, |row| ints[row], |row, best| op.holds(ints[row].cmp(best)))
+            }
+            Best::Floats(states) => {
+                let floats = values.floats();
+                let beats =
+                    |row: usize, best: &f64| op.holds(float_ordinal(floats[row]).cmp(&float_ordinal(*best)));
+                keep_best(states, values, groups, |row| floats[row], beats)
+            }
+            Best::Numerics(states) => {
+                let beats = |row, best: &Numeric| op.holds(values.numeric(row).compare(best));
+                keep_best(states, values, groups, |row| values.numeric(row), beats)
+            }
+            Best::Texts(states, collation) => {
+                let texts = values.texts();
+                let beats = |row, best: &Vec<u8>| op.holds(collate(env, *collation, texts.get(row), best));
+                keep_best(states, values, groups, |row| texts.get(row).to_vec(), beats)
+            }
+        }
+    }
+
+    fn finish(self: Box<Self>, _: &Column, ty: Type) -> Result<Column> {
+        match self.best {
+            Best::Ints(states) if ty == Type::Bool => {
+                column_of(states, || 0, |values| Ok(Data::Bool(simd::map(&values, |it| it as u8).into())))
+            }
+            Best::Ints(states) => column_of(states, || 0, |values| Ok(Data::Int(values.into()))),
+            Best::Floats(states) => column_of(states, || 0.0, |values| Ok(Data::Float(values.into()))),
+            Best::Numerics(states) => {
+                column_of(states, || Numeric::ZERO, |values| Ok(Data::numerics(values)))
+            }
+            Best::Texts(states, _) => column_of(states, Vec::new, |values| {
+                let mut pool = PoolBuilder::default();
+                values.iter().for_each(|text| _ = pool.push(text));
+                Ok(Data::Text(Arc::new(pool.finish()?).into()))
+            }),
+        }
+    }
+}
+
+fn over_frames(call: &Aggregate, values: &Column, frames: &[Span], env: &dyn Environment) -> Result<Column> {
+    let (op, collation) = order_of(call);
+    let ranks = env.ranks(values, collation)?;
+    let best = |earlier: &u32, later: &u32| {
+        if op.holds(ranks[*earlier as usize].cmp(&ranks[*later as usize])) { *earlier } else { *later }
+    };
+    let best = fold_spans(values.len(), frames, |row| values.is_valid(row).then_some(row as u32), best, env)?;
+    Ok(values.take_or_null(&best.into_iter().map(|row| row.unwrap_or(NO_ROW)).collect::<Vec<_>>(), call.ty))
+}

@@ -1,0 +1,152 @@
+//! Aggregates that pick or join the rows of a group in their order.
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use offload_plan::interrupt::Paced;
+use offload_plan::{Aggregate, LogicalType, Result, Value};
+use offload_vector::{Column, Data, Flags, NO_ROW, PoolBuilder, runs_of};
+
+use super::binding::{AggregateBinding, AggregateCall, AggregateSignature};
+use super::descriptor::{AggregateKernel, Aggregator, Empty, KEEP_ROW, Lists, Merging};
+use crate::environment::Span;
+use crate::scalar::text::join;
+
+pub static FAMILY: &[&Aggregator] = &[&STRING_AGG, &PERCENTILE_DISC, &PERCENTILE_CONT, &MODE, &FIRST];
+
+static STRING_AGG: Aggregator = Aggregator {
+    name: "string_agg",
+    signatures: &[AggregateSignature {
+        functions: "string_agg(text,text) string_agg(bytea,bytea)",
+        bind: |_| Some(AggregateBinding::holistic(&STRING_AGG, 1)),
+    }],
+    empty: Empty::Null,
+    can_fail: false,
+    heeds_order: |call| !call.distinct,
+    is_serial: |_| false,
+    merging: |_| Merging::Impossible("its state grows with the rows"),
+    cost: KEEP_ROW,
+    kernel: AggregateKernel::Holistic(strings),
+};
+
+static PERCENTILE_DISC: Aggregator = Aggregator {
+    name: "percentile_disc",
+    signatures: &[AggregateSignature {
+        functions: "percentile_disc(float8,anyelement)",
+        bind: |call| bind_percentile(&PERCENTILE_DISC, call),
+    }],
+    empty: Empty::Null,
+    can_fail: false,
+    heeds_order: |_| false,
+    is_serial: |_| false,
+    merging: |_| Merging::Impossible("its state grows with the rows"),
+    cost: KEEP_ROW,
+    kernel: AggregateKernel::Holistic(discrete_percentile),
+};
+
+static PERCENTILE_CONT: Aggregator = Aggregator {
+    name: "percentile_cont",
+    signatures: &[AggregateSignature {
+        functions: "percentile_cont(float8,float8)",
+        bind: |call| bind_percentile(&PERCENTILE_CONT, call),
+    }],
+    empty: Empty::Null,
+    can_fail: false,
+    heeds_order: |_| false,
+    is_serial: |_| false,
+    merging: |_| Merging::Impossible("its state grows with the rows"),
+    cost: KEEP_ROW,
+    kernel: AggregateKernel::Holistic(continuous_percentile),
+};
+
+/// Equal intervals may differ in their bytes, so those are left to PostgreSQL.
+static MODE: Aggregator = Aggregator {
+    name: "mode",
+    signatures: &[AggregateSignature {
+        functions: "mode",
+        bind: |call| (call.result != LogicalType::Interval).then(|| AggregateBinding::holistic(&MODE, 1)),
+    }],
+    empty: Empty::Null,
+    can_fail: false,
+    heeds_order: |_| false,
+    is_serial: |_| false,
+    merging: |_| Merging::Impossible("its state grows with the rows"),
+    cost: KEEP_ROW,
+    kernel: AggregateKernel::Holistic(mode),
+};
+
+/// The value in the first row, null or not. All such calls of a grouping read the same row.
+pub static FIRST: Aggregator = Aggregator {
+    name: "first",
+    signatures: &[],
+    empty: Empty::Null,
+    can_fail: false,
+    heeds_order: |_| true,
+    is_serial: |_| false,
+    merging: |_| Merging::Impossible("its state grows with the rows"),
+    cost: KEEP_ROW,
+    kernel: AggregateKernel::Holistic(|lists| picked(&lists, |rows| rows.start)),
+};
+
+fn rows_of(span: &Span) -> impl Iterator<Item = usize> + use<> {
+    span.clone().into_iter().flatten().map(|row| row as usize)
+}
+
+/// Whether each span has a row.
+fn occupied(spans: &[Span]) -> Option<Flags> {
+    Some(spans.iter().map(|span| u8::from(rows_of(span).next().is_some())).collect())
+}
+
+/// The first argument in the row that `pick` chooses from each span.
+fn picked(lists: &Lists, pick: impl Fn(Range<u32>) -> u32) -> Result<Column> {
+    let rows = lists.spans.iter().map(|[rows, ..]| if rows.is_empty() { NO_ROW } else { pick(rows.clone()) });
+    Ok(lists.args.columns[0].take_or_null(&rows.collect::<Vec<_>>(), lists.call.ty))
+}
+
+fn bind_percentile(aggregator: &Aggregator, call: &AggregateCall) -> Option<AggregateBinding> {
+    let fraction = call.direct.clone().filter(|direct| matches!(direct, Value::Float(0.0..=1.0)))?;
+    Some(AggregateBinding::Holistic { func: aggregator.func(), direct: vec![fraction], strict_args: 1 })
+}
+
+fn fraction(call: &Aggregate) -> f64 {
+    let [Value::Float(fraction)] = call.direct[..] else { unreachable!("a percentile has a fraction") };
+    fraction
+}
+
+fn discrete_percentile(lists: Lists) -> Result<Column> {
+    let fraction = fraction(lists.call);
+    picked(&lists, |rows| rows.start + ((fraction * rows.len() as f64).ceil() as u32).max(1) - 1)
+}
+
+fn continuous_percentile(Lists { call, args, spans, .. }: Lists) -> Result<Column> {
+    let interpolate = |[rows, ..]: &Span| {
+        let values = &args.columns[0].floats()[rows.start as usize..rows.end as usize];
+        let place = fraction(call) * values.len().saturating_sub(1) as f64;
+        match [place.floor(), place.ceil()].map(|place| values.get(place as usize)) {
+            [Some(low), Some(high)] if place.fract() > 0.0 => low + place.fract() * (high - low),
+            [only, _] => only.copied().unwrap_or(0.0),
+        }
+    };
+    Ok(Column { data: Data::Float(spans.iter().map(interpolate).collect()), valid: occupied(&spans) })
+}
+
+fn mode(lists: Lists) -> Result<Column> {
+    let ranks = lists.env.ranks(&lists.args.columns[0], lists.call.order[0].collation)?;
+    picked(&lists, |rows| {
+        let ranks = &ranks[rows.start as usize..];
+        let runs = runs_of(rows.len(), |row| ranks[row] == ranks[row - 1]);
+        rows.start
+            + runs.into_iter().rev().max_by_key(Range::len).map_or(0, |first_longest| first_longest.start)
+    })
+}
+
+fn strings(Lists { args, spans, env, .. }: Lists) -> Result<Column> {
+    let (values, delimiters, mut pool) = (args.columns[0].texts(), &args.columns[1], PoolBuilder::default());
+    for span in &spans {
+        env.check()?;
+        let delimiter = |row| if delimiters.is_valid(row) { delimiters.texts().get(row) } else { b"" };
+        join(rows_of(span).paced().flat_map(|row| [delimiter(row), values.get(row)]).skip(1), &mut pool)?;
+        pool.push(b"");
+    }
+    Ok(Column { data: Data::Text(Arc::new(pool.finish()?).into()), valid: occupied(&spans) })
+}

@@ -1,0 +1,33 @@
+//! Helpers for accumulators that keep an optional state for each group.
+
+use offload_plan::Result;
+use offload_vector::{Column, Data};
+
+use super::descriptor::Groups;
+use super::totals::group_of;
+
+/// Calls `update` with the state of its group for each row that is not null.
+#[inline]
+pub fn each_row<T>(
+    states: &mut Vec<Option<T>>,
+    values: &Column,
+    groups: Groups,
+    mut update: impl FnMut(&mut Option<T>, usize) -> Result<()>,
+) -> Result<()> {
+    states.resize_with(groups.count, || None);
+    (0..values.len())
+        .filter(|&row| values.is_valid(row))
+        .try_for_each(|row| update(&mut states[group_of(groups.ids, row)], row))
+}
+
+pub fn column_of<T>(
+    states: Vec<Option<T>>,
+    filler: impl Fn() -> T,
+    data: impl FnOnce(Vec<T>) -> Result<Data>,
+) -> Result<Column> {
+    let valid = states
+        .iter()
+        .any(Option::is_none)
+        .then(|| states.iter().map(|state| u8::from(state.is_some())).collect());
+    Ok(Column { data: data(states.into_iter().map(|state| state.unwrap_or_else(&filler)).collect())?, valid })
+}

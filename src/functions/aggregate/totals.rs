@@ -1,0 +1,180 @@
+//! Exact sums of integers and numerics.
+//!
+//! Values are added in 64 bits for as long as their bounds prove that no total can overflow, and the
+//! totals then move into `Numeric`s.
+
+use offload_plan::{Numeric, Result, Type};
+use offload_vector::{Column, Data, Decimals, Flags, Ints, simd};
+
+use super::descriptor::{Accumulator, Groups};
+use crate::environment::Environment;
+
+/// With this few groups, consecutive rows often hit one total, and each addition waits for the last.
+const FEW_GROUPS: usize = 16;
+const LANES: usize = 4;
+
+/// Adds each value to its group's total. Without `ids`, there is one group.
+#[inline]
+pub fn add_by_group(totals: &mut [i64], ids: &[u32], mut values: impl Iterator<Item = i64>) {
+    if let [only] = totals {
+        *only += simd::vectorized(
+            #[inline(always)]
+            || values.sum::<i64>(),
+        );
+        return;
+    }
+    let mut rest = ids;
+    if totals.len() <= FEW_GROUPS {
+        let (blocks, mut lanes);
+        ((blocks, rest), lanes) = (ids.as_chunks::<LANES>(), [[0i64; FEW_GROUPS]; LANES]);
+        for block in blocks {
+            for (lane, id) in lanes.iter_mut().zip(block) {
+                lane[*id as usize % FEW_GROUPS] += values.next().unwrap_or(0);
+            }
+        }
+        totals
+            .iter_mut()
+            .enumerate()
+            .for_each(|(group, total)| *total += lanes.iter().map(|lane| lane[group]).sum::<i64>());
+    }
+    rest.iter().zip(values).for_each(|(&id, value)| totals[id as usize] += value);
+}
+
+/// The group of a row, where an empty list of ids means the only group.
+#[inline(always)]
+pub fn group_of(ids: &[u32], row: usize) -> usize {
+    ids.get(row).map_or(0, |&id| id as usize)
+}
+
+#[derive(Default)]
+pub struct Sum {
+    /// In units of `10^-scale`.
+    narrow: Vec<i64>,
+    scale: u32,
+    /// No narrow total exceeds this in magnitude.
+    bound: u64,
+    /// The rest of each total; shorter than `narrow` where that is zero.
+    wide: Vec<Numeric>,
+    /// For each group, one more than the greatest display scale among its narrow values, or 0 without
+    /// any. Absent while that is `scale + 1` for all.
+    shown: Option<Vec<u8>>,
+    /// Which groups have had a value in `wide`.
+    has_wide: Vec<u8>,
+}
+
+impl Sum {
+    fn add(&mut self, values: &Column, ids: &[u32], groups: usize) {
+        let (units, scale, shown) = match &values.data {
+            Data::Int(ints) => (ints, 0, None),
+            Data::Decimal(Decimals { units, scale, shown }) => (units, *scale, shown.as_deref()),
+            _ => return self.add_wide(values, ids, groups),
+        };
+        let Some(growth) = units
+            .bounds
+            .magnitude()
+            .checked_mul(units.values.len() as u64)
+            .filter(|growth| *growth <= i64::MAX as u64)
+        else {
+            return self.add_wide(values, ids, groups);
+        };
+        if scale != self.scale || self.bound + growth > i64::MAX as u64 {
+            self.widen();
+            self.scale = scale;
+        }
+        self.bound += growth;
+        let valid = values.valid.as_deref().filter(|valid| valid.contains(&0));
+        if valid.is_some() || shown.is_some() || self.shown.is_some() {
+            let greatest = self.track_scales(groups);
+            for row in 0..units.values.len() {
+                let scale = shown.map_or(scale as u8, |shown| shown[row]) + 1;
+                let group = &mut greatest[group_of(ids, row)];
+                *group = (*group).max(scale * valid.map_or(1, |valid| valid[row]));
+            }
+        }
+        self.narrow.resize(groups, 0);
+        match valid {
+            Some(valid) => add_by_group(
+                &mut self.narrow,
+                ids,
+                units.values.iter().zip(valid).map(|(value, &valid)| value * i64::from(valid)),
+            ),
+            None => add_by_group(&mut self.narrow, ids, units.values.iter().copied()),
+        }
+    }
+
+    fn track_scales(&mut self, groups: usize) -> &mut [u8] {
+        let shown = self.shown.get_or_insert_with(|| vec![self.scale as u8 + 1; self.narrow.len()]);
+        shown.resize(groups, 0);
+        shown
+    }
+
+    fn add_to(&mut self, group: usize, value: &Numeric) {
+        self.wide[group] = self.wide[group].plus(value);
+        self.has_wide[group] = 1;
+    }
+
+    fn grow_wide(&mut self, groups: usize) {
+        self.wide.resize(groups.max(self.wide.len()), Numeric::ZERO);
+        self.has_wide.resize(self.wide.len(), 0);
+    }
+
+    fn add_wide(&mut self, values: &Column, ids: &[u32], groups: usize) {
+        self.track_scales(groups);
+        self.narrow.resize(groups, 0);
+        self.grow_wide(groups);
+        for row in (0..values.len()).filter(|&row| values.is_valid(row)) {
+            let value = if let Data::Int(ints) = &values.data {
+                ints.values[row].into()
+            } else {
+                values.numeric(row)
+            };
+            self.add_to(group_of(ids, row), &value);
+        }
+    }
+
+    fn narrow_totals(&mut self) -> (Decimals, Option<Flags>) {
+        let (units, shown) = (Ints::from(std::mem::take(&mut self.narrow)), self.shown.take());
+        let valid = shown.as_ref().map(|shown| simd::map(shown, |scale| u8::from(scale > 0)).into());
+        let own = self.scale as u8;
+        let shown = shown.map(|shown| simd::map(&shown, |scale| if scale == 0 { own } else { scale - 1 }));
+        let shown = shown.filter(|shown| shown.iter().any(|&scale| scale != own)).map(Into::into);
+        (Decimals { units, scale: self.scale, shown }, valid)
+    }
+
+    /// Moves the narrow totals into the wide ones.
+    fn widen(&mut self) {
+        let groups = self.narrow.len();
+        if groups > 0 {
+            let (totals, valid) = self.narrow_totals();
+            self.grow_wide(groups);
+            for group in (0..groups).filter(|&group| valid.as_ref().is_none_or(|valid| valid[group] != 0)) {
+                self.add_to(group, &totals.get(group));
+            }
+            (self.narrow, self.shown, self.bound) = (vec![0; groups], Some(vec![0; groups]), 0);
+        }
+    }
+}
+
+impl Accumulator for Sum {
+    fn update(&mut self, values: &Column, groups: Groups, _: &dyn Environment) -> Result<()> {
+        self.add(values, groups.ids, groups.count);
+        Ok(())
+    }
+
+    fn finish(mut self: Box<Self>, _: &Column, ty: Type) -> Result<Column> {
+        if self.wide.is_empty() {
+            let (totals, valid) = self.narrow_totals();
+            return Ok(Column {
+                data: if ty == Type::Numeric { Data::Decimal(totals) } else { Data::Int(totals.units) },
+                valid,
+            });
+        }
+        self.widen();
+        let totals = self.wide.into_iter();
+        let data = match ty {
+            Type::Numeric => Data::numerics(totals.map(Numeric::storable).collect::<Result<_, _>>()?),
+            _ => Data::Int(totals.map(|total| total.to_integer(ty)).collect::<Result<Vec<_>, _>>()?.into()),
+        };
+        Ok(Column { data, valid: Some(self.has_wide.into()) })
+    }
+}

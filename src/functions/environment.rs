@@ -1,0 +1,39 @@
+//! What a kernel may ask of the query that it runs in.
+
+use std::cmp::Ordering;
+use std::ops::Range;
+use std::sync::Arc;
+
+use offload_plan::zone::Zone;
+use offload_plan::{Collation, HostOrder, Result, Type, Value};
+use offload_vector::{Batch, Column};
+
+/// The rows of an aggregate's group or frame, which an exclusion can cut in three.
+pub type Span = [Range<u32>; 3];
+
+pub trait Environment {
+    /// Fails if the query must stop.
+    fn check(&self) -> Result<()>;
+
+    /// The memory that one table of a thread may take without being worth it for its rows alone.
+    fn spare_bytes(&self) -> usize;
+
+    /// Integers ordered as the values of a column are.
+    fn ranks(&self, column: &Column, collation: Collation) -> Result<Vec<i64>>;
+
+    /// Only the backend's thread may ask for this.
+    fn host_compare(&self, order: HostOrder, a: &[u8], b: &[u8]) -> Ordering;
+
+    /// Has PostgreSQL evaluate one of the query's calls on each row. With `may_stop`, it fails with `Error::TooWide`
+    /// once the results pass `COMPUTED_BYTES`.
+    fn host_call(&self, call: usize, args: Batch, may_stop: bool) -> Result<Vec<Value>>;
+
+    /// Has PostgreSQL run one of the query's aggregates over each span of rows.
+    fn host_aggregate(&self, call: usize, args: Batch, spans: Vec<Span>) -> Result<Column>;
+
+    /// The time zone of that name, or else the session's.
+    fn zone(&self, name: Option<Vec<u8>>) -> Result<Arc<Zone>>;
+
+    /// Says that one step of an expression has been computed on some values of a type.
+    fn observe(&self, ty: Type, rows: usize);
+}

@@ -1,0 +1,109 @@
+//! Functions of `timestamptz` that depend on a time zone.
+
+use std::sync::Arc;
+
+use offload_plan::calendar::{DAY, Field, Interval};
+use offload_plan::zone::{Zone, Zoned};
+use offload_plan::{Func, Type, zone};
+use offload_vector::Data;
+
+use super::binding::{Binding, Invocation, Signature};
+use super::call::Call;
+use super::datetime::{ADD_INTERVAL, EXTRACT, MODERN, epoch, field, is_epoch, step, whole_field};
+use super::descriptor::{CallSite, Compute, Kernel, Notation, SIMPLE, Scalar, Spread, always, never};
+
+pub static FAMILY: &[&Scalar] = &[&IN_ZONE];
+
+/// Its argument is within `zone::NATIVE`.
+static IN_ZONE: Scalar = Scalar {
+    notation: Notation::Call("zoned"),
+    signatures: &[
+        Signature { functions: "timestamp(timestamptz)", bind: |_| Some(local(0)) },
+        Signature {
+            functions: "date(timestamptz)",
+            bind: |_| Some(local(0).then(Type::Timestamp, Func::Cast)),
+        },
+        Signature { functions: "timestamptz(timestamp) timestamptz(date)", bind: |_| Some(instant()) },
+        Signature {
+            functions: "timezone(text,timestamptz)",
+            bind: |call| Some(zoned(1, (Zoned::ToLocal, Some(zone_name(call, 0)?)))),
+        },
+        Signature {
+            functions: "timezone(text,timestamp)",
+            bind: |call| Some(zoned(1, (Zoned::ToInstant, Some(zone_name(call, 0)?)))),
+        },
+        Signature { functions: "timestamptz_pl_interval", bind: |call| plus(step(call)?) },
+        Signature { functions: "timestamptz_mi_interval", bind: |call| plus(step(call)?.negated()?) },
+        Signature {
+            functions: "extract(text,timestamptz)",
+            bind: |call| if is_epoch(call) { Some(epoch()) } else { field(call).map(extracted) },
+        },
+        Signature {
+            functions: "date_part(text,timestamptz)",
+            bind: |call| Some(extracted(whole_field(call)?).then(Type::Numeric, Func::Cast)),
+        },
+        Signature { functions: "date_trunc(text,timestamptz)", bind: |call| truncated(call, None) },
+        Signature {
+            functions: "date_trunc(text,timestamptz,text)",
+            bind: |call| truncated(call, Some(zone_name(call, 2)?)),
+        },
+    ],
+    is_strict: true,
+    can_fail: always,
+    is_serial: never,
+    cost: |_| SIMPLE,
+    spread: |_| Spread::Unknown,
+    kernel: Kernel::Prepared(prepare),
+};
+
+/// What to do, and in the zone of which name, or else in the session's.
+type Options = (Zoned, Option<Vec<u8>>);
+
+/// Of the argument at a position.
+fn zoned(position: usize, options: Options) -> Binding {
+    Binding::of(position, IN_ZONE.with(options)).within(position, MODERN)
+}
+
+fn local(position: usize) -> Binding {
+    zoned(position, (Zoned::ToLocal, None))
+}
+
+fn instant() -> Binding {
+    let options: Options = (Zoned::ToInstant, None);
+    Binding::call(Func::Cast).then(Type::Timestamp, IN_ZONE.with(options)).within(0, MODERN)
+}
+
+/// A name without a slash may be an abbreviation, which takes precedence.
+fn zone_name(call: &dyn Invocation, position: usize) -> Option<Vec<u8>> {
+    call.constant_bytes(position).filter(|name| name.contains(&b'/') && call.knows_zone(name))
+}
+
+fn plus(step: Interval) -> Option<Binding> {
+    if step.months == 0 && step.days == 0 {
+        return Some(Binding::of(0, ADD_INTERVAL.with(step)));
+    }
+    let days = i64::from(step.months).abs() * 31 + i64::from(step.days).abs() + (step.micros / DAY).abs();
+    (days < zone::MAX_STEP / DAY).then(|| zoned(0, (Zoned::Add(step), None)))
+}
+
+fn extracted(field: Field) -> Binding {
+    local(1).then(Type::Timestamp, EXTRACT.with(field))
+}
+
+fn truncated(call: &dyn Invocation, name: Option<Vec<u8>>) -> Option<Binding> {
+    Some(zoned(1, (Zoned::Truncate(field(call).filter(|field| field.truncates())?), name)))
+}
+
+fn prepare(site: &CallSite) -> Box<dyn Compute> {
+    let (op, name): Options = site.options();
+    let mut known: Option<Arc<Zone>> = None;
+    Box::new(move |call: &mut Call| {
+        let zone = match &mut known {
+            Some(zone) => zone,
+            unknown => unknown.insert(call.env.zone(name.clone())?),
+        };
+        let values = &call.args[0].ints().values;
+        let mut hint = 0;
+        Ok(Data::Int(call.each(0, |row| zone.apply(op, values[row], &mut hint))?.into()))
+    })
+}
