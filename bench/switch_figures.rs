@@ -5,6 +5,7 @@ use std::ops::Range;
 use std::process::ExitCode;
 
 use fastrand::Rng;
+use offload_dpu::filters::{Bloom, Score, SkylinePoints, Thresholds, TopAlgorithm};
 use offload_switch::*;
 use plotters::prelude::*;
 
@@ -53,7 +54,7 @@ fn randomized(d: usize, rows: usize) -> f64 {
 
 /// The dimensions have ranges as unlike as in the paper's example.
 fn skyline(score: Score, w: usize, rows: usize) -> f64 {
-    let mut pruner = Skyline::new(score, w);
+    let mut pruner = SkylinePoints::new(score, w);
     forwarded(rows, |rows, random| {
         pruner.prune(&[draw(rows, 0..1 << 16, random), draw(rows, 0..1 << 24, random)]).len()
     })

@@ -42,7 +42,7 @@ pg::function::sql_functions! {
 
 #[unsafe(no_mangle)]
 extern "C-unwind" fn _PG_init() {
-    pg::error::boundary(|| offload_dpu::memory::start(start));
+    pg::error::boundary(|| offload_dpu::runtime::memory::start(start));
 }
 
 fn start() {

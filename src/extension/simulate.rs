@@ -23,7 +23,7 @@ fn settings_of(configuration: &CStr) -> Vec<(String, String)> {
     let mut settings: Vec<_> =
         SETTINGS.iter().map(|(name, value)| (format!("offload.{name}"), (*value).into())).collect();
     let mut profile = setting(c"offload.rack_profile");
-    for pair in offload_switch::pairs(&configuration.to_string_lossy()) {
+    for pair in offload_plan::pairs::pairs(&configuration.to_string_lossy()) {
         let (name, value) = pair.unwrap_or_else(|why| refuse(&why));
         match SETTINGS.iter().position(|(own, _)| *own == name) {
             Some(at) => settings[at].1 = value,

@@ -11,7 +11,12 @@ use offload_vector::{Batch, Column};
 /// The rows of an aggregate's group or frame, which an exclusion can cut in three.
 pub type Span = [Range<u32>; 3];
 
-pub trait Environment {
+pub trait Collator {
+    /// Only the backend's thread may ask for this.
+    fn host_compare(&self, order: HostOrder, a: &[u8], b: &[u8]) -> Ordering;
+}
+
+pub trait Environment: Collator + Send + Sync {
     /// Fails if the query must stop.
     fn check(&self) -> Result<()>;
 
@@ -20,9 +25,6 @@ pub trait Environment {
 
     /// Integers ordered as the values of a column are.
     fn ranks(&self, column: &Column, collation: Collation) -> Result<Vec<i64>>;
-
-    /// Only the backend's thread may ask for this.
-    fn host_compare(&self, order: HostOrder, a: &[u8], b: &[u8]) -> Ordering;
 
     /// Has PostgreSQL evaluate one of the query's calls on each row. With `may_stop`, it fails with `Error::TooWide`
     /// once the results pass `COMPUTED_BYTES`.

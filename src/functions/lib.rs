@@ -11,7 +11,7 @@ pub mod scalar;
 mod width;
 
 pub use aggregate::AggregateProperties;
-pub use environment::{Environment, Span};
+pub use environment::{Collator, Environment, Span};
 pub use evaluator::{Evaluator, Evaluators, fold_constants, only_text_column};
 pub use registry::symbols_of;
 pub use scalar::{Properties, plan_can_fail};

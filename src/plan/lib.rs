@@ -13,6 +13,7 @@ pub mod interrupt;
 pub mod logical;
 mod logical_type;
 mod numeric;
+pub mod pairs;
 pub mod physical;
 pub mod pruner;
 mod relational;

@@ -58,7 +58,7 @@ fn start_releasing() {
             entry.spare.retain(|chunk| database.child(*table).has_chunk(chunk));
         }
     };
-    STARTED.call_once(|| offload_dpu::run_periodically(RELEASE_INTERVAL, release));
+    STARTED.call_once(|| offload_dpu::runtime::run_periodically(RELEASE_INTERVAL, release));
 }
 
 /// What the database's worker has last written down.

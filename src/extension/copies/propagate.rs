@@ -12,7 +12,8 @@ use std::sync::Mutex;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 
-use offload_dpu::{Host, consume_heap};
+use offload_dpu::consume_heap;
+use offload_dpu::runtime::Host;
 use offload_plan::{Error, HostOrder, Result};
 use offload_store::{
     BlockSet, Budget, Chunk, ChunkBuilder, ChunkInfo, Effort, Manifest, Partition, Rereads, disk,

@@ -1,6 +1,6 @@
 //! Runs any aggregate of PostgreSQL's over lists of rows, through its transition and final functions.
 
-use offload_dpu::memory::Claim;
+use offload_dpu::runtime::memory::Claim;
 use offload_functions::Span;
 use offload_plan::{Error, Result, Value, interrupt};
 use offload_vector::{Batch, Column};

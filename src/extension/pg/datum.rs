@@ -2,7 +2,7 @@
 //!
 //! Every type has a form in the engine. One that it knows nothing about travels as its bytes.
 
-use offload_dpu::memory::Claim;
+use offload_dpu::runtime::memory::Claim;
 use offload_plan::{LogicalType, Numeric, Type, Value};
 use offload_store::ColumnBuilder;
 use offload_vector::{Column, Data};

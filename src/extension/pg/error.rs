@@ -6,7 +6,7 @@
 
 use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
 
-use offload_dpu::memory::unlimited;
+use offload_dpu::runtime::memory::unlimited;
 use offload_plan::{Error, catch};
 pub use pgrx::pg_sys::errcodes::PgSqlErrorCode as Code;
 use pgrx::pg_sys::panic::{ErrorReport, pgrx_extern_c_guard};
@@ -66,7 +66,7 @@ pub fn boundary<T>(body: impl FnOnce() -> T) -> T {
     // A process that exits does so from wherever it is, without unwinding, and then calls back in to free things.
     // SAFETY: reads a global.
     if unsafe { pg_sys::proc_exit_inprogress } {
-        offload_dpu::stop_all();
+        offload_dpu::runtime::stop_all();
     }
     let body = || catch(|| Ok(body())).unwrap_or_else(|error| unlimited(|| Report::of(&error).raise()));
     match catch_unwind(AssertUnwindSafe(body)) {

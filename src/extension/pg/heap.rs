@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use offload_dpu::memory::unlimited;
+use offload_dpu::runtime::memory::unlimited;
 use offload_plan::{catch, unwind};
 use offload_store::ChunkBuilder;
 use offload_vector::simd;

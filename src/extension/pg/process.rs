@@ -5,7 +5,7 @@ use std::ffi::{CStr, c_char, c_int};
 use std::sync::atomic::{AtomicPtr, Ordering};
 use std::time::Duration;
 
-use offload_dpu::SpillSpace;
+use offload_dpu::runtime::SpillSpace;
 use pgrx::pg_sys::{self, Datum};
 
 use super::error::{boundary, check_interrupts};
@@ -74,7 +74,7 @@ impl<T> Guarded<T> {
         // SAFETY: the lock was made together with the memory that `self` is in, and is held for the access.
         unsafe {
             pg_sys::LWLockAcquire(lock, pg_sys::LWLockMode::LW_EXCLUSIVE);
-            let result = offload_dpu::memory::unlimited(|| work(&mut *self.0.get()));
+            let result = offload_dpu::runtime::memory::unlimited(|| work(&mut *self.0.get()));
             pg_sys::LWLockRelease(lock);
             result
         }

@@ -4,7 +4,9 @@ use std::cmp::Ordering;
 use std::collections::{BTreeMap, BTreeSet};
 
 use offload_compiler::Statistics;
-use offload_dpu::{Host, StoredChunk, count_matches};
+use offload_dpu::count_matches;
+use offload_dpu::operators::scan::StoredChunk;
+use offload_dpu::runtime::Host;
 use offload_plan::physical::{Op, Query};
 use offload_plan::{ColumnId, Expr, HostOrder, Result, Source, TableRef};
 use pgrx::pg_sys::PlannedStmt;

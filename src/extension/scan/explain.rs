@@ -5,10 +5,13 @@ use std::ffi::CStr;
 use std::sync::atomic::Ordering::Relaxed;
 
 use offload_compiler::describe::describe;
-use offload_dpu::{Execution, Simulation, SwitchReport};
+use offload_dpu::Execution;
 use offload_plan::physical::{Node, Query};
 use offload_plan::pruner::SwitchMode;
+use offload_rack::Simulation;
+use offload_switch::SwitchReport;
 
+use super::simulators::Simulators;
 use super::tables::{Admitted, Blocks};
 use crate::pg::explain::Explain;
 
@@ -35,15 +38,15 @@ impl Figures {
         Self { nodes: vec![None; query.nodes], ..Self::default() }
     }
 
-    pub fn add(&mut self, execution: &Execution, tables: &Admitted) {
+    pub fn add(&mut self, execution: &Execution, simulators: &Simulators, tables: &Admitted) {
         for (total, metrics) in
-            self.nodes.iter_mut().zip(execution.metrics()).filter(|(_, it)| it.started.load(Relaxed))
+            self.nodes.iter_mut().zip(&execution.metrics().nodes).filter(|(_, it)| it.started.load(Relaxed))
         {
             let (rows, time) = total.unwrap_or_default();
             *total = Some((rows + metrics.rows.load(Relaxed), time + metrics.nanoseconds.load(Relaxed)));
         }
-        let (totals, metrics) = (execution.totals(), execution.metrics());
-        for (node, it) in metrics.iter().enumerate() {
+        let totals = execution.metrics();
+        for (node, it) in totals.nodes.iter().enumerate() {
             let flags = [
                 (c"Sides Swapped", &it.is_swapped),
                 (c"Partitioned", &it.is_partitioned),
@@ -55,15 +58,15 @@ impl Figures {
                 self.decisions.insert((node, c"Vector Rows"), Some(rows as u64));
             }
         }
-        self.peak_memory = self.peak_memory.max(totals.peak_memory.load(Relaxed));
+        self.peak_memory = self.peak_memory.max(execution.peak_memory());
         let spill = [
             execution.spilled_bytes(),
             totals.partitioned_rows.load(Relaxed),
             totals.partition_nanoseconds.load(Relaxed),
         ];
         self.spill.iter_mut().zip(spill).for_each(|(total, own)| *total += own);
-        self.switch.clone_from(&execution.switch);
-        self.simulation.clone_from(&execution.simulation);
+        self.switch = simulators.switch_report();
+        self.simulation = simulators.simulation();
         self.blocks.store += tables.blocks.get().store;
         self.blocks.heap += tables.blocks.get().heap;
     }

@@ -5,6 +5,7 @@ pub mod model;
 mod pruning;
 mod services;
 pub mod share;
+mod simulators;
 mod switch;
 pub mod tables;
 
@@ -12,7 +13,8 @@ use std::rc::Rc;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
-use offload_dpu::{Execution, Settings};
+use offload_dpu::Execution;
+use offload_dpu::runtime::Settings;
 use offload_functions::COMPUTED_BYTES;
 use offload_plan::physical::Query;
 use offload_plan::{Error, HostOrder, Result};
@@ -29,6 +31,7 @@ use crate::settings;
 use crate::shared::shared;
 use explain::Figures;
 use services::Services;
+use simulators::Simulators;
 use tables::{Admitted, Relations};
 
 /// The part of a query that the engine runs, as it is stored in the plan.
@@ -72,6 +75,7 @@ const ROWS_FOR_FILE: usize = 16;
 
 struct Run {
     execution: Execution,
+    simulators: Simulators,
     tables: Admitted,
     batches: Vec<Batch>,
     /// The batch and the row to return next.
@@ -154,22 +158,33 @@ impl OffloadScan {
             self.relations.as_ref().expect("the scan is meant to run"),
             services,
         );
-        let rack = settings::rack(model::is_awaited());
+        let timed = self.executor.is_instrumented();
+        let simulators = Simulators::for_query(self.fragment.query.switch, timed);
+        offload_dpu::runtime::VARIANT.store(settings::faults::SEED.get() as usize, Relaxed);
         let settings = Settings {
-            threads: 1,
             memory: settings::bytes(&settings::WORK_MEM) as usize,
-            scratchpad: rack
-                .map_or(settings::bytes(&settings::SCRATCHPAD) as usize, |it| it.profile.scratchpad as usize),
-            timed: self.executor.is_instrumented(),
+            scratchpad: simulators.scratchpad(),
+            timed,
             panic: settings::DEBUG_PANIC.get(),
-            switch: settings::switch(),
-            rack,
         };
-        let execution = Execution::new(self.fragment.query.clone(), params, settings, process::spill_space());
-        let mut run = Box::new(Run { execution, tables, batches: Vec::new(), next: (0, 0), is_whole: false });
+        let execution = Execution::new(
+            self.fragment.query.clone(),
+            params,
+            settings,
+            process::spill_space(),
+            simulators.hooks(),
+        );
+        let mut run = Box::new(Run {
+            execution,
+            simulators,
+            tables,
+            batches: Vec::new(),
+            next: (0, 0),
+            is_whole: false,
+        });
         let first = run.refill(self.fragment.is_speculative);
         run.is_whole = run.execution.is_done();
-        model::publish(run.execution.simulation.as_ref());
+        model::publish(run.simulators.simulation());
         run.tables.services.may_fall_back.set(false);
         // Damage must come to light while the query can still start again.
         if matches!(first, Err(Error::Store(_))) || (first.is_ok() && !run.execution.is_done()) {
@@ -212,7 +227,7 @@ impl OffloadScan {
 
     fn stop(&mut self, next: State) {
         match std::mem::replace(&mut self.state, next) {
-            State::Engine(run) => self.figures.add(&run.execution, &run.tables),
+            State::Engine(run) => self.figures.add(&run.execution, &run.simulators, &run.tables),
             State::Fallback(nested) => nested.end(),
             State::Unstarted | State::Finished => {}
         }
@@ -256,7 +271,7 @@ impl Scan for OffloadScan {
     fn explain(&self, out: &mut Explain) {
         let mut figures = self.figures.clone();
         if let State::Engine(run) = &self.state {
-            figures.add(&run.execution, &run.tables);
+            figures.add(&run.execution, &run.simulators, &run.tables);
         }
         explain::explain(&self.fragment.query, &figures, out);
     }

@@ -2,8 +2,8 @@
 
 use std::cell::RefCell;
 
-use offload_dpu::Simulation;
 use offload_fabric::{Device, Model, Operation};
+use offload_rack::Simulation;
 
 use crate::pg::explain::Explain;
 
@@ -17,9 +17,11 @@ pub fn is_awaited() -> bool {
 }
 
 /// A fragment does this after any that runs inside it.
-pub fn publish(simulation: Option<&Simulation>) {
+pub fn publish(simulation: Option<Simulation>) {
     AWAITED.with_borrow_mut(|awaited| {
-        awaited.iter_mut().for_each(|it| *it = simulation.map(|it| it.model.clone()))
+        if let Some(latest) = awaited {
+            *latest = simulation.map(|it| it.model);
+        }
     });
 }
 

@@ -4,7 +4,7 @@ use std::cell::Cell;
 use std::sync::Once;
 use std::sync::atomic::Ordering::SeqCst;
 
-use offload_dpu::memory;
+use offload_dpu::runtime::memory;
 use offload_plan::{Error, Result};
 
 use crate::pg::process;

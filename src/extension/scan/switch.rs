@@ -5,9 +5,9 @@
 
 use std::cell::RefCell;
 use std::sync::Once;
+use std::sync::atomic::Ordering::Relaxed;
 
-use offload_dpu::SwitchReport;
-use offload_switch::{Demand, Pipeline, Profile};
+use offload_switch::{Demand, Pipeline, Profile, Room, SwitchReport};
 
 use crate::pg::explain::Explain;
 use crate::pg::process;
@@ -18,28 +18,22 @@ thread_local! {
     static HELD: RefCell<Option<Pipeline>> = const { RefCell::new(Some(Pipeline::EMPTY)) };
 }
 
+/// What one query holds of the shared switch.
 #[derive(Default)]
-pub struct Lease {
-    /// What the query holds, and whether that is of the shared switch.
-    held: RefCell<Option<(Box<Pipeline>, bool)>>,
-}
+pub struct Lease(RefCell<Option<Box<Pipeline>>>);
 
-impl Lease {
-    pub fn place(&self, profile: &Profile, demand: &Demand, is_shared: bool) -> Result<Pipeline, String> {
+impl Room for Lease {
+    fn place(&self, profile: &Profile, demand: &Demand) -> Result<Pipeline, String> {
         static AT_EXIT: Once = Once::new();
-        let mut held = self.held.borrow_mut();
-        let (own, _) = held.get_or_insert_with(|| (Box::new(Pipeline::EMPTY), is_shared));
-        let take = |switch: &mut Pipeline| switch.fit(profile, demand).inspect(|added| *switch += added);
-        if !is_shared {
-            return take(own);
-        }
+        let mut held = self.0.borrow_mut();
+        let own = held.get_or_insert_with(|| Box::new(Pipeline::EMPTY));
         // A process that is told to exit runs no destructor.
         AT_EXIT.call_once(|| {
             process::before_exit(|| {
                 HELD.take().into_iter().for_each(|all| shared().switch.with(|switch| *switch -= &all))
             });
         });
-        let added = shared().switch.with(take)?;
+        let added = shared().switch.with(|switch| switch.take(profile, demand))?;
         **own += &added;
         HELD.with_borrow_mut(|all| all.iter_mut().for_each(|all| *all += &added));
         Ok(added)
@@ -48,7 +42,7 @@ impl Lease {
 
 impl Drop for Lease {
     fn drop(&mut self) {
-        if let Some((own, true)) = self.held.get_mut() {
+        if let Some(own) = self.0.get_mut() {
             HELD.with_borrow_mut(|all| {
                 if let Some(all) = all {
                     *all -= own;
@@ -73,8 +67,9 @@ pub fn explain(report: &SwitchReport, out: &mut Explain) {
                 if !out.is_text() || bypassed > 0 {
                     out.count(c"Rows Bypassed", bypassed);
                 }
-                if !out.is_text() || installed.was_rerun {
-                    out.flag(c"Rerun", installed.was_rerun);
+                let was_rerun = installed.was_rerun.load(Relaxed);
+                if !out.is_text() || was_rerun {
+                    out.flag(c"Rerun", was_rerun);
                 }
                 let (first, last) = (installed.stages[0], installed.stages[installed.stages.len() - 1]);
                 let resources = [

@@ -5,18 +5,17 @@ use std::cmp::Ordering;
 use std::collections::{HashMap, VecDeque};
 use std::sync::Arc;
 
-use offload_dpu::{Host, StoredChunk, TableRead, Tables};
+use offload_dpu::operators::scan::{StoredChunk, TableRead, Tables};
+use offload_dpu::runtime::Host;
 use offload_functions::Span;
 use offload_plan::zone::Zone;
 use offload_plan::{Error, Expr, HostOrder, Result, Source, TableRef, Value};
 use offload_store::{Admission, BlockSet, Chunk, ChunkBuilder};
-use offload_switch::{Demand, Pipeline, Profile};
 use offload_vector::{Batch, Column};
 
 use super::pruning;
 use super::services::Services;
 use super::share::Share;
-use super::switch::Lease;
 use crate::copies::{Copy, directory, journal, signal};
 use crate::pg::error::{check_interrupts, sealed};
 use crate::pg::executor::{Executor, Held};
@@ -101,7 +100,6 @@ pub struct Admitted {
     files: RefCell<HashMap<Oid, Vec<Arc<Chunk>>>>,
     pub blocks: Cell<Blocks>,
     pub share: Share,
-    lease: Lease,
 }
 
 impl Admitted {
@@ -131,7 +129,6 @@ impl Admitted {
             files: RefCell::default(),
             blocks: Cell::default(),
             share: Share::default(),
-            lease: Lease::default(),
         }
     }
 
@@ -240,15 +237,6 @@ impl Host for Admitted {
 }
 
 impl Tables for Admitted {
-    fn place_on_switch(
-        &self,
-        profile: &Profile,
-        demand: &Demand,
-        is_shared: bool,
-    ) -> Result<Pipeline, String> {
-        self.lease.place(profile, demand, is_shared)
-    }
-
     fn open(&self, table: usize, attnums: &[i16], predicates: &[Expr]) -> Result<TableRead> {
         let (table, members) = match &self.members[table] {
             Members::Heaps(table, members) => (*table, members),

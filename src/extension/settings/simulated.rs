@@ -3,10 +3,9 @@
 use std::ffi::{CStr, CString, c_char, c_int, c_void};
 use std::str::FromStr;
 
-use offload_dpu::SwitchSettings;
 use offload_fabric::{self as fabric, Configuration, MAX_NODES, Placement};
 use offload_plan::pruner::SwitchMode;
-use offload_switch::{Profile, Variants};
+use offload_switch::{Profile, SwitchSettings, Variants};
 use pgrx::guc::GucContext::Userset;
 use pgrx::guc::{GucEnum, GucFlags, GucRegistry, GucSetting};
 use pgrx::{PostgresGucEnum, pg_sys};

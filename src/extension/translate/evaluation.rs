@@ -31,7 +31,7 @@ fn add_fallible(plan: &Plan, found: &mut ColumnSet) {
         Plan::Group { aggregates, .. } => of_calls(aggregates),
         Plan::Join { kind: JoinKind::Single, right, .. } => right.output().into_iter().collect(),
         Plan::Join { kind: JoinKind::Mark { mark, test }, right, .. }
-            if plan_can_fail(&right) || is_fallible(test) =>
+            if plan_can_fail(right) || is_fallible(test) =>
         {
             vec![*mark]
         }

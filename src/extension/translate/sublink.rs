@@ -68,7 +68,7 @@ impl Translator<'_> {
             let expr = self.expr(term);
             let mut subqueries = std::mem::take(&mut self.level().pending);
             // PostgreSQL too may run a semi join or an anti join over all rows.
-            let is_mark = |expr: &Expr| matches!(&subqueries[..], [(kind, plan)] if kind.mark().is_some() && kind.mark() == expr.as_column() && !plan_can_fail(&plan));
+            let is_mark = |expr: &Expr| matches!(&subqueries[..], [(kind, plan)] if kind.mark().is_some() && kind.mark() == expr.as_column() && !plan_can_fail(plan));
             if is_mark(&expr) || is_mark(&expr.clone().negated()) {
                 self.out.is_speculative = was_speculative;
             }

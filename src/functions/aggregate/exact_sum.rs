@@ -24,7 +24,7 @@ pub(super) static EXACT_SUM: Aggregator = Aggregator {
     merging: |_| Merging::Associative,
     cost: 0.0,
     kernel: AggregateKernel::Running {
-        start: start,
+        start,
         merge: |call| call.func,
         over_frames: |_, _, _, _| unreachable!("only a grouping has an exact sum"),
     },

@@ -29,7 +29,7 @@ pub(super) static MAX: Aggregator = Aggregator {
     is_serial: |call| order_of(call).1.host.is_some(),
     merging: |_| Merging::Associative,
     cost: 0.0,
-    kernel: AggregateKernel::Running { start: start, merge: |call| call.func, over_frames: over_frames },
+    kernel: AggregateKernel::Running { start, merge: |call| call.func, over_frames },
 };
 
 pub(super) static MIN: Aggregator = Aggregator {
@@ -46,7 +46,7 @@ pub(super) static MIN: Aggregator = Aggregator {
     is_serial: |call| order_of(call).1.host.is_some(),
     merging: |_| Merging::Associative,
     cost: 0.0,
-    kernel: AggregateKernel::Running { start: start, merge: |call| call.func, over_frames: over_frames },
+    kernel: AggregateKernel::Running { start, merge: |call| call.func, over_frames },
 };
 
 /// Of 1.0 and 1.00, the last one wins, so an order can show.

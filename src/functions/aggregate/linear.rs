@@ -18,7 +18,7 @@ pub(super) static LINEAR: Aggregator = Aggregator {
     can_fail: true,
     heeds_order: |_| true,
     is_serial: |_| false,
-    merging: merging,
+    merging,
     cost: KEEP_ROW,
     kernel: AggregateKernel::Holistic(compute),
 };

@@ -12,7 +12,7 @@ use offload_vector::{Column, Data, simd};
 use super::call::{Call, at};
 use super::descriptor::{CallSite, Kernel, Notation, SIMPLE, Scalar, Spread, never};
 use super::text::trim_blanks;
-use crate::environment::Environment;
+use crate::environment::{Collator, Environment};
 
 pub static FAMILY: &[&Scalar] = &[&COMPARE, &NOT_DISTINCT, &IN, &MEMBER, &EXTREME];
 
@@ -226,7 +226,7 @@ fn extreme(call: &mut Call) -> Result<Data> {
 
 /// The order of two values in the form of text.
 #[inline]
-pub fn collate(env: &dyn Environment, collation: Collation, a: &[u8], b: &[u8]) -> Ordering {
+pub fn collate(env: &(impl Collator + ?Sized), collation: Collation, a: &[u8], b: &[u8]) -> Ordering {
     let (a, b) = if collation.padded { (trim_blanks(a), trim_blanks(b)) } else { (a, b) };
     match collation.host {
         Some(order) if a != b => env.host_compare(order, a, b),

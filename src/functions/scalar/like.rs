@@ -19,7 +19,7 @@ pub static FAMILY: &[&Scalar] = &[&LIKE];
 static LIKE: Scalar = Scalar {
     notation: Notation::Infix("LIKE"),
     signatures: &[
-        Signature { functions: "textlike bpcharlike like(text,text)", bind: bind },
+        Signature { functions: "textlike bpcharlike like(text,text)", bind },
         Signature {
             functions: "textnlike bpcharnlike notlike(text,text)",
             bind: |call| bind(call).map(Binding::negated),

@@ -20,7 +20,7 @@ pub static FAMILY: &[&Scalar] = &[&MATCHES];
 static MATCHES: Scalar = Scalar {
     notation: Notation::Call("regex"),
     signatures: &[
-        Signature { functions: "textregexeq bpcharregexeq", bind: bind },
+        Signature { functions: "textregexeq bpcharregexeq", bind },
         Signature { functions: "textregexne bpcharregexne", bind: |call| bind(call).map(Binding::negated) },
     ],
     is_strict: true,

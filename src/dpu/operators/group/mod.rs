@@ -1,0 +1,376 @@
+//! GROUP BY and aggregates.
+//!
+//! Each thread aggregates into its own table, and turns it into a *run* of partial results when it grows
+//! large. Partial results are ordinary columns, so merging runs is grouping once more: sums are summed,
+//! counts are summed, and extremes compared. Large merges are partitioned by key. Where a table turns out
+//! to have nearly a group for each row, rows go straight to that merge.
+//!
+//! Holistic aggregates keep every row instead, and sort them by key at the end.
+
+mod merge;
+mod padding;
+
+mod table;
+
+use std::collections::BTreeMap;
+use std::sync::{Arc, Mutex};
+
+use offload_functions::aggregate::{Empty, GroupCache};
+use offload_functions::{AggregateProperties, Evaluators, Span};
+use offload_plan::{Aggregate, Expr, Result, SortKey, Type, Value};
+use offload_vector::{Batch, Column, runs_of};
+
+use super::buffer::Ordered;
+use super::evaluation::computed;
+use super::footprint::Footprint;
+use super::holistic;
+use super::holistic::Order;
+use super::partition::{Keyed, Partition, Partitioning};
+use super::ranking::Sorter;
+use super::roles::Sink;
+use super::scan::Totals;
+use crate::runtime::{Buffered, lock, rows_in, threads_for};
+pub use merge::merge;
+pub use padding::check_padding;
+pub use table::{Aggregation, Layout, Table};
+
+/// What merging or sorting takes for each row, beside its columns.
+const BYTES_FOR_GROUP: usize = 24;
+
+/// Merges rows into partial results on their way to a grouping, which takes over what it has at the end.
+pub trait MergeStage: Send {
+    /// Whether it takes the next rows. If not, they go straight to the grouping.
+    fn admits(&self, rows: usize) -> bool;
+
+    /// Takes the input of `Group::first_layout`.
+    fn push(&mut self, batch: Batch) -> Result<()>;
+
+    /// Runs in the form of that layout's output.
+    fn finish(self: Box<Self>) -> Result<Vec<Batch>>;
+}
+
+pub struct Group {
+    aggregation: Aggregation,
+    partitioning: Partitioning,
+    sorter: Sorter,
+    /// The keys, then the argument of each aggregate.
+    inputs: Evaluators,
+    keys: usize,
+    expected_groups: f64,
+    /// The bytes at which a thread's table is certain to become a run.
+    most_state: usize,
+    /// Whether a run may have a key twice.
+    has_repeats: bool,
+    aggregates: Vec<Aggregate>,
+    /// For each table of a thread: the aggregates that it serves, its columns among `inputs`, its layout.
+    /// A DISTINCT aggregate has a table of its own, with the argument as one more key.
+    tables: Vec<(Vec<usize>, Vec<usize>, Layout)>,
+    merged: Layout,
+    /// The holistic aggregates by their place among all, with each expression a column of `inputs`.
+    holistic: Vec<(usize, Aggregate)>,
+    input_types: Vec<Type>,
+    /// In front of the first table. A task that has one stays on one thread.
+    stage: Option<Mutex<Box<dyn MergeStage>>>,
+    /// Caches for linear aggregates, by their place.
+    linear_caches: BTreeMap<usize, Box<dyn GroupCache + Sync>>,
+    /// The totals of the rows that the scan below did not pass on.
+    pub scanned: Option<Arc<Totals>>,
+}
+
+impl Group {
+    pub fn new(
+        keys: Vec<Expr>,
+        aggregates: Vec<Aggregate>,
+        width: usize,
+        expected_groups: f64,
+        aggregation: Aggregation,
+        partitioning: Partitioning,
+        sorter: Sorter,
+    ) -> Self {
+        let key_types: Vec<Type> = keys.iter().map(|key| key.ty).collect();
+        // A constant that is only counted need not be stretched over the batch.
+        let counts_rows = |call: &Aggregate| *call == Aggregate::count_rows();
+        let mut exprs = keys;
+        let mut position = |call: &Aggregate| {
+            if (counts_rows(call) || call.is_holistic()) && !exprs.is_empty() {
+                return 0;
+            }
+            exprs.push(call.arg.clone());
+            exprs.len() - 1
+        };
+        let arguments: Vec<usize> = aggregates.iter().map(&mut position).collect();
+        let columns =
+            |served: &[usize]| (0..key_types.len()).chain(served.iter().map(|&i| arguments[i])).collect();
+
+        let (distinct, plain): (Vec<usize>, Vec<usize>) = (0..aggregates.len())
+            .filter(|&i| !aggregates[i].is_holistic())
+            .partition(|&i| aggregates[i].distinct);
+        let mut tables = Vec::new();
+        let mut holistic: Vec<_> =
+            aggregates.iter().cloned().enumerate().filter(|(_, call)| call.is_holistic()).collect();
+        holistic
+            .iter_mut()
+            .flat_map(|(_, call)| call.exprs_mut())
+            .for_each(|expr| *expr = computed(&mut exprs, expr));
+        if !plain.is_empty() || aggregates.is_empty() {
+            let layout = Layout {
+                keys: key_types.clone(),
+                aggregates: plain.iter().map(|&i| aggregates[i].clone()).collect(),
+            };
+            tables.push((plain.clone(), columns(&plain), layout));
+        }
+        for i in distinct {
+            let keys = key_types.iter().copied().chain([aggregates[i].arg.ty]).collect();
+            tables.push((vec![i], columns(&[i]), Layout { keys, aggregates: Vec::new() }));
+        }
+        let merged = Layout { keys: key_types.clone(), aggregates: aggregates.clone() };
+        let (inputs, input_types) =
+            (Evaluators::new(&exprs, width, &aggregation.env), exprs.iter().map(|expr| expr.ty).collect());
+        let scratchpad = aggregation.memory.scratchpad;
+        Self {
+            aggregation,
+            partitioning,
+            sorter,
+            inputs,
+            keys: key_types.len(),
+            expected_groups,
+            most_state: if scratchpad.is_strict { scratchpad.bytes / 2 } else { usize::MAX },
+            has_repeats: false,
+            aggregates,
+            tables,
+            merged,
+            holistic,
+            input_types,
+            stage: None,
+            linear_caches: BTreeMap::new(),
+            scanned: None,
+        }
+    }
+
+    /// Of the table for the running aggregates without DISTINCT, if there are any.
+    pub fn first_layout(&self) -> &Layout {
+        &self.tables[0].2
+    }
+
+    pub fn merge_in(&mut self, stage: Box<dyn MergeStage>) {
+        self.stage = Some(Mutex::new(stage));
+    }
+
+    pub fn cache_linear(&mut self, aggregate: usize, cache: Box<dyn GroupCache + Sync>) {
+        self.linear_caches.insert(aggregate, cache);
+    }
+
+    pub fn is_serial(&self) -> bool {
+        self.merged.is_serial() || self.stage.is_some()
+    }
+
+    pub fn finish(mut self, mut locals: Vec<Local>) -> Result<Vec<Buffered>> {
+        let kept = Ordered::merge(locals.iter_mut().map(|local| std::mem::take(&mut local.kept)));
+        let rows = locals.iter().flat_map(|local| &local.tables).map(Table::groups).sum();
+        self.has_repeats = locals.iter().flat_map(|local| &local.tables).any(|table| table.has_repeats);
+        let mut each = self.aggregation.threads.map(
+            threads_for(rows),
+            locals,
+            |Local { tables, mut runs, .. }| {
+                for (table, runs) in tables.into_iter().zip(&mut runs) {
+                    self.partitioning.spill.keep_all(table.finish()?, runs)?;
+                }
+                Ok(runs)
+            },
+        )?;
+        let mut whole: Partition = (0..self.tables.len())
+            .map(|i| each.iter_mut().flat_map(|runs| std::mem::take(&mut runs[i])).collect())
+            .collect();
+        if let Some(stage) = self.stage.take() {
+            let runs = stage.into_inner().expect("no task has panicked").finish()?;
+            whole[0].extend(runs.into_iter().map(Buffered::Held));
+        }
+        whole.push(kept);
+
+        // Without keys, only the values of DISTINCT aggregates can be divided, and the results are merged again.
+        let types: Vec<Vec<Type>> = self
+            .tables
+            .iter()
+            .map(|(.., layout)| layout.output_types())
+            .chain([self.input_types.clone()])
+            .collect();
+        let keys: Vec<usize> = (0..self.keys.max(1)).collect();
+        let counts = self.tables.iter().map(|(.., layout)| layout.keys.len()).chain([self.keys]);
+        let for_row = |types: &[Type]| Some(BYTES_FOR_GROUP + 16 * types.len());
+        let inputs: Vec<Keyed> = types
+            .iter()
+            .zip(counts)
+            .map(|(types, count)| Keyed {
+                types,
+                keys: &keys[..count.min(keys.len())],
+                for_row: for_row(types),
+            })
+            .collect();
+        let (mut results, mut partial) = (Vec::new(), Vec::new());
+        let partitions = self.partitioning.fit_memory(&inputs, whole)?;
+        // Partitioning puts the rows of several runs into one.
+        self.has_repeats |= partitions.len() > 1;
+        for (at, mut partition) in partitions.into_iter().enumerate() {
+            let (kept, caches) =
+                (partition.pop().unwrap_or_default(), std::mem::take(&mut self.linear_caches));
+            if at == 0 || self.keys > 0 {
+                partial.extend(self.finish_holistic(kept, caches)?);
+            }
+            partial.extend(self.finish_tables(partition)?);
+            if self.keys > 0 {
+                let groups =
+                    merge(&self.merged, std::mem::take(&mut partial), self.has_repeats, &self.aggregation)?;
+                self.partitioning.spill.keep_all(groups, &mut results)?;
+            }
+        }
+        if self.keys == 0 {
+            // Over no rows there is still one row, and its counts are 0.
+            let empty = |call: &Aggregate| {
+                if call.descriptor().empty == Empty::Zero { Value::Int(0) } else { Value::Null }
+            };
+            let columns = self.aggregates.iter().map(|call| Column::single(&empty(call), call.ty)).collect();
+            partial.push(Batch { rows: 1, columns });
+            partial.extend(self.scanned.map(|totals| totals.finish()).transpose()?);
+            results.extend(
+                merge(&self.merged, partial, false, &self.aggregation)?.into_iter().map(Buffered::Held),
+            );
+        }
+        Ok(results)
+    }
+
+    /// Turns the runs of each table into runs of all the aggregates.
+    fn finish_tables(&self, runs: Partition) -> Result<Vec<Batch>> {
+        let mut partial = Vec::new();
+        for ((served, _, layout), runs) in self.tables.iter().zip(runs) {
+            let (threads, mut own) = (threads_for(rows_in(&runs)), self.partitioning.spill.load_all(runs)?);
+            if layout.keys.len() > self.keys {
+                let counted = Layout {
+                    keys: self.merged.keys.clone(),
+                    aggregates: vec![self.aggregates[served[0]].clone()],
+                };
+                let values = merge(layout, own, self.has_repeats, &self.aggregation)?;
+                own = self
+                    .aggregation
+                    .threads
+                    .map(threads, values, |values| Table::group(&counted, values, &self.aggregation))?;
+            }
+            partial.extend(own.into_iter().map(|run| self.widen(run, served)));
+        }
+        Ok(partial)
+    }
+
+    /// A run for each order that a holistic aggregate wants its rows in.
+    fn finish_holistic(
+        &self,
+        kept: Vec<Buffered>,
+        mut caches: BTreeMap<usize, Box<dyn GroupCache + Sync>>,
+    ) -> Result<Vec<Batch>> {
+        if self.holistic.is_empty() || (kept.is_empty() && self.keys > 0) {
+            return Ok(Vec::new());
+        }
+        let (rows, mut runs) = (self.partitioning.spill.unite(kept, &self.input_types)?, Vec::new());
+        let any_order = SortKey::any_order(Expr::boolean(true));
+        for (at, (_, first)) in self.holistic.iter().enumerate() {
+            let is_alike = |(_, call): &&(usize, Aggregate)| call.order == first.order;
+            if self.holistic[..at].iter().any(|earlier| is_alike(&earlier)) {
+                continue;
+            }
+            let keys = rows.columns[..self.keys].iter().map(|column| (&any_order, column));
+            let ranking = self
+                .sorter
+                .rank(keys.chain(first.order.iter().map(|key| (key, rows.column(&key.expr)))), rows.rows)?;
+            let order = ranking.sorted(usize::MAX)?;
+            let mut groups =
+                runs_of(order.len(), |row| ranking.ties(0..self.keys, order[row - 1], order[row]));
+            groups.extend((order.is_empty()).then_some(0..0));
+            let firsts: Vec<u32> =
+                groups.iter().filter_map(|group| order.get(group.start as usize).copied()).collect();
+            let mut run = Batch {
+                rows: groups.len(),
+                columns: rows.columns[..self.keys].iter().map(|key| key.take(&firsts)).collect(),
+            };
+            let spans: Vec<Span> = groups.into_iter().map(|group| [group, 0..0, 0..0]).collect();
+            let ties = |a, b| ranking.ties(0..self.keys + first.order.len(), a, b);
+            let (served, calls): (Vec<usize>, Vec<_>) =
+                self.holistic.iter().filter(is_alike).map(|(i, call)| (*i, call)).unzip();
+            for (call, at) in calls.into_iter().zip(&served) {
+                run.columns.push(holistic::compute(
+                    call,
+                    &rows,
+                    Order { rows: &order, ties: &ties },
+                    &spans,
+                    caches.get_mut(at).map(|cache| &mut **cache as &mut dyn GroupCache),
+                    &self.sorter,
+                    &*self.aggregation.env,
+                )?);
+            }
+            runs.push(self.widen(run, &served));
+        }
+        Ok(runs)
+    }
+
+    /// Gives a run a column for every aggregate: nulls for those that it does not serve.
+    fn widen(&self, mut run: Batch, served: &[usize]) -> Batch {
+        let own = run.columns.split_off(self.keys);
+        run.columns.extend(self.aggregates.iter().enumerate().map(
+            |(i, call)| match served.binary_search(&i) {
+                Ok(position) => own[position].clone(),
+                Err(_) => Column::nulls(call.ty, run.rows),
+            },
+        ));
+        run
+    }
+}
+
+pub struct Local {
+    inputs: Evaluators,
+    tables: Vec<Table>,
+    /// Those that each table has given up.
+    runs: Vec<Vec<Buffered>>,
+    /// Every row, if an aggregate is holistic.
+    kept: Ordered,
+}
+
+impl Sink for Group {
+    type Local = Local;
+
+    fn footprint(&self) -> Footprint {
+        let vectors = self.input_types.len();
+        Footprint {
+            state: self.most_state.min((self.expected_groups * (8 * vectors + 8) as f64) as usize),
+            vectors: vectors + 2,
+            columns: 0,
+        }
+    }
+
+    fn start(&self) -> Local {
+        Local {
+            inputs: self.inputs.clone(),
+            runs: vec![Vec::new(); self.tables.len()],
+            kept: Ordered::default(),
+            tables: self
+                .tables
+                .iter()
+                .map(|(.., layout)| Table::adaptive(layout.clone(), &self.aggregation))
+                .collect(),
+        }
+    }
+
+    fn push(&self, local: &mut Local, batch: Batch, position: u64) -> Result<()> {
+        let Local { inputs, tables, runs, kept } = local;
+        inputs.stream(batch, |inputs| {
+            if !self.holistic.is_empty() {
+                kept.keep(inputs.clone(), position, &self.partitioning.spill, &self.partitioning.observer)?;
+            }
+            let mut stage = self.stage.as_ref().map(lock).filter(|stage| stage.admits(inputs.rows));
+            for ((table, runs), (_, columns, _)) in tables.iter_mut().zip(&mut *runs).zip(&self.tables) {
+                match stage.take() {
+                    Some(mut stage) => stage.push(inputs.pick(columns))?,
+                    None => table.push(inputs.pick(columns))?,
+                }
+                self.partitioning.spill.keep_all(table.take_runs()?, runs)?;
+            }
+            Ok(())
+        })
+    }
+}

@@ -1,0 +1,206 @@
+//! One thread's groups and their aggregates.
+
+use std::sync::Arc;
+
+use offload_functions::aggregate::{Accumulator, AggregateKernel, Groups, add_by_group};
+use offload_functions::{AggregateProperties, COMPUTED_BYTES, Environment};
+use offload_plan::{Aggregate, AggregateFunc, Expr, Result, Type};
+use offload_vector::{Batch, Column, Data, GroupIndex};
+
+use crate::runtime::{Memory, Observation, Threads, Work};
+
+/// A table with this many groups becomes a run rather than be indexed anew for keys outside its range.
+const GROUPS_BEFORE_MOVING_ON: usize = 16 * 1024;
+/// A hashed table becomes a run at one group for this many bytes of scratchpad. The limit then doubles, so
+/// that runs of keys which do repeat take memory in proportion to the groups, not the rows.
+const SCRATCHPAD_FOR_GROUP: usize = 8;
+const GROUPS_WORTH_SPILLING: usize = 4096;
+
+/// A table's input has a column for each key, then one for each aggregate, and so has its output.
+#[derive(Clone)]
+pub struct Layout {
+    pub keys: Vec<Type>,
+    pub aggregates: Vec<Aggregate>,
+}
+
+impl Layout {
+    pub fn output_types(&self) -> Vec<Type> {
+        self.keys.iter().copied().chain(self.aggregates.iter().map(|call| call.ty)).collect()
+    }
+
+    /// The layout that combines this one's partial results.
+    pub fn merger(&self) -> Self {
+        let merge = |call: &Aggregate| call.merged_by(Expr::null(call.ty));
+        Self { keys: self.keys.clone(), aggregates: self.aggregates.iter().map(merge).collect() }
+    }
+
+    pub fn is_serial(&self) -> bool {
+        self.aggregates.iter().any(|call| (call.descriptor().is_serial)(call))
+    }
+}
+
+/// A holistic aggregate never reaches a table, and what merges its results is a running one.
+fn start(call: &Aggregate) -> Box<dyn Accumulator> {
+    let AggregateKernel::Running { start, .. } = call.descriptor().kernel else {
+        unreachable!("the aggregate is running")
+    };
+    start(call)
+}
+
+/// Makes tables, and merges their runs.
+#[derive(Clone)]
+pub struct Aggregation {
+    pub memory: Arc<Memory>,
+    pub threads: Arc<Threads>,
+    pub env: Arc<dyn Environment>,
+    pub observer: Observation,
+}
+
+pub struct Table {
+    with: Aggregation,
+    layout: Layout,
+    index: GroupIndex,
+    /// The rows of each group, kept if an aggregate counts.
+    sizes: Vec<i64>,
+    accumulators: Vec<Box<dyn Accumulator>>,
+    runs: Vec<Batch>,
+    /// The rows in the index's groups, and how often it has reached its limit.
+    rows: usize,
+    overflows: u32,
+    /// The bytes of the wide values among those rows.
+    wide_bytes: usize,
+    /// Whether it may give up on a table that hardly reduces its rows, and leave them to the partitioned merge.
+    is_adaptive: bool,
+    /// How many more rows then become groups of their own, and the keys of those that have.
+    to_pass: usize,
+    passed: Vec<Batch>,
+    /// Whether a run may have a key twice.
+    pub has_repeats: bool,
+}
+
+impl Table {
+    pub fn new(layout: Layout, with: &Aggregation) -> Self {
+        Self {
+            with: with.clone(),
+            index: GroupIndex::new(layout.keys.clone()),
+            sizes: Vec::new(),
+            accumulators: layout.aggregates.iter().map(start).collect(),
+            runs: Vec::new(),
+            rows: 0,
+            wide_bytes: 0,
+            overflows: 0,
+            is_adaptive: false,
+            to_pass: 0,
+            passed: Vec::new(),
+            has_repeats: false,
+            layout,
+        }
+    }
+
+    pub fn adaptive(layout: Layout, with: &Aggregation) -> Self {
+        Self { is_adaptive: true, ..Self::new(layout, with) }
+    }
+
+    /// Groups one batch, of any size but not empty, on its own.
+    pub fn group(layout: &Layout, batch: Batch, with: &Aggregation) -> Result<Batch> {
+        let mut table = Self::new(layout.clone(), with);
+        table.push(batch)?;
+        Ok(table.finish()?.remove(0))
+    }
+
+    pub fn groups(&self) -> usize {
+        if self.passed.is_empty() { self.index.groups() } else { self.rows }
+    }
+
+    /// With a word for each key, each aggregate and the index.
+    fn bytes(&self) -> usize {
+        8 * self.groups() * (self.layout.keys.len() + self.layout.aggregates.len() + 1)
+    }
+
+    /// The group of each row.
+    fn assign(&mut self, keys: &[Column], rows: usize) -> Result<Vec<u32>> {
+        let (groups, limit) = (self.groups(), self.with.memory.scratchpad.bytes / SCRATCHPAD_FOR_GROUP);
+        if self.with.memory.scratchpad.is_strict {
+            if self.is_adaptive && groups > 0 && 2 * self.bytes() >= self.with.memory.scratchpad.bytes {
+                self.flush()?;
+            }
+        } else if !self.passed.is_empty() {
+            if groups >= limit || self.to_pass == 0 {
+                self.flush()?;
+            }
+        } else if !self.index.is_direct() && groups >= limit << self.overflows {
+            if self.is_adaptive && 2 * groups > self.rows {
+                // The repeats tell how many groups there are, as in the birthday problem. Passing twice as many
+                // rows keeps memory in proportion to them.
+                self.to_pass = self.rows.saturating_mul(self.rows) / (self.rows - groups + 1);
+            }
+            self.overflows += 1;
+            self.flush()?;
+        }
+        if self.to_pass > 0 {
+            self.passed.push(Batch { rows, columns: keys.to_vec() });
+            (self.to_pass, self.has_repeats) = (self.to_pass.saturating_sub(rows), true);
+            return Ok((self.rows as u32..(self.rows + rows) as u32).collect());
+        }
+        let spare_bytes = if self.with.memory.scratchpad.is_strict { 0 } else { self.with.env.spare_bytes() };
+        loop {
+            match self.index.assign(keys, rows, self.groups() < GROUPS_BEFORE_MOVING_ON, spare_bytes)? {
+                Some(ids) => return Ok(ids),
+                None => self.flush()?,
+            }
+        }
+    }
+
+    pub fn push(&mut self, batch: Batch) -> Result<()> {
+        let (keys, arguments) = batch.columns.split_at(self.layout.keys.len());
+        let ids = self.assign(keys, batch.rows)?;
+        self.rows += batch.rows;
+        self.wide_bytes +=
+            batch.columns.iter().filter(|it| it.may_be_wide()).map(Column::bytes).sum::<usize>();
+        let groups = self.groups();
+        self.with
+            .observer
+            .report(|| Work::Grouped { rows: batch.rows * keys.len().min(1), table_bytes: self.bytes() });
+        self.layout
+            .aggregates
+            .iter()
+            .for_each(|call| self.with.observer.report(|| Work::Computed(call.ty, batch.rows)));
+        if self.layout.aggregates.iter().any(|call| call.func == AggregateFunc::Count) {
+            self.sizes.resize(groups, 0);
+            add_by_group(&mut self.sizes, &ids, std::iter::repeat_n(1, batch.rows));
+        }
+        self.accumulators.iter_mut().zip(arguments).try_for_each(|(accumulator, values)| {
+            accumulator.update(values, Groups { ids: &ids, count: groups }, &*self.with.env)
+        })
+    }
+
+    fn flush(&mut self) -> Result<()> {
+        let mut run = match self.passed.is_empty() {
+            true => self.index.take_keys()?,
+            false => self.with.threads.concat(&std::mem::take(&mut self.passed), &self.layout.keys)?,
+        };
+        (self.rows, self.wide_bytes) = (0, 0);
+        let sizes: Column = Data::Int(std::mem::take(&mut self.sizes).into()).into();
+        for (accumulator, call) in self.accumulators.iter_mut().zip(&self.layout.aggregates) {
+            run.columns.push(std::mem::replace(accumulator, start(call)).finish(&sizes, call.ty)?);
+        }
+        self.runs.push(run);
+        Ok(())
+    }
+
+    /// The runs so far. A table that is large when memory is short becomes one too.
+    pub fn take_runs(&mut self) -> Result<Vec<Batch>> {
+        let is_large = self.groups() >= GROUPS_WORTH_SPILLING || self.wide_bytes >= COMPUTED_BYTES;
+        if is_large && self.with.memory.held() > self.with.memory.allowance() / 2 {
+            self.flush()?;
+        }
+        Ok(std::mem::take(&mut self.runs))
+    }
+
+    pub fn finish(mut self) -> Result<Vec<Batch>> {
+        if self.groups() > 0 {
+            self.flush()?;
+        }
+        Ok(self.runs)
+    }
+}

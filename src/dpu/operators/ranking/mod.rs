@@ -1,0 +1,217 @@
+//! Puts rows in order, and tells which of them tie.
+//!
+//! Each key becomes an unsigned rank, ranks are packed with the row number into one integer where they
+//! fit, and those integers are sorted.
+
+mod radix;
+
+use offload_vector::hash::ordinals;
+use std::cmp::Ordering;
+use std::ops::Range;
+use std::sync::Arc;
+
+use offload_functions::scalar::comparison::collate;
+use offload_plan::interrupt::{Paced, Pacer};
+use offload_plan::{Collation, Result, SortKey};
+use offload_vector::{Bounds, Column, Data, Interner, simd};
+
+use crate::runtime::{HostCalls, Observation, Threads, Work, threads_for};
+use radix::Word;
+
+/// A sort is split into pieces of at most this many items, between which it can be cancelled.
+const PIECE: usize = 16 * 1024;
+const STEPS_OF_COMPARISON: usize = 16;
+
+/// A comparison that serves a cancel now and then, for one pass over any number of items.
+fn paced<T>(order: impl Fn(&T, &T) -> Ordering) -> impl FnMut(&T, &T) -> Ordering {
+    let mut pacer = Pacer::default();
+    move |a, b| {
+        pacer.advance(STEPS_OF_COMPARISON);
+        order(a, b)
+    }
+}
+
+/// Sorts on several threads, by splitting at medians until the pieces are small.
+fn sort_by<T: Send>(
+    items: &mut [T],
+    wanted: usize,
+    threads: &Threads,
+    order: impl Fn(&T, &T) -> Ordering + Sync,
+) -> Result<()> {
+    let mut pieces = vec![items];
+    while pieces[0].len() > PIECE {
+        let halves = threads.map(wanted, pieces, |piece| {
+            let middle = piece.len() / 2;
+            piece.select_nth_unstable_by(middle, paced(|a, b| order(a, b)));
+            Ok(piece.split_at_mut(middle))
+        })?;
+        pieces = halves.into_iter().flat_map(|(low, high)| [low, high]).collect();
+    }
+    threads.map(wanted, pieces, |piece| {
+        piece.sort_unstable_by(|a, b| order(a, b));
+        Ok(())
+    })?;
+    Ok(())
+}
+
+/// The rank of each of `count` items, equal for items that `order` holds equal.
+fn dense_ranks(
+    count: usize,
+    wanted: usize,
+    threads: &Threads,
+    order: impl Fn(u32, u32) -> Ordering + Sync,
+) -> Result<Vec<i64>> {
+    let mut items: Vec<u32> = (0..count as u32).paced().collect();
+    sort_by(&mut items, wanted, threads, |a, b| order(*a, *b))?;
+    let (mut ranks, mut order) = (vec![0; count], paced(|a, b| order(*a, *b)));
+    for pair in items.windows(2) {
+        ranks[pair[1] as usize] = ranks[pair[0] as usize] + i64::from(order(&pair[0], &pair[1]).is_ne());
+    }
+    Ok(ranks)
+}
+
+/// Unsigned integers whose ascending order is the wanted one, and the bits that they need.
+struct Digit(Vec<u64>, u32);
+
+#[derive(Clone)]
+pub struct Sorter {
+    pub threads: Arc<Threads>,
+    pub host: Arc<HostCalls>,
+    pub observer: Observation,
+}
+
+impl Sorter {
+    /// Integers ordered as the values of a column are.
+    pub fn ordinals(&self, column: &Column, collation: Collation) -> Result<Vec<i64>> {
+        let threads = &self.threads;
+        let wanted = if collation.host.is_some() { 1 } else { threads_for(column.len()) };
+        Ok(match &column.data {
+            Data::Decimal(decimals) => decimals.units.values.to_vec(),
+            Data::Numeric(values) => dense_ranks(values.len(), wanted, threads, |a, b| {
+                values[a as usize].compare(&values[b as usize])
+            })?,
+            Data::Text(texts) => {
+                let (mut interner, mut numbers) =
+                    (Interner::default(), Vec::with_capacity(texts.codes.len()));
+                for (row, &code) in texts.codes.iter().enumerate() {
+                    if row % PIECE == 0 {
+                        threads.cancel.check()?;
+                    }
+                    // The slot of a null need not hold a value of the type.
+                    numbers.push(if column.is_valid(row) {
+                        interner.intern(texts.pool.get(code))
+                    } else {
+                        0
+                    });
+                }
+                if interner.entries().is_empty() {
+                    return Ok(vec![0; numbers.len()]);
+                }
+                let entries = interner.entries();
+                entries.check()?;
+                let order = |a, b| collate(&*self.host, collation, entries.get(a), entries.get(b));
+                let ranks = dense_ranks(entries.len(), wanted, threads, order)?;
+                numbers.iter().paced().map(|number| ranks[*number as usize]).collect()
+            }
+            _ => ordinals(column).expect("the other forms have ordinals").values.to_vec(),
+        })
+    }
+
+    /// A key's digits, most significant first: one for nulls if there are any, and one for the values.
+    fn digits(&self, column: &Column, key: &SortKey) -> Result<Vec<Digit>> {
+        let ordinals = self.ordinals(column, key.collation)?;
+        let (bounds, descending) = (Bounds::of(&ordinals), key.descending);
+        let (origin, mut ranks) =
+            (if descending { bounds.max } else { bounds.min }, Vec::with_capacity(ordinals.len()));
+        ranks.extend(ordinals.iter().paced().map(|value| value.abs_diff(origin)));
+        let mut digits = Vec::new();
+        if let Some(valid) = &column.valid {
+            simd::update(&mut ranks, valid, |rank, valid| rank * u64::from(valid));
+            digits.push(Digit(simd::map(valid, |valid| u64::from((valid != 0) == key.nulls_first)), 1));
+        }
+        digits.push(Digit(ranks, u64::BITS - bounds.span().leading_zeros()));
+        Ok(digits)
+    }
+
+    /// Each key comes with its values; its own expression is not used.
+    pub fn rank<'k>(
+        &self,
+        keys: impl IntoIterator<Item = (&'k SortKey, &'k Column)>,
+        rows: usize,
+    ) -> Result<Ranking<'_>> {
+        let rank = |(key, column)| self.threads.cancel.check().and_then(|()| self.digits(column, key));
+        Ok(Ranking { sorter: self, by_key: keys.into_iter().map(rank).collect::<Result<_>>()?, rows })
+    }
+}
+
+/// The sort keys of some rows, as digits.
+pub struct Ranking<'a> {
+    sorter: &'a Sorter,
+    by_key: Vec<Vec<Digit>>,
+    rows: usize,
+}
+
+impl Ranking<'_> {
+    /// Whether two rows tie in some of the keys.
+    #[inline]
+    pub fn ties(&self, keys: Range<usize>, a: u32, b: u32) -> bool {
+        self.by_key[keys].iter().flatten().all(|digit| digit.0[a as usize] == digit.0[b as usize])
+    }
+
+    pub fn compare(&self, a: usize, b: usize) -> Ordering {
+        let mut orders = self.by_key.iter().flatten().map(|digit| digit.0[a].cmp(&digit.0[b]));
+        orders.find(|order| order.is_ne()).unwrap_or(Ordering::Equal)
+    }
+
+    /// The first `wanted` rows in order. Ties keep their order.
+    pub fn sorted(&self, wanted: usize) -> Result<Vec<u32>> {
+        self.sorter.observer.report(|| Work::Sorted(self.rows));
+        let digits: Vec<&Digit> = self.by_key.iter().flatten().collect();
+        match digits.iter().map(|digit| digit.1).sum::<u32>() + self.row_bits() <= u64::BITS {
+            true => self.sorted_as::<u64>(&digits, wanted),
+            false => self.sorted_as::<u128>(&digits, wanted),
+        }
+    }
+
+    fn row_bits(&self) -> u32 {
+        self.rows.max(1).ilog2() + 1
+    }
+
+    fn sorted_as<W: Word>(&self, digits: &[&Digit], wanted: usize) -> Result<Vec<u32>> {
+        // As many leading digits as fit go into one word, above the row number.
+        let (row_bits, mut words) = (self.row_bits(), vec![W::from(0); self.rows]);
+        let (mut bits, mut rest) = (row_bits, digits);
+        while let Some((&&Digit(ref ranks, width), later)) =
+            rest.split_first().filter(|(digit, _)| bits + digit.1 <= W::BITS)
+        {
+            for (words, ranks) in words.chunks_mut(PIECE).zip(ranks.chunks(PIECE)) {
+                self.sorter.threads.cancel.check()?;
+                simd::update(words, ranks, |word, rank| word << width | rank.into());
+            }
+            (bits, rest) = (bits + width, later);
+        }
+        words.iter_mut().zip(0u64..).paced().for_each(|(word, row)| *word = *word << row_bits | row.into());
+        let row = move |word: W| word.low() & ((1 << row_bits) - 1);
+        let order = |a: &W, b: &W| {
+            let ranks = |word: W| rest.iter().map(move |digit| digit.0[row(word)]);
+            (*a >> row_bits).cmp(&(*b >> row_bits)).then_with(|| ranks(*a).cmp(ranks(*b)).then(a.cmp(b)))
+        };
+        if wanted < words.len() {
+            words.select_nth_unstable_by(wanted, paced(|a, b| order(a, b)));
+            words.truncate(wanted);
+        }
+        radix::sort(&mut words, &self.sorter.threads)?;
+        if !rest.is_empty() {
+            let tied = words.chunk_by_mut(|a, b| *a >> row_bits == *b >> row_bits);
+            for (run, words) in tied.filter(|words| words.len() > 1).enumerate() {
+                // Only the builder looks at interrupts.
+                if words.len() > PIECE / 64 || run % 64 == 0 {
+                    sort_by(words, threads_for(words.len()), &self.sorter.threads, order)?;
+                } else {
+                    words.sort_unstable_by(|a, b| order(a, b));
+                }
+            }
+        }
+        Ok(words.iter().paced().map(|word| row(*word) as u32).collect())
+    }
+}

@@ -1,0 +1,409 @@
+//! The conditions of a scan, each in the fastest form that a chunk's encoding allows.
+//!
+//! They run in the order that has paid best so far, except that those which can fail run last, as written.
+
+use std::cmp::Ordering::{Equal, Greater, Less};
+use std::sync::Arc;
+
+use offload_functions::scalar::is_true;
+use offload_functions::{Environment, Evaluator, Properties, only_text_column};
+use offload_plan::{Arith, ColumnId, Compare, Expr, Func, Numeric, Result, Rounding, Type, Value};
+use offload_store::{Chunk, IntVector, Vector};
+use offload_vector::{Batch, Bounds, Data, Mask, Pool, Rows, TILE, flagged_rows, simd};
+
+use super::tables::StoredChunk;
+use crate::filters::{KeyFilter, Meter, MeteredFilter};
+use crate::runtime::{Observation, Work};
+
+/// Conditions are reordered after this many tiles.
+const REORDER_TILES: usize = 16;
+/// A join filter that passes more than this is not worth its time, and rests between trials.
+const USELESS_FILTER: f32 = 0.75;
+/// The relative time to decode a string and look it up in a join filter.
+const TEXT_FILTER_WEIGHT: f32 = 15.0;
+/// A list of rows beats a mask once it spares most of a tile's cache lines: below one row in 32 for 8-byte lanes.
+const SPARSE_ROWS_FOR_BYTE: usize = TILE / 32 / 8;
+/// A look-up costs more than a comparison, so it needs this many rows for a mask to win.
+const DENSE_ROWS: usize = TILE / 4;
+
+/// The `count` rows that are left of the `len` of a tile: those that are chosen, or else those of the mask.
+pub struct Selection {
+    pub tile: usize,
+    pub len: usize,
+    pub count: usize,
+    pub mask: Mask,
+    pub chosen: Option<Vec<u32>>,
+}
+
+impl Selection {
+    pub fn empty() -> Self {
+        Self { tile: 0, len: 0, count: 0, mask: Mask::first(0), chosen: None }
+    }
+}
+
+#[derive(Clone)]
+enum Shape {
+    /// Comparisons of the one column with constants.
+    Range(Vec<(Compare, Numeric)>),
+    /// A predicate of one text column, which no null passes.
+    Text,
+    /// A comparison of the first column with the second, both integers or both numerics.
+    Pair(Compare),
+    Join(Arc<KeyFilter>, Arc<Meter>),
+    General,
+}
+
+/// How a condition is decided on the ordinals of the current chunk's vector.
+#[derive(Clone)]
+enum Encoded {
+    Within(Bounds),
+    /// A bit for each entry of the dictionary, and then a clear word.
+    Entries(Arc<[u64]>),
+    /// Of two columns that count in the same units.
+    Pair(Compare),
+    Join(Arc<KeyFilter>),
+    No,
+}
+
+#[derive(Clone)]
+struct Condition {
+    /// The scan's columns that it uses; `evaluator` sees just these.
+    columns: Vec<usize>,
+    evaluator: Evaluator,
+    shape: Shape,
+    encoded: Encoded,
+    can_fail: bool,
+    /// The relative time for a row that is decoded and evaluated.
+    weight: f32,
+    rows_in: f32,
+    rows_out: f32,
+    /// What a join filter has not yet told its meter.
+    counts: [usize; 3],
+    /// For an observer, the rows that it has tested of each tile, and the tile's.
+    visits: Vec<(usize, usize)>,
+}
+
+#[derive(Clone)]
+pub struct Conditions {
+    env: Arc<dyn Environment>,
+    observer: Observation,
+    list: Vec<Condition>,
+    prepared_for: Option<Arc<Chunk>>,
+    tiles: usize,
+}
+
+/// `predicate` as a comparison of a column with a constant, if ordinals can decide it.
+fn as_bound(predicate: &Expr) -> Option<(ColumnId, Compare, Numeric)> {
+    let (Func::Compare(op, _), [a, b]) = predicate.as_call()? else { return None };
+    let (column, op, constant) = if a.as_column().is_some() { (a, *op, b) } else { (b, op.flipped(), a) };
+    let value = match constant.as_const()? {
+        Value::Int(value) if (column.ty == Type::Date) == (constant.ty == Type::Date) => {
+            Numeric::from(*value)
+        }
+        Value::Numeric(value) if value.is_finite() => value.clone(),
+        _ => return None,
+    };
+    Some((column.as_column()?, op, value)).filter(|_| op != Compare::Ne)
+}
+
+/// The multiples of `10^-scale` that pass every comparison.
+fn units_within(comparisons: &[(Compare, Numeric)], scale: u32) -> Option<Bounds> {
+    let (mut min, mut max) = (i128::from(i64::MIN), i128::from(i64::MAX));
+    for (op, value) in comparisons {
+        let scaled = value.apply(Arith::Multiply, &Numeric::from(10i64.pow(scale))).ok()?;
+        let whole = |rounding| scaled.round(0, rounding).ok()?.small_units_at(0);
+        let (floor, ceiling) = (whole(Rounding::Down)?, whole(Rounding::Up)?);
+        match op {
+            Compare::Lt => max = max.min(ceiling.saturating_sub(1)),
+            Compare::Le => max = max.min(floor),
+            Compare::Gt => min = min.max(floor.saturating_add(1)),
+            Compare::Ge => min = min.max(ceiling),
+            _ => (min, max) = (min.max(ceiling), max.min(floor)),
+        }
+    }
+    Some(if min <= max { Bounds { min: min as i64, max: max as i64 } } else { Bounds { min: 1, max: 0 } })
+}
+
+fn as_pair(predicate: &Expr) -> Option<Compare> {
+    let (Func::Compare(op, _), [a, b]) = predicate.as_call()? else { return None };
+    let are_alike = a.ty == b.ty && (a.ty.is_integral() || a.ty == Type::Numeric);
+    let (a, b) = a.as_column().zip(b.as_column()).filter(|(a, b)| are_alike && a != b)?;
+    Some(if a < b { *op } else { op.flipped() })
+}
+
+/// Compares two tiles in 32 bits, if their values are close enough together.
+fn keep_pairs(op: Compare, [a, b]: [&IntVector; 2], tile: usize, mask: &mut Mask) -> bool {
+    let bounds = a.zone(tile).union(b.zone(tile));
+    if bounds.span() > i32::MAX as u64 {
+        return false;
+    }
+    let [a, b] =
+        [a, b].map(|ints| ints.decode_as(tile, Rows::All, |value| value.wrapping_sub(bounds.min) as i32));
+    let [less, equal, greater] = [Less, Equal, Greater].map(|order| op.holds(order));
+    mask.keep_flagged(&simd::zip(&a, &b, |a, b| {
+        u8::from((a < b) & less | (a == b) & equal | (a > b) & greater)
+    }));
+    true
+}
+
+impl Encoded {
+    fn entries(passes: &[u8]) -> Self {
+        let word = |flags: &[u8]| flags.iter().rev().fold(0, |bits, flag| bits << 1 | u64::from(*flag));
+        Self::Entries(passes.chunks(64).map(word).chain([0]).collect())
+    }
+}
+
+impl Condition {
+    fn new(predicate: &Expr, shape: Shape, env: &Arc<dyn Environment>) -> Self {
+        let used: Vec<ColumnId> = predicate.columns().into_iter().collect();
+        let mut local = predicate.clone();
+        local.rename(&|id| Some(ColumnId(used.binary_search(&id).ok()? as u32)));
+        let text = predicate.contains(&mut |expr| expr.ty == Type::Text);
+        Self {
+            columns: used.iter().map(|id| id.0 as usize).collect(),
+            evaluator: Evaluator::new(&local, env),
+            shape,
+            encoded: Encoded::No,
+            can_fail: predicate.can_fail(),
+            weight: predicate.size() as f32 * if text { 5.0 } else { 0.4 },
+            rows_in: 2.0,
+            rows_out: 1.0,
+            counts: [0; 3],
+            visits: Vec::new(),
+        }
+    }
+
+    /// The time spent for each row dropped.
+    fn price(&self) -> f32 {
+        let time = match self.encoded {
+            Encoded::Within(_) => 0.05,
+            Encoded::Entries(ref bitmap) if bitmap.len() <= 16 => 0.15,
+            Encoded::Pair(_) => 0.4,
+            Encoded::Entries(_) | Encoded::Join(_) => 0.6,
+            Encoded::No => self.weight,
+        };
+        if self.can_fail { f32::INFINITY } else { time / (1.001 - self.rows_out / self.rows_in) }
+    }
+
+    fn encode(&mut self, vectors: &[&Vector]) -> Result<Encoded> {
+        Ok(match &self.shape {
+            Shape::Range(comparisons) => units_within(comparisons, vectors[self.columns[0]].scale())
+                .map_or(Encoded::No, Encoded::Within),
+            Shape::Join(filter, _) if matches!(**filter, KeyFilter::Texts(_)) => {
+                let entries = |pool: &Arc<Pool>| Encoded::entries(&filter.test(&pool.clone().into()));
+                vectors[self.columns[0]].dictionary().map_or(Encoded::No, entries)
+            }
+            Shape::Join(filter, _) => Encoded::Join(filter.clone()),
+            Shape::Text if let Some(pool) = vectors[self.columns[0]].dictionary() => {
+                let entries =
+                    Batch { rows: pool.len(), columns: vec![Data::Text(pool.clone().into()).into()] };
+                let passes = is_true(&self.evaluator.evaluate(&entries)?.stretched(pool.len()));
+                let first = passes.iter().position(|&flag| flag != 0).unwrap_or(passes.len());
+                let count = passes[first..].iter().take_while(|&&flag| flag != 0).count();
+                match passes[first + count..].contains(&1) {
+                    true => Encoded::entries(&passes),
+                    false => Encoded::Within(Bounds { min: first as i64, max: (first + count) as i64 - 1 }),
+                }
+            }
+            Shape::Pair(op) if vectors[self.columns[0]].scale() == vectors[self.columns[1]].scale() => {
+                Encoded::Pair(*op)
+            }
+            Shape::Text | Shape::Pair(_) | Shape::General => Encoded::No,
+        })
+    }
+
+    /// Clears the rows that fail from a mask of `count` rows, if that is the quicker way. Tells whether it was.
+    fn keep(&self, vectors: &[&Vector], tile: usize, count: usize, mask: &mut Mask) -> bool {
+        let ordinals = |at: usize| vectors[*self.columns.get(at)?].ordinals(tile);
+        match (&self.encoded, ordinals(0)) {
+            (Encoded::Within(range), Some(ints)) if count >= SPARSE_ROWS_FOR_BYTE * ints.width() => {
+                ints.keep_range(tile, *range, mask)
+            }
+            (Encoded::Entries(bitmap), Some(ints)) if count >= DENSE_ROWS => {
+                ints.keep_members(tile, bitmap, 0, mask)
+            }
+            (Encoded::Join(filter), Some(ints)) if count >= DENSE_ROWS => {
+                return filter.keep(ints, tile, mask);
+            }
+            (Encoded::Pair(op), Some(ints)) if count >= DENSE_ROWS / 2 => {
+                return ordinals(1).is_some_and(|other| keep_pairs(*op, [ints, other], tile, mask));
+            }
+            _ => return false,
+        }
+        true
+    }
+
+    /// Drops the nulls, and all rows if the tile's bounds rule them out.
+    fn check_zone(&mut self, vectors: &[&Vector], Selection { tile, mask, count, .. }: &mut Selection) {
+        for vector in self.columns.iter().map(|&column| vectors[column]).filter(|vector| vector.has_nulls()) {
+            vector.keep_valid(*tile, mask);
+            *count = mask.count();
+        }
+        let excluded = match (&self.encoded, vectors[self.columns[0]].ordinals(*tile)) {
+            (Encoded::Within(range), Some(ints)) => !range.overlaps(ints.zone(*tile)),
+            (Encoded::Join(filter), Some(ints)) => !filter.may_meet(ints.zone(*tile)),
+            _ => false,
+        };
+        if excluded {
+            self.counts[0] += std::mem::take(count);
+        }
+    }
+
+    fn narrow(
+        &mut self,
+        vectors: &[&Vector],
+        rows: &mut Selection,
+        is_trial: bool,
+        env: &dyn Environment,
+        is_observed: bool,
+    ) -> Result<()> {
+        let Selection { tile, len, mask, count, chosen } = rows;
+        let before = *count;
+        if matches!(self.shape, Shape::Join(..)) && self.rows_out > USELESS_FILTER * self.rows_in && !is_trial
+        {
+            self.counts = self.counts.map(|rows| rows + before);
+            return Ok(());
+        }
+        self.visits.extend(is_observed.then_some((before, *len)));
+        if chosen.is_none() && self.keep(vectors, *tile, before, mask) {
+            *count = mask.count();
+        } else {
+            let rows = (before < *len).then(|| chosen.take().unwrap_or_else(|| mask.rows()));
+            *count = chosen.insert(self.select(vectors, *tile, *len, rows.as_deref())?).len();
+            env.check()?;
+        }
+        (self.counts[0], self.counts[1]) = (self.counts[0] + before, self.counts[1] + *count);
+        // Recent tiles count most, because data is often clustered.
+        self.rows_in = 0.9 * self.rows_in + before as f32;
+        self.rows_out = 0.9 * self.rows_out + *count as f32;
+        Ok(())
+    }
+
+    /// Those of `rows` that pass. The caller has dropped the nulls of an encoded condition.
+    fn select(
+        &mut self,
+        vectors: &[&Vector],
+        tile: usize,
+        len: usize,
+        rows: Option<&[u32]>,
+    ) -> Result<Vec<u32>> {
+        let ordinals = self.columns.first().and_then(|&column| vectors[column].ordinals(tile));
+        Ok(match (&self.encoded, ordinals) {
+            (&Encoded::Within(Bounds { min, max }), Some(ints)) => {
+                ints.select(tile, rows, move |value| (min <= value) & (value <= max))
+            }
+            (Encoded::Entries(bitmap), Some(ints)) => ints.select_members(tile, rows, bitmap, 0),
+            (Encoded::Join(filter), Some(ints)) => filter.select(ints, tile, rows),
+            _ => {
+                let columns =
+                    self.columns.iter().map(|&column| vectors[column].decode(tile, rows.into())).collect();
+                let batch = Batch { rows: rows.map_or(len, <[u32]>::len), columns };
+                let passed = match &self.shape {
+                    Shape::Join(filter, _) => flagged_rows(&filter.test(batch.columns[0].texts()), true),
+                    _ => self.evaluator.select(&batch)?,
+                };
+                rows.map(|rows| simd::gather(rows, &passed)).unwrap_or(passed)
+            }
+        })
+    }
+}
+
+impl Conditions {
+    /// Columns in `predicates` and `filters` are positions among the columns that the scan reads.
+    pub fn new(
+        predicates: &[Expr],
+        filters: Vec<(usize, MeteredFilter)>,
+        env: &Arc<dyn Environment>,
+        observer: Observation,
+    ) -> Self {
+        let (mut list, mut ranged) = (Vec::new(), Vec::new());
+        for predicate in predicates {
+            let Some((column, ..)) = as_bound(predicate) else {
+                let text = only_text_column(predicate).is_some()
+                    && !predicate.can_fail()
+                    && predicate.rejects_nulls(&predicate.columns());
+                let shape =
+                    if text { Shape::Text } else { as_pair(predicate).map_or(Shape::General, Shape::Pair) };
+                list.push(Condition::new(predicate, shape, env));
+                continue;
+            };
+            if !ranged.contains(&column) {
+                ranged.push(column);
+                let same = predicates.iter().filter_map(|other| {
+                    Some((other.clone(), as_bound(other).filter(|bound| bound.0 == column)?))
+                });
+                let (terms, bounds) = same.map(|(term, (_, op, value))| (term, (op, value))).unzip();
+                list.push(Condition::new(&Expr::all(terms), Shape::Range(bounds), env));
+            }
+        }
+        for (column, (filter, meter)) in filters {
+            list.push(Condition {
+                columns: vec![column],
+                weight: TEXT_FILTER_WEIGHT,
+                ..Condition::new(&Expr::boolean(true), Shape::Join(filter, meter), env)
+            });
+        }
+        Self { env: env.clone(), observer, list, prepared_for: None, tiles: 0 }
+    }
+
+    pub(super) fn prepare(&mut self, chunk: &Arc<Chunk>, vectors: &[&Vector]) -> Result<()> {
+        if !self.prepared_for.as_ref().is_some_and(|prepared| Arc::ptr_eq(prepared, chunk)) {
+            for condition in &mut self.list {
+                condition.encoded = condition.encode(vectors)?;
+            }
+            self.prepared_for = Some(chunk.clone());
+        }
+        Ok(())
+    }
+
+    /// Whether a chunk's bounds show that none of its rows passes.
+    pub(super) fn exclude(&self, stored: &StoredChunk) -> bool {
+        self.list.iter().any(|condition| {
+            let Shape::Range(comparisons) = &condition.shape else { return false };
+            let bounds = stored.chunk.bounds(stored.columns[condition.columns[0]]);
+            bounds.is_some_and(|own| units_within(comparisons, 0).is_some_and(|range| !range.overlaps(own)))
+        })
+    }
+
+    pub(super) fn uses(&self, column: usize) -> bool {
+        self.list.iter().any(|condition| condition.columns.contains(&column))
+    }
+
+    pub(super) fn report(&mut self, stored: &StoredChunk) {
+        for condition in &mut self.list {
+            if let Shape::Join(_, meter) = &condition.shape {
+                meter.add(std::mem::take(&mut condition.counts));
+            }
+            for (rows, len) in condition.visits.drain(..) {
+                condition
+                    .columns
+                    .iter()
+                    .for_each(|column| self.observer.report(|| stored.reading(*column, rows, len)));
+                // The steps of a decoded condition are counted as it is evaluated.
+                self.observer
+                    .report(|| Work::Filtered(if let Encoded::No = condition.encoded { 0 } else { rows }));
+            }
+        }
+    }
+
+    /// Narrows the selections of consecutive tiles. Each condition goes over all of them before the next does,
+    /// because the processor's prefetching needs long runs of one column.
+    pub(super) fn select(&mut self, vectors: &[&Vector], all: &mut [Selection]) -> Result<()> {
+        let seen = self.tiles;
+        let is_trial = |at: usize| seen + at < 2 || (seen + at).is_multiple_of(REORDER_TILES);
+        if (0..all.len()).any(is_trial) {
+            self.list.sort_by(|a, b| a.price().total_cmp(&b.price()));
+        }
+        self.tiles += all.len();
+        // The zone maps and null masks come first, since they cost next to nothing.
+        for condition in self.list.iter_mut().filter(|condition| !matches!(condition.encoded, Encoded::No)) {
+            all.iter_mut().filter(|it| it.count > 0).for_each(|it| condition.check_zone(vectors, it));
+        }
+        for condition in &mut self.list {
+            for (at, selection) in all.iter_mut().enumerate().filter(|(_, it)| it.count > 0) {
+                condition.narrow(vectors, selection, is_trial(at), &*self.env, self.observer.is_on())?;
+            }
+        }
+        Ok(())
+    }
+}

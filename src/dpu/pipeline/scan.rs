@@ -1,0 +1,94 @@
+//! Forms the task of a scan.
+
+use offload_functions::Properties;
+use offload_plan::physical::{self, Node, Op};
+use offload_plan::{Aggregate, ColumnId, Expr, Result};
+
+use super::builder::{TaskBuilder, position, positions};
+use super::task::Task;
+use crate::operators::scan::{Conditions, Scan, Share, TableRead, Totals, WHOLE};
+use crate::runtime::{Runtime, UNCOUNTED};
+
+fn layout_of(scan: &physical::Scan) -> Vec<ColumnId> {
+    scan.columns.iter().map(|(id, _)| *id).collect()
+}
+
+impl TaskBuilder<'_> {
+    pub(super) fn scan(&mut self, node: &Node, scan: &physical::Scan) -> Result<Task> {
+        let Some(exchange) = self.exchange else {
+            let (read, predicates) = self.open(scan)?;
+            return self.read(node, scan, read, &predicates, WHOLE);
+        };
+        let (stored, share) = exchange.stored(node.id);
+        let predicates = self.predicates(scan)?;
+        let task = self.read(node, scan, TableRead { stored, heap: None }, &predicates, share)?;
+        Ok(task.append(self.rows(UNCOUNTED, exchange.received(node.id))))
+    }
+
+    /// The aggregates of a grouping, if the scan below it can take them from its encoded values.
+    pub(super) fn scanned_totals(&self, node: &Node) -> Option<Totals> {
+        let (Op::Group { keys, aggregates }, Op::Scan(scan)) = (&node.op, &node.inputs[0].op) else {
+            return None;
+        };
+        (keys.is_empty() && node.pruners.is_empty() && self.exchange.is_none()).then_some(())?;
+        let layout = layout_of(scan);
+        let mut calls: Vec<Aggregate> = aggregates.iter().map(|(_, call)| call.clone()).collect();
+        calls.iter_mut().for_each(|call| call.arg.rename(&|id| Some(ColumnId(position(id, &layout) as u32))));
+        Totals::new(node.inputs[0].id, &calls, self.runtime().metrics.clone())
+    }
+
+    fn predicates(&mut self, scan: &physical::Scan) -> Result<Vec<Expr>> {
+        let layout = layout_of(scan);
+        scan.predicates.iter().map(|expr| self.bind(expr, &layout)).collect()
+    }
+
+    /// Where a scan's rows are, and its bound predicates.
+    pub fn open(&mut self, scan: &physical::Scan) -> Result<(TableRead, Vec<Expr>)> {
+        // A scalar subquery among the predicates has scans of its own.
+        let totals = self.totals.take();
+        let predicates = self.predicates(scan)?;
+        self.totals = totals;
+        let attnums: Vec<i16> = scan.columns.iter().map(|(_, attnum)| *attnum).collect();
+        // The plan has already lost the partitions that constants rule out.
+        let open = predicates.iter().zip(&scan.predicates).filter(|(_, planned)| planned.is_open());
+        let open: Vec<Expr> = open.map(|(bound, _)| bound.clone()).collect();
+        Ok((self.tables.open(scan.table, &attnums, &open)?, predicates))
+    }
+
+    pub fn read(
+        &mut self,
+        node: &Node,
+        scan: &physical::Scan,
+        read: TableRead,
+        predicates: &[Expr],
+        share: Share,
+    ) -> Result<Task> {
+        let Runtime { threads, host, observer, .. } = &**self.runtime();
+        let layout = layout_of(scan);
+        // In the first of a join's two passes, its own filters are not there yet.
+        let filters = scan.join_filters.iter().filter_map(|filter| {
+            Some((
+                position(filter.column, &layout),
+                self.join_filters.get(&(filter.join, filter.key))?.clone()?,
+            ))
+        });
+        let conditions = Conditions::new(predicates, filters.collect(), &self.services.env, observer.clone());
+        let top = scan
+            .threshold
+            .and_then(|(sort, column)| Some((position(column, &layout), self.tops.get(&sort)?.clone())));
+        let mut source = Scan::new(
+            read,
+            share,
+            conditions,
+            positions(&node.output, &layout),
+            threads,
+            host,
+            observer.clone(),
+        );
+        source.totals = self.totals.take();
+        source.keeps_order = self.query.keeps_order;
+        let mut task = Task::new(self.runtime(), node.id, source.below(top)?);
+        task.serial = predicates.iter().any(Expr::is_serial);
+        Ok(task)
+    }
+}

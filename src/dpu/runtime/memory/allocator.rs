@@ -1,0 +1,187 @@
+//! The allocator, which counts and limits what the engine holds so that no operator can forget to.
+//!
+//! It is mimalloc underneath, because that reuses freed memory: page faults on fresh memory cost as much as a
+//! short query. An allocation that is refused, by the query's `Budget` or by the system, unwinds with an `Error`.
+
+use std::alloc::{GlobalAlloc, Layout};
+use std::cell::Cell;
+use std::ptr::null_mut;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicIsize};
+
+use mimalloc::MiMalloc;
+use offload_plan::faults::{self, Site};
+use offload_plan::{Error, Shortage};
+
+use super::budget::unlimited;
+use super::{budget, reserve};
+
+/// A thread reports its balance once it reaches this many bytes, which keeps the shared counter cold.
+const REPORT_BYTES: isize = 128 << 10;
+/// From this size on, an allocation asks the budget. Smaller ones are noticed by the next `Cancellation::check`.
+const LARGE: usize = 32 << 10;
+
+/// An option of mimalloc that its bindings do not name.
+const ARENA_RESERVE: libmimalloc_sys::mi_option_t = 23;
+
+static USED: AtomicIsize = AtomicIsize::new(0);
+static IS_BUSY: AtomicBool = AtomicBool::new(false);
+/// It holds from the moment the library is loaded, since pgrx allocates before `start` is called.
+static IS_STARTING: AtomicBool = AtomicBool::new(true);
+
+thread_local! {
+    static UNREPORTED: Cell<isize> = const { Cell::new(0) };
+}
+
+/// The bytes of private memory that this process has allocated from Rust, or claimed.
+pub fn used() -> usize {
+    USED.load(Relaxed).max(0) as usize
+}
+
+/// Sets the allocator up, and runs `work` without taking address space: the postmaster may need all that it has
+/// for shared memory.
+pub fn start(work: impl FnOnce()) {
+    std::alloc::set_alloc_error_hook(|layout| {
+        offload_plan::unwind(unlimited(|| {
+            let message = || format!("out of memory: the engine could not allocate {} bytes", layout.size());
+            budget::take_refusal().unwrap_or_else(|| Error::Short(Shortage::Memory, message()))
+        }))
+    });
+    if rustix::process::getrlimit(rustix::process::Resource::As).current.is_some() {
+        // SAFETY: the option is a count of kilobytes. By default mimalloc reserves a gigabyte at a time.
+        unsafe { libmimalloc_sys::mi_option_set(ARENA_RESERVE, 32 << 10) };
+    }
+
+    work();
+    IS_STARTING.store(false, Relaxed);
+}
+
+pub(super) fn release_freed() {
+    // SAFETY: may be called on any thread at any time.
+    unsafe { libmimalloc_sys::mi_collect(true) };
+}
+
+/// Returns freed memory to the system, if there was no sizeable allocation since the last call.
+pub fn release_idle() {
+    if !IS_BUSY.swap(false, Relaxed) {
+        release_freed();
+    }
+}
+
+#[inline]
+pub(super) fn count(bytes: isize) {
+    let mut balance = UNREPORTED.get() + bytes;
+    if balance.abs() >= REPORT_BYTES {
+        USED.fetch_add(std::mem::take(&mut balance), Relaxed);
+        IS_BUSY.store(true, Relaxed);
+    }
+    UNREPORTED.set(balance);
+}
+
+/// Where an allocation comes from, unless that is mimalloc. Null refuses it.
+#[inline]
+fn diverted(layout: Layout) -> Option<*mut u8> {
+    if faults::strikes(Site::Allocation) && budget::is_in_force() {
+        return Some(null_mut());
+    }
+    if layout.size() >= LARGE {
+        return budget::divert(layout);
+    }
+    IS_STARTING.load(Relaxed).then_some(())?;
+    let block = reserve::take(layout);
+    // A program that never calls `start`, such as a test, gets here too.
+    IS_STARTING.store(block.is_some(), Relaxed);
+    block
+}
+
+/// Counts what mimalloc has given, or turns to the reserve if it has given nothing.
+#[inline]
+fn counted(pointer: *mut u8, layout: Layout) -> *mut u8 {
+    if pointer.is_null() {
+        return reserve::take(layout).unwrap_or(null_mut());
+    }
+    count(layout.size() as isize);
+    pointer
+}
+
+struct Counting;
+
+#[global_allocator]
+static ALLOCATOR: Counting = Counting;
+
+// SAFETY: each block comes from mimalloc, the reserve or a mapping, fits its layout, and goes back to its source.
+unsafe impl GlobalAlloc for Counting {
+    #[inline]
+    unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
+        // SAFETY: the caller's contract is the same.
+        diverted(layout).unwrap_or_else(|| counted(unsafe { MiMalloc.alloc(layout) }, layout))
+    }
+
+    #[inline]
+    unsafe fn alloc_zeroed(&self, layout: Layout) -> *mut u8 {
+        // SAFETY: the caller's contract is the same, and a block that is not null has that many bytes.
+        unsafe {
+            let Some(pointer) = diverted(layout) else {
+                return counted(MiMalloc.alloc_zeroed(layout), layout);
+            };
+            if !pointer.is_null() {
+                pointer.write_bytes(0, layout.size());
+            }
+            pointer
+        }
+    }
+
+    #[inline]
+    unsafe fn dealloc(&self, pointer: *mut u8, layout: Layout) {
+        if reserve::holds(pointer) {
+            reserve::give_back(pointer);
+        } else if layout.size() < LARGE || !budget::unmap(pointer) {
+            count(-(layout.size() as isize));
+            // SAFETY: the caller's contract is the same.
+            unsafe { MiMalloc.dealloc(pointer, layout) }
+        }
+    }
+
+    #[inline]
+    unsafe fn realloc(&self, pointer: *mut u8, layout: Layout, size: usize) -> *mut u8 {
+        // SAFETY: the caller's contract is the same, and makes the new layout valid.
+        unsafe {
+            let wanted = Layout::from_size_align_unchecked(size, layout.align());
+            let is_foreign =
+                reserve::holds(pointer) || (layout.size() >= LARGE && budget::is_mapped(pointer));
+            let moved = match diverted(wanted) {
+                Some(moved) => moved,
+                None if is_foreign => counted(MiMalloc.alloc(wanted), wanted),
+                None => {
+                    let moved = MiMalloc.realloc(pointer, layout, size);
+                    if !moved.is_null() {
+                        count(size as isize - layout.size() as isize);
+                        return moved;
+                    }
+                    counted(moved, wanted)
+                }
+            };
+            if !moved.is_null() {
+                moved.copy_from_nonoverlapping(pointer, size.min(layout.size()));
+                self.dealloc(pointer, layout);
+            }
+            moved
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn the_option_is_the_one_with_this_default() {
+        // SAFETY: only reads.
+        assert_eq!(unsafe { libmimalloc_sys::mi_option_get(super::ARENA_RESERVE) }, 1 << 20);
+    }
+
+    #[test]
+    fn an_allocation_that_the_system_refuses_is_an_error() {
+        super::start(|| ());
+        let outcome = offload_plan::catch(|| Ok(std::hint::black_box(Vec::<u8>::with_capacity(1 << 60))));
+        assert_eq!(outcome.unwrap_err().sqlstate(), "53200");
+    }
+}

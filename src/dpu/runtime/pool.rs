@@ -1,0 +1,339 @@
+//! The helper threads of one backend: a rayon pool that starts on first use, with every signal blocked.
+//!
+//! A job is *offered* to some helpers. Unlike a scope of rayon's, an offer is taken back when the backend has run out
+//! of work, so a helper that finds no free core delays nothing. No job outlives the call that offered it.
+
+use std::any::Any;
+use std::cell::{Cell, RefCell};
+use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
+use std::rc::Rc;
+use std::sync::atomic::Ordering::{Relaxed, SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicUsize};
+use std::sync::{Arc, Mutex};
+use std::thread::{self, Thread};
+use std::time::{Duration, Instant};
+
+use rayon::{ThreadPool, ThreadPoolBuilder, Yield};
+
+use super::affinity::Affinity;
+use super::lock::lock;
+use super::memory::{Budget, release_idle, unlimited};
+use super::stop::EXITING;
+
+const STACK: usize = 8 << 20;
+const CHORE_STACK: usize = 2 << 20;
+
+/// Within a query, a thread stays awake this long for the others, since a sleeping core is slow to wake.
+pub const SPIN: Duration = Duration::from_micros(300);
+
+pub static VARIANT: AtomicUsize = AtomicUsize::new(0);
+
+type Job<'a> = &'a (dyn Fn() + Sync);
+
+struct Pool {
+    threads: ThreadPool,
+    shared: Arc<Shared>,
+}
+
+/// What the backend shares with its helpers.
+struct Shared {
+    /// By the helper's index in the pool.
+    affinities: Vec<Affinity>,
+    /// Whether another offer is likely to come soon.
+    is_wanted: AtomicBool,
+}
+
+thread_local! {
+static POOL: RefCell<Option<Rc<Pool>>> = const { RefCell::new(None) };
+/// The one that the backend has made, until every helper is done with it.
+static OFFER: RefCell<Option<Arc<Offer>>> = const { RefCell::new(None) };
+/// Whether this helper is already looking for more work, further down its stack.
+static LINGERS: Cell<bool> = const { Cell::new(false) };
+}
+
+impl Pool {
+    fn start(helpers: usize) -> Option<Self> {
+        let shared = Arc::new(Shared {
+            affinities: (0..helpers).map(|_| Affinity::default()).collect(),
+            is_wanted: AtomicBool::new(false),
+        });
+        let own = shared.clone();
+        let builder = ThreadPoolBuilder::new()
+            .num_threads(helpers)
+            .start_handler(move |index| own.affinities[index].sleep());
+        let threads = builder.spawn_handler(|helper| spawn(STACK, || helper.run())).build().ok()?;
+        Some(Self { threads, shared })
+    }
+}
+
+impl Shared {
+    /// What a helper does with its share of an offer.
+    fn serve(&self, offer: &Offer) {
+        if LINGERS.replace(true) {
+            return offer.accept();
+        }
+        let affinity = &self.affinities[rayon::current_thread_index().expect("this is a helper")];
+        affinity.wake();
+        offer.accept();
+        let mut since = Instant::now();
+        while VARIANT.load(Relaxed) & 2 == 0 && self.is_wanted.load(SeqCst) && since.elapsed() < SPIN {
+            if rayon::yield_now() == Some(Yield::Executed) {
+                since = Instant::now()
+            } else {
+                thread::yield_now()
+            }
+        }
+        affinity.sleep();
+        LINGERS.set(false);
+    }
+}
+
+pub struct Offer {
+    /// Absent once it has been taken back.
+    job: Mutex<Option<Job<'static>>>,
+    running: AtomicUsize,
+    panic: Mutex<Option<Box<dyn Any + Send>>>,
+    backend: Thread,
+}
+
+impl Offer {
+    fn accept(&self) {
+        // Counted under the lock, so that a job is either withdrawn or seen to be running.
+        let Some(job) = lock(&self.job).inspect(|_| _ = self.running.fetch_add(1, SeqCst)) else { return };
+        if let Err(panic) = catch_unwind(AssertUnwindSafe(job)) {
+            *lock(&self.panic) = Some(panic);
+        }
+        self.running.fetch_sub(1, SeqCst);
+        self.backend.unpark();
+    }
+
+    /// Keeps any further helper from starting on the job.
+    pub fn withdraw(&self) {
+        *lock(&self.job) = None;
+    }
+
+    pub fn is_running(&self) -> bool {
+        self.running.load(SeqCst) > 0
+    }
+}
+
+/// Returns once no helper has a job.
+fn join() {
+    // A process that is exiting may have dropped the variable already.
+    if let Ok(Some(offer)) = OFFER.try_with(RefCell::take) {
+        offer.withdraw();
+        while offer.is_running() {
+            thread::park_timeout(Duration::from_millis(1));
+        }
+    }
+}
+
+pub fn is_busy() -> bool {
+    OFFER.with_borrow(Option::is_some)
+}
+
+/// Lets the helpers sleep as soon as they are idle.
+pub fn rest() {
+    _ = POOL
+        .try_with(|pool| pool.borrow().iter().for_each(|pool| pool.shared.is_wanted.store(false, SeqCst)));
+}
+
+/// Some of this thread's helpers.
+pub struct Helpers {
+    pool: Rc<Pool>,
+    count: usize,
+}
+
+impl Helpers {
+    /// As many as the system lets start, if any.
+    pub fn up_to(count: usize) -> Option<Self> {
+        (count > 0).then_some(())?;
+        let size = |pool: &Rc<Pool>| pool.threads.current_num_threads();
+        let grow = |known: &mut Option<Rc<Pool>>| {
+            let present = known.as_ref().map_or(0, size);
+            let sizes = std::iter::successors(Some(count), |count| Some(count / 2));
+            *known = sizes
+                .take_while(|count| *count > present)
+                .find_map(Pool::start)
+                .map(Rc::new)
+                .or(known.take());
+            known.clone()
+        };
+        let pool = unlimited(|| POOL.with_borrow_mut(grow))?;
+        Some(Self { count: count.min(size(&pool)), pool })
+    }
+
+    /// Offers `job` to each helper, runs `meanwhile`, and joins them. A helper's panic goes on here.
+    pub fn run(&self, job: Job, meanwhile: impl FnOnce(&Offer)) {
+        assert!(!is_busy(), "a helper has one job at a time");
+        // SAFETY: a helper uses the job only while the offer is running, and `join` ends that, on a panic too.
+        let job = unsafe { std::mem::transmute::<Job, Job<'static>>(job) };
+        let offer = Arc::new(Offer {
+            job: Mutex::new(Some(job)),
+            running: AtomicUsize::new(0),
+            panic: Mutex::new(None),
+            backend: thread::current(),
+        });
+        let joining = scopeguard::guard((), |()| join());
+        if VARIANT.load(Relaxed) & 1 == 1 {
+            OFFER.set(Some(offer.clone()));
+            let Pool { threads, shared } = &*self.pool;
+            if VARIANT.load(Relaxed) & 4 == 0 {
+                shared.affinities.iter().for_each(Affinity::keep_away);
+            }
+            let offer = &offer;
+            threads.in_place_scope(|scope| {
+                for _ in 0..self.count {
+                    scope.spawn(move |_| {
+                        shared.affinities[0].wake();
+                        offer.accept();
+                        shared.affinities[0].sleep();
+                    });
+                }
+                meanwhile(offer)
+            });
+            return;
+        }
+        // A refused allocation must not leave rayon's queue halfway.
+        unlimited(|| self.spawn(&offer));
+        meanwhile(&offer);
+        drop(joining);
+        if let Some(panic) = lock(&offer.panic).take() {
+            resume_unwind(panic);
+        }
+    }
+
+    fn spawn(&self, offer: &Arc<Offer>) {
+        let Pool { threads, shared } = &*self.pool;
+        OFFER.set(Some(offer.clone()));
+        shared.is_wanted.store(true, SeqCst);
+        if VARIANT.load(Relaxed) & 4 == 0 {
+            shared.affinities.iter().for_each(Affinity::keep_away);
+        }
+        for _ in 0..self.count {
+            let offer = offer.clone();
+            let shared = shared.clone();
+            threads.spawn(move || shared.serve(&offer));
+        }
+    }
+}
+
+/// Stops every helper for good. A process that exits from inside `Host` calls this before it frees anything.
+pub fn stop_all() {
+    EXITING.store(true, SeqCst);
+    Budget::abandon();
+    join();
+}
+
+/// Has a thread of its own run `chore` for the rest of the process's life, and give idle memory back.
+pub fn run_periodically(interval: Duration, chore: impl Fn() + Send + 'static) {
+    let repeat = move || loop {
+        std::thread::sleep(interval);
+        chore();
+        release_idle();
+    };
+    // Without the thread, the process only holds on to more.
+    drop(spawn(CHORE_STACK, repeat));
+}
+
+/// Threads inherit the signal mask, so one that starts here never takes one of PostgreSQL's signals.
+fn spawn(stack: usize, work: impl FnOnce() + Send + 'static) -> std::io::Result<()> {
+    // SAFETY: an all-zero `sigset_t` is valid, and the calls only fill and read these two.
+    let previous = unsafe {
+        let (mut all, mut previous) = (std::mem::zeroed(), std::mem::zeroed());
+        libc::sigfillset(&mut all);
+        // It comes from the thread's own access to a file that was cut, and kills the process if it is blocked.
+        libc::sigdelset(&mut all, libc::SIGBUS);
+        libc::pthread_sigmask(libc::SIG_SETMASK, &all, &mut previous);
+        previous
+    };
+    scopeguard::defer! {
+    // SAFETY: `previous` was filled above.
+            unsafe { libc::pthread_sigmask(libc::SIG_SETMASK, &previous, std::ptr::null_mut()) };
+    }
+    let guarded = || {
+        offload_plan::stack::guard_this_thread();
+        work();
+    };
+    unlimited(|| thread::Builder::new().name("pg_offload".into()).stack_size(stack).spawn(guarded).map(drop))
+}
+
+#[cfg(test)]
+mod tests {
+
+    use super::*;
+
+    fn helpers(count: usize) -> Helpers {
+        Helpers::up_to(count).unwrap()
+    }
+
+    fn wait_for(count: &AtomicUsize, wanted: usize) {
+        while count.load(SeqCst) < wanted {
+            thread::yield_now();
+        }
+    }
+
+    #[test]
+    fn every_offer_reaches_a_helper_whether_it_sleeps_or_lingers() {
+        let (helpers, mut random) = (helpers(3), fastrand::Rng::with_seed(1));
+        for _ in 0..500 {
+            let count = AtomicUsize::new(0);
+            helpers.run(&|| _ = count.fetch_add(1, SeqCst), |_| wait_for(&count, 3));
+            assert_eq!(count.into_inner(), 3);
+            match random.u8(..3) {
+                0 => rest(),
+                1 => thread::sleep(2 * SPIN * random.u32(..100) / 100),
+                _ => {}
+            }
+        }
+    }
+
+    #[test]
+    fn no_job_outlives_its_call_even_if_that_panics() {
+        let (helpers, started, ended) = (helpers(2), AtomicUsize::new(0), AtomicUsize::new(0));
+        let job = || {
+            started.fetch_add(1, SeqCst);
+            thread::sleep(SPIN);
+            ended.fetch_add(1, SeqCst);
+        };
+        for round in 0..200 {
+            let meanwhile = |_: &Offer| {
+                thread::sleep(SPIN * (round % 10) / 10);
+                if round % 3 == 0 {
+                    resume_unwind(Box::new(()));
+                }
+            };
+            assert_eq!(
+                catch_unwind(AssertUnwindSafe(|| helpers.run(&job, meanwhile))).is_err(),
+                round % 3 == 0
+            );
+            let done = ended.load(SeqCst);
+            thread::sleep(SPIN);
+            assert_eq!(started.load(SeqCst), done);
+        }
+    }
+
+    #[test]
+    fn a_helper_passes_its_panic_on_and_stays_usable() {
+        let (helpers, count) = (helpers(1), AtomicUsize::new(0));
+        let fail = || {
+            count.fetch_add(1, SeqCst);
+            resume_unwind(Box::new(7))
+        };
+        let panic = catch_unwind(AssertUnwindSafe(|| helpers.run(&fail, |_| wait_for(&count, 1))));
+        assert_eq!(panic.unwrap_err().downcast_ref(), Some(&7));
+        helpers.run(&|| _ = count.fetch_add(1, SeqCst), |_| wait_for(&count, 2));
+    }
+
+    #[test]
+    fn a_helper_works_on_all_of_the_cores() {
+        let (helpers, cores) = (helpers(1), || thread::available_parallelism().unwrap().get());
+        for _ in 0..20 {
+            let seen = AtomicUsize::new(0);
+            helpers.run(&|| seen.store(cores(), SeqCst), |_| wait_for(&seen, 1));
+            assert_eq!(seen.into_inner(), cores());
+            rest();
+            thread::sleep(SPIN);
+        }
+    }
+}
