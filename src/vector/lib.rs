@@ -2,6 +2,7 @@
 //!
 //! A column is immutable, and its buffers are Arrow's. So a clone or a slice copies nothing.
 
+mod arrow;
 mod batch;
 mod column;
 mod concat;

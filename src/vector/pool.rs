@@ -81,6 +81,11 @@ impl Pool {
         })
     }
 
+    /// The offsets of some consecutive entries, and the bytes that they point into.
+    pub(crate) fn buffers(&self, first: usize, count: usize) -> (ScalarBuffer<u32>, Buffer) {
+        (self.offsets.slice(first, count + 1), self.bytes.clone())
+    }
+
     /// Entry `i` is `bytes()[offsets()[i]..offsets()[i + 1]]`.
     pub fn offsets(&self) -> &[u32] {
         &self.offsets
@@ -152,7 +157,8 @@ impl PoolBuilder {
 
     /// Adds every entry of `pool`, and returns the code of the first.
     pub fn append(&mut self, pool: &Pool) -> u32 {
-        let (first, start) = (self.len() as u32, self.bytes.len() as u32);
+        let first = self.len() as u32;
+        let start = self.bytes.len() as u32;
         self.extend(&pool.bytes);
         let fits = !self.overflowed;
         self.offsets.extend(pool.offsets[1..].iter().map(|end| if fits { start + end } else { start }));

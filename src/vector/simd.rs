@@ -158,22 +158,9 @@ pub fn update_crcs(crcs: &mut [u32], words: &[u64]) {
     update(crcs, words, portable_crc);
 }
 
+/// The instruction, unlike the checksum, inverts the bits neither before nor after.
 fn portable_crc(crc: u32, word: u64) -> u32 {
-    /// The remainder of each byte at each distance from the word's end.
-    static REMAINDERS: [[u32; 256]; 8] = {
-        let (mut tables, mut at) = ([[0; 256]; 8], 0);
-        while at < 8 * 256 {
-            let (mut crc, mut bits) = (at as u32 % 256, 8 * (8 - at / 256));
-            while bits > 0 {
-                (crc, bits) = (crc >> 1 ^ ((crc & 1) * 0x82f6_3b78), bits - 1);
-            }
-            tables[at / 256][at % 256] = crc;
-            at += 1;
-        }
-        tables
-    };
-    let bytes = (word ^ u64::from(crc)).to_le_bytes();
-    bytes.iter().zip(&REMAINDERS).fold(0, |crc, (&byte, table)| crc ^ table[usize::from(byte)])
+    !crc32c::crc32c_append(!crc, &word.to_le_bytes())
 }
 
 /// Starts to fetch the cache line of an address, which need not be valid.
