@@ -17,7 +17,7 @@ export PG_CONFIG DESTDIR CARGO_TARGET_DIR
 .PHONY: all install uninstall installcheck setup demo demo-psql demo-stop bench bench-live \
 	bench-mixed bench-switch bench-operators bench-rack bench-clients bench-advice test test-unit \
 	test-regress test-cluster test-versions test-postgres test-upgrade faults valgrind bench-release bench-limits \
-	soak package demo-shards stress fuzz sqlsmith lint lint-rust lint-python clean
+	soak package demo-shards stress fuzz sqlsmith lint lint-imports lint-rust lint-python clean
 .NOTPARALLEL:
 
 all:
@@ -132,7 +132,7 @@ sqlsmith:
 	@scripts/setup.sh --sqlsmith
 	$(PYTHON) -m pytest -s pg_test/long_sqlsmith.py
 
-lint: lint-rust lint-python
+lint: lint-imports lint-rust lint-python
 
 lint-rust:
 	@scripts/setup.sh --lint
@@ -143,6 +143,9 @@ lint-python: setup
 	$(PYTHON) -m ruff check .
 	$(PYTHON) -m ruff format --check .
 	$(PYTHON) -m mypy
+
+lint-imports: setup
+	$(PYTHON) scripts/import_cycles.py
 
 clean:
 	@if [ -x build/venv/bin/python ]; then $(PYTHON) -m scripts.clean; fi

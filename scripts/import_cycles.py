@@ -6,7 +6,6 @@ circle, as long as no folder is on it.
 
 import re
 import sys
-import tomllib
 from collections import defaultdict
 from collections.abc import Iterator
 from pathlib import Path
@@ -86,15 +85,12 @@ def circle(graph: Graph, start: Module) -> list[Module]:
 
 
 def faults(source: Path) -> Iterator[str]:
-    manifests = {
-        path.parent: tomllib.loads(path.read_text()) for path in source.rglob("Cargo.toml")
-    }
-    simulators = {it["package"]["name"] for at, it in manifests.items() if at.parent.name == "sim"}
+    manifests = {path.parent: path.read_text() for path in source.rglob("Cargo.toml")}
+    simulators = [f"offload-{crate.name}" for crate in manifests if crate.parent.name == "sim"]
     for crate, manifest in sorted(manifests.items()):
         name = crate.relative_to(source)
         if crate.parent.name != "sim" and crate.name != "extension":
-            needed = {*manifest.get("dependencies", ()), *manifest.get("dev-dependencies", ())}
-            for simulator in sorted(needed & simulators):
+            for simulator in sorted(it for it in simulators if it in manifest):
                 yield f"{name}: the engine depends on the simulator {simulator}"
         graph = imports(crate)
         for module in sorted(graph):

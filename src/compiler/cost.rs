@@ -58,7 +58,8 @@ pub(crate) fn scan(stored: f64, passing: f64, predicates: &[Expr], columns: usiz
 
 /// For each row, to find its group from keys of these types and counts of distinct values.
 pub(crate) fn keys(keys: impl Iterator<Item = (Type, f64)>) -> f64 {
-    let (mut cost, mut combinations) = (0.0, 1.0);
+    let mut cost = 0.0;
+    let mut combinations = 1.0;
     for (ty, distinct) in keys {
         cost += if ty == Type::Text && distinct > FEW_STRINGS { STRING_KEY } else { 0.0 } + 1.0;
         combinations *= distinct;
@@ -90,6 +91,7 @@ pub(crate) fn join(kind: &JoinKind, left: f64, right: f64, pairs: f64) -> (f64, 
         };
         build * BUILD + probing + pairs * MATCH
     };
-    let (build_left, build_right) = (with(left, right, true), with(right, left, false));
+    let build_left = with(left, right, true);
+    let build_right = with(right, left, false);
     (build_left.min(build_right), build_left < build_right)
 }

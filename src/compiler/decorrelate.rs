@@ -84,7 +84,8 @@ fn raise(plan: Plan, outer: &ColumnSet, raised: &mut Vec<Expr>, query: &mut Quer
         }
         Plan::Map { .. } | Plan::Sort { .. } => plan.map_inputs(|input| raise(input, outer, raised, query)),
         Plan::Join { kind: JoinKind::Inner, left, right, on } => {
-            let (left, right) = (raise(*left, outer, raised, query), raise(*right, outer, raised, query));
+            let left = raise(*left, outer, raised, query);
+            let right = raise(*right, outer, raised, query);
             left.join(JoinKind::Inner, right, split(on, raised))
         }
         Plan::Join { kind, left, right, on } if kind != JoinKind::Full => {
@@ -253,8 +254,8 @@ impl Domain {
                 }
                 if aggregates.iter().any(|(_, call)| has_own_empty_value(call)) {
                     // Every value of the domain gets a group, through a row that the aggregates pass over.
-                    let (present, (domain, all)) =
-                        (query.new_column("present", Type::Bool), self.read(query));
+                    let present = query.new_column("present", Type::Bool);
+                    let (domain, all) = self.read(query);
                     let rows = domain.join(
                         JoinKind::Left,
                         input.map(vec![(present, Expr::boolean(true))]),

@@ -116,7 +116,8 @@ fn join_name(join: &Join) -> String {
 
 pub fn describe<'a>(query: &'a Query, node: &Node) -> Described<'a> {
     let printer = Printer(query);
-    let (mut table, mut details) = (None, Vec::new());
+    let mut table = None;
+    let mut details = Vec::new();
     let name = match &node.op {
         Op::OneRow | Op::Received(_) => "Result".into(),
         Op::Shared { plan, .. } => format!("Read Shared {}", plan + 1),

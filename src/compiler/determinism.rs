@@ -47,7 +47,8 @@ fn with_exact_sums(plan: Plan, columns: &mut Vec<ColumnInfo>) -> Plan {
     let Plan::Group { aggregates, .. } = &mut plan else { return plan };
     let mut rounded = Vec::new();
     for (id, call) in aggregates.iter_mut().filter(|(_, call)| is_float_sum(call)) {
-        let (exact, is_average) = (ColumnId(columns.len() as u32), call.func == AggregateFunc::AverageSum);
+        let exact = ColumnId(columns.len() as u32);
+        let is_average = call.func == AggregateFunc::AverageSum;
         columns.push(ColumnInfo { name: "sum".into(), ty: Type::Text, padded_to: None });
         let mut value = Expr::call(ROUNDED_SUM.func(), vec![Expr::column(exact, Type::Text)], call.ty);
         if is_average {
@@ -59,7 +60,8 @@ fn with_exact_sums(plan: Plan, columns: &mut Vec<ColumnInfo>) -> Plan {
             Type::Float4 => MAX_SUMMED.0,
             _ => MAX_SUMMED.1,
         };
-        (call.func, call.ty) = (AggregateFunc::ExactSum { limit }, Type::Text);
+        call.func = AggregateFunc::ExactSum { limit };
+        call.ty = Type::Text;
         rounded.push((std::mem::replace(id, exact), value));
     }
     plan.map(rounded)
@@ -74,7 +76,8 @@ pub fn row_order(query: &mut Query) {
     for (at, node) in query.shared.iter_mut().enumerate().rev() {
         pass.visit(node, pass.shared[at]);
     }
-    (query.nodes, query.keeps_order) = (pass.nodes, pass.has_limit);
+    query.nodes = pass.nodes;
+    query.keeps_order = pass.has_limit;
 }
 
 fn heeds_order(call: &Aggregate) -> bool {
@@ -175,7 +178,8 @@ impl Ordering<'_> {
             ties: false,
             ties_by_value: false,
         });
-        let (op, output) = (Op::Sort { keys, limit, per: 0 }, node.output.clone());
+        let op = Op::Sort { keys, limit, per: 0 };
+        let output = node.output.clone();
         let sort =
             Node { id: self.nodes, op, inputs: Vec::new(), output, rows: node.rows, pruners: Vec::new() };
         self.nodes += 1;

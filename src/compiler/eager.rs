@@ -36,7 +36,8 @@ pub fn candidate(input: &Plan, keys: &Keys, aggregates: &Aggregates, query: &mut
     (is_reorderable(input) && !has_grouping && aggregates.iter().all(|(_, call)| is_decomposable(call)))
         .then_some(())?;
     let mut rest = Graph::of(input.clone());
-    let (mut keys, mut aggregates) = (keys.clone(), aggregates.clone());
+    let mut keys = keys.clone();
+    let mut aggregates = aggregates.clone();
     for columns in std::mem::take(&mut rest.maps) {
         for expr in
             keys.iter_mut().map(|(_, key)| key).chain(aggregates.iter_mut().map(|(_, call)| &mut call.arg))

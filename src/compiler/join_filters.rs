@@ -20,7 +20,8 @@ pub fn place_all(node: &mut Node, is_forced: bool) -> bool {
     if !drops_unmatched_probe(&join.kind, join.build_left) {
         return false;
     }
-    let (probe, build) = (node.inputs[0].rows, node.inputs[1].rows);
+    let probe = node.inputs[0].rows;
+    let build = node.inputs[1].rows;
     let takes_text = is_forced || node.rows.max(build) < MOST_KEPT_BY_TEXT * probe;
     let mut is_served = true;
     for (key, pair) in join.keys.iter().enumerate() {

@@ -12,7 +12,8 @@ fn without_cast(expr: &Expr) -> &Expr {
 
 /// The aggregate below `node` whose result `expr` is.
 fn aggregate(expr: &Expr, node: &Node) -> Option<Aggregate> {
-    let (column, mut found) = (without_cast(expr).as_column().filter(|_| !expr.can_fail())?, None);
+    let column = without_cast(expr).as_column().filter(|_| !expr.can_fail())?;
+    let mut found = None;
     node.visit(&mut |below| {
         if let Op::Group { aggregates, .. } = &below.op {
             aggregates

@@ -84,7 +84,8 @@ impl Splitter {
 
     /// Arithmetic on a float state.
     fn float_step(&self, func: &Func, args: &[Expr]) -> Option<[Expr; 2]> {
-        let (one, zero) = (self.number(true), self.number(false));
+        let one = self.number(true);
+        let zero = self.number(false);
         let negated = |part: Expr| Expr::call(Func::Negate, vec![part], self.ty);
         let factor = |expr: &Expr| self.split(expr).filter(|[_, b]| *b == zero).map(|[a, _]| a);
         let is_free = |expr: &Expr| !self.has_state(expr);
@@ -143,8 +144,8 @@ impl Splitter {
             }
             // A bound must cover the steps of the first argument even where a null discards them.
             (Func::Coalesce, [first, rest @ ..]) if self.ty == self.state_type => {
-                let (form, otherwise) =
-                    (self.alternative(first)?, Expr::call(Func::Coalesce, rest.into(), expr.ty));
+                let form = self.alternative(first)?;
+                let otherwise = Expr::call(Func::Coalesce, rest.into(), expr.ty);
                 let is_null = Expr::any(form.iter().cloned().map(Expr::is_null).collect());
                 choose(&is_null, self.alternative(&otherwise)?, form)
             }

@@ -60,7 +60,8 @@ pub fn split_condition(kind: &JoinKind, on: Vec<Expr>, right: &ColumnSet) -> Con
             dimensions: None,
         };
     }
-    let (mut keys, mut residual) = (Vec::new(), Vec::new());
+    let mut keys = Vec::new();
+    let mut residual = Vec::new();
     for predicate in on {
         match key(&predicate) {
             Some(key) => keys.push(key),
@@ -110,7 +111,10 @@ fn range(predicate: &Expr, right: &ColumnSet) -> Option<JoinRange> {
 
 impl Planned {
     fn leaf(op: Op, rows: f64, work: f64) -> Self {
-        let (rows, inputs, output, pruners) = (rows.max(1.0), Vec::new(), Vec::new(), Vec::new());
+        let rows = rows.max(1.0);
+        let inputs = Vec::new();
+        let output = Vec::new();
+        let pruners = Vec::new();
         Self { node: Node { id: 0, op, inputs, output, rows, pruners }, rows, work }
     }
 
@@ -124,8 +128,8 @@ impl Planned {
         if predicates.is_empty() {
             return self;
         }
-        let (rows, work) =
-            (self.rows * domains.joint_selectivity(&predicates), cost::expressions(self.rows, &predicates));
+        let rows = self.rows * domains.joint_selectivity(&predicates);
+        let work = cost::expressions(self.rows, &predicates);
         self.then(Op::Filter(predicates), rows, work)
     }
 
@@ -174,7 +178,8 @@ struct Lowering<'a> {
 }
 
 pub fn run(mut query: logical::Query, statistics: &dyn Statistics, switch: SwitchMode) -> Result<Compiled> {
-    let (root, scalars) = (std::mem::take(&mut query.root), std::mem::take(&mut query.scalars));
+    let root = std::mem::take(&mut query.root);
+    let scalars = std::mem::take(&mut query.scalars);
     let shared = query.shared.iter().map(|_| None).collect();
     let mut lowering = Lowering { statistics, query, domains: Domains::default(), shared };
     let root = lowering.lower(root)?;
@@ -230,14 +235,15 @@ impl Lowering<'_> {
                 window.defined().for_each(|id| self.domains.set(id, Domain::unique(input.rows)));
                 let per_row = cost::SORT_COMPARISON * input.rows.max(2.0).log2()
                     + cost::GROUP * window.defined().count() as f64;
-                let (rows, work) =
-                    (input.rows, input.rows * per_row + cost::expressions(input.rows, window.exprs()));
+                let rows = input.rows;
+                let work = input.rows * per_row + cost::expressions(input.rows, window.exprs());
                 input.then(Op::Window(window), rows, work)
             }
             Plan::Barrier { input, evaluated } => {
                 let (input, always): (_, Vec<Expr>) =
                     (self.lower(*input)?, evaluated.into_iter().map(Expr::evaluated).collect());
-                let (rows, work) = (input.rows, cost::expressions(input.rows, &always));
+                let rows = input.rows;
+                let work = cost::expressions(input.rows, &always);
                 if always.is_empty() { input } else { input.then(Op::Filter(always), rows, work) }
             }
             Plan::Map { input, columns } => {
@@ -255,7 +261,8 @@ impl Lowering<'_> {
             },
             Plan::Join { kind, left, right, on } => {
                 let condition = split_condition(&kind, on, &right.output());
-                let (left, right) = (self.lower(*left)?, self.lower(*right)?);
+                let left = self.lower(*left)?;
+                let right = self.lower(*right)?;
                 left.join(kind, right, condition, &self.domains)
             }
             Plan::Group { input, keys, aggregates } => {
@@ -300,8 +307,10 @@ impl Lowering<'_> {
 
     fn eager(&mut self, Eager { rest, below, last, on, above }: Eager) -> Result<Planned> {
         let condition = split_condition(&JoinKind::Inner, on, &last.output());
-        let (rest, last) = (self.joins(rest)?, self.lower(last)?);
-        let (grouped, keys) = (self.group(rest, below), condition.pairs());
+        let rest = self.joins(rest)?;
+        let last = self.lower(last)?;
+        let grouped = self.group(rest, below);
+        let keys = condition.pairs();
         let rows = grouped.rows * last.rows / self.domains.key_values(&keys)
             * self.domains.joint_selectivity(&condition.residual);
         let joined = grouped.join(JoinKind::Inner, last, condition, &self.domains);
@@ -346,8 +355,8 @@ impl Lowering<'_> {
     fn union(&mut self, inputs: Vec<Plan>, columns: Vec<(ColumnId, Vec<Expr>)>) -> Result<Planned> {
         let inputs: Vec<Planned> =
             inputs.into_iter().map(|input| self.lower(input)).collect::<Result<_>>()?;
-        let (rows, mut work) =
-            (inputs.iter().map(|input| input.rows).sum(), inputs.iter().map(|input| input.work).sum());
+        let rows = inputs.iter().map(|input| input.rows).sum();
+        let mut work = inputs.iter().map(|input| input.work).sum();
         for (id, exprs) in &columns {
             let each: Vec<Domain> = exprs.iter().map(|expr| self.domains.of(expr)).collect();
             let distinct = each.iter().map(|domain| domain.distinct).fold(each.len() as f64, f64::max);
@@ -365,7 +374,8 @@ impl Lowering<'_> {
 
     fn map(&mut self, input: Planned, columns: Vec<(ColumnId, Expr)>) -> Planned {
         columns.iter().for_each(|(id, expr)| self.domains.set(*id, self.domains.of(expr)));
-        let (rows, work) = (input.rows, cost::expressions(input.rows, columns.iter().map(|(_, expr)| expr)));
+        let rows = input.rows;
+        let work = cost::expressions(input.rows, columns.iter().map(|(_, expr)| expr));
         input.then(Op::Map(columns), rows, work)
     }
 

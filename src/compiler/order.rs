@@ -96,7 +96,8 @@ impl<'a> Search<'a> {
         let attach = |(i, relation): (usize, &Relation)| {
             let Attachment { kind, on } = relation.attachment.as_ref()?;
             let condition = split_condition(kind, on.clone(), &relation.columns);
-            let (keys, rows) = (condition.pairs(), relation.planned.rows);
+            let keys = condition.pairs();
+            let rows = relation.planned.rows;
             Some(Attached {
                 requires: on.iter().chain(kind.test()).fold(0, |set, expr| set | uses(expr)) & !(1 << i),
                 fan_out: domains.fan_out(kind, &keys, &condition.residual, rows),
@@ -109,7 +110,8 @@ impl<'a> Search<'a> {
             let relation = Some(uses(expr)).filter(|set| set.is_power_of_two())?.trailing_zeros() as usize;
             (attached[relation].is_none() && !expr.can_fail()).then(|| (relation, expr.clone()))
         };
-        let (mut classes, mut others) = (Vec::new(), Vec::new());
+        let mut classes = Vec::new();
+        let mut others = Vec::new();
         for predicate in predicates {
             let sides = predicate.as_equality().filter(|(.., nulls_match)| !nulls_match);
             if !sides
@@ -192,7 +194,8 @@ impl<'a> Search<'a> {
 
     /// The join of the best plans of two sets, if it is allowed, and whether a condition connects them.
     fn combine(&self, left: Set, right: Set, cross: bool) -> Option<Choice> {
-        let (left_plan, right_plan) = (self.best.get(&left)?, self.best.get(&right)?);
+        let left_plan = self.best.get(&left)?;
+        let right_plan = self.best.get(&right)?;
         let attached = self.attached(right);
         if self.attached(left).is_some() || attached.is_some_and(|attached| attached.requires & !left != 0) {
             return None;
@@ -306,7 +309,8 @@ fn unite(classes: &mut Vec<Class>, a: (usize, Expr), b: (usize, Expr)) -> bool {
     let class_of = |member| {
         classes.iter().find(|class| class.contains(&member)).cloned().unwrap_or_else(|| vec![member])
     };
-    let (a, b) = (class_of(a), class_of(b));
+    let a = class_of(a);
+    let b = class_of(b);
     if a.iter().any(|(relation, _)| b.iter().any(|(other, _)| relation == other)) {
         return a == b && a.len() > 1;
     }

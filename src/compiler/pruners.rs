@@ -102,8 +102,9 @@ impl Placer {
         output.sort_unstable();
         let scan = Node { id: self.nodes, output, ..node.clone() };
         self.nodes += 1;
-        (node.pruners, node.op, node.inputs) =
-            (vec![Pruner::Filter(lifted.clone())], Op::Filter(lifted), vec![scan]);
+        node.pruners = vec![Pruner::Filter(lifted.clone())];
+        node.op = Op::Filter(lifted);
+        node.inputs = vec![scan];
     }
 }
 
@@ -160,7 +161,8 @@ fn place_threshold(node: &mut Node, sort: usize, column: ColumnId) -> bool {
 fn grouping(keys: &[(ColumnId, Expr)], aggregates: &[(ColumnId, Aggregate)]) -> Vec<Pruner> {
     let (mut keys, mut orders): (Vec<Expr>, _) =
         (keys.iter().map(|(_, key)| key.clone()).collect(), Vec::new());
-    let (has_keys, mut ignores_repeats) = (!keys.is_empty(), true);
+    let has_keys = !keys.is_empty();
+    let mut ignores_repeats = true;
     for (_, call) in aggregates {
         match call.func {
             AggregateFunc::Extreme(op, collation) => {
@@ -195,8 +197,8 @@ fn having(predicate: &Expr, group: &mut Node) {
     let column = if is_widened { &tested.args()[0] } else { tested }.as_column();
     let call = aggregates.iter().find(|(id, _)| Some(*id) == column).map(|(_, call)| call);
     let Some(call) = call.filter(|_| bound.columns().is_empty() && !keys.is_empty()) else { return };
-    let (is_lower, is_upper) =
-        (matches!(op, Compare::Gt | Compare::Ge), matches!(op, Compare::Lt | Compare::Le));
+    let is_lower = matches!(op, Compare::Gt | Compare::Ge);
+    let is_upper = matches!(op, Compare::Lt | Compare::Le);
     let total =
         |value: Expr| Pruner::HavingTotal { value, bound: bound.clone(), is_strict: op == Compare::Gt };
     let pruner = match call.func {

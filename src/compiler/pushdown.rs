@@ -33,7 +33,8 @@ fn push(plan: Plan, mut predicates: Vec<Expr>) -> Plan {
     offload_plan::stack::check();
     // Sends down what `lowered` gives a form for, and keeps the rest above the node.
     let through = |plan: Plan, predicates: Vec<Expr>, lowered: &dyn Fn(&Expr) -> Option<Expr>| {
-        let (mut below, mut above) = (Vec::new(), Vec::new());
+        let mut below = Vec::new();
+        let mut above = Vec::new();
         for predicate in predicates {
             match lowered(&predicate) {
                 Some(lowered) => below.extend(split(lowered)),
@@ -64,7 +65,8 @@ fn push(plan: Plan, mut predicates: Vec<Expr>) -> Plan {
                 columns.iter().map(|(id, exprs)| (*id, exprs[branch].clone())).collect()
             };
             let definitions: Vec<_> = (0..inputs.len()).map(definitions).collect();
-            let (mut below, mut above) = (vec![Vec::new(); inputs.len()], Vec::new());
+            let mut below = vec![Vec::new(); inputs.len()];
+            let mut above = Vec::new();
             for predicate in predicates {
                 match definitions.iter().map(|own| inline(&predicate, own)).collect::<Option<Vec<_>>>() {
                     Some(each) => {
@@ -111,7 +113,8 @@ fn push(plan: Plan, mut predicates: Vec<Expr>) -> Plan {
 }
 
 fn push_into_join(kind: JoinKind, left: Plan, right: Plan, on: Vec<Expr>, mut above: Vec<Expr>) -> Plan {
-    let (left_columns, right_columns) = (left.output(), right.output());
+    let left_columns = left.output();
+    let right_columns = right.output();
     let needs = |columns| above.iter().any(|predicate| predicate.rejects_nulls(columns));
     match kind {
         JoinKind::Left if needs(&right_columns) => {
@@ -129,7 +132,8 @@ fn push_into_join(kind: JoinKind, left: Plan, right: Plan, on: Vec<Expr>, mut ab
     if kind == JoinKind::Inner {
         on.append(&mut above);
     }
-    let (mut to_left, mut to_right) = (Vec::new(), Vec::new());
+    let mut to_left = Vec::new();
+    let mut to_right = Vec::new();
     if kind != JoinKind::Full {
         if !kind.keeps_unmatched_left() {
             to_left = restrict(&mut on, &left_columns);

@@ -79,7 +79,8 @@ impl Execution {
             }
         };
         let order = positions(&query.output, &streamed.output);
-        let (mut rows, mut bytes) = (Vec::new(), 0);
+        let mut rows = Vec::new();
+        let mut bytes = 0;
         while slice.count > 0 && bytes < ROUND_BYTES.min(memory.allowance() / 8).max(1) {
             if self.waiting.is_empty() && rows.is_empty() && !task.is_done() {
                 // A query that is short of memory can still fail, which must happen while it can fall back.

@@ -12,10 +12,8 @@ use crate::pg::function::{Call, Void, prevent_if_read_only};
 use crate::pg::list::{List, Listing};
 use crate::pg::lock::lock_copy;
 use crate::pg::relation::{Opened, Relation, family};
-use crate::pg::wal;
-use crate::pg::{Oid, catalog};
-use crate::shared::shared;
-use crate::workers;
+use crate::pg::{Oid, catalog, wal};
+use crate::shared::{self, shared};
 
 /// Opens the table that a call names, which must be the user's own.
 fn own_table(call: &Call) -> Opened {
@@ -107,7 +105,7 @@ fn bring_up_to_date(table: Relation, verify: bool) -> Void {
     each_loaded_heap(table, |heap, columns| {
         propagate(heap, &listing::attributes(heap, columns), Pace::Foreground, verify);
     });
-    workers::call();
+    shared::call_worker();
     Void
 }
 
@@ -129,7 +127,8 @@ fn report_dropped_columns(table: Relation, before: &Columns, after: &Columns) {
 }
 
 pub fn load(call: &Call) -> Void {
-    let (table, columns) = (own_table(call), call.strings(1, "a column name"));
+    let table = own_table(call);
+    let columns = call.strings(1, "a column name");
     check_loadable(*table);
     if let Some(name) = columns.iter().flatten().find(|name| table.attribute_named(name).is_none()) {
         let message =
@@ -137,7 +136,8 @@ pub fn load(call: &Call) -> Void {
         Report::new(Code::ERRCODE_UNDEFINED_COLUMN, message).raise();
     }
     lock_copy(table.oid(), true);
-    let (list, listing) = (list(), Listing { table: table.oid(), columns, is_automatic: false });
+    let list = list();
+    let listing = Listing { table: table.oid(), columns, is_automatic: false };
     let before = list.find(table.oid());
     if before.as_ref() != Some(&listing) {
         prevent_if_read_only(c"offload.load()");
@@ -189,7 +189,8 @@ pub fn refresh(call: &Call) -> Void {
 }
 
 pub fn unload(call: &Call) -> Void {
-    let (table, list) = (own_table(call), list());
+    let table = own_table(call);
+    let list = list();
     prevent_if_read_only(c"offload.unload()");
     let members = family(table.oid(), true);
     members.iter().for_each(|member| _ = lock_copy(*member, true));
@@ -230,7 +231,7 @@ pub fn verify(call: &Call) -> bool {
         .warn();
         if matches!(fault, Fault::Different(_)) {
             removal::remove_now(heap.oid());
-            workers::call();
+            shared::call_worker();
         }
         is_sound = false;
     });

@@ -95,8 +95,10 @@ fn values(chunk: &Chunk) -> offload_plan::Result<Vec<Value>> {
 /// A damaged file is refused, or else means what it did.
 #[test]
 fn chunk_files_and_manifests() {
-    let (temporary, types) = (tempfile::tempdir().unwrap(), [Type::Int8, Type::Numeric, Type::Text]);
-    let (directory, mut rows) = (Directory::new(temporary.path().into()), ChunkBuilder::new(types));
+    let temporary = tempfile::tempdir().unwrap();
+    let types = [Type::Int8, Type::Numeric, Type::Text];
+    let directory = Directory::new(temporary.path().into());
+    let mut rows = ChunkBuilder::new(types);
     for row in 0..200 {
         let text = if row % 9 == 0 { Value::Null } else { Value::Text(format!("line {}", row % 70).into()) };
         let values = [Value::Int(row * row), Value::Numeric(Numeric::new(row.into(), row as u32 % 25)), text];
@@ -104,7 +106,8 @@ fn chunk_files_and_manifests() {
     }
     rows.end_block(200);
     let chunk = Chunk::encode(7, rows, Effort::Thorough).unwrap();
-    let (words, expected) = (["\0\0\0\0\0\0\0\0", "\x01", "\x7f\x7f\x7f\x7f"], values(&chunk).unwrap());
+    let words = ["\0\0\0\0\0\0\0\0", "\x01", "\x7f\x7f\x7f\x7f"];
+    let expected = values(&chunk).unwrap();
     fuzz(&[chunk.bytes()], &words, 50, |bytes| {
         std::fs::write(temporary.path().join("0000000000000007.chunk"), bytes).unwrap();
         assert!(

@@ -13,6 +13,7 @@ mod pg;
 mod planner;
 mod scan;
 mod settings;
+mod share;
 mod shared;
 mod simulate;
 mod translate;

@@ -44,7 +44,8 @@ impl Summary {
         summary.error = note.and_then(Note::error);
         if let Some(copy) = journal::caught_up(heap) {
             let manifest = &copy.partition.manifest;
-            (summary.rows, summary.bytes) = (manifest.rows(), manifest.bytes());
+            summary.rows = manifest.rows();
+            summary.bytes = manifest.bytes();
             summary.changed = manifest.pending(&copy.changes.blocks, blocks).len() as u64;
             summary.built = if manifest.is_built { blocks.into() } else { manifest.covered.len() as f64 };
             summary.error = summary.error.take().or(copy.partition.fault().map(ToString::to_string));
@@ -59,7 +60,8 @@ impl Summary {
             summary.state = State::Failed;
         }
         if let Some(note) = note.filter(|note| note.loader != 0) {
-            (summary.state, summary.built) = (State::Loading, note.progress * f64::from(blocks));
+            summary.state = State::Loading;
+            summary.built = note.progress * f64::from(blocks);
         }
         summary.error = obstacle(heap).map(|why| format!("the table has no copy: {why}")).or(summary.error);
         summary
@@ -79,12 +81,14 @@ impl Summary {
 }
 
 pub fn tables(call: &Call) -> Void {
-    let (notes, mut wanted) = (shared::notes(), listing::wanted());
+    let notes = shared::notes();
+    let mut wanted = listing::wanted();
     // A first load shows before its transaction commits.
     notes.iter().filter(|note| note.loader != 0).for_each(|note| _ = wanted.entry(note.table).or_default());
     let without_worker = if wanted.is_empty() { None } else { workers::ensure() };
 
-    let (mut heaps, mut shown) = (BTreeMap::new(), Vec::new());
+    let mut heaps = BTreeMap::new();
+    let mut shown = Vec::new();
     for (&oid, columns) in &wanted {
         let Some(table) = Opened::briefly(oid.into()) else { continue };
         if table.is_heap() && !table.is_temporary_elsewhere() {
@@ -97,7 +101,7 @@ pub fn tables(call: &Call) -> Void {
             ));
         }
     }
-    let uses = crate::workload::tables::all();
+    let uses = crate::shared::table_use::all();
     call.return_rows(shown.into_iter().map(|(table, members)| {
         let parts = members.iter().filter_map(|member| heaps.get(&member.to_u32()));
         let all = parts.fold(Summary::default(), Summary::plus);

@@ -32,7 +32,8 @@ pub fn in_pieces<T>(
     mut compute: impl FnMut(Range<usize>) -> Result<T>,
     mut take: impl FnMut(T) -> Result<()>,
 ) -> Result<()> {
-    let (mut first, mut step) = (0, rows);
+    let mut first = 0;
+    let mut step = rows;
     while first < rows {
         let piece = first..rows.min(first + step);
         let outer = MAY_RETRY.replace(piece.len() > 1);
@@ -43,7 +44,8 @@ pub fn in_pieces<T>(
             Err(Error::TooWide) => step = piece.len().div_ceil(4),
             result => {
                 take(result?)?;
-                (first, step) = (piece.end, step + step.div_ceil(4));
+                first = piece.end;
+                step += step.div_ceil(4);
             }
         }
         if first < rows {

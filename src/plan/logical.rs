@@ -181,7 +181,8 @@ impl Plan {
 
     /// The first row for each value of `per`.
     pub fn first(self, per: Vec<Expr>) -> Self {
-        let (count, offset) = (Expr::bigint(1), Expr::null(Type::Int8));
+        let count = Expr::bigint(1);
+        let offset = Expr::null(Type::Int8);
         Self::Limit { input: Box::new(self), count, offset, per, ties: false }
     }
 
@@ -284,7 +285,8 @@ impl Plan {
 
     /// The columns that the plan uses but does not produce: its correlation.
     pub fn outer_columns(&self) -> ColumnSet {
-        let (mut used, mut defined) = (ColumnSet::new(), ColumnSet::new());
+        let mut used = ColumnSet::new();
+        let mut defined = ColumnSet::new();
         self.visit(&mut |node| {
             node.exprs().into_iter().for_each(|expr| expr.add_columns(&mut used));
             defined.extend(node.defined());

@@ -297,7 +297,8 @@ impl Numeric {
                 Self::new(if (a < 0) == (b < 0) { quotient } else { -quotient }, scale)
             }
             _ => {
-                let (a, b) = (self.units_at(dividend_scale), other.units_at(divisor_scale));
+                let a = self.units_at(dividend_scale);
+                let b = other.units_at(divisor_scale);
                 Self::from_big(divide(&*a, &*b, Rounding::Nearest), scale)
             }
         })
@@ -405,7 +406,8 @@ impl Numeric {
         match self {
             &Small { mut units, mut scale } => {
                 while scale > 0 && units % 10 == 0 {
-                    (units, scale) = (units / 10, scale - 1);
+                    units /= 10;
+                    scale -= 1;
                 }
                 Small { units, scale }
             }

@@ -19,7 +19,8 @@ thread_local! {
 
 /// Makes `check` effective on this thread, and in the processes that it forks.
 pub fn guard_this_thread() {
-    let (mut lowest, mut size) = (std::ptr::null_mut(), 0);
+    let mut lowest = std::ptr::null_mut();
+    let mut size = 0;
     // SAFETY: the attributes are filled by the first call before the others use them.
     unsafe {
         let mut attributes = std::mem::zeroed();
@@ -73,7 +74,7 @@ mod tests {
             |expr| assert!(std::hint::black_box(expr) == expr),
             |expr| assert!(expr.size() > 0),
             |expr| drop(expr.columns()),
-            |expr| assert!(!expr.is_open()),
+            |expr| assert!(!expr.contains(&mut |_| false)),
         ];
         for walk in walks {
             let run = || {

@@ -12,9 +12,11 @@ pub struct BlockSet {
 
 /// Each word that `range` touches, with the bits of it that are inside.
 fn words_of(range: Range<u32>) -> impl Iterator<Item = (usize, u64)> {
-    let (start, end) = (range.start as usize, range.end as usize);
+    let start = range.start as usize;
+    let end = range.end as usize;
     (start / 64..if start < end { end.div_ceil(64) } else { 0 }).map(move |word| {
-        let (low, high) = (start.saturating_sub(word * 64), (end - word * 64).min(64));
+        let low = start.saturating_sub(word * 64);
+        let high = (end - word * 64).min(64);
         (word, (u64::MAX >> (64 - high)) & (u64::MAX << low))
     })
 }
@@ -79,25 +81,6 @@ impl BlockSet {
         )
     }
 
-    /// Like `within`, and quicker where there are many.
-    pub fn list_within(&self, range: Range<u32>) -> Vec<u32> {
-        let mut blocks = Vec::with_capacity(256);
-        for ((word, inside), bits) in
-            words_of(range.clone()).zip(self.words.iter().skip(range.start as usize / 64))
-        {
-            let mut bits = bits & inside;
-            while bits != 0 {
-                blocks.push(word as u32 * 64 + bits.trailing_zeros());
-                bits &= bits - 1;
-            }
-        }
-        blocks
-    }
-
-    pub fn list(&self) -> Vec<u32> {
-        self.list_within(0..u32::MAX)
-    }
-
     pub fn iter(&self) -> impl Iterator<Item = u32> + '_ {
         self.within(0..u32::MAX)
     }
@@ -134,12 +117,13 @@ mod tests {
     #[test]
     fn it_behaves_as_a_set() {
         let mut random = fastrand::Rng::with_seed(1);
-        let (mut set, mut model) = (BlockSet::default(), BTreeSet::new());
+        let mut set = BlockSet::default();
+        let mut model = BTreeSet::new();
         for _ in 0..2000 {
             let start = random.u32(..400);
             let range = start..start + random.u32(..130);
             assert!(set.within(range.clone()).eq(model.range(range.clone()).copied()));
-            assert!(set.within(range.clone()).eq(set.list_within(range.clone())));
+
             match random.u8(..5) {
                 0 | 1 => {
                     set.insert_range(range.clone());

@@ -27,8 +27,15 @@ pub struct ColumnBuilder {
 
 impl ColumnBuilder {
     pub fn new(ty: Type) -> Self {
-        let (ints, scales, exceptions, texts, nulls) = Default::default();
-        Self { ty, ints, scales, exceptions, exception_bytes: 0, texts, nulls }
+        Self {
+            ty,
+            ints: Vec::new(),
+            scales: Vec::new(),
+            exceptions: Vec::new(),
+            exception_bytes: 0,
+            texts: PoolBuilder::default(),
+            nulls: Vec::new(),
+        }
     }
 
     pub(crate) fn len(&self) -> usize {

@@ -78,17 +78,19 @@ impl SlotRows {
     /// Clears them from the `masks` of `tiles`.
     pub fn clear_from<'a>(&self, tiles: Range<usize>, masks: impl Iterator<Item = &'a mut Mask>) {
         let Some((slots, starts)) = &self.0 else { return };
-        let (first, end, starts) = (tiles.start * TILE, tiles.end * TILE, &starts[..]);
+        let first = tiles.start * TILE;
+        let end = tiles.end * TILE;
+        let starts = &starts[..];
         // Blocks hold about as many rows each. Fetching that stretch ahead spares the searches their misses.
         let guess =
             |row: usize| (row * starts.len() / (starts[starts.len() - 1] as usize + 1)).min(starts.len());
         starts[guess(first)..guess(end)].chunks(16).for_each(|line| simd::prefetch(line.as_ptr()));
         let slots_before = |row: usize| starts.partition_point(|start| (*start as usize) < row) as u32;
-        let slots = slots.list_within(slots_before(first + 1) - 1..slots_before(end));
-        if !slots.is_empty() {
+        let mut slots = slots.within(slots_before(first + 1) - 1..slots_before(end)).peekable();
+        if slots.peek().is_some() {
             let mut words = vec![u64::MAX; (end - first) / 64];
             let place = |slot: u32| (starts[slot as usize] as usize).clamp(first, end) - first;
-            slots.into_iter().for_each(|slot| clear_bits(&mut words, place(slot)..place(slot + 1)));
+            slots.for_each(|slot| clear_bits(&mut words, place(slot)..place(slot + 1)));
             masks.zip(words.chunks(TILE / 64)).for_each(|(mask, words)| mask.keep_bits(words));
         }
     }
@@ -115,7 +117,9 @@ fn array_section<T: arrow_buffer::ArrowNativeType>(out: &mut Writer, values: &[T
 }
 
 fn write_column(column: ColumnBuilder, effort: Effort, out: &mut Writer) -> Result<ColumnEntry> {
-    let (ty, nulls, rows) = (column.ty, column.nulls.len(), column.len());
+    let ty = column.ty;
+    let nulls = column.nulls.len();
+    let rows = column.len();
     let registers = if effort == Effort::Thorough { Sketch::of(&column).0 } else { Vec::new() };
     let sketch = array_section(out, &registers)?;
     let (vector, bytes) = section(out, |part| Vector::write(column, effort, part))?;
@@ -126,11 +130,6 @@ fn write_column(column: ColumnBuilder, effort: Effort, out: &mut Writer) -> Resu
 
 impl Chunk {
     pub fn encode(id: u64, rows: ChunkBuilder, effort: Effort) -> Result<Self> {
-        Self::encode_with(id, rows, effort, &|| ())
-    }
-
-    /// Calls `pause` after each column.
-    pub fn encode_with(id: u64, rows: ChunkBuilder, effort: Effort, pause: &dyn Fn()) -> Result<Self> {
         let mut out = Writer::default();
         let footer = Footer {
             id,
@@ -139,7 +138,7 @@ impl Chunk {
             columns: rows
                 .columns
                 .into_iter()
-                .map(|column| write_column(column, effort, &mut out).inspect(|_| pause()))
+                .map(|column| write_column(column, effort, &mut out))
                 .collect::<Result<_>>()?,
         };
         out.0.extend_from_slice(&seal(&footer));

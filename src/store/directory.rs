@@ -69,8 +69,8 @@ impl Directory {
     }
 
     fn write(&self, name: &str, bytes: &[u8]) -> Result<()> {
-        let (path, temporary) =
-            (self.0.join(name), self.0.join(format!("{name}.{}.tmp", std::process::id())));
+        let path = self.0.join(name);
+        let temporary = self.0.join(format!("{name}.{}.tmp", std::process::id()));
         let write = || -> io::Result<()> {
             let mut file = OpenOptions::new()
                 .write(true)
@@ -152,7 +152,8 @@ impl Directory {
         let mapped = file.and_then(|file| Ok((fstat(&file)?.into(), Mapping::of(&file)?)));
         let (stamp, mapping) = mapped.map_err(|cause| failure("map", &path, cause))?;
         let mapping = Arc::new(mapping);
-        let (start, len) = (NonNull::from(&mapping.map[..]).cast(), mapping.map.len());
+        let start = NonNull::from(&mapping.map[..]).cast();
+        let len = mapping.map.len();
         // SAFETY: the buffer owns the mapping that these bytes lie in.
         let bytes = unsafe { Buffer::from_custom_allocation(start, len, mapping.clone()) };
         let mut chunk = Chunk::open(id, bytes).map_err(|cause| failure("read", &path, cause))?;

@@ -87,17 +87,13 @@ impl ChunkInfo {
         self.runs.iter().map(Range::len).sum()
     }
 
-    /// The slots, not yet retired, of those of the ascending `blocks` that the chunk holds.
-    pub(crate) fn live_slots_of(&self, mut blocks: &[u32]) -> BlockSet {
-        let (mut slots, mut first, mut runs) = (BlockSet::default(), 0, self.runs.as_slice());
-        while let Some(block) = blocks.first() {
-            let passed;
-            (passed, runs) = runs.split_at(runs.partition_point(|run| run.end <= *block));
-            first += passed.iter().map(|run| run.end - run.start).sum::<u32>();
-            let Some(run) = runs.first() else { break };
-            let [start, end] = [run.start, run.end].map(|edge| blocks.partition_point(|block| *block < edge));
-            slots.extend(blocks[start..end].iter().map(|block| first + block - run.start));
-            blocks = &blocks[end..];
+    /// The slots, not yet retired, of those of `blocks` that the chunk holds.
+    pub(crate) fn live_slots_of(&self, blocks: &BlockSet) -> BlockSet {
+        let mut slots = BlockSet::default();
+        let mut first = 0;
+        for run in &self.runs {
+            slots.extend(blocks.within(run.clone()).map(|block| first + block - run.start));
+            first += run.end - run.start;
         }
         slots.subtract(&self.retired);
         slots
@@ -143,18 +139,20 @@ pub struct Manifest {
 impl Manifest {
     /// Of a partition that holds no block yet, and will be read after the WAL has reached `lsn`.
     pub fn new(origin: Origin, columns: Vec<ColumnKey>, lsn: u64) -> Self {
-        let (read_until, stats, chunks, covered) = Default::default();
         let changes = Changes { lsn, blocks: BlockSet::default() };
-        let (generation, drift, is_built, sample) = (0, 0, false, None);
+        let generation = 0;
+        let drift = 0;
+        let is_built = false;
+        let sample = None;
         Self {
             generation,
             origin,
-            read_until,
+            read_until: Default::default(),
             columns,
-            stats,
+            stats: Default::default(),
             drift,
-            chunks,
-            covered,
+            chunks: Default::default(),
+            covered: Default::default(),
             is_built,
             sample,
             changes,
@@ -200,7 +198,9 @@ mod tests {
                 let share = random.f32();
                 (0..200).filter(|_| random.f32() < share).collect::<Vec<u32>>()
             };
-            let (held, asked, retired) = (some(), some(), some().into_iter().collect::<BlockSet>());
+            let held = some();
+            let asked = some();
+            let retired = some().into_iter().collect::<BlockSet>();
             let runs = held.chunk_by(|a, b| a + 1 == *b).map(|run| run[0]..run[run.len() - 1] + 1).collect();
             let info = ChunkInfo {
                 id: 0,
@@ -212,7 +212,11 @@ mod tests {
                 horizon: Horizon::default(),
             };
             let is_due = |slot: &u32| asked.contains(&held[*slot as usize]) && !info.retired.contains(*slot);
-            assert!((0..held.len() as u32).filter(is_due).eq(info.live_slots_of(&asked).iter()));
+            assert!(
+                (0..held.len() as u32)
+                    .filter(is_due)
+                    .eq(info.live_slots_of(&asked.iter().copied().collect()).iter())
+            );
         }
     }
 

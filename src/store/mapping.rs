@@ -40,7 +40,8 @@ extern "C" fn on_bus_error(signal: c_int, info: *mut libc::siginfo_t, _: *mut c_
     unsafe {
         let address = if (*info).si_code > 0 { (*info).si_addr().addr() } else { 0 };
         for entry in std::iter::successors(first(), |entry| entry.next) {
-            let (len, start) = (entry.len.load(SeqCst), entry.start.load(SeqCst));
+            let len = entry.len.load(SeqCst);
+            let start = entry.start.load(SeqCst);
             if address.wrapping_sub(start) < len {
                 entry.is_lost.store(true, SeqCst);
                 let flags = libc::MAP_PRIVATE | libc::MAP_ANONYMOUS | libc::MAP_FIXED;
@@ -58,7 +59,8 @@ fn install_handler() -> libc::sigaction {
     // SAFETY: all zeros are a valid `sigaction`, and the handler has the form that SA_SIGINFO asks for.
     unsafe {
         let (mut own, mut earlier): (libc::sigaction, libc::sigaction) = std::mem::zeroed();
-        (own.sa_sigaction, own.sa_flags) = (on_bus_error as *const () as usize, libc::SA_SIGINFO);
+        own.sa_sigaction = on_bus_error as *const () as usize;
+        own.sa_flags = libc::SA_SIGINFO;
         libc::sigaction(libc::SIGBUS, &own, &mut earlier);
         earlier
     }

@@ -132,7 +132,8 @@ pub fn unpack(bytes: Buffer) -> Result<Vec<Column>> {
 
 /// Writes a pool that has an entry for each of `codes`.
 fn write_entries(pool: &Pool, codes: &[u32], out: &mut Writer) -> Result<()> {
-    let (mut offsets, mut end) = (Vec::with_capacity(codes.len() + 1), 0);
+    let mut offsets = Vec::with_capacity(codes.len() + 1);
+    let mut end = 0;
     offsets.push(0);
     offsets.extend(codes.iter().map(|&code| {
         end += pool.get(code).len();

@@ -68,7 +68,7 @@ impl Partition {
         let mut admission = Admission { chunks: Vec::new(), heap: self.manifest.pending(changed, blocks) };
         let mut unwanted = changed.clone();
         unwanted.insert_range(blocks..self.manifest.end());
-        let unwanted = unwanted.list();
+
         for (index, info) in self.manifest.chunks.iter().enumerate() {
             let admit = |chunk: &Arc<Chunk>| {
                 let mut skipped = info.live_slots_of(&unwanted);

@@ -22,7 +22,8 @@ impl Manifest {
         let chunks: Vec<Chunk> =
             self.chunks.iter().map(|info| directory.open_chunk(info.id)).collect::<Result<_>>()?;
         self.stats = (0..self.columns.len()).map(|column| stats(&chunks, column)).collect::<Result<_>>()?;
-        (self.sample, self.drift) = (None, 0);
+        self.sample = None;
+        self.drift = 0;
         if self.rows() > SAMPLE_ROWS as u64 {
             let sample = Chunk::encode(self.generation, sample(self, &chunks, check)?, Effort::Quick)?;
             directory.write_chunk(&sample)?;
@@ -33,7 +34,8 @@ impl Manifest {
 }
 
 fn stats(chunks: &[Chunk], column: usize) -> Result<ColumnStats> {
-    let (mut sketch, mut encodings) = (Sketch::default(), BTreeMap::new());
+    let mut sketch = Sketch::default();
+    let mut encodings = BTreeMap::new();
     for chunk in chunks {
         sketch.merge(&chunk.sketch(column)?);
         *encodings.entry(&chunk.entry(column).encoding).or_insert(0) += chunk.rows();
@@ -60,7 +62,8 @@ fn sample(manifest: &Manifest, chunks: &[Chunk], check: &dyn Fn()) -> Result<Chu
     let mut random = fastrand::Rng::with_seed(0);
     // Very long values would make the sample as large as a chunk.
     let bytes = manifest.bytes();
-    let (total, wanted) = (chunks.iter().map(Chunk::rows).sum::<usize>() as u64, SAMPLE_ROWS as u64);
+    let total = chunks.iter().map(Chunk::rows).sum::<usize>() as u64;
+    let wanted = SAMPLE_ROWS as u64;
     let wanted = wanted.min((1 << 22) * total / bytes.max(1)).max(1);
     let mut picks = (0..wanted).map(|i| random.u64(i * total / wanted..(i + 1) * total / wanted)).peekable();
 

@@ -69,11 +69,12 @@ struct Segment {
 impl Manifest {
     /// The segments of the chunks, and then the tail of the heap beyond them.
     fn segments(&self, pending: &BlockSet, blocks: u32) -> Vec<Segment> {
-        let (mut segments, mut start) = (Vec::<Segment>::new(), 0);
-        let pending = pending.list();
+        let mut segments = Vec::<Segment>::new();
+        let mut start = 0;
+
         for chunk in self.chunks.iter().filter(|chunk| !chunk.is_unit) {
             let range = start..chunk.runs[0].end.clamp(start, blocks);
-            let good = chunk.slots() - chunk.retired.len() - chunk.live_slots_of(&pending).len();
+            let good = chunk.slots() - chunk.retired.len() - chunk.live_slots_of(pending).len();
             let size = range.len().max(chunk.slots());
             start = range.end;
             let due_at = size.div_ceil(COMPACT_AT);
@@ -106,8 +107,8 @@ impl Manifest {
             (0..segments.len()).filter(|&i| segments[i].stale >= segments[i].due_at).collect();
         due.sort_by_key(|&i| std::cmp::Reverse(8 * segments[i].stale / segments[i].range.len().max(1)));
 
-        let (mut rereads, mut left) =
-            (Rereads { units: pending.clone(), ..Rereads::default() }, budget.chunks);
+        let mut rereads = Rereads { units: pending.clone(), ..Rereads::default() };
+        let mut left = budget.chunks;
         for i in due {
             let Range { start, end } = segments[i].range;
             if left == 0 {
@@ -155,7 +156,7 @@ impl Manifest {
         self.covered.add(&superseded);
         self.covered.truncate(blocks);
         superseded.insert_range(blocks..self.end());
-        let superseded = superseded.list();
+
         for old in &mut self.chunks {
             let slots = old.live_slots_of(&superseded);
             old.rows = old.rows.saturating_sub(count_rows(old.id, &slots));
@@ -226,7 +227,9 @@ mod tests {
 
     #[test]
     fn each_block_stays_live_in_exactly_one_chunk() {
-        let (mut random, mut manifest, mut blocks) = (fastrand::Rng::with_seed(2), empty(), 6000);
+        let mut random = fastrand::Rng::with_seed(2);
+        let mut manifest = empty();
+        let mut blocks = 6000;
         for _ in 0..300 {
             match random.u8(..10) {
                 0 => blocks = random.u32(1..9000),
@@ -244,7 +247,9 @@ mod tests {
 
     #[test]
     fn large_units_are_merged_only_on_the_budget_for_chunks() {
-        let (mut manifest, blocks, nothing) = (empty(), 20_000, BlockSet::default());
+        let mut manifest = empty();
+        let blocks = 20_000;
+        let nothing = BlockSet::default();
         propagate(&mut manifest, nothing.clone(), blocks, usize::MAX);
         for unit in 0..UNITS_PER_TIER as u32 {
             manifest.replace(chunks_of(&(unit..blocks).step_by(200).collect(), true), blocks, |_, _| 0);
@@ -256,7 +261,9 @@ mod tests {
 
     #[test]
     fn work_and_size_stay_in_proportion_under_steady_changes() {
-        let (mut random, mut manifest, mut blocks) = (fastrand::Rng::with_seed(3), empty(), 20_000);
+        let mut random = fastrand::Rng::with_seed(3);
+        let mut manifest = empty();
+        let mut blocks = 20_000;
         propagate(&mut manifest, BlockSet::default(), blocks, usize::MAX);
         let mut read = 0;
         for _ in 0..1500 {

@@ -18,7 +18,8 @@ impl Column {
         if !texts.pool.is_borrowed() {
             return Ok(self);
         }
-        let (mut codes, mut pool) = (Vec::with_capacity(self.len()), PoolBuilder::default());
+        let mut codes = Vec::with_capacity(self.len());
+        let mut pool = PoolBuilder::default();
         copy_used(&[texts], &mut codes, |text| pool.push(text));
         Ok(Self { data: Data::Text(Texts { codes: codes.into(), pool: Arc::new(pool.finish()?) }), ..self })
     }

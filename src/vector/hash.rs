@@ -35,7 +35,8 @@ pub fn ordinals(column: &Column) -> Option<Ints> {
 
 fn hash_decimal(mut units: i64, mut scale: u32) -> u64 {
     while scale > 0 && units % 10 == 0 {
-        (units, scale) = (units / 10, scale - 1);
+        units /= 10;
+        scale -= 1;
     }
     (units as u64).wrapping_add(u64::from(scale) << 48)
 }

@@ -155,11 +155,13 @@ mod tests {
 
     #[test]
     fn strings_are_numbered_in_order_of_appearance() {
-        let (mut random, mut pool, mut model) =
-            (fastrand::Rng::with_seed(8), PoolBuilder::default(), HashMap::new());
+        let mut random = fastrand::Rng::with_seed(8);
+        let mut pool = PoolBuilder::default();
+        let mut model = HashMap::new();
         let codes: Vec<u32> =
             (0..60_000).map(|_| pool.push(random.u32(..40_000).to_string().as_bytes())).collect();
-        let (pool, mut interner) = (pool.finish().unwrap(), Interner::default());
+        let pool = pool.finish().unwrap();
+        let mut interner = Interner::default();
         let mut numbers: Vec<u32> =
             codes[..999].iter().map(|code| interner.intern(pool.get(*code))).collect();
         numbers.extend(interner.intern_all(&pool, &codes[999..]));

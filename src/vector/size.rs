@@ -86,12 +86,15 @@ impl Batch {
         if wide.is_empty() {
             return self.tiles(rows).collect();
         }
-        let (mut tiles, mut first, mut bytes) = (Vec::new(), 0, 0);
+        let mut tiles = Vec::new();
+        let mut first = 0;
+        let mut bytes = 0;
         for row in 0..self.rows {
             let own: usize = wide.iter().map(|column| column.width(row)).sum();
             if row > first && (bytes + own > BATCH_BYTES || row - first == rows) {
                 tiles.push(self.slice(first, row - first));
-                (first, bytes) = (row, 0);
+                first = row;
+                bytes = 0;
             }
             bytes += own;
         }

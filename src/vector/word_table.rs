@@ -104,7 +104,8 @@ impl Packing {
     pub fn pack(&self, keys: &[(Ints, Option<&[u8]>)], rows: usize) -> Vec<u64> {
         let mut words: Option<Vec<u64>> = None;
         for ((ints, valid), &(bounds, nullable)) in keys.iter().zip(&self.keys) {
-            let (null, codes) = (bounds.span() + 1, bounds.span() + 1 + u64::from(nullable));
+            let null = bounds.span() + 1;
+            let codes = bounds.span() + 1 + u64::from(nullable);
             let code = move |value: i64| value.wrapping_sub(bounds.min) as u64;
             let shift = move |word: u64, code: u64| word.wrapping_mul(codes).wrapping_add(code);
             let with_nulls = valid.map(|valid| {

@@ -37,7 +37,8 @@ impl Bloom {
 
     #[inline(always)]
     fn scattered(&self, key: u64) -> [(usize, u64); Self::HASHES] {
-        let (hash, last) = (mix(key), self.words.len() - 1);
+        let hash = mix(key);
+        let last = self.words.len() - 1;
         [0, 21, 42]
             .map(|turn| hash.rotate_right(turn))
             .map(|bit| ((bit / 64) as usize & last, 1 << (bit % 64)))

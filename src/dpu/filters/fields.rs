@@ -61,7 +61,8 @@ impl Projection {
         let mut fields = match &column.data {
             Data::Decimal(decimals) => {
                 let scale = *self.scale.get_or_init(|| decimals.scale.min(FINEST_SCALE));
-                let (units, factor) = (&decimals.units.values, 10i64.pow(scale.abs_diff(decimals.scale)));
+                let units = &decimals.units.values;
+                let factor = 10i64.pow(scale.abs_diff(decimals.scale));
                 match scale.cmp(&decimals.scale) {
                     std::cmp::Ordering::Equal => simd::map(units, |units| units ^ flip),
                     std::cmp::Ordering::Less => simd::map(units, |units| units.div_euclid(factor) ^ flip),

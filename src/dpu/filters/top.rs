@@ -59,7 +59,8 @@ impl TopFilter {
         else {
             return false;
         };
-        let (before, all) = (mask.count(), Bounds { min: i64::MIN, max: i64::MAX });
+        let before = mask.count();
+        let all = Bounds { min: i64::MIN, max: i64::MAX };
         vector.keep_valid(tile, mask);
         ints.keep_range(
             tile,

@@ -33,7 +33,8 @@ pub fn compute(
     let AggregateKernel::Holistic(kernel) = call.descriptor().kernel else {
         unreachable!("the aggregate is holistic")
     };
-    let (wanted, mut kept) = (is_true(rows.column(&call.arg)), Vec::new());
+    let wanted = is_true(rows.column(&call.arg));
+    let mut kept = Vec::new();
     // For each place in `order`, how many rows before it are kept.
     let mut before = vec![0];
     for &row in order.iter().paced() {

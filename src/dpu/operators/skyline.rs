@@ -45,7 +45,8 @@ impl Skyline {
         };
         let rest: Vec<Vec<i64>> =
             self.order.iter().zip(&all.columns).skip(self.keys + 1).map(ranks).collect::<Result<_>>()?;
-        let (mut kept, mut point) = (Vec::new(), Vec::new());
+        let mut kept = Vec::new();
+        let mut point = Vec::new();
         for part in ranking.sorted(usize::MAX)?.chunk_by(|a, b| ranking.ties(0..self.keys, *a, *b)) {
             let mut window: Vec<i64> = Vec::new();
             for (seen, &row) in part.iter().enumerate() {

@@ -76,7 +76,8 @@ impl Sort {
         let ranking = self.sorter.rank(self.keys.iter().zip(&batch.columns), batch.rows)?;
         let rows = ranking.sorted(if self.per == 0 && !self.ties { slice.end() } else { usize::MAX })?;
         let kept = |part: &[u32]| {
-            let (start, mut end) = (slice.offset.min(part.len()), slice.end().min(part.len()));
+            let start = slice.offset.min(part.len());
+            let mut end = slice.end().min(part.len());
             while self.ties
                 && start < end
                 && end < part.len()
@@ -96,8 +97,8 @@ impl Sort {
     /// The first `top` of some contenders, in an order that does not depend on which thread has met which.
     fn best(&self, contenders: &[Batch], top: usize) -> Result<Batch> {
         let types: Vec<Type> = self.types.iter().copied().chain([Type::Int8]).collect();
-        let (mut rows, any_order) =
-            (self.sorter.threads.concat(contenders, &types)?, SortKey::any_order(Expr::boolean(true)));
+        let mut rows = self.sorter.threads.concat(contenders, &types)?;
+        let any_order = SortKey::any_order(Expr::boolean(true));
         let breakers =
             if self.ties_by_value { self.keys.len()..types.len() - 1 } else { types.len() - 1..types.len() };
         // More columns are looked at only while there are ties.
@@ -159,7 +160,8 @@ impl Sort {
 
     /// Adds all rows to `into`, in order. Rows that tie with a bound need no sorting, so a heavy key does no harm.
     fn by_ranges(&self, buffers: Vec<Buffered>, round: usize, into: &mut Vec<Buffered>) -> Result<()> {
-        let (need, keys) = (need_of(&buffers, self.for_row()), self.keys.len());
+        let need = need_of(&buffers, self.for_row());
+        let keys = self.keys.len();
         if need <= self.partitioning.spill.memory.room() || round == MAX_ROUNDS {
             let sorted = self.sorted(self.partitioning.spill.unite(buffers, &self.types)?, Slice::ALL)?;
             return self.partitioning.spill.keep_all(sorted, into);
@@ -245,7 +247,8 @@ impl Sort {
             return local.all.keep(batch, position, &self.partitioning.spill, &self.partitioning.observer);
         }
         if let Some(threshold) = &local.threshold {
-            let (key, first) = (&self.keys[0], &batch.columns[0]);
+            let key = &self.keys[0];
+            let first = &batch.columns[0];
             let op = if key.descending { Compare::Ge } else { Compare::Le };
             let mut contends = compare(op, key.collation, first, threshold, &*self.env);
             if let Some(valid) = &first.valid {
@@ -256,7 +259,8 @@ impl Sort {
             batch = batch.take(&flagged_rows(&contends, true));
         }
         if batch.rows > 0 {
-            (local.rows, local.bytes) = (local.rows + batch.rows, local.bytes + batch.bytes());
+            local.rows += batch.rows;
+            local.bytes += batch.bytes();
             batch.columns.push(Data::Int(vec![position as i64; batch.rows].into()).into());
             local.batches.push(batch);
         }
@@ -266,7 +270,9 @@ impl Sort {
         }) {
             let best = self.best(&std::mem::take(&mut local.batches), top)?;
             local.threshold = Some(best.columns[0].slice(top - 1, 1)).filter(|last| last.is_valid(0));
-            (local.rows, local.bytes, local.batches) = (top, 0, vec![best]);
+            local.rows = top;
+            local.bytes = 0;
+            local.batches = vec![best];
         }
         Ok(())
     }

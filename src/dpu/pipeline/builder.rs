@@ -123,7 +123,8 @@ impl<'a> TaskBuilder<'a> {
 
     /// Readies an expression for batches with the columns of `layout`.
     pub fn bind(&mut self, expr: &Expr, layout: &[ColumnId]) -> Result<Expr> {
-        let (mut bound, mut failure) = (expr.clone(), Ok(()));
+        let mut bound = expr.clone();
+        let mut failure = Ok(());
         bound.replace(&mut |expr| {
             let value = match expr.kind {
                 Kind::Param(index) => self.params[index].clone(),

@@ -71,7 +71,8 @@ impl Operator for Boundary<'_> {
 
     /// An empty batch marks the end of a morsel, beyond which no row is held.
     fn start(&self) -> Step<'_> {
-        let (mut held, mut bytes) = (Vec::<Batch>::new(), 0);
+        let mut held = Vec::<Batch>::new();
+        let mut bytes = 0;
         Box::new(move |batch, emit| {
             let room = (HELD_SCRATCHPADS * self.memory.scratchpad.bytes).min(self.memory.allowance() / 64);
             bytes += batch.bytes() + size_of::<Batch>();

@@ -72,7 +72,8 @@ impl TaskBuilder<'_> {
         }
         let mut probe = self.form(sides.probe)?;
         let start = probe.materialize(node.id, wanted)?;
-        let (is_smaller, mut probe) = (probe.is_done(), probe.after(start));
+        let is_smaller = probe.is_done();
+        let mut probe = probe.after(start);
         if !is_smaller {
             buffers.extend(build.materialize(node.id, usize::MAX)?);
             return self.probe(&sides, indexed, buffers, Some(probe));

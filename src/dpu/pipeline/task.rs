@@ -147,7 +147,8 @@ impl Task {
             boundaries.iter().rev().for_each(|it| operators.insert(it.start.at, (UNCOUNTED, it)));
             let threads =
                 if self.serial { 1 } else { runtime.threads.available(source.parallelism().min(threads)) };
-            let (paused, stage) = (AtomicBool::new(false), self.stage);
+            let paused = AtomicBool::new(false);
+            let stage = self.stage;
             // The threads go on with the states that they had for an earlier source.
             let idle = Mutex::new(std::mem::take(&mut *lock(&locals)));
             runtime.threads.parallel(threads, &|| {
@@ -155,8 +156,8 @@ impl Task {
                 let mut steps: Vec<_> =
                     operators.iter().map(|(id, operator)| (*id, operator.start())).collect();
                 let earlier = lock(&idle).pop();
-                let (mut read, mut local) =
-                    (source.start(threads, &morsel), earlier.unwrap_or_else(|| sink.start()));
+                let mut read = source.start(threads, &morsel);
+                let mut local = earlier.unwrap_or_else(|| sink.start());
                 let mut end =
                     |batch| metrics.timed(node, || sink.push(&mut local, batch, stage << 40 | morsel.get()));
                 loop {

@@ -240,7 +240,8 @@ pub fn run_periodically(interval: Duration, chore: impl Fn() + Send + 'static) {
 fn spawn(stack: usize, work: impl FnOnce() + Send + 'static) -> std::io::Result<()> {
     // SAFETY: an all-zero `sigset_t` is valid, and the calls only fill and read these two.
     let previous = unsafe {
-        let (mut all, mut previous) = (std::mem::zeroed(), std::mem::zeroed());
+        let mut all = std::mem::zeroed();
+        let mut previous = std::mem::zeroed();
         libc::sigfillset(&mut all);
         // It comes from the thread's own access to a file that was cut, and kills the process if it is blocked.
         libc::sigdelset(&mut all, libc::SIGBUS);
@@ -275,7 +276,8 @@ mod tests {
 
     #[test]
     fn every_offer_reaches_a_helper_whether_it_sleeps_or_lingers() {
-        let (helpers, mut random) = (helpers(3), fastrand::Rng::with_seed(1));
+        let helpers = helpers(3);
+        let mut random = fastrand::Rng::with_seed(1);
         for _ in 0..500 {
             let count = AtomicUsize::new(0);
             helpers.run(&|| _ = count.fetch_add(1, SeqCst), |_| wait_for(&count, 3));
@@ -290,7 +292,9 @@ mod tests {
 
     #[test]
     fn no_job_outlives_its_call_even_if_that_panics() {
-        let (helpers, started, ended) = (helpers(2), AtomicUsize::new(0), AtomicUsize::new(0));
+        let helpers = helpers(2);
+        let started = AtomicUsize::new(0);
+        let ended = AtomicUsize::new(0);
         let job = || {
             started.fetch_add(1, SeqCst);
             thread::sleep(SPIN);
@@ -315,7 +319,8 @@ mod tests {
 
     #[test]
     fn a_helper_passes_its_panic_on_and_stays_usable() {
-        let (helpers, count) = (helpers(1), AtomicUsize::new(0));
+        let helpers = helpers(1);
+        let count = AtomicUsize::new(0);
         let fail = || {
             count.fetch_add(1, SeqCst);
             resume_unwind(Box::new(7))
@@ -327,7 +332,8 @@ mod tests {
 
     #[test]
     fn a_helper_works_on_all_of_the_cores() {
-        let (helpers, cores) = (helpers(1), || thread::available_parallelism().unwrap().get());
+        let helpers = helpers(1);
+        let cores = || thread::available_parallelism().unwrap().get();
         for _ in 0..20 {
             let seen = AtomicUsize::new(0);
             helpers.run(&|| seen.store(cores(), SeqCst), |_| wait_for(&seen, 1));

@@ -144,15 +144,19 @@ impl Spill {
             return self.threads.concat(&self.load_all(buffers)?, types);
         }
         // Many small pieces would fill the memory, whereas a few large ones overflow.
-        let (mut stretches, mut loaded, mut rows) = (Vec::new(), Vec::new(), 0);
+        let mut stretches = Vec::new();
+        let mut loaded = Vec::new();
+        let mut rows = 0;
         let most = self.memory.allowance() / 8;
         let mut bytes = 0;
         for buffer in buffers {
-            (rows, bytes) = (rows + buffer.rows(), bytes + buffer.bytes());
+            rows += buffer.rows();
+            bytes += buffer.bytes();
             loaded.push(buffer.load()?);
             if rows >= OVERFLOWING_ROWS || (bytes >= most && rows >= SPILLED_ROWS) {
                 stretches.push(self.threads.concat(&std::mem::take(&mut loaded), types)?);
-                (rows, bytes) = (0, 0);
+                rows = 0;
+                bytes = 0;
             }
         }
         stretches.append(&mut loaded);

@@ -116,7 +116,8 @@ impl Threads {
         work: impl Fn(T) -> Result<U> + Sync,
     ) -> Result<Vec<U>> {
         let threads = threads.min(items.len());
-        let (pending, done) = (Mutex::new(items.into_iter().enumerate()), Mutex::new(Vec::new()));
+        let pending = Mutex::new(items.into_iter().enumerate());
+        let done = Mutex::new(Vec::new());
         let next = || lock(&pending).next();
         self.parallel(threads, &|| {
             while let Some((index, item)) = next() {

@@ -115,7 +115,8 @@ pub fn look_up(table: Oid) -> Option<Copy> {
     if let Some(blocks) = journal.changed.get(&copy.partition.manifest.generation)
         && journal.until.lsn > copy.changes.lsn
     {
-        (copy.changes.lsn, copy.changes.blocks) = (journal.until.lsn, blocks.clone());
+        copy.changes.lsn = journal.until.lsn;
+        copy.changes.blocks = blocks.clone();
     }
     Some(copy)
 }

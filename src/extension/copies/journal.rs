@@ -43,7 +43,9 @@ impl Copy {
             .detail("The table's pages are being checked for changes instead.")
             .log();
         }
-        let (ring, blocks, covered) = (Ring::bulk(), relation.blocks(), self.partition.manifest.end());
+        let ring = Ring::bulk();
+        let blocks = relation.blocks();
+        let covered = self.partition.manifest.end();
         for block in 0..blocks.min(covered) {
             if !self.changes.blocks.contains(block)
                 && ring.page_lsn(relation, block).is_none_or(|lsn| lsn > self.changes.lsn)
@@ -57,27 +59,26 @@ impl Copy {
     }
 }
 
-/// Brings the changes of `copies` up to `end`, where the WAL for that is short enough and still there.
+/// Brings the changes of `copies` towards `end`, as far as the WAL is still there, unless that is too much to read.
 pub fn read_wal<'a>(copies: impl IntoIterator<Item = &'a mut Copy>, end: u64) {
     let behind = copies.into_iter().filter(|copy| copy.changes.lsn < end && copy.is_near(end));
     let mut by_file: BTreeMap<u32, &mut Copy> =
         behind.map(|copy| (copy.partition.manifest.origin.file_node, copy)).collect();
     while let Some(start) = by_file.values().map(|copy| copy.changes.lsn).min() {
         wal::flush(end);
-        let is_whole = wal::read_changes(start..end, |lsn, change| match change {
+        let reached = wal::read_changes(start..end, |lsn, change| match change {
             Change::Block { file_node, .. } | Change::Truncation { file_node, .. } => {
                 by_file.get_mut(&file_node).into_iter().for_each(|copy| copy.note(lsn, &change));
             }
             Change::Everything => by_file.values_mut().for_each(|copy| copy.note(lsn, &change)),
         });
-        if is_whole {
-            for copy in by_file.into_values() {
-                copy.changes.lsn = end;
+        // The others start beyond what could not be read, and get a try of their own.
+        for (_, copy) in by_file.extract_if(.., |_, copy| copy.changes.lsn <= reached) {
+            if copy.changes.lsn < reached {
+                copy.changes.lsn = reached;
                 cache::remember(copy);
             }
-            return;
         }
-        by_file.retain(|_, copy| copy.changes.lsn > start);
     }
 }
 

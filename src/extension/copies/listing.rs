@@ -5,7 +5,7 @@ use std::ffi::CString;
 
 use crate::pg::list::{List, Listing};
 use crate::pg::relation::{Attribute, Relation, family};
-use crate::pg::version::is_virtual;
+
 use crate::pg::{Oid, catalog};
 
 /// The names of the columns to copy, unless that is all of them.
@@ -40,7 +40,7 @@ fn both(known: Columns, more: &Columns) -> Columns {
 /// Those of a table's columns that are wanted, still exist, and are stored.
 pub fn attributes(relation: Relation, columns: &Columns) -> Vec<Attribute> {
     let mut attributes = relation.attributes();
-    attributes.retain(|attribute| !is_virtual(relation, attribute.attnum));
+    attributes.retain(|attribute| !relation.is_virtual(attribute.attnum));
     attributes.retain(|attribute| columns.as_ref().is_none_or(|names| names.contains(&attribute.name)));
     attributes
 }

@@ -21,7 +21,6 @@ use crate::pg::error::Report;
 use crate::pg::relation::{Attribute, Relation};
 use crate::pg::{Oid, catalog, process, wal};
 use crate::shared::{self, Signal};
-use crate::workers;
 
 /// A table's copy, and what this process knows of the changes since it was made.
 #[derive(Clone)]
@@ -119,7 +118,7 @@ fn report_damage(table: Oid, fault: &str) {
         Report::plain(format!("pg_offload cannot use part of its copy of table {}: {fault}", table.to_u32()))
             .detail("Queries read those rows from the heap until the copy is repaired.")
             .log();
-        workers::call();
+        shared::call_worker();
     }
 }
 

@@ -26,8 +26,8 @@ use crate::pg::heap::{HeapReader, Ring};
 use crate::pg::relation::{Attribute, Relation};
 use crate::pg::snapshot::Snapshot;
 use crate::pg::{lock, process, wal};
-use crate::scan::share::Share;
-use crate::workers::courtesy::give_way;
+use crate::share::Share;
+
 use crate::{settings, shared};
 
 /// A unit with fewer rows is soon merged, so its strings are not worth compressing.
@@ -78,9 +78,6 @@ struct Source<'a> {
 
 impl Source<'_> {
     fn must_stop(&self) -> bool {
-        if self.gives_way {
-            give_way();
-        }
         let looks = self.gives_way && self.read.get() % BLOCKS_PER_LOOK == BLOCKS_PER_LOOK - 1;
         if looks && (self.relation.is_claimed() || lock::is_database_claimed(process::database())) {
             self.has_stopped.set(true);
@@ -96,7 +93,8 @@ impl Host for Source<'_> {
     }
 
     fn read_heap(&self, _: usize) -> Result<Option<ChunkBuilder>> {
-        let (mut blocks, mut reader) = (self.blocks.borrow_mut(), self.reader.borrow_mut());
+        let mut blocks = self.blocks.borrow_mut();
+        let mut reader = self.reader.borrow_mut();
         let Some(&(_, is_unit)) = blocks.peek() else { return Ok(None) };
         let mut runs: Vec<Range<u32>> = Vec::new();
         let heap_blocks = if is_unit { 0 } else { self.relation.blocks() };
@@ -119,7 +117,8 @@ impl Host for Source<'_> {
         }
         let found = reader.take_dependencies();
         self.unsettled.borrow_mut().extend(found.unsettled);
-        let (horizon, retired) = (self.snapshot.horizon(found.newest), BlockSet::default());
+        let horizon = self.snapshot.horizon(found.newest);
+        let retired = BlockSet::default();
         let piece = ChunkInfo { id: 0, runs, is_unit, retired, rows: rows.rows() as u64, bytes: 0, horizon };
         self.pieces.lock().expect("no thread has panicked").push(piece);
         if let Some((before, all)) = self.progress {
@@ -149,20 +148,18 @@ fn write_chunks(
     rereads: &Rereads,
     pace: &Pace,
 ) -> Result<(Vec<ChunkInfo>, Outcome)> {
-    let (files, limit, pieces) =
-        (directory(relation.oid()), settings::bytes(&settings::STORE_LIMIT), Mutex::new(Vec::new()));
+    let files = directory(relation.oid());
+    let limit = settings::bytes(&settings::STORE_LIMIT);
+    let pieces = Mutex::new(Vec::new());
     let elsewhere = if limit == u64::MAX { 0 } else { usage::outside(&files) };
     let is_kept = |chunk: &&ChunkInfo| chunk.is_unit || !rereads.chunks.contains(chunk.runs[0].start);
     let kept: u64 = manifest.chunks.iter().filter(is_kept).map(|chunk| chunk.bytes).sum();
-    let (bytes, blocks_written) = (AtomicU64::new(0), AtomicU64::new(0));
+    let bytes = AtomicU64::new(0);
+    let blocks_written = AtomicU64::new(0);
     let is_over = || elsewhere + kept + bytes.load(Relaxed) > limit;
     let in_background = matches!(pace, Pace::Background(..));
     let memory = (settings::bytes(&settings::WORK_MEM) as usize).max(MIN_MEMORY);
-    let pause = || {
-        if in_background {
-            give_way()
-        }
-    };
+
     let write = |number: usize, rows: ChunkBuilder| {
         let piece = |change: &mut dyn FnMut(&mut ChunkInfo)| {
             change(&mut pieces.lock().expect("no thread has panicked")[number])
@@ -172,7 +169,7 @@ fn write_chunks(
             effort = if info.is_unit && rows.rows() < THOROUGH_UNIT_ROWS { Effort::Quick } else { effort }
         });
         blocks_written.fetch_add(rows.blocks() as u64, Relaxed);
-        let chunk = Chunk::encode_with(random_id(), rows, effort, &pause)?;
+        let chunk = Chunk::encode(random_id(), rows, effort)?;
         piece(&mut |info| (info.id, info.bytes) = (chunk.id(), chunk.bytes().len() as u64));
         bytes.fetch_add(chunk.bytes().len() as u64, Relaxed);
         if is_over() { Err(Error::Stopped) } else { files.write_chunk(&chunk) }
@@ -263,7 +260,8 @@ pub fn propagate(relation: Relation, columns: &[Attribute], pace: Pace, verify: 
 }
 
 fn try_propagate(relation: Relation, columns: &[Attribute], pace: &Pace, verify: bool) -> Result<Outcome> {
-    let (table, files) = (relation.oid(), directory(relation.oid()));
+    let table = relation.oid();
+    let files = directory(relation.oid());
     let keys: Vec<_> = columns.iter().map(|column| column_key(relation, column)).collect();
     let was_damaged = shared::with_note(table.to_u32(), |note| note.is_damaged);
     let old =
@@ -311,7 +309,8 @@ fn try_propagate(relation: Relation, columns: &[Attribute], pace: &Pace, verify:
         .map_err(|cause| Error::of_io("write a copy", &cause))?;
     files.create()?;
     if !manifest.is_built {
-        let (pid, done) = (process::pid(), manifest.covered.len() as f64 / f64::from(blocks.max(1)));
+        let pid = process::pid();
+        let done = manifest.covered.len() as f64 / f64::from(blocks.max(1));
         shared::with_note(table.to_u32(), |note| (note.loader, note.progress) = (pid, done));
     }
     let (chunks, outcome) = write_chunks(relation, columns, &manifest, &rereads, pace)?;

@@ -48,7 +48,7 @@ fn remove_files(table: Oid) {
 pub fn catalog_changed(event: Event) {
     match event {
         Event::DatabaseDropped(database) => {
-            crate::workers::await_leaving(database.to_u32());
+            crate::shared::await_worker_exit(database.to_u32());
             declare(Intent::RemoveDatabase(database.to_u32()));
         }
         Event::ColumnAltered(table, attnum) => renaming::column_altered(table, attnum),
@@ -106,7 +106,7 @@ fn commit(intents: Vec<(i32, Intent)>) {
     for (_, intent) in intents.into_iter().rev() {
         match intent {
             Intent::RemoveDatabase(database) => store().child(database).remove(),
-            Intent::Build => crate::workers::call(),
+            Intent::Build => crate::shared::call_worker(),
             Intent::Remove(table) if decided.insert(table) => remove_now(table),
             Intent::Create(table) | Intent::Update(table) | Intent::Remove(table) => {
                 _ = decided.insert(table)

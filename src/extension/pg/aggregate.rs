@@ -62,7 +62,8 @@ impl Row {
     }
 
     fn initial(&self, state_type: Oid) -> Option<Datum> {
-        let (mut input, mut parameter) = (Oid::INVALID, Oid::INVALID);
+        let mut input = Oid::INVALID;
+        let mut parameter = Oid::INVALID;
         // SAFETY: the column is a text, which the type's own function parses.
         self.field(INITIAL).map(|text| unsafe {
             pg_sys::getTypeInputInfo(state_type, &mut input, &mut parameter);
@@ -100,7 +101,8 @@ impl Definition {
 
     /// The name of the transition function in this extension's library, if it is there.
     pub fn own_symbol(&self) -> Option<String> {
-        let (mut library, mut symbol) = (std::ptr::null_mut(), std::ptr::null_mut());
+        let mut library = std::ptr::null_mut();
+        let mut symbol = std::ptr::null_mut();
         // SAFETY: each is set to a C string or to null.
         unsafe {
             pg_sys::fmgr_symbol(self.transition, &mut library, &mut symbol);
@@ -184,7 +186,8 @@ impl Runner {
             let row = Row::of(call.aggfnoid);
             let number = |column: i16| row.number(column);
             let mut types = [Oid::INVALID; pg_sys::FUNC_MAX_ARGS as usize];
-            let (count, types) = (get_aggregate_argtypes(call.raw(), types.as_mut_ptr()), types.as_mut_ptr());
+            let count = get_aggregate_argtypes(call.raw(), types.as_mut_ptr());
+            let types = types.as_mut_ptr();
             let state_type =
                 resolve_aggregate_transtype(call.aggfnoid, number(STATE_TYPE).into(), types, count);
             let initial = row.initial(state_type);
@@ -196,9 +199,11 @@ impl Runner {
             (*node).curpertrans = pg_sys::palloc0(size_of::<pg_sys::AggStatePerTransData>()).cast();
             (*(*node).curpertrans).aggref = call.raw();
 
-            let (direct, collation, mut expr) =
-                (call.aggdirectargs().len() as i32, call.inputcollid, std::ptr::null_mut());
-            let (step, last) = (Oid::from(number(TRANSITION)), Oid::from(number(FINAL)));
+            let direct = call.aggdirectargs().len() as i32;
+            let collation = call.inputcollid;
+            let mut expr = std::ptr::null_mut();
+            let step = Oid::from(number(TRANSITION));
+            let last = Oid::from(number(FINAL));
             let no_inverse = std::ptr::null_mut();
             build_aggregate_transfn_expr(
                 types,
@@ -278,7 +283,8 @@ impl Runner {
         // SAFETY: the old state goes with the group's memory.
         unsafe {
             pg_sys::ReScanExprContext((*self.node).curaggcontext);
-            (self.state, self.awaits_first) = (None, self.initial.is_none() && self.transition.is_strict());
+            self.state = None;
+            self.awaits_first = self.initial.is_none() && self.transition.is_strict();
             self.keep(self.initial);
         }
     }
@@ -347,8 +353,12 @@ pub fn run(
     let direct: Vec<Option<Datum>> = direct.iter_mut().map(|arg| arg.datum(rows, 0)).collect();
     // SAFETY: the runner lives and ends in the scratch memory, and is given values of the call's own types.
     with_scratch_memory(|| unsafe {
-        let (mut runner, mut added, mut args) = (Runner::new(call), None::<std::ops::Range<u32>>, Vec::new());
-        let (mut results, mut bytes, mut state_bytes) = (Vec::new(), 0, Claim::new(0));
+        let mut runner = Runner::new(call);
+        let mut added = None::<std::ops::Range<u32>>;
+        let mut args = Vec::new();
+        let mut results = Vec::new();
+        let mut bytes = 0;
+        let mut state_bytes = Claim::new(0);
         // Rows with the same frame share one result.
         let mut picks: Vec<u32> = Vec::with_capacity(spans.len());
         for alike in spans.chunk_by(|a, b| a == b) {

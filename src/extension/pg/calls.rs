@@ -43,8 +43,8 @@ fn inspects_storage(function: Oid) -> bool {
                 if is_null { String::new() } else { string(pg_sys::text_to_cstring(value.cast_mut_ptr())) }
             }
         };
-        let (source, tree) =
-            (text(pg_sys::Anum_pg_proc_prosrc).to_lowercase(), text(pg_sys::Anum_pg_proc_prosqlbody));
+        let source = text(pg_sys::Anum_pg_proc_prosrc).to_lowercase();
+        let tree = text(pg_sys::Anum_pg_proc_prosqlbody);
         builtin.iter().any(|(oid, name)| source.contains(name) || tree.contains(&format!(":funcid {oid} ")))
     };
     builtin.iter().any(|(oid, _)| *oid == function.to_u32())

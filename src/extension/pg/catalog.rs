@@ -78,7 +78,8 @@ pub fn may_see_activity_of(role: Oid) -> bool {
 /// Visits the latest rows of a catalog whose columns are never null. `key` is an index, and a value of the catalog's
 /// first column, with which that index starts.
 pub(super) fn scan(catalog: u32, key: Option<(u32, Oid)>, mut visit: impl FnMut(&[pg_sys::Datum])) {
-    let (mode, mut condition) = (pg_sys::AccessShareLock as i32, pg_sys::ScanKeyData::default());
+    let mode = pg_sys::AccessShareLock as i32;
+    let mut condition = pg_sys::ScanKeyData::default();
     let (index, value) = key.unwrap_or_default();
     // SAFETY: the caller is in a transaction, and each row is read into as many places as the catalog has columns.
     super::snapshot::Snapshot::with_some(|| unsafe {
@@ -86,11 +87,13 @@ pub(super) fn scan(catalog: u32, key: Option<(u32, Oid)>, mut visit: impl FnMut(
         pg_sys::ScanKeyInit(&mut condition, 1, equal, pg_sys::F_OIDEQ.into(), value.into());
         let table = pg_sys::table_open(catalog.into(), mode);
         pg_sys::InvalidateCatalogSnapshot();
-        let (latest, keys) = (std::ptr::null_mut(), i32::from(key.is_some()));
+        let latest = std::ptr::null_mut();
+        let keys = i32::from(key.is_some());
         let scan =
             pg_sys::systable_beginscan(table, index.into(), key.is_some(), latest, keys, &mut condition);
         let columns = (*(*table).rd_att).natts as usize;
-        let (mut values, mut nulls) = (vec![pg_sys::Datum::null(); columns], vec![false; columns]);
+        let mut values = vec![pg_sys::Datum::null(); columns];
+        let mut nulls = vec![false; columns];
         while let Some(row) = pg_sys::systable_getnext(scan).as_mut() {
             pg_sys::heap_deform_tuple(row, (*table).rd_att, values.as_mut_ptr(), nulls.as_mut_ptr());
             visit(&values);
@@ -104,7 +107,8 @@ pub(super) fn scan(catalog: u32, key: Option<(u32, Oid)>, mut visit: impl FnMut(
 pub fn lineage(table: Oid) -> Vec<Oid> {
     const PG_INHERITS: u32 = 2611;
     const PG_INHERITS_RELID_SEQNO_INDEX: u32 = 2680;
-    let (mut found, mut next) = (vec![table], 0);
+    let mut found = vec![table];
+    let mut next = 0;
     while let Some(&child) = found.get(next) {
         scan(PG_INHERITS, Some((PG_INHERITS_RELID_SEQNO_INDEX, child)), |row| {
             let parent = Oid::from(row[1].value() as u32);
@@ -137,7 +141,8 @@ pub fn full_name(relation: Oid) -> Option<FullName> {
 
 /// The name that the current command has just given a relation, which the caches do not show yet.
 pub fn new_full_name(relation: Oid) -> Option<FullName> {
-    let (mode, mut key) = (pg_sys::AccessShareLock as i32, pg_sys::ScanKeyData::default());
+    let mode = pg_sys::AccessShareLock as i32;
+    let mut key = pg_sys::ScanKeyData::default();
     // SAFETY: the row is one of `pg_class`, and is read before the scan ends.
     unsafe {
         pg_sys::ScanKeyInit(
@@ -147,8 +152,8 @@ pub fn new_full_name(relation: Oid) -> Option<FullName> {
             pg_sys::F_OIDEQ.into(),
             relation.into(),
         );
-        let (table, own) =
-            (pg_sys::table_open(pg_sys::RelationRelationId, mode), &raw mut pg_sys::SnapshotSelfData);
+        let table = pg_sys::table_open(pg_sys::RelationRelationId, mode);
+        let own = &raw mut pg_sys::SnapshotSelfData;
         let scan = pg_sys::systable_beginscan(table, pg_sys::ClassOidIndexId.into(), true, own, 1, &mut key);
         let name = pg_sys::systable_getnext(scan).as_mut().map(|row| {
             let row = &*pg_sys::heap_tuple_get_struct::<pg_sys::FormData_pg_class>(row);
@@ -185,7 +190,8 @@ pub fn load_call(table: Oid, columns: Option<&[CString]>) -> String {
 
 /// The statement that loads some columns of a table, whatever their names and the search path.
 pub fn load_command(table: Oid, columns: &[CString]) -> CString {
-    let (name, columns) = (table_literal(table), columns.iter().map(|column| literal(column)));
+    let name = table_literal(table);
+    let columns = columns.iter().map(|column| literal(column));
     let columns = columns.collect::<Vec<_>>().join(&b", "[..]);
     let parts: [&[u8]; 5] =
         [b"SELECT offload.load(", &name, b", ARRAY[", &columns, b"]::pg_catalog.text[]);"];
@@ -194,7 +200,8 @@ pub fn load_command(table: Oid, columns: &[CString]) -> CString {
 
 /// Those that take connections and are no templates.
 pub fn databases() -> Vec<u32> {
-    let (mut found, mode) = (Vec::new(), pg_sys::AccessShareLock as i32);
+    let mut found = Vec::new();
+    let mode = pg_sys::AccessShareLock as i32;
     // SAFETY: the rows are those of `pg_database`, and the caller is in a transaction.
     unsafe {
         let table = pg_sys::table_open(pg_sys::DatabaseRelationId, mode);
@@ -231,7 +238,8 @@ pub fn average_width(table: Oid, column: &super::relation::Attribute) -> f64 {
 pub fn may_inspect(table: Oid, attnum: Option<i16>) -> bool {
     // SAFETY: the caller has the table open.
     unsafe {
-        let (user, allowed) = (pg_sys::GetUserId(), pg_sys::AclResult::ACLCHECK_OK);
+        let user = pg_sys::GetUserId();
+        let allowed = pg_sys::AclResult::ACLCHECK_OK;
         let may_read = pg_sys::pg_class_aclcheck(table, user, privilege(pg_sys::ACL_SELECT)) == allowed
             || attnum.is_some_and(|attnum| {
                 pg_sys::pg_attribute_aclcheck(table, attnum, user, privilege(pg_sys::ACL_SELECT)) == allowed
@@ -340,7 +348,8 @@ pub fn orders_by_bytes(collation: Oid) -> bool {
 /// Whether a collation changes the case of ASCII letters as ASCII does. A Turkish one does not.
 pub fn cases_ascii_plainly(collation: Oid) -> bool {
     let letters: Vec<u8> = (b'A'..=b'Z').chain(b'a'..=b'z').collect();
-    let (text, mut writer) = (SqlType::of(pg_sys::TEXTOID), DatumWriter::new(SqlType::of(pg_sys::TEXTOID)));
+    let text = SqlType::of(pg_sys::TEXTOID);
+    let mut writer = DatumWriter::new(SqlType::of(pg_sys::TEXTOID));
     let mut gives = |function: u32, expected: Vec<u8>| {
         // SAFETY: both functions take a text and return one.
         let cased = unsafe {

@@ -56,8 +56,8 @@ fn install() -> bool {
                 return false;
             }
             OWN_HANDLER.get_or_init(|| current);
-            (current.sa_sigaction, current.sa_flags) =
-                (on_signal as *const () as usize, current.sa_flags | libc::SA_SIGINFO);
+            current.sa_sigaction = on_signal as *const () as usize;
+            current.sa_flags |= libc::SA_SIGINFO;
             libc::sigaction(libc::SIGUSR1, &current, std::ptr::null_mut());
         }
     }

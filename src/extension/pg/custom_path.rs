@@ -5,9 +5,9 @@ use std::cell::RefCell;
 use pgrx::pg_sys::{self, CustomPath, List, NodeTag, PlannedStmt, RangeTblEntry, RelOptInfo};
 
 use super::custom_scan::{self, NAME, Private, reading};
+use super::entry::alias;
 use super::error::boundary;
 use super::node::{Ptr, cells, list_of, make};
-use super::rewrite::alias;
 
 /// A scan that is ready to be planned. The cost is in PostgreSQL's units.
 pub struct Offer {
@@ -18,7 +18,8 @@ pub struct Offer {
 
 /// A statement like the fallback, with its tables, privilege checks and dependencies, run by one custom scan.
 pub fn statement(offer: &Offer, scrollable: bool) -> Ptr<PlannedStmt> {
-    let (ordinary, columns) = (offer.private.fallback, offer.private.columns());
+    let ordinary = offer.private.fallback;
+    let columns = offer.private.columns();
     // EXPLAIN VERBOSE names the output after the columns of this entry, which nothing reads.
     let eref = alias("offload", columns.iter().map(|column| column.resname().into()));
     let mut rtable = ordinary.rtable();

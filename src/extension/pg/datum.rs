@@ -60,8 +60,9 @@ fn write_numeric(value: &Numeric, words: &mut Vec<u16>) {
         Numeric::Infinity { .. } => return words.push(NUMERIC_INFINITY),
         _ => {}
     }
-    let (weight, scale, negative) =
-        (value.to_digits(words), value.scale() as u16, u16::from(value.sign() < 0));
+    let weight = value.to_digits(words);
+    let scale = value.scale() as u16;
+    let negative = u16::from(value.sign() < 0);
     if scale < 64 && (-64..64).contains(&weight) {
         words.insert(0, NUMERIC_SHORT | negative << 13 | scale << 7 | weight as u16 & 0x7f);
     } else {
@@ -337,9 +338,12 @@ pub(super) unsafe fn elements(array: Datum, ty: Oid) -> Option<(SqlType, Vec<Val
     let element = super::catalog::element_type(ty)?;
     // SAFETY: the array is taken apart by its own type.
     unsafe {
-        let (sql, align) = (SqlType::of(element), (*pg_sys::lookup_type_cache(element, 0)).typalign);
+        let sql = SqlType::of(element);
+        let align = (*pg_sys::lookup_type_cache(element, 0)).typalign;
         let array = pg_sys::pg_detoast_datum(array.cast_mut_ptr()).cast();
-        let (mut datums, mut nulls, mut count) = (std::ptr::null_mut(), std::ptr::null_mut(), 0);
+        let mut datums = std::ptr::null_mut();
+        let mut nulls = std::ptr::null_mut();
+        let mut count = 0;
         pg_sys::deconstruct_array(
             array,
             element,

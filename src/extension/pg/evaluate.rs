@@ -35,7 +35,8 @@ impl Expression {
         let params = executor.params();
         // SAFETY: the context gets a place for each placeholder, and everything lives in the query's memory.
         executor.in_query_memory(|| unsafe {
-            let (expr, context) = (expr.copy(), pg_sys::CreateStandaloneExprContext());
+            let expr = expr.copy();
+            let context = pg_sys::CreateStandaloneExprContext();
             pg_sys::fix_opfuncids(expr.raw());
             (*context).ecxt_param_list_info = params;
             (*context).ecxt_param_exec_vals = pg_sys::palloc0(args.len() * size_of::<ParamExecData>()).cast();
@@ -52,11 +53,14 @@ impl Expression {
     /// The result is valid until the next call.
     pub(super) fn datum(&mut self, args: &Batch, row: usize) -> Option<Datum> {
         check_interrupts();
-        let (state, context, mut is_null) = (self.state, self.context, false);
+        let state = self.state;
+        let context = self.context;
+        let mut is_null = false;
         // SAFETY: each argument is written in its placeholder's type, and stays valid during the call.
         unsafe {
             for (id, (writer, column)) in self.writers.iter_mut().zip(&args.columns).enumerate() {
-                let (datum, place) = (writer.write(column, row), (*context).ecxt_param_exec_vals.add(id));
+                let datum = writer.write(column, row);
+                let place = (*context).ecxt_param_exec_vals.add(id);
                 ((*place).value, (*place).isnull) = (datum.unwrap_or(Datum::null()), datum.is_none());
             }
             if !(*(*context).ecxt_per_tuple_memory).isReset {
@@ -130,9 +134,12 @@ pub fn zone(name: Option<&[u8]>) -> Option<Arc<Zone>> {
     if let Some(known) = ZONES.with_borrow(|zones| zones.get(&zone.addr()).cloned()) {
         return Some(known);
     }
-    let (mut periods, mut time) = (Vec::new(), COVERED.start / SECOND + UNIX_TO_POSTGRES);
+    let mut periods = Vec::new();
+    let mut time = COVERED.start / SECOND + UNIX_TO_POSTGRES;
     while !zone.is_null() && time < COVERED.end / SECOND + UNIX_TO_POSTGRES {
-        let (mut before, mut boundary, mut after) = (0, 0, 0);
+        let mut before = 0;
+        let mut boundary = 0;
+        let mut after = 0;
         // SAFETY: the zone is loaded, and the call fills the rest.
         let found = unsafe {
             pg_sys::pg_next_dst_boundary(&time, &mut before, &mut 0, &mut boundary, &mut after, &mut 0, zone)

@@ -119,7 +119,8 @@ unsafe fn store_result(query: *mut QueryDesc) -> (*mut Tuplestorestate, *mut Tup
     unsafe {
         let store = pg_sys::tuplestore_begin_heap(false, false, pg_sys::work_mem);
         (*query).dest = pg_sys::CreateDestReceiver(pg_sys::CommandDest::DestTuplestore);
-        let (memory, same) = (pg_sys::CurrentMemoryContext, std::ptr::null_mut());
+        let memory = pg_sys::CurrentMemoryContext;
+        let same = std::ptr::null_mut();
         SetTuplestoreDestReceiverParams((*query).dest, store, memory, false, same, std::ptr::null());
         version::run_to_end(query);
         (

@@ -48,7 +48,8 @@ impl Ring {
     /// Pins a block and locks it for reading.
     fn open(self, relation: Relation, block: u32) -> (pg_sys::Buffer, pg_sys::Page) {
         check_interrupts();
-        let (fork, mode) = (pg_sys::ForkNumber::MAIN_FORKNUM, pg_sys::ReadBufferMode::RBM_NORMAL);
+        let fork = pg_sys::ForkNumber::MAIN_FORKNUM;
+        let mode = pg_sys::ReadBufferMode::RBM_NORMAL;
         // SAFETY: a block beyond the end raises an error.
         unsafe {
             let buffer = pg_sys::ReadBufferExtended(relation.raw(), fork, block, mode, self.0);
@@ -97,7 +98,8 @@ impl HeapReader {
     /// `columns` are distinct.
     pub fn new(relation: Relation, columns: &[Attribute], snapshot: Snapshot, ring: Ring) -> Self {
         let deformer = Deformer::new(relation, columns);
-        let (columns, visible) = (columns.iter().map(|column| column.sql).collect(), Vec::new());
+        let columns = columns.iter().map(|column| column.sql).collect();
+        let visible = Vec::new();
         let detects_conflicts = snapshot.detects_conflicts(relation);
         Self {
             relation,
@@ -187,7 +189,8 @@ impl HeapReader {
     /// `page` is in `buffer`, which is locked.
     unsafe fn find_visible(&mut self, block: u32, buffer: pg_sys::Buffer, page: pg_sys::Page) {
         self.visible.clear();
-        let (snapshot, relation) = (self.snapshot, self.relation);
+        let snapshot = self.snapshot;
+        let relation = self.relation;
         // SAFETY: the caller's contract, and only line pointers in use are followed.
         unsafe {
             // On a standby the flag can be ahead of a snapshot.
@@ -208,7 +211,8 @@ impl HeapReader {
                     ..Default::default()
                 };
                 pgrx::itemptr::item_pointer_set_all(&mut tuple.t_self, block, offset);
-                let (flags, inserter) = (u32::from((*header).t_infomask), (*header).t_choice.t_heap.t_xmin);
+                let flags = u32::from((*header).t_infomask);
+                let inserter = (*header).t_choice.t_heap.t_xmin;
                 let hinted = pg_sys::HEAP_XMIN_COMMITTED | pg_sys::HEAP_XMAX_INVALID;
                 let visible = all_visible
                     || (flags & hinted == hinted
@@ -267,7 +271,8 @@ fn prefetch(page: pg_sys::Page) {
 unsafe fn writers(tuple: *mut HeapTupleHeaderData) -> [Option<TransactionId>; 2] {
     // SAFETY: the caller's contract.
     unsafe {
-        let (flags, ids) = (u32::from((*tuple).t_infomask), (*tuple).t_choice.t_heap);
+        let flags = u32::from((*tuple).t_infomask);
+        let ids = (*tuple).t_choice.t_heap;
         // The bit is set for an aborted inserter and for a frozen one.
         let inserter = (flags & pg_sys::HEAP_XMIN_INVALID == 0).then_some(ids.t_xmin);
         let only_locked = flags & pg_sys::HEAP_XMAX_LOCK_ONLY != 0

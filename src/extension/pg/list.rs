@@ -41,7 +41,8 @@ impl Listing {
         // SAFETY: the caller's contract.
         unsafe {
             let count = (*descriptor).natts as usize;
-            let (mut values, mut nulls) = (vec![Datum::null(); count], vec![true; count]);
+            let mut values = vec![Datum::null(); count];
+            let mut nulls = vec![true; count];
             pg_sys::heap_deform_tuple(row, descriptor, values.as_mut_ptr(), nulls.as_mut_ptr());
             Self {
                 table: (values[0].value() as u32).into(),

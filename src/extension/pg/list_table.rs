@@ -17,7 +17,8 @@ impl ListTable {
         // SAFETY: the table has the three columns that the extension's script gave it. `SnapshotSelf` takes no
         // predicate lock, and unlike a transaction's snapshot it sees what was committed before a lock wait.
         Snapshot::with_some(|| unsafe {
-            let (descriptor, latest) = ((*relation.raw()).rd_att, &raw mut pg_sys::SnapshotSelfData);
+            let descriptor = (*relation.raw()).rd_att;
+            let latest = &raw mut pg_sys::SnapshotSelfData;
             let scan = pg_sys::systable_beginscan(
                 relation.raw(),
                 Oid::INVALID,
@@ -53,10 +54,9 @@ impl ListTable {
     pub fn insert(&self, Listing { table, columns, is_automatic }: &Listing) {
         // SAFETY: the values are of the table's column types.
         unsafe {
-            let (mut values, mut nulls) = (
-                [(*table).into(), text_array(columns.as_deref().unwrap_or_default()), (*is_automatic).into()],
-                [false, columns.is_none(), false],
-            );
+            let mut values =
+                [(*table).into(), text_array(columns.as_deref().unwrap_or_default()), (*is_automatic).into()];
+            let mut nulls = [false, columns.is_none(), false];
             assert_eq!(self.0.descriptors().len(), values.len());
             self.write(|list| {
                 pg_sys::CatalogTupleInsert(

@@ -13,6 +13,7 @@ pub mod custom_scan;
 pub mod datum;
 mod deform;
 pub mod durable;
+pub mod entry;
 pub mod error;
 pub mod evaluate;
 pub mod executor;
@@ -32,6 +33,7 @@ pub mod relation;
 pub mod rewrite;
 pub mod session;
 pub mod snapshot;
+pub mod transaction;
 pub mod version;
 pub mod wal;
 
@@ -65,7 +67,8 @@ fn c_string(text: &str) -> CString {
 pub fn with_scratch_memory<T>(work: impl FnOnce() -> T) -> T {
     // SAFETY: the context is a child of the current one, which frees it if an error of PostgreSQL's unwinds `work`.
     unsafe {
-        let (parent, name) = (pg_sys::CurrentMemoryContext, c"pg_offload".as_ptr());
+        let parent = pg_sys::CurrentMemoryContext;
+        let name = c"pg_offload".as_ptr();
         let scratch = pg_sys::AllocSetContextCreateInternal(parent, name, 0, 8 << 10, 8 << 20);
         let result = offload_plan::catch(|| Ok(in_memory(scratch, work)));
         pg_sys::MemoryContextDelete(scratch);

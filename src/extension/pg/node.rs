@@ -9,9 +9,9 @@ use std::ops::Deref;
 use std::ptr::NonNull;
 
 use pgrx::pg_sys::{self, List, NodeTag, Oid};
-pub use pgrx::pg_sys::{Node, Query};
 
 use super::error::{boundary, server_functions};
+pub use pgrx::pg_sys::{Node, Query};
 
 #[repr(transparent)]
 pub struct Ptr<T>(NonNull<T>);

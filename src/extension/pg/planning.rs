@@ -159,8 +159,8 @@ impl Request {
         }
         // SAFETY: this is what PREPARE does.
         unsafe {
-            let (mut known, mut count) =
-                (pg_sys::palloc(size_of_val(types) + 1).cast::<pg_sys::Oid>(), types.len() as c_int);
+            let mut known = pg_sys::palloc(size_of_val(types) + 1).cast::<pg_sys::Oid>();
+            let mut count = types.len() as c_int;
             known.copy_from(types.as_ptr(), types.len());
             let queries = pg_analyze_and_rewrite_varparams(
                 &mut raw,

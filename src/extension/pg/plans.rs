@@ -98,7 +98,8 @@ impl Ptr<PlannedStmt> {
     /// By table, the partitions and children that the planner found. The catalogs may name others by now, since it
     /// waited for their locks after it had listed them.
     pub fn children(self) -> HashMap<Oid, Vec<Oid>> {
-        let (rtable, mut children) = (self.rtable(), HashMap::<Oid, Vec<Oid>>::new());
+        let rtable = self.rtable();
+        let mut children = HashMap::<Oid, Vec<Oid>>::new();
         for link in self.appendRelations().into_iter().filter(|link| link.parent_reloid != Oid::INVALID) {
             children.entry(link.parent_reloid).or_default().push(rtable[link.child_relid as usize - 1].relid);
         }

@@ -183,7 +183,8 @@ pub fn connect(database: u32) {
         pg_sys::BackgroundWorkerUnblockSignals();
         let flags = pg_sys::BGWORKER_BYPASS_ALLOWCONN;
         pg_sys::BackgroundWorkerInitializeConnectionByOid(database.into(), pg_sys::Oid::INVALID, flags);
-        let (context, source) = (pg_sys::GucContext::PGC_SUSET, pg_sys::GucSource::PGC_S_OVERRIDE);
+        let context = pg_sys::GucContext::PGC_SUSET;
+        let source = pg_sys::GucSource::PGC_S_OVERRIDE;
         pg_sys::SetConfigOption(
             c"default_transaction_isolation".as_ptr(),
             c"read committed".as_ptr(),

@@ -10,6 +10,7 @@ use pgrx::pg_sys::{self, LOCKMODE, Oid};
 use super::datum::SqlType;
 use super::error::server_functions;
 use super::node::cells;
+use super::node::{Node, Ptr};
 use super::{string, version};
 
 const READ: LOCKMODE = pg_sys::AccessShareLock as LOCKMODE;
@@ -181,7 +182,9 @@ impl Relation {
 
     /// The planner's guess at its count of rows.
     pub fn estimated_rows(self) -> f64 {
-        let (mut pages, mut rows, mut visible) = (0, 0.0, 0.0);
+        let mut pages = 0;
+        let mut rows = 0.0;
+        let mut visible = 0.0;
         // SAFETY: takes any relation, and fills the three.
         unsafe {
             pg_sys::estimate_rel_size(self.raw(), std::ptr::null_mut(), &mut pages, &mut rows, &mut visible)
@@ -196,6 +199,17 @@ impl Relation {
         // SAFETY: a name ends with a NUL.
         let name = unsafe { CStr::from_ptr(found.attname.data.as_ptr()) }.to_owned();
         Some(Attribute { attnum, name, sql: SqlType::of(found.atttypid) })
+    }
+
+    pub fn is_virtual(self, attnum: i16) -> bool {
+        self.descriptors().get(attnum as usize - 1).is_some_and(|column| column.attgenerated as u8 == b'v')
+    }
+
+    /// What a virtual generated column stands for, over the columns of range table entry `index`.
+    pub fn virtual_column(self, attnum: i16, index: i32) -> Option<Ptr<Node>> {
+        self.is_virtual(attnum).then_some(())?;
+        // SAFETY: the relation is open, and the column is virtual.
+        unsafe { version::generation_expression(self.raw(), attnum, index) }
     }
 
     pub fn attributes(self) -> Vec<Attribute> {
@@ -226,7 +240,8 @@ impl Relation {
             }
             if let Some((all_scans, all_rows)) = self.data().pgstat_info.as_mut().map(version::scan_counters)
             {
-                (*all_scans, *all_rows) = (*all_scans + scans as i64, *all_rows + rows as i64);
+                *all_scans += scans as i64;
+                *all_rows += rows as i64;
             }
         }
     }

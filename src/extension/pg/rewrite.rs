@@ -1,16 +1,17 @@
 //! Builds and alters query trees. Every node is made in the current memory context.
 
-use std::ffi::{CString, c_void};
+use std::ffi::c_void;
 
 use offload_plan::{Compare, Value};
 use offload_vector::Column;
 use pgrx::pg_sys::{self, Aggref, FromExpr, Oid, ParamKind, RTEKind, RangeTblEntry, TargetEntry};
 
 use super::datum::{DatumWriter, SqlType};
+use super::entry::alias;
 use super::error::{boundary, server_functions};
 use super::node::{Node, Ptr, Query, cells, items, list_of, make};
 use super::relation::{Attribute, Relation};
-use super::{c_string, version};
+use super::version;
 
 type Mutator<'a> = &'a mut dyn FnMut(Ptr<Node>) -> Ptr<Node>;
 
@@ -82,7 +83,8 @@ impl Ptr<Node> {
 }
 
 pub fn placeholder(kind: ParamKind::Type, id: usize, ty: Oid, typmod: i32, collation: Oid) -> Ptr<Node> {
-    let (paramid, location) = (id as i32, -1);
+    let paramid = id as i32;
+    let location = -1;
     make(pg_sys::Param {
         paramkind: kind,
         paramid,
@@ -133,7 +135,8 @@ pub fn connect(op: pg_sys::BoolExprType::Type, terms: Vec<Ptr<Node>>) -> Option<
 pub fn constant(value: &Value, sql: SqlType) -> Ptr<Node> {
     let mut writer = DatumWriter::new(sql);
     let datum = writer.write(&Column::single(value, sql.ty), 0);
-    let (oid, len) = (sql.oid.into(), sql.len.into());
+    let oid = sql.oid.into();
+    let len = sql.len.into();
     // SAFETY: the constant points into the writer only until it is copied.
     unsafe {
         let collation = pg_sys::get_typcollation(oid);
@@ -177,7 +180,8 @@ pub fn column_test(table: Relation, column: &Attribute, op: Compare, value: Ptr<
         let operator =
             pg_sys::get_opfamily_member(order.btree_opf, order.btree_opintype, right, strategy as i16);
         (operator != Oid::INVALID).then_some(())?;
-        let (collation, implicit) = (declared.attcollation, pg_sys::CoercionForm::COERCE_IMPLICIT_CAST);
+        let collation = declared.attcollation;
+        let implicit = pg_sys::CoercionForm::COERCE_IMPLICIT_CAST;
         let var = pg_sys::makeVar(1, column.attnum, declared.atttypid, declared.atttypmod, collation, 0);
         let var = pg_sys::makeRelabelType(var.cast(), order.btree_opintype, -1, collation, implicit);
         Ptr::new(pg_sys::make_opclause(
@@ -278,21 +282,6 @@ pub fn with_preserved_side(join: Ptr<pg_sys::JoinExpr>, side: Ptr<Node>) -> Ptr<
         _ => make(pg_sys::JoinExpr { larg: side.raw(), ..*join }),
     }
     .node()
-}
-
-pub(super) fn alias(name: &str, columns: impl IntoIterator<Item = CString>) -> *mut pg_sys::Alias {
-    // SAFETY: the strings are copied.
-    unsafe {
-        let columns = columns
-            .into_iter()
-            .map(|name| Ptr::<Node>::of(pg_sys::makeString(pg_sys::pstrdup(name.as_ptr()))));
-        pg_sys::makeAlias(c_string(name).as_ptr(), list_of(columns))
-    }
-}
-
-/// An entry that keeps a place in a range table.
-pub fn vacant_entry() -> Ptr<RangeTblEntry> {
-    make(RangeTblEntry { rtekind: RTEKind::RTE_RESULT, eref: alias("*RESULT*", []), ..Default::default() })
 }
 
 /// `SELECT FROM table WHERE conditions`, for the planner alone.

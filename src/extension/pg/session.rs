@@ -24,7 +24,8 @@ pub fn with_settings<T>(settings: &[(String, String)], work: impl FnOnce() -> T)
     unsafe {
         let level = pg_sys::NewGUCNestLevel();
         for (name, value) in settings.iter().map(|(name, value)| (c_string(name), c_string(value))) {
-            let (context, source) = (GucContext::PGC_USERSET, GucSource::PGC_S_SESSION);
+            let context = GucContext::PGC_USERSET;
+            let source = GucSource::PGC_S_SESSION;
             set_config_option(
                 name.as_ptr(),
                 value.as_ptr(),

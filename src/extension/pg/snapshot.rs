@@ -78,7 +78,8 @@ impl Snapshot {
 
     /// The first transaction that had not ended yet, and the older ones that had not either.
     pub fn bounds(self) -> (u64, Vec<u64>) {
-        let (data, epoch) = (self.data(), Epoch::now());
+        let data = self.data();
+        let epoch = Epoch::now();
         let (ids, count) = match data.takenDuringRecovery {
             true => (data.subxip, data.subxcnt as usize),
             false => (data.xip, data.xcnt as usize),

@@ -103,10 +103,12 @@ struct Segments {
 impl Segments {
     /// Reads the start of the page at `address`, unless it is gone.
     fn read(&mut self, address: u64, page: &mut [u8]) -> Option<()> {
-        let (size, number) = (segment_size(), address / segment_size());
+        let size = segment_size();
+        let number = address / segment_size();
         if self.open.as_ref().is_none_or(|(open, _)| *open != number) {
             // The segment in which a timeline begins is whole only under that timeline's name.
-            let (timeline, per_id) = (timeline_at((number + 1) * size - 1), (1 << 32) / size);
+            let timeline = timeline_at((number + 1) * size - 1);
+            let per_id = (1 << 32) / size;
             let path = format!("pg_wal/{timeline:08X}{:08X}{:08X}", number / per_id, number % per_id);
             self.open = Some((number, File::open(path).ok()?));
         }
@@ -175,9 +177,9 @@ unsafe extern "C-unwind" fn read_page(
     if super::error::boundary(read) { available } else { -1 }
 }
 
-/// Reports each change of the flushed records in `range`, with the record's start. Returns false if some
-/// of them cannot be read.
-pub fn read_changes(range: Range<u64>, mut report: impl FnMut(u64, Change)) -> bool {
+/// Reports each change of the flushed records in `range`, with the record's start. Returns how far it
+/// could read: the end of the range, or else of the last whole record.
+pub fn read_changes(range: Range<u64>, mut report: impl FnMut(u64, Change)) -> u64 {
     let mut source = Source { segments: Segments::default(), end: range.end };
     let mut routine = pg_sys::XLogReaderRoutine { page_read: Some(read_page), ..Default::default() };
     let database = database();
@@ -187,21 +189,23 @@ pub fn read_changes(range: Range<u64>, mut report: impl FnMut(u64, Change)) -> b
         let reader =
             pg_sys::XLogReaderAllocate(segment_size() as c_int, std::ptr::null(), &mut routine, private);
         if reader.is_null() {
-            return false;
+            return range.start;
         }
         // If the last record ended with its page, the reader must be told where the next one starts.
         let header = if range.start.is_multiple_of(PAGE) { page_header(range.start) } else { 0 };
         pg_sys::XLogBeginRead(reader, range.start + header);
+        let mut reached = range.start;
         let position = || (*reader).EndRecPtr;
         while position() < range.end {
             check_interrupts();
             if pg_sys::XLogReadRecord(reader, &mut std::ptr::null_mut()).is_null() {
-                return false;
+                return reached;
             }
             let record = (*reader).record;
             decode(record, database, |change| report((*record).lsn, change));
+            reached = position();
         }
-        true
+        range.end
     })
 }
 
@@ -221,7 +225,8 @@ unsafe fn decode(record: *const pg_sys::DecodedXLogRecord, database: u32, mut re
         (&(*record).header, blocks, data)
     };
     let word = |index: usize| data.as_chunks().0.get(index).map(|bytes| u32::from_ne_bytes(*bytes));
-    let (manager, kind) = (u32::from(header.xl_rmid), header.xl_info & 0xf0);
+    let manager = u32::from(header.xl_rmid);
+    let kind = header.xl_info & 0xf0;
     // The first: tablespace, database, file node and fork. The second: a length, then the same without fork.
     match (manager, kind, [0, 1, 2, 3].map(word)) {
         (RmgrIds::RM_SMGR_ID, SMGR_CREATE, [_, Some(own), Some(file_node), Some(0)]) if own == database => {

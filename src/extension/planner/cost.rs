@@ -46,7 +46,8 @@ pub fn is_trivial(statement: Ptr<PlannedStmt>) -> bool {
 }
 
 pub fn postgres(statement: Ptr<PlannedStmt>) -> f64 {
-    let (plan, per_page) = (statement.planTree(), (INDEXED_PAGE / random_page_cost()).min(UNIT));
+    let plan = statement.planTree();
+    let per_page = (INDEXED_PAGE / random_page_cost()).min(UNIT);
     let indexed = indexed_share(plan);
     plan.total_cost * (indexed * per_page + (1.0 - indexed) * UNIT)
 }

@@ -99,13 +99,12 @@ impl Decision<'_> {
         let compiled = offload_compiler::compile(translation.query, &statistics, self.switch)
             .map_err(|error| vec![error.to_string()])?;
         let fallback = ordinary.unwrap_or_else(|| self.context.request.plan_part(query, true));
-        let (postgres, engine, mut reasons) = (
-            cost::postgres(fallback),
-            cost::engine(&compiled, &statistics),
-            statistics.lacking(&compiled.query),
-        );
-        (verdict.postgres, verdict.engine, verdict.lacks_copy) =
-            (Some(postgres), Some(engine), !reasons.is_empty());
+        let postgres = cost::postgres(fallback);
+        let engine = cost::engine(&compiled, &statistics);
+        let mut reasons = statistics.lacking(&compiled.query);
+        verdict.postgres = Some(postgres);
+        verdict.engine = Some(engine);
+        verdict.lacks_copy = !reasons.is_empty();
         let gain = postgres - cost::engine_at_best(&compiled);
         let is_counted = self.verdicts.first().is_some_and(|whole| whole.engine.is_some());
         if gain > 0.0 && !is_counted && self.purpose != Purpose::Explain && settings::TRACK_WORKLOAD.get() {
@@ -132,7 +131,8 @@ impl Decision<'_> {
 
     /// The statement to run instead of `ordinary`, which is PostgreSQL's plan for `query`, if there is a better one.
     pub fn decide(&mut self, query: Ptr<Query>, ordinary: Ptr<PlannedStmt>) -> Option<Ptr<PlannedStmt>> {
-        let (request, name) = (self.context.request, String::from(WHOLE));
+        let request = self.context.request;
+        let name = String::from(WHOLE);
         // A row that is locked or changed may be checked again, by running parts of the plan for it alone.
         let obstacles = [
             (
@@ -202,7 +202,8 @@ impl Decision<'_> {
             false => (&mut self.verdicts[1..], "the statement as a whole is cheaper without this fragment"),
         };
         for verdict in losers.iter_mut().filter(|verdict| verdict.is_offloaded) {
-            (verdict.is_offloaded, verdict.reasons) = (false, vec![why.into()]);
+            verdict.is_offloaded = false;
+            verdict.reasons = vec![why.into()];
         }
         if is_best { Some(partial) } else { whole }
     }

@@ -28,7 +28,8 @@ fn quoted_len(text: &[u8], escapes: bool) -> usize {
 }
 
 fn comment_len(text: &[u8]) -> usize {
-    let (mut depth, mut at) = (1, 2);
+    let mut depth = 1;
+    let mut at = 2;
     while depth > 0 && at < text.len() {
         match &text[at..text.len().min(at + 2)] {
             b"/*" => (depth, at) = (depth + 1, at + 2),
@@ -61,7 +62,8 @@ fn token_len(text: &[u8], escapes: bool) -> usize {
 
 /// The inside of the first hint comment of the statement that byte `anchor` of `text` belongs to.
 fn comment(text: &[u8], anchor: usize, escapes: bool) -> Option<&[u8]> {
-    let (mut at, mut found) = (0, None);
+    let mut at = 0;
+    let mut found = None;
     while at < text.len() {
         let token = &text[at..at + token_len(&text[at..], escapes)];
         match token {

@@ -18,11 +18,12 @@ use pgrx::pg_sys::{self, CmdType, PlannedStmt, RTEKind};
 
 use crate::copies::cache;
 use crate::pg::Oid;
-use crate::pg::error::{Code, Report, attempt};
+use crate::pg::error::{Code, Report};
 use crate::pg::function::{Call, Cell, Void};
 use crate::pg::list::list_table;
 use crate::pg::node::{Ptr, Query};
 use crate::pg::planning::{self, Request};
+use crate::pg::transaction::attempt;
 use crate::scan;
 use crate::settings::{self, Mode};
 use crate::shared::shared;
@@ -89,10 +90,12 @@ fn decide(
     request: &Request,
     query: Ptr<Query>,
     ordinary: Ptr<PlannedStmt>,
-    (mode, purpose): (Mode, Purpose),
+    mode: Mode,
+    purpose: Purpose,
     hints: &Hints,
 ) -> (Option<Ptr<PlannedStmt>>, Vec<Verdict>) {
-    let (scanned, children) = (ordinary.scanned_tables(), ordinary.children());
+    let scanned = ordinary.scanned_tables();
+    let children = ordinary.children();
     let mut decision = Decision {
         context: Context {
             request,
@@ -140,7 +143,7 @@ pub fn plan(request: Request) -> Ptr<PlannedStmt> {
             && settings::TRACK_WORKLOAD.get()
             && cost::postgres(ordinary) > cost::WORTH_WEIGHING
         {
-            decide(&request, query, ordinary, (mode, Purpose::Observe), &hints);
+            decide(&request, query, ordinary, mode, Purpose::Observe, &hints);
         }
     }
     if tables.is_empty()
@@ -148,7 +151,7 @@ pub fn plan(request: Request) -> Ptr<PlannedStmt> {
     {
         return ordinary;
     }
-    let (statement, verdicts) = decide(&request, query, ordinary, (mode, Purpose::Run), &hints);
+    let (statement, verdicts) = decide(&request, query, ordinary, mode, Purpose::Run, &hints);
     let is_select = query.commandType == CmdType::CMD_SELECT;
     if !verdicts[0].is_offloaded && (is_select || statement.is_none()) {
         shared().declined.fetch_add(1, Relaxed);
@@ -174,14 +177,17 @@ pub fn why(call: &Call) -> Void {
             .hint("Pass one SELECT or INSERT, or a CREATE TABLE AS, COPY, DECLARE or EXECUTE that runs one.")
             .raise(),
     };
-    let (hints, query) = (hints(&request), request.query.copy());
-    let (mode, ordinary) = (mode(&hints), request.plan_ordinarily());
+    let hints = hints(&request);
+    let query = request.query.copy();
+    let mode = mode(&hints);
+    let ordinary = request.plan_ordinarily();
     ordinary.check_privileges();
     let (_, mut verdicts) = decide(
         &request,
         query,
         ordinary,
-        (if mode == Mode::Off { Mode::Auto } else { mode }, Purpose::Explain),
+        if mode == Mode::Off { Mode::Auto } else { mode },
+        Purpose::Explain,
         &hints,
     );
     let overruled = match mode {

@@ -34,8 +34,8 @@ type Entries = BTreeSet<usize>;
 
 /// The columns of the query that `node` is in, or of `node` itself if it is a query, wherever they are used.
 fn columns_in(node: Ptr<Node>) -> Vec<Ptr<Var>> {
-    let (mut found, mut pending) =
-        (Vec::new(), node.children().into_iter().map(|child| (child, 0)).collect::<Vec<_>>());
+    let mut found = Vec::new();
+    let mut pending = node.children().into_iter().map(|child| (child, 0)).collect::<Vec<_>>();
     found.extend(node.cast::<Var>().filter(|var| var.varlevelsup == 0));
     while let Some((node, depth)) = pending.pop() {
         found.extend(node.cast::<Var>().filter(|var| var.varlevelsup == depth));
@@ -47,7 +47,8 @@ fn columns_in(node: Ptr<Node>) -> Vec<Ptr<Var>> {
 
 /// Whether `query` refers to nothing outside itself. The translator does not tell: it skips what nothing reads.
 fn is_self_contained(query: Ptr<Query>) -> bool {
-    let (mut pending, mut levels) = (vec![(query.node(), 0)], Vec::<Ptr<Query>>::new());
+    let mut pending = vec![(query.node(), 0)];
+    let mut levels = Vec::<Ptr<Query>>::new();
     while let Some((node, depth)) = pending.pop() {
         levels.truncate(depth);
         levels.extend(node.cast::<Query>());
@@ -137,7 +138,7 @@ impl Joins {
     fn fragment(&self, items: &[Ptr<Node>], conditions: &[Ptr<Node>]) -> (Ptr<Query>, Vec<Ptr<Var>>) {
         let own: Entries = items.iter().flat_map(|item| entries_of(*item)).collect();
         let keep = |(entry, index): (&Ptr<RangeTblEntry>, usize)| {
-            if own.contains(&index) { *entry } else { rewrite::vacant_entry() }
+            if own.contains(&index) { *entry } else { crate::pg::entry::vacant_entry() }
         };
         let rtable: Vec<_> = self.rtable.iter().zip(1..).map(keep).collect();
         let from = rewrite::from(items.into(), conditions.into());
@@ -168,7 +169,8 @@ impl Splitter<'_, '_> {
             self.decision.verdicts.push(Verdict::on(name, reason));
             return None;
         }
-        let (offer, marker) = (self.decision.weigh(name, query, None)?, crate::copies::random_id());
+        let offer = self.decision.weigh(name, query, None)?;
+        let marker = crate::copies::random_id();
         self.offers.push((marker, offer));
         Some(rewrite::fenced_entry(query, marker))
     }
@@ -193,7 +195,8 @@ impl Splitter<'_, '_> {
             let grouped = (tries_grouping && plain.is_grouped()).then(|| self.grouping(plain)).flatten();
             query = grouped.or_else(|| self.joins(plain)).map_or(query, without_unread_ctes);
         }
-        let (usage, mut rtable) = (usage(query, &Wanted::All), query.rtable());
+        let usage = usage(query, &Wanted::All);
+        let mut rtable = query.rtable();
         let is_fenced = |entry: &Ptr<RangeTblEntry>, offers: &[(u64, Offer)]| {
             offers.iter().any(|(marker, _)| *marker == rewrite::marker_of(*entry))
         };
@@ -222,7 +225,8 @@ impl Splitter<'_, '_> {
 
     /// Splits the WITH queries and the subqueries in expressions below `node`.
     fn inner_queries(&mut self, node: Ptr<Node>) -> Ptr<Node> {
-        let (cte, sublink) = (node.cast::<pg_sys::CommonTableExpr>(), node.cast::<SubLink>());
+        let cte = node.cast::<pg_sys::CommonTableExpr>();
+        let sublink = node.cast::<SubLink>();
         let name = cte.map_or("a subquery in an expression".into(), |cte| {
             format!("the WITH query {}", cte.ctename().to_string_lossy())
         });
@@ -286,11 +290,12 @@ impl Splitter<'_, '_> {
 
     /// Offloads sets of joined FROM items with their conditions.
     fn joins(&mut self, query: Ptr<Query>) -> Option<Ptr<Query>> {
-        let (mut joins, before) =
-            (Joins { query, rtable: query.rtable(), moved: Vec::new() }, self.offers.len());
+        let mut joins = Joins { query, rtable: query.rtable(), moved: Vec::new() };
+        let before = self.offers.len();
         let from = self.region(&mut joins, query.jointree().node(), Vec::new());
         (self.offers.len() > before).then_some(())?;
-        let (rtable, moved) = (joins.rtable, joins.moved);
+        let rtable = joins.rtable;
+        let moved = joins.moved;
         let mut redirect = |node: Ptr<Node>, depth: u32| {
             // The fragments' own columns are out of reach, being one level further in than any use of these.
             let var = node.cast::<Var>().filter(|var| var.varlevelsup == depth)?;
@@ -348,7 +353,7 @@ impl Splitter<'_, '_> {
             items
                 .into_iter()
                 .flat_map(entries_of)
-                .for_each(|index| joins.rtable[index - 1] = rewrite::vacant_entry());
+                .for_each(|index| joins.rtable[index - 1] = crate::pg::entry::vacant_entry());
             joins.rtable.push(entry);
             joins
                 .moved

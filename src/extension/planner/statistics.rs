@@ -18,7 +18,7 @@ use crate::pg::node::{Node, Ptr};
 use crate::pg::relation::{Attribute, Opened, Relation};
 use crate::pg::{catalog, evaluate};
 use crate::scan::tables::columns_of;
-use crate::workload::tables;
+use crate::shared::{self, table_use};
 use crate::{settings, workers};
 
 /// A table this small takes under a millisecond to read from the heap.
@@ -46,7 +46,8 @@ pub struct TableStatistics(Vec<Table>);
 
 impl Heap {
     fn new(relation: Opened) -> Self {
-        let (copy, blocks) = (Copy::of(*relation), relation.blocks());
+        let copy = Copy::of(*relation);
+        let blocks = relation.blocks();
         let stored =
             copy.as_ref().map(|copy| &copy.partition.manifest).filter(|manifest| manifest.rows() > 0);
         let density = stored.map(|manifest| manifest.rows() as f64 / manifest.covered.len() as f64);
@@ -108,8 +109,8 @@ impl TableStatistics {
             }
             Source::Statement(node) => {
                 let statement = nodes[*node].cast::<PlannedStmt>().expect("a function is run by a statement");
-                let (function_rows, function_time) =
-                    (statement.planTree().plan_rows, cost::postgres(statement));
+                let function_rows = statement.planTree().plan_rows;
+                let function_time = cost::postgres(statement);
                 Table { relation: None, heaps: Vec::new(), function_rows, function_time }
             }
         };
@@ -171,10 +172,10 @@ impl TableStatistics {
         });
         let all: f64 = read.values().map(|(rows, _)| rows).sum();
         for (table, (rows, attnums)) in read {
-            let is_new = tables::record_gain(table, &attnums, seconds * rows / all);
+            let is_new = table_use::record_gain(table, &attnums, seconds * rows / all);
             // A worker that runs looks again every few seconds, but one with nothing to do has left.
             match settings::AUTO_LOAD.get() {
-                true if is_new => workers::call(),
+                true if is_new => shared::call_worker(),
                 true => drop(workers::ensure()),
                 false => {}
             }
@@ -230,7 +231,8 @@ impl Statistics for TableStatistics {
         }
         analyzed().or_else(|| {
             let each: Vec<f64> = table.heaps.iter().map(stored).collect::<Option<_>>()?;
-            let (sum, most) = (each.iter().sum::<f64>(), each.iter().copied().fold(1.0, f64::max));
+            let sum = each.iter().sum::<f64>();
+            let most = each.iter().copied().fold(1.0, f64::max);
             // Partitions are taken to share their values, unless those are nearly unique.
             Some(if sum * 10.0 > self.rows(index) { sum } else { most })
         })
@@ -241,7 +243,8 @@ impl Statistics for TableStatistics {
         let used: offload_plan::ColumnSet = predicates.iter().flat_map(Expr::columns).collect();
         let (ids, attnums): (Vec<ColumnId>, Vec<i16>) =
             columns.iter().copied().filter(|(id, _)| used.contains(id)).unzip();
-        let (mut passing, mut all) = (0.0, 0.0);
+        let mut passing = 0.0;
+        let mut all = 0.0;
         for heap in table.heaps.iter().step_by(table.heaps.len().div_ceil(SAMPLED_PARTITIONS).max(1)) {
             let Some((copy, positions)) = heap.stored(table, &attnums) else { continue };
             let mut sample = copy.partition.sample();

@@ -52,7 +52,8 @@ fn is_determined(query: Ptr<Query>) -> bool {
 }
 
 pub fn without_unread_ctes(query: Ptr<Query>) -> Ptr<Query> {
-    let (body, mut kept) = (query.with_ctes(Vec::new()), Vec::<Ptr<pg_sys::CommonTableExpr>>::new());
+    let body = query.with_ctes(Vec::new());
+    let mut kept = Vec::<Ptr<pg_sys::CommonTableExpr>>::new();
     for cte in query.cteList().into_iter().rev() {
         let reads = &mut |node: Ptr<Node>| {
             node.cast::<Query>()

@@ -107,8 +107,8 @@ pub fn explain(query: &Query, figures: &Figures, out: &mut Explain) {
 }
 
 fn operator(query: &Query, node: &Node, plan_name: Option<&str>, figures: &Figures, out: &mut Explain) {
-    let (described, (analyze, timing)) =
-        (describe(query, node), (out.options().analyze, out.options().timing));
+    let described = describe(query, node);
+    let (analyze, timing) = (out.options().analyze, out.options().timing);
     let measured = figures.nodes[node.id].map(|(rows, nanoseconds)| (rows, nanoseconds as f64 / 1e6));
     let actual = match measured {
         _ if !analyze => String::new(),

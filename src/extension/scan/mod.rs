@@ -4,7 +4,6 @@ mod explain;
 pub mod model;
 mod pruning;
 mod services;
-pub mod share;
 mod simulators;
 mod switch;
 pub mod tables;
@@ -125,7 +124,8 @@ pub fn refuse(reasons: &[String]) -> ! {
 
 impl Run {
     fn refill(&mut self, all: bool) -> Result<()> {
-        let (execution, tables) = (&mut self.execution, &self.tables);
+        let execution = &mut self.execution;
+        let tables = &self.tables;
         let mut batches = Vec::new();
         let rounds = |threads| loop {
             batches.append(&mut execution.next(tables, threads, all)?);
@@ -142,7 +142,8 @@ impl Run {
         tables.vouch()?;
         outcome.unwrap_or_else(|panic| std::panic::resume_unwind(panic))?;
         self.batches = batches;
-        (self.next, self.is_whole) = ((0, 0), false);
+        self.next = (0, 0);
+        self.is_whole = false;
         Ok(())
     }
 }

@@ -38,7 +38,8 @@ pub fn capture<T>(work: impl FnOnce() -> T) -> (T, Option<Model>) {
 }
 
 pub fn explain(Simulation { model, peak_scratchpad, .. }: &Simulation, out: &mut Explain) {
-    let (profile, nodes) = (&model.configuration.profile, model.configuration.nodes);
+    let profile = &model.configuration.profile;
+    let nodes = model.configuration.nodes;
     let device = format!("{:?}", profile.device).to_lowercase();
     out.section(c"Model", &format!("Model (simulated, not measured): {nodes} x {device}"), |out| {
         if !out.is_text() {

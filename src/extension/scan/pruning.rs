@@ -23,7 +23,8 @@ fn test(
     attnums: &[i16],
     column: &Expr,
     op: Compare,
-    (value, ty): (&Value, Type),
+    value: &Value,
+    ty: Type,
 ) -> Option<Ptr<Node>> {
     let column = table.attribute(attnums[column.as_column()?.0 as usize])?;
     let sql = match (column.sql.logical, ty) {
@@ -46,14 +47,14 @@ fn test(
 
 /// A condition that holds wherever `predicate` does.
 fn implied(table: Relation, attnums: &[i16], predicate: &Expr) -> Option<Ptr<Node>> {
-    let test = |column, op, value| test(table, attnums, column, op, value);
+    let test = |column, op, value, ty| test(table, attnums, column, op, value, ty);
     match predicate.as_call()? {
         (Func::Compare(op, _), [a, b]) => match b.as_const() {
-            Some(value) => test(a, *op, (value, b.ty)),
-            None => test(b, op.flipped(), (a.as_const()?, a.ty)),
+            Some(value) => test(a, *op, value, b.ty),
+            None => test(b, op.flipped(), a.as_const()?, a.ty),
         },
         (Func::In(values), [column]) if values.len() <= MAX_LISTED_VALUES => {
-            let each = values.iter().map(|value| test(column, Compare::Eq, (value, column.ty)));
+            let each = values.iter().map(|value| test(column, Compare::Eq, value, column.ty));
             rewrite::connect(BoolExprType::OR_EXPR, each.collect::<Option<_>>()?)
         }
         (Func::Or, arms) => rewrite::connect(

@@ -17,10 +17,10 @@ use pgrx::pg_sys::{ParamKind, PlannedStmt};
 
 use super::{Fragment, HostCall, Parameter};
 use crate::pg::datum::SqlType;
-use crate::pg::error::attempt;
 use crate::pg::evaluate::{Expression, compare};
 use crate::pg::executor::Executor;
 use crate::pg::node::{Node, Ptr};
+use crate::pg::transaction::attempt;
 use crate::pg::{aggregate, with_scratch_memory};
 use crate::settings;
 
@@ -63,8 +63,14 @@ pub struct Services {
 
 impl Services {
     pub fn new(executor: Executor, fragment: Rc<Fragment>, nodes: Vec<Ptr<Node>>) -> Self {
-        let (expressions, classes) = Default::default();
-        Self { executor, fragment, nodes, expressions, classes, may_fall_back: Cell::new(true) }
+        Self {
+            executor,
+            fragment,
+            nodes,
+            expressions: Default::default(),
+            classes: Default::default(),
+            may_fall_back: Cell::new(true),
+        }
     }
 
     fn guarded<T>(&self, work: impl FnOnce() -> Result<T>) -> Result<T> {
@@ -93,7 +99,8 @@ impl Services {
                 let expression = expressions
                     .entry(call)
                     .or_insert_with(|| Expression::new(self.executor, self.nodes[*node], args));
-                let (mut values, mut bytes) = (Vec::with_capacity(rows.rows), 0);
+                let mut values = Vec::with_capacity(rows.rows);
+                let mut bytes = 0;
                 while values.len() < rows.rows && !(may_stop && bytes > COMPUTED_BYTES) {
                     let value = expression.value(rows, values.len());
                     bytes += value.heap_bytes();

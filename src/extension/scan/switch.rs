@@ -71,7 +71,8 @@ pub fn explain(report: &SwitchReport, out: &mut Explain) {
                 if !out.is_text() || was_rerun {
                     out.flag(c"Rerun", was_rerun);
                 }
-                let (first, last) = (installed.stages[0], installed.stages[installed.stages.len() - 1]);
+                let first = installed.stages[0];
+                let last = installed.stages[installed.stages.len() - 1];
                 let resources = [
                     (c"Stages", installed.stages.len() as u64),
                     (c"First Stage", first as u64),

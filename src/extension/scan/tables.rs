@@ -15,13 +15,13 @@ use offload_vector::{Batch, Column};
 
 use super::pruning;
 use super::services::Services;
-use super::share::Share;
 use crate::copies::{Copy, directory, journal, signal};
 use crate::pg::error::{check_interrupts, sealed};
 use crate::pg::executor::{Executor, Held};
 use crate::pg::heap::{HeapReader, Ring};
 use crate::pg::relation::{Attribute, Opened, Relation};
 use crate::pg::{Oid, evaluate};
+use crate::share::Share;
 
 /// Rows from the heap travel in pieces of this fraction of a chunk, so that helpers can start early.
 const HEAP_PIECES: usize = 8;
@@ -104,7 +104,8 @@ pub struct Admitted {
 
 impl Admitted {
     pub fn new(executor: Executor, relations: &Relations, services: Services) -> Self {
-        let (snapshot, mut copies) = (executor.snapshot(), Vec::new());
+        let snapshot = executor.snapshot();
+        let mut copies = Vec::new();
         for relation in relations.held.values().map(Held::relation).filter(|relation| relation.is_heap()) {
             // A writer checks for predicate locks before it writes WAL. One that has checked already
             // would escape both, unless its tuples are met in the heap.
@@ -159,7 +160,8 @@ impl Admitted {
     /// Adds the chunks that serve one heap to `stored`, and returns the blocks that they do not serve.
     fn admit(&self, heap: Relation, columns: &[Attribute], stored: &mut Vec<StoredChunk>) -> BlockSet {
         heap.count_reading(1, 0);
-        let (blocks, (xmax, running)) = (heap.blocks(), &self.bounds);
+        let blocks = heap.blocks();
+        let (xmax, running) = &self.bounds;
         let usable =
             self.copies.get(&heap.oid()).and_then(|copy| Some((copy, copy.positions(heap, columns)?)));
         let Some((copy, positions)) = usable else { return (0..blocks).into() };
@@ -246,11 +248,12 @@ impl Tables for Admitted {
                 return Ok(TableRead { stored: chunks.into_iter().map(whole).collect(), heap: None });
             }
         };
-        crate::workload::tables::record_scan(table.oid().to_u32());
+        crate::shared::table_use::record_scan(table.oid().to_u32());
         let survivors = (members.len() > 1 && !predicates.is_empty())
             .then(|| sealed(|| pruning::survivors(table, attnums, predicates)))
             .flatten();
-        let (mut stored, mut unread) = (Vec::new(), Vec::new());
+        let mut stored = Vec::new();
+        let mut unread = Vec::new();
         for &member in
             members.iter().filter(|member| survivors.as_ref().is_none_or(|kept| kept.contains(&member.oid())))
         {

@@ -44,7 +44,8 @@ pub fn define() {
         ),
     ];
     for (name, purpose, setting, assign) in all {
-        let (context, flags) = (GucContext::Suset, GucFlags::NO_SHOW_ALL);
+        let context = GucContext::Suset;
+        let flags = GucFlags::NO_SHOW_ALL;
         // SAFETY: the hooks take any value, and raise no error.
         unsafe {
             GucRegistry::define_int_guc_with_hooks(

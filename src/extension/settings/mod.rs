@@ -88,10 +88,12 @@ unsafe extern "C-unwind" fn assign_simd(simd: c_int, _: *mut c_void) {
 
 pub fn define() {
     use GucContext::{Sighup, Suset, Userset};
-    let (plain, size) = (GucFlags::default(), GucFlags::UNIT_KB);
+    let plain = GucFlags::default();
+    let size = GucFlags::UNIT_KB;
     let cores = machine::cores();
     let kilobytes = |bytes: u64| (bytes >> 10).min(i32::MAX as u64) as i32;
-    let (memory, most) = (memory(), i32::MAX);
+    let memory = memory();
+    let most = i32::MAX;
     let numbers = [
         (c"offload.threads", c"Threads for one query or load.", &THREADS, cores, 1..=1024, Userset, plain),
         (
@@ -200,7 +202,8 @@ pub fn define() {
     }
     // SAFETY: the hooks take any of the settings' values, and raise no error.
     unsafe {
-        let (mode, simd) = (c"Which queries run in the engine.", c"The widest vector instructions to use.");
+        let mode = c"Which queries run in the engine.";
+        let simd = c"The widest vector instructions to use.";
         GucRegistry::define_enum_guc_with_hooks(
             c"offload.mode",
             mode,

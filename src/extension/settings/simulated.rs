@@ -65,7 +65,8 @@ pub fn switch() -> SwitchSettings {
     fn parsed<T: FromStr + Default>(setting: &GucSetting<Option<CString>>) -> T {
         setting.get().and_then(|text| text.to_string_lossy().parse().ok()).unwrap_or_default()
     }
-    let (profile, variants) = (parsed(&SWITCH_PROFILE), parsed(&SWITCH_ALGORITHMS));
+    let profile = parsed(&SWITCH_PROFILE);
+    let variants = parsed(&SWITCH_ALGORITHMS);
     SwitchSettings { profile, variants, error_probability: SWITCH_ERROR.get() }
 }
 
@@ -80,7 +81,8 @@ pub fn rack(is_wanted: bool) -> Option<Configuration> {
         JoinPlacement::Replicate => Some(Placement::Replicate),
         JoinPlacement::Switch => Some(Placement::Switch),
     };
-    let (profile, nodes) = (profile.expect("it was checked when it was set"), NODES.get() as usize);
+    let profile = profile.expect("it was checked when it was set");
+    let nodes = NODES.get() as usize;
     Some(Configuration { profile, nodes, placement, packet_loss: PACKET_LOSS.get() })
 }
 
@@ -137,8 +139,8 @@ pub fn define() {
     ];
     // SAFETY: the hooks take any of the settings' values, and raise no error.
     unsafe {
-        let (purpose, assign) =
-            (c"Which pruners of the simulated switch are used.", Some(assign_switch as _));
+        let purpose = c"Which pruners of the simulated switch are used.";
+        let assign = Some(assign_switch as _);
         GucRegistry::define_enum_guc_with_hooks(
             c"offload.switch",
             purpose,

@@ -156,7 +156,8 @@ impl Translator<'_> {
     /// An operator, IS DISTINCT FROM or NULLIF, if it is a comparison that the engine makes.
     pub(super) fn comparing(&mut self, call: Ptr<OpExpr>, ty: Type) -> Option<Expr> {
         let (args, kind): ([Ptr<Node>; 2], _) = (call.args().try_into().ok()?, call.node().type_);
-        let (types, collation) = (args.map(|arg| SqlType::of(arg.ty())), call.inputcollid);
+        let types = args.map(|arg| SqlType::of(arg.ty()));
+        let collation = call.inputcollid;
         let joins = has_host_equality(types[0], collation) && !args.iter().any(|arg| self.is_invariant(*arg));
         let direct = self.comparison(call.opno, types, collation, joins).map(|op| (op, args));
         let (op, args) =
@@ -205,8 +206,9 @@ impl Translator<'_> {
             .as_ref()
             .is_none_or(|grouping| grouping.value_of(array).is_none())
             .then_some(())?;
-        let (sql, element, collation) =
-            (SqlType::of(left.ty()), SqlType::of(catalog::element_type(array.ty())?), test.inputcollid);
+        let sql = SqlType::of(left.ty());
+        let element = SqlType::of(catalog::element_type(array.ty())?);
+        let collation = test.inputcollid;
         let listed = array.cast::<ArrayExpr>().filter(|array| !array.multidims).map(|array| array.elements());
         let constants = array.cast::<Const>().and_then(|array| array.elements()).map(|(_, values)| values);
         let count = listed.as_ref().map(Vec::len).or(constants.as_ref().map(Vec::len));
@@ -265,7 +267,8 @@ impl Translator<'_> {
         // PostgreSQL evaluates all operands before it compares any.
         let mut evaluated = if elements.is_empty() { vec![left.expr.clone()] } else { Vec::new() };
         let term = |element: Ptr<Node>| {
-            let (a, b) = (self.duplicate(&left), self.operand(element));
+            let a = self.duplicate(&left);
+            let b = self.operand(element);
             if b.expr.can_fail() {
                 evaluated.push(self.duplicate(&b).expr);
             }

@@ -14,11 +14,12 @@ use super::sublink::Condition;
 use super::usage::{Usage, Wanted};
 use crate::pg::node::{Node, Ptr};
 use crate::pg::relation::Opened;
-use crate::pg::version::{virtual_column, without_join_columns};
+use crate::pg::version::without_join_columns;
 use crate::pg::{Oid, catalog, rewrite};
 
 fn name_of(entry: Ptr<RangeTblEntry>, attnum: i16) -> String {
-    let (alias, names) = (entry.eref(), entry.eref().colnames());
+    let alias = entry.eref();
+    let names = entry.eref().colnames();
     let column = names.get(attnum as usize - 1).map(|name| name.sval().to_string_lossy().into_owned());
     format!("{}.{}", alias.aliasname().to_string_lossy(), column.unwrap_or_default())
 }
@@ -58,7 +59,8 @@ impl Translator<'_> {
     }
 
     fn join(&mut self, join: Ptr<JoinExpr>, usage: &Usage) -> Plan {
-        let (left, right) = (self.join_tree(join.larg(), usage), self.join_tree(join.rarg(), usage));
+        let left = self.join_tree(join.larg(), usage);
+        let right = self.join_tree(join.rarg(), usage);
         let (kind, mut left, mut right) = match join.jointype {
             JoinType::JOIN_LEFT => (JoinKind::Left, left, right),
             JoinType::JOIN_RIGHT => (JoinKind::Left, right, left),
@@ -162,10 +164,8 @@ impl Translator<'_> {
             self.level().columns.insert((index, attnum), Expr::column(id, ty));
             (id, attnum)
         };
-        let (columns, alias) = (
-            columns.into_iter().map(&mut define).collect(),
-            entry.eref().aliasname().to_string_lossy().into(),
-        );
+        let columns = columns.into_iter().map(&mut define).collect();
+        let alias = entry.eref().aliasname().to_string_lossy().into();
         self.out.query.tables.push(TableRef { oid: entry.relid.to_u32(), name, alias, source });
         Plan::Scan { table: self.out.query.tables.len() - 1, columns }
     }
@@ -189,7 +189,9 @@ impl Translator<'_> {
 
     /// A table and its partitions and children at any depth, as PostgreSQL's plan has them.
     fn planned_family(&self, table: Oid) -> Vec<Oid> {
-        let (mut members, mut known, mut next) = (vec![table], HashSet::from([table]), 0);
+        let mut members = vec![table];
+        let mut known = HashSet::from([table]);
+        let mut next = 0;
         while let Some(parent) = members.get(next) {
             let children = self.context.children.get(parent).into_iter().flatten();
             members.extend(children.filter(|child| known.insert(**child)));
@@ -202,7 +204,8 @@ impl Translator<'_> {
         let Some(table) = Opened::locked(entry.relid).filter(|_| self.admits_relation()) else {
             return Plan::OneRow;
         };
-        let (name, alias) = (table.name(), entry.eref().aliasname().to_string_lossy().into_owned());
+        let name = table.name();
+        let alias = entry.eref().aliasname().to_string_lossy().into_owned();
         // TimescaleDB clears the flag to add the children itself, and leaves a name as its mark.
         let inherits = entry.inh || !entry.ctename().is_empty();
         let mut members = if inherits { self.planned_family(entry.relid) } else { vec![entry.relid] };
@@ -225,9 +228,10 @@ impl Translator<'_> {
                 self.decline(format!("\"{}\" {obstacle}", member.name()));
             }
         }
-        let (mut stored, mut generated) = (used.clone(), Vec::new());
+        let mut stored = used.clone();
+        let mut generated = Vec::new();
         for (attnum, expression) in
-            used.iter().filter_map(|it| Some((*it, virtual_column(*table, *it, index)?)))
+            used.iter().filter_map(|it| Some((*it, table.virtual_column(*it, index)?)))
         {
             stored.remove(&attnum);
             expression.contains(&mut |node| {
@@ -255,7 +259,8 @@ impl Translator<'_> {
 
     /// A WITH query that is read more than once runs once, unless it depends on an outer query.
     fn with_query(&mut self, entry: Ptr<RangeTblEntry>, used: BTreeSet<i16>) -> Selected {
-        let (name, owner) = (entry.ctename(), self.levels.len().checked_sub(1 + entry.ctelevelsup as usize));
+        let name = entry.ctename();
+        let owner = self.levels.len().checked_sub(1 + entry.ctelevelsup as usize);
         let definition = owner.and_then(|owner| {
             self.levels[owner].query.cteList().into_iter().find(|cte| cte.ctename() == name)
         });

@@ -67,8 +67,8 @@ impl Translator<'_> {
         };
         // As a parameter it is computed once, and a scan can compare with it.
         (!self.is_invariant(nodes[at])).then_some(())?;
-        let (args, mut nodes) =
-            (nodes.iter().map(|node| self.expr(*node)).collect::<Vec<_>>(), nodes.to_vec());
+        let args = nodes.iter().map(|node| self.expr(*node)).collect::<Vec<_>>();
+        let mut nodes = nodes.to_vec();
         let value = self.duplicate(&Operand {
             expr: args[at].clone(),
             sql: SqlType::of(nodes[at].ty()),

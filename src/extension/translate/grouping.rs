@@ -95,7 +95,8 @@ impl Translator<'_> {
 
     /// One of the values that `expr` has in a group. Precondition: they are all equal.
     fn any_value(&mut self, grouping: &mut Grouping, expr: Expr) -> Expr {
-        let (name, ty) = (self.name_of(&expr), expr.ty);
+        let name = self.name_of(&expr);
+        let ty = expr.ty;
         self.add_aggregate(
             &mut grouping.aggregates,
             &name,
@@ -111,7 +112,8 @@ impl Translator<'_> {
         value: &Operand,
         clause: Ptr<SortGroupClause>,
     ) -> Expr {
-        let (mut key, reference) = (self.group_key(value, clause), clause.tleSortGroupRef);
+        let mut key = self.group_key(value, clause);
+        let reference = clause.tleSortGroupRef;
         let id = self.new_column(self.name_of(&value.expr), key.ty);
         // Values that are all padded to one length need no trimming. The executor checks that they are.
         if key.as_call().is_some_and(|(func, _)| *func == TRIM_END.func())
@@ -153,7 +155,8 @@ impl Translator<'_> {
                 if grouping.sets.is_some() {
                     self.decline("an expression of its grouping sets is written differently elsewhere");
                 }
-                let (name, first) = (self.name_of(&value), FIRST.func());
+                let name = self.name_of(&value);
+                let first = FIRST.func();
                 let call = Aggregate::new(first, Expr::boolean(true), value.ty);
                 self.add_aggregate(
                     &mut grouping.aggregates,
@@ -198,7 +201,8 @@ impl Translator<'_> {
 
         // Each row is repeated for each set, with nulls for the keys that the set lacks. Where results can
         // be combined, the rows are first grouped by all the keys together.
-        let (set, present) = (self.out.query.twin(number), self.new_column("present", Type::Bool));
+        let set = self.out.query.twin(number);
+        let present = self.new_column("present", Type::Bool);
         let fine: Vec<(ColumnId, Expr)> =
             keys.iter().map(|(id, key)| (self.out.query.twin(*id), key.clone())).collect();
         let coarse = keys.iter().zip(&fine).zip(&grouped).map(|(((id, _), (fine, _)), (reference, ..))| {

@@ -26,7 +26,8 @@ impl Translator<'_> {
             call.written.is_some_and(|written| written.aggkind as u8 == b'n') && !holistic.distinct;
         (is_plain && call.function.to_u32() >= sys::FirstNormalObjectId).then_some(())?;
         (holistic.arguments.iter().all(|arg| arg.size() <= MAX_SIZE)).then_some(())?;
-        let (definition, args) = (Definition::of(call.function)?, &holistic.arguments);
+        let definition = Definition::of(call.function)?;
+        let args = &holistic.arguments;
         let state = SqlType::of(definition.state);
         let is_number = state.logical.is_number();
         (is_number
@@ -37,10 +38,8 @@ impl Translator<'_> {
         let one = Expr::constant(Value::Float(1.0), Type::Float8);
         let (fold, mut form, is_strict) = match (definition.own_symbol().as_deref(), &args[..]) {
             (Some("offload_ewma_step"), [value, alpha]) => {
-                let (a, b) = (
-                    one.arith(Arith::Subtract, alpha.clone()),
-                    alpha.clone().arith(Arith::Multiply, value.clone()),
-                );
+                let a = one.arith(Arith::Subtract, alpha.clone());
+                let b = alpha.clone().arith(Arith::Multiply, value.clone());
                 (Fold::Average, vec![a, b, value.clone()], true)
             }
             (Some("offload_linear_fold_step"), [a, b]) => {
@@ -51,7 +50,8 @@ impl Translator<'_> {
                 (fold, form, definition.is_strict)
             }
         };
-        let (ty, initial) = (form[0].ty, Expr::constant(definition.initial.clone(), state.ty));
+        let ty = form[0].ty;
+        let initial = Expr::constant(definition.initial.clone(), state.ty);
         form.insert(3, initial.clone().cast(ty));
         let present = args.iter().filter(|_| is_strict).map(|arg| arg.clone().is_null().negated());
         // PostgreSQL evaluates every argument, even one that the step ignores.
@@ -95,7 +95,8 @@ impl Translator<'_> {
         let places: Vec<_> = [state].into_iter().chain(others).collect();
         let written =
             rewrite::call(definition.transition.to_u32(), &places, definition.state, call.collation);
-        let (query, context) = (self.level().query, self.context);
+        let query = self.level().query;
+        let context = self.context;
         let inlined = context.request.simplify_for(Some(context.statement), query, written);
         (!inlined.is_volatile() && !inlined.equals(written)).then_some(())?;
 

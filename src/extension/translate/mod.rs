@@ -126,7 +126,8 @@ pub fn translate(context: &Context, query: Ptr<Query>) -> Result<Translation, Ve
     let Translator { mut out, reasons, has_doubts, .. } = translator;
     // The engine computes whole batches, and PostgreSQL no row past the limit.
     out.is_speculative |= has_doubts || (matches!(root, Plan::Limit { .. }) && plan_can_fail(&root));
-    (out.query.root, out.query.output) = (root, output.into_iter().flatten().collect());
+    out.query.root = root;
+    out.query.output = output.into_iter().flatten().collect();
 
     if reasons.is_empty() { Ok(out) } else { Err(reasons) }
 }

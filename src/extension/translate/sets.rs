@@ -54,7 +54,8 @@ struct Shape {
 impl Shape {
     fn of(query: Ptr<Query>, top: Ptr<SetOperationStmt>) -> Self {
         let mut shape = Self { has_except: false, only_appends: true, has_casts: false };
-        let (rtable, mut pending) = (query.rtable(), vec![top.node()]);
+        let rtable = query.rtable();
+        let mut pending = vec![top.node()];
         while let Some(node) = pending.pop() {
             if let Some(operation) = node.cast::<SetOperationStmt>() {
                 shape.has_except |= operation.op == SetOperation::SETOP_EXCEPT;
@@ -129,9 +130,11 @@ impl Translator<'_> {
                 (self.select(query, &Wanted::Only(used.clone())), types)
             }
         };
-        let (outer, wanted) = (std::mem::replace(&mut self.sublink_output, output), operation.columns());
+        let outer = std::mem::replace(&mut self.sublink_output, output);
+        let wanted = operation.columns();
         let cast = |attnum: &i16| {
-            let (at, id) = (*attnum as usize - 1, *attnum as usize);
+            let at = *attnum as usize - 1;
+            let id = *attnum as usize;
             let value = rewrite::placeholder(ParamKind::PARAM_SUBLINK, id, types[at].0, -1, types[at].2)
                 .coerced(wanted[at].0);
             let value = self.prepare(value);
@@ -181,7 +184,8 @@ impl Translator<'_> {
         ids: &[ColumnId],
         operation: Ptr<SetOperationStmt>,
     ) -> (Plan, Vec<ColumnId>) {
-        let (mut grouping, mut shown) = (Grouping::default(), Vec::new());
+        let mut grouping = Grouping::default();
+        let mut shown = Vec::new();
         for (((ty, typmod, collation), clause), id) in
             operation.columns().into_iter().zip(operation.groupClauses()).zip(ids)
         {

@@ -127,13 +127,15 @@ impl Translator<'_> {
 
     /// `ARRAY(subquery)`, which is `array_agg` but for being empty, not null, without rows.
     fn array(&mut self, sublink: Ptr<SubLink>, plan: Plan, column: ColumnId) -> Expr {
-        let (element, ty) = (sublink.subselect().outputs()[0].expr(), sublink.node().ty());
+        let element = sublink.subselect().outputs()[0].expr();
+        let ty = sublink.node().ty();
         let function =
             if element.ty() == ty { sys::F_ARRAY_AGG_ANYARRAY } else { sys::F_ARRAY_AGG_ANYNONARRAY };
         let node =
             self.keep(rewrite::aggregate_call(function.into(), ty, element.collation(), &[element], None));
         let func = AggregateFunc::Host(self.add_call(HostCall::Aggregate { node }));
-        let (mut plan, mut order) = (plan, Vec::new());
+        let mut plan = plan;
+        let mut order = Vec::new();
         // A join that decorrelation adds may lose the order of the rows, so the aggregate sorts them again.
         let limited = if let Plan::Limit { input, .. } = &plan { input } else { &plan };
         if let Plan::Sort { keys, .. } = limited {

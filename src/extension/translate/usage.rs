@@ -36,7 +36,8 @@ impl Wanted {
 pub type Usage = HashMap<i32, BTreeSet<i16>>;
 
 pub fn usage(query: Ptr<Query>, wanted: &Wanted) -> Usage {
-    let (mut usage, rtable) = (Usage::new(), query.rtable());
+    let mut usage = Usage::new();
+    let rtable = query.rtable();
     let mut pending: Vec<_> = query.node().children().into_iter().map(|child| (child, 0)).collect();
     while let Some((node, depth)) = pending.pop() {
         if let Some(var) = node.cast::<Var>() {

@@ -43,10 +43,8 @@ impl Windows {
         if let Some((present, checks)) = self.checks {
             // The preserved side of an outer join is read even if the other has no row.
             let rows = plan.map(vec![(present, Expr::boolean(true))]);
-            let (input, present) = (
-                Plan::OneRow.filter(checks).join(JoinKind::Left, rows, Vec::new()),
-                Expr::column(present, Type::Bool),
-            );
+            let input = Plan::OneRow.filter(checks).join(JoinKind::Left, rows, Vec::new());
+            let present = Expr::column(present, Type::Bool);
             plan = Plan::Barrier { input: Box::new(input), evaluated: vec![present.clone()] }
                 .filter(vec![present]);
         }
@@ -163,7 +161,8 @@ impl Translator<'_> {
 
     /// The key in a type that has room for the offset, and the key plus or minus the offset.
     fn range_limit(&mut self, key: &Operand, offset: Ptr<Node>, adds: bool) -> Option<(Expr, Expr)> {
-        let (value, op) = (offset.cast::<Const>()?.value(), if adds { Arith::Add } else { Arith::Subtract });
+        let value = offset.cast::<Const>()?.value();
+        let op = if adds { Arith::Add } else { Arith::Subtract };
         let is_plain = match &value {
             Value::Int(offset) => *offset >= 0,
             Value::Float(offset) => offset.is_finite() && *offset >= 0.0,
@@ -176,8 +175,8 @@ impl Translator<'_> {
         };
         is_plain.then_some(())?;
         let in_type = |ty: Type| {
-            let (key, offset) =
-                (key.expr.clone().cast(ty), Expr::constant(value.clone(), Operand::type_of(offset)).cast(ty));
+            let key = key.expr.clone().cast(ty);
+            let offset = Expr::constant(value.clone(), Operand::type_of(offset)).cast(ty);
             Some((key.clone(), key.arith(op, offset)))
         };
         let (ty, functions) = match key.sql.logical {
@@ -232,7 +231,9 @@ impl Translator<'_> {
                     Expr::null(ty)
                 }
                 None => {
-                    let (function, result, collation) = (call.winfnoid, call.wintype, call.inputcollid);
+                    let function = call.winfnoid;
+                    let result = call.wintype;
+                    let collation = call.inputcollid;
                     let call = Call {
                         function,
                         result,

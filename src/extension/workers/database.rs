@@ -10,13 +10,13 @@ use std::time::{Duration, Instant};
 
 use offload_store::{BlockSet, Budget, Journal};
 
-use super::courtesy::give_way;
 use crate::copies::listing::{self, Columns};
 use crate::copies::propagate::{Outcome, Pace, propagate};
 use crate::copies::{Copy, cache, database_directory, directory, journal, obstacle, removal, signal};
-use crate::pg::error::{Report, in_transaction};
+use crate::pg::error::Report;
 use crate::pg::heap::NEVER;
 use crate::pg::relation::Opened;
+use crate::pg::transaction::in_transaction;
 use crate::pg::{Oid, hooks, lock, process, snapshot, wal, with_scratch_memory};
 use crate::settings;
 use crate::shared::{self, DatabaseSlot};
@@ -24,9 +24,6 @@ use crate::workload::automatic;
 
 /// Also how long DROP DATABASE may wait for the worker to notice.
 const NAP: Duration = Duration::from_millis(100);
-/// While a table that changes is queried again and again, each query reads what the last nap has left.
-const SHORT_NAP: Duration = Duration::from_millis(20);
-const IN_DEMAND: Duration = Duration::from_secs(1);
 /// The WAL is tailed after every nap while queries read the copies, and this often otherwise.
 const IDLE_TAIL_INTERVAL: Duration = Duration::from_secs(1);
 /// A copy counts as in use for this long after a query.
@@ -73,17 +70,16 @@ struct Worker {
 
 impl Table {
     fn new() -> Self {
-        let (columns, parked, blockers) = Default::default();
         let last_steps = [(Instant::now(), Duration::ZERO); 2];
         Self {
-            columns,
+            columns: Columns::default(),
             is_due: true,
             has_changes: false,
             is_changing: false,
             last_steps,
             has_failed: false,
-            parked,
-            blockers,
+            parked: BlockSet::default(),
+            blockers: Vec::new(),
         }
     }
 
@@ -136,7 +132,8 @@ impl Table {
         self.last_steps[usize::from(has_compacted)] = (Instant::now(), process::processor_time() - started);
         match result {
             Ok(Some(outcome)) => {
-                (self.is_due, self.has_changes) = (outcome.is_partial, false);
+                self.is_due = outcome.is_partial;
+                self.has_changes = false;
                 self.parked.extend(outcome.unsettled.iter().map(|(block, _)| *block));
                 self.blockers
                     .extend(outcome.unsettled.iter().map(|(_, xid)| *xid).filter(|xid| *xid != NEVER));
@@ -234,13 +231,6 @@ impl Worker {
         shared::with_database(self.database, |slot| slot.lsn = end);
     }
 
-    fn nap(&self) -> Duration {
-        let is_urgent = |(oid, table): (&u32, &Table)| {
-            table.is_changing && signal((*oid).into()).was_read_within(IN_DEMAND)
-        };
-        if self.tables.iter().any(is_urgent) { SHORT_NAP } else { NAP }
-    }
-
     /// Returns whether the worker should go on.
     fn round(&mut self) -> bool {
         process::accept_invalidations();
@@ -261,7 +251,6 @@ impl Worker {
         }
         let in_use = self.tables.keys().any(|oid| signal((*oid).into()).was_read_within(IN_USE));
         if in_use || is_called || must_yield || self.tailed.elapsed() >= IDLE_TAIL_INTERVAL {
-            give_way();
             _ = in_transaction(|| self.tail());
             self.tailed = Instant::now();
         }
@@ -297,18 +286,18 @@ pub fn run(database: u32) {
     process::lower_priority();
     hooks::watch_relations(|| CATALOGS_CHANGED.store(true, Relaxed));
     let long_ago = Instant::now().checked_sub(IDLE_TAIL_INTERVAL).unwrap_or_else(Instant::now);
-    let (tables, journal) = Default::default();
+
     let mut worker = Worker {
         database,
-        tables,
+        tables: BTreeMap::new(),
         has_strays: false,
         surveyed: (long_ago, Duration::ZERO),
         tailed: long_ago,
-        journal,
+        journal: Journal::default(),
     };
     let mut is_lowered = process::lower_session_priority();
     while !lock::is_database_claimed(database) && with_scratch_memory(|| worker.round()) {
         is_lowered = is_lowered || process::lower_session_priority();
-        process::nap(worker.nap());
+        process::nap(NAP);
     }
 }

@@ -8,8 +8,9 @@ use std::sync::atomic::Ordering::SeqCst;
 use std::time::{Duration, Instant};
 
 use crate::copies::store;
-use crate::pg::error::{Report, in_transaction};
+use crate::pg::error::Report;
 use crate::pg::process::{self, Worker};
+use crate::pg::transaction::in_transaction;
 use crate::pg::{catalog, lock, wal};
 use crate::settings;
 use crate::shared::{self, DatabaseSlot, shared};
@@ -45,7 +46,8 @@ impl Launcher {
         let slots: Vec<DatabaseSlot> = shared()
             .databases
             .with(|slots| slots.iter().filter(|slot| slot.database != 0).copied().collect());
-        let (with_files, end) = (store().children(), wal::end());
+        let with_files = store().children();
+        let end = wal::end();
         let known: BTreeSet<u32> =
             slots.iter().map(|slot| slot.database).chain(with_files.iter().copied()).collect();
         let mut waiting = Vec::new();

@@ -2,12 +2,10 @@
 //!
 //! They only make queries faster. Without them a query reads more WAL and more of the heap.
 
-pub mod courtesy;
 mod database;
 mod launcher;
 
 use std::cell::Cell;
-use std::sync::atomic::Ordering::SeqCst;
 use std::time::{Duration, Instant};
 
 use pgrx::pg_sys::Datum;
@@ -16,7 +14,7 @@ use crate::pg::error::boundary;
 use crate::pg::list::List;
 use crate::pg::process;
 use crate::settings;
-use crate::shared::{self, shared};
+use crate::shared;
 
 /// How often a backend that finds a table without a copy makes sure that there is a worker.
 const REMINDER_INTERVAL: Duration = Duration::from_secs(10);
@@ -37,31 +35,13 @@ pub fn register() {
     }
 }
 
-/// Has this database's worker look at every table, and starts one if there is none.
-pub fn call() {
-    let worker = shared::with_database(process::database(), |slot| {
-        slot.is_called = true;
-        slot.pid
-    });
-    process::wake(worker.filter(|&pid| pid != 0).unwrap_or_else(|| shared().launcher.load(SeqCst)));
-}
-
-/// For a command that has claimed a database. `DROP DATABASE WITH (FORCE)` fails if it finds a process there that
-/// its user may not terminate, so it must not get that far while the worker is still leaving.
-pub fn await_leaving(database: u32) {
-    let worker = shared()
-        .databases
-        .with(|slots| slots.iter().find(|slot| slot.database == database).map(|slot| slot.pid));
-    worker.into_iter().filter(|pid| *pid != 0).for_each(process::await_exit);
-}
-
 /// Starts this database's worker unless it runs. Returns the reason if none can start.
 pub fn ensure() -> Option<String> {
     let slot = shared::with_database(process::database(), |slot| *slot);
     if slot.is_some_and(|slot| slot.pid != 0) {
         return None;
     }
-    call();
+    shared::call_worker();
     let why = match slot {
         _ if settings::MAX_WORKERS.get() == 0 => "offload.max_workers is 0",
         None => "too many databases have loaded tables",

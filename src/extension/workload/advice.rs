@@ -5,13 +5,13 @@ use std::ffi::CString;
 use offload_plan::Type;
 use offload_store::size_of_tree;
 
-use super::tables::{self, TableUse};
 use crate::copies::listing::{self, Columns};
 use crate::copies::{Copy, directory, obstacle, store};
 use crate::pg::function::{Call, Cell, Void};
 use crate::pg::relation::{Attribute, Opened, Relation, family};
 use crate::pg::{Oid, catalog};
 use crate::settings;
+use crate::shared::table_use::{self, TableUse};
 
 /// The share of `offload.store_limit` that is planned for. The rest is for updates and for errors of estimate.
 const PLANNED_SHARE: f64 = 0.85;
@@ -96,7 +96,8 @@ pub fn free_bytes() -> f64 {
 }
 
 pub fn advise(call: &Call) -> Void {
-    let (wanted, mut free) = (listing::wanted(), free_bytes());
+    let wanted = listing::wanted();
+    let mut free = free_bytes();
     let lacking = |used: TableUse| {
         let candidate = Candidate::new(used.table.into(), used, wanted.get(&used.table).cloned())?;
         let columns = candidate.columns(true);
@@ -108,7 +109,7 @@ pub fn advise(call: &Call) -> Void {
             .then(|| (candidate.estimated_bytes(&columns), columns, candidate))
     };
     let mut advice: Vec<_> =
-        tables::all().into_iter().filter(|it| it.statements() > 0).filter_map(lacking).collect();
+        table_use::all().into_iter().filter(|it| it.statements() > 0).filter_map(lacking).collect();
     advice.sort_by(|a, b| (b.2.used.saving_seconds() / b.0).total_cmp(&(a.2.used.saving_seconds() / a.0)));
     advice.retain(|(bytes, _, candidate)| {
         let growth = bytes - candidate.stored_bytes();

@@ -5,12 +5,12 @@
 use std::ffi::CString;
 
 use super::advice::{Candidate, free_bytes};
-use super::tables::{self, TableUse};
 use crate::pg::error::Report;
 use crate::pg::list::{List, Listing};
 use crate::pg::lock::lock_copy;
 use crate::pg::relation::family;
 use crate::shared;
+use crate::shared::table_use::{self, TableUse};
 
 /// A table is loaded once it would have saved the time that loading it takes, at this much for each value.
 const LOAD_SECONDS: f64 = 20e-9;
@@ -21,7 +21,7 @@ const INCUMBENCY: f64 = 2.0;
 fn candidates(listed: &[Listing]) -> Vec<Candidate> {
     let (automatic, manual): (Vec<_>, Vec<_>) = listed.iter().partition(|it| it.is_automatic);
     let (manual, mut used): (Vec<_>, _) =
-        (manual.iter().flat_map(|it| family(it.table, false)).collect(), tables::all());
+        (manual.iter().flat_map(|it| family(it.table, false)).collect(), table_use::all());
     for unused in automatic.iter().map(|it| it.table.to_u32()) {
         used.extend(used.iter().all(|it| it.table != unused).then(|| TableUse::of(unused)));
     }
@@ -42,10 +42,12 @@ fn choose(candidates: &[Candidate]) -> Vec<Option<Vec<CString>>> {
     let mut chosen: Vec<Option<(Vec<CString>, f64)>> = vec![None; candidates.len()];
     for keeps_loaded in [false, true] {
         for (candidate, chosen) in candidates.iter().zip(&mut chosen) {
-            let (columns, before) = (candidate.columns(keeps_loaded), chosen.as_ref().map_or(0.0, |it| it.1));
+            let columns = candidate.columns(keeps_loaded);
+            let before = chosen.as_ref().map_or(0.0, |it| it.1);
             let bytes = candidate.estimated_bytes(&columns);
             if (keeps_loaded || candidate.used.statements() > 0) && bytes - before <= free {
-                (free, *chosen) = (free + before - bytes, Some((columns, bytes)));
+                free = free + before - bytes;
+                *chosen = Some((columns, bytes));
             }
         }
     }
@@ -55,14 +57,15 @@ fn choose(candidates: &[Candidate]) -> Vec<Option<Vec<CString>>> {
 /// Changes the list of loaded tables, in the caller's transaction. The worker then makes the files follow.
 pub fn adjust() {
     let Some(list) = List::open() else { return };
-    let (listed, notes) = (list.rows(), shared::notes());
+    let listed = list.rows();
+    let notes = shared::notes();
     let mut candidates = candidates(&listed);
     for candidate in candidates.iter_mut().filter(|it| it.loaded.is_some()) {
         if notes
             .iter()
             .any(|note| note.has_failed && candidate.heaps().any(|heap| heap.to_u32() == note.table))
         {
-            candidate.used.misfits = tables::with_table(candidate.used.table, |used| {
+            candidate.used.misfits = table_use::with_table(candidate.used.table, |used| {
                 used.misfits = (used.misfits + 1).min(20);
                 used.misfits
             });
@@ -77,7 +80,8 @@ pub fn adjust() {
     };
     candidates.sort_by_cached_key(worth);
     for (candidate, columns) in candidates.iter().zip(choose(&candidates)) {
-        let (table, name) = (candidate.table.oid(), candidate.table.name());
+        let table = candidate.table.oid();
+        let name = candidate.table.name();
         // Under the lock, no `offload.load` is in the course of making the table a manual one.
         let is_ours = || lock_copy(table, false) && list.find(table).is_none_or(|it| it.is_automatic);
         if columns.clone().map(Some) == candidate.loaded || !is_ours() {

@@ -3,4 +3,3 @@
 pub mod advice;
 pub mod automatic;
 pub mod reasons;
-pub mod tables;

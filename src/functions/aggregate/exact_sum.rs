@@ -47,7 +47,8 @@ impl Accumulator for ExactSum {
             return Ok(());
         };
         for row in rows {
-            let (total, value) = (&mut self.totals[group_of(ids, row)], floats[row]);
+            let total = &mut self.totals[group_of(ids, row)];
+            let value = floats[row];
             if value.abs() <= self.limit {
                 total.add_float(value);
             } else if value.is_finite() {
@@ -60,7 +61,8 @@ impl Accumulator for ExactSum {
     }
 
     fn finish(self: Box<Self>, _: &Column, _: Type) -> Result<Column> {
-        let (mut pool, mut bytes) = (PoolBuilder::default(), Vec::new());
+        let mut pool = PoolBuilder::default();
+        let mut bytes = Vec::new();
         for total in &self.totals {
             bytes.clear();
             total.write(&mut bytes);

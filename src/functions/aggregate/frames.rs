@@ -27,7 +27,8 @@ pub fn fold_spans<T: Clone>(
         _ => a.or(b),
     };
     let one_by_one = |first: Option<T>, range: Range<usize>| range.paced().map(&value).fold(first, &join);
-    let (mut tree, mut results) = (None::<Tree<T>>, Vec::with_capacity(spans.len()));
+    let mut tree = None::<Tree<T>>;
+    let mut results = Vec::with_capacity(spans.len());
     // For each of a span's three parts: the last range, and its fold.
     let mut last: [(Range<usize>, Option<T>); 3] = Default::default();
     // The rows folded one by one from scratch. The tree is built once they outnumber all rows a few times.
@@ -64,7 +65,8 @@ pub fn fold_in_order<T: Copy>(
     combine: impl Fn(&T, &T) -> T,
     env: &dyn Environment,
 ) -> Result<Vec<Option<T>>> {
-    let (mut results, mut unchecked) = (Vec::with_capacity(spans.len()), 0);
+    let mut results = Vec::with_capacity(spans.len());
+    let mut unchecked = 0;
     let mut extend = |mut total: Option<T>, rows: Range<u32>| {
         for row in rows {
             if let Some(next) = value(row as usize) {
@@ -77,7 +79,8 @@ pub fn fold_in_order<T: Copy>(
         }
         Result::<_>::Ok(total)
     };
-    let (mut known, mut head) = (0..0, None);
+    let mut known = 0..0;
+    let mut head = None;
     for [first, later @ ..] in spans {
         head = match known.start == first.start && known.end <= first.end {
             true => extend(head, known.end..first.end)?,

@@ -129,7 +129,8 @@ fn steps<T: Number>(fold: Fold, restarts: bool, args: &Batch, spans: &[Span]) ->
         let value = args.columns[at].is_valid(row).then(|| T::of(&args.columns[at], row));
         if value.as_ref().is_none_or(|value| value.is_safe(fold)) { Ok(value) } else { Err(DOUBT) }
     };
-    let (mut steps, mut valid) = (Vec::with_capacity(args.rows), Vec::with_capacity(spans.len()));
+    let mut steps = Vec::with_capacity(args.rows);
+    let mut valid = Vec::with_capacity(spans.len());
     for (group, [rows, ..]) in spans.iter().enumerate() {
         let mut has_state = false;
         for row in rows.start as usize..rows.end as usize {

@@ -141,7 +141,9 @@ fn mode(lists: Lists) -> Result<Column> {
 }
 
 fn strings(Lists { args, spans, env, .. }: Lists) -> Result<Column> {
-    let (values, delimiters, mut pool) = (args.columns[0].texts(), &args.columns[1], PoolBuilder::default());
+    let values = args.columns[0].texts();
+    let delimiters = &args.columns[1];
+    let mut pool = PoolBuilder::default();
     for span in &spans {
         env.check()?;
         let delimiter = |row| if delimiters.is_valid(row) { delimiters.texts().get(row) } else { b"" };

@@ -256,7 +256,8 @@ impl Sums {
 
     /// `other` is one row.
     fn plus(&self, other: &Self, is_univariate: bool) -> Self {
-        let (n, sums) = (self.n + other.n, [0, 1].map(|i| self.sums[i] + other.sums[i]));
+        let n = self.n + other.n;
+        let sums = [0, 1].map(|i| self.sums[i] + other.sums[i]);
         let products = [0, 1, 2].map(|pair| {
             let (a, b) = PAIRS[pair];
             let product = (other.sums[a] * n - sums[a]) * (other.sums[b] * n - sums[b]);
@@ -273,7 +274,8 @@ fn nonzero(value: f64) -> Option<f64> {
 
 /// Of one float, or of the two floats y and x, none of them null.
 fn compute(Lists { args, spans, env, .. }: Lists, result: fn(Sums) -> Option<f64>) -> Result<Column> {
-    let (y, x) = (args.columns[0].floats(), args.columns[args.columns.len() - 1].floats());
+    let y = args.columns[0].floats();
+    let x = args.columns[args.columns.len() - 1].floats();
     if x.iter().chain(y).any(|value| value.is_finite() && value.abs() > MAX_VALUE) {
         return Err(Error::Doubt("a value is too large for its square to be summed"));
     }

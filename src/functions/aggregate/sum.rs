@@ -188,10 +188,8 @@ fn counts_over(values: &Column, frames: &[Span]) -> Vec<i64> {
 }
 
 fn sums_over(call: &Aggregate, values: &Column, frames: &[Span], env: &dyn Environment) -> Result<Column> {
-    let (rows, valid) = (
-        values.len(),
-        Some(counts_over(values, frames).iter().map(|&count| u8::from(count > 0)).collect::<Flags>()),
-    );
+    let rows = values.len();
+    let valid = Some(counts_over(values, frames).iter().map(|&count| u8::from(count > 0)).collect::<Flags>());
     let data = match &values.data {
         Data::Int(units) | Data::Decimal(Decimals { units, shown: None, .. })
             if units.bounds.magnitude().saturating_mul(rows as u64) < i64::MAX as u64 =>

@@ -133,7 +133,8 @@ impl Sum {
     }
 
     fn narrow_totals(&mut self) -> (Decimals, Option<Flags>) {
-        let (units, shown) = (Ints::from(std::mem::take(&mut self.narrow)), self.shown.take());
+        let units = Ints::from(std::mem::take(&mut self.narrow));
+        let shown = self.shown.take();
         let valid = shown.as_ref().map(|shown| simd::map(shown, |scale| u8::from(scale > 0)).into());
         let own = self.scale as u8;
         let shown = shown.map(|shown| simd::map(&shown, |scale| if scale == 0 { own } else { scale - 1 }));
@@ -150,7 +151,9 @@ impl Sum {
             for group in (0..groups).filter(|&group| valid.as_ref().is_none_or(|valid| valid[group] != 0)) {
                 self.add_to(group, &totals.get(group));
             }
-            (self.narrow, self.shown, self.bound) = (vec![0; groups], Some(vec![0; groups]), 0);
+            self.narrow = vec![0; groups];
+            self.shown = Some(vec![0; groups]);
+            self.bound = 0;
         }
     }
 }

@@ -171,7 +171,8 @@ impl Node {
             }
             return Ok(kept);
         }
-        let (count, mut kept) = (rows.map_or(batch.rows, <[u32]>::len), Vec::new());
+        let count = rows.map_or(batch.rows, <[u32]>::len);
+        let mut kept = Vec::new();
         let compute = |piece: Range<usize>| {
             let own: Vec<u32>;
             let rows = match rows {

@@ -45,7 +45,9 @@ impl PerEntry {
     pub fn evaluate(&mut self, env: &dyn Environment, input: Column) -> Result<Column> {
         let Texts { codes, pool } = input.texts();
         if !self.pool.as_ref().is_some_and(|known| Arc::ptr_eq(known, pool)) {
-            (self.pool, self.rows_seen, self.table) = (Some(pool.clone()), 0, None);
+            self.pool = Some(pool.clone());
+            self.rows_seen = 0;
+            self.table = None;
         }
         // The table is built once the rows outnumber its entries, which at worst doubles the work.
         self.rows_seen += codes.len();

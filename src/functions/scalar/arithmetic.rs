@@ -154,7 +154,8 @@ fn ints(op: Arith, a: &Ints, b: &Ints, ty: Type, call: &Call) -> Result<Ints, Da
     if let Some(bounds) =
         result_bounds(op, a.bounds, b.bounds).filter(|bounds| Bounds { min, max }.contains(*bounds))
     {
-        let (a, b) = (&*a.values, &*b.values);
+        let a = &*a.values;
+        let b = &*b.values;
         let values = match op {
             Arith::Add => simd::zip(a, b, i64::wrapping_add),
             Arith::Subtract => simd::zip(a, b, i64::wrapping_sub),
@@ -165,7 +166,8 @@ fn ints(op: Arith, a: &Ints, b: &Ints, ty: Type, call: &Call) -> Result<Ints, Da
         return Ok(Ints { values: values.into(), bounds });
     }
     let checked = |row| {
-        let (a, b) = (at(&a.values, row), at(&b.values, row));
+        let a = at(&a.values, row);
+        let b = at(&b.values, row);
         let result = match op {
             Arith::Add => a.checked_add(b),
             Arith::Subtract => a.checked_sub(b),

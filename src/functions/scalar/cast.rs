@@ -59,7 +59,9 @@ pub static VARIANT: Scalar = Scalar {
 };
 
 fn cast(call: &Call) -> Result<Data, DataError> {
-    let (arg, from, to) = (&call.args[0], call.types[0], call.ty);
+    let arg = &call.args[0];
+    let from = call.types[0];
+    let to = call.ty;
     let (min, max) = to.limits();
     let out_of_range = DataError::OutOfRange(to);
     let ints =

@@ -91,7 +91,8 @@ fn compare_ints(op: Compare, a: &[i64], b: &[i64]) -> Vec<u8> {
 }
 
 pub fn compare(op: Compare, collation: Collation, a: &Column, b: &Column, env: &dyn Environment) -> Vec<u8> {
-    let (a_last, b_last) = (a.len() - 1, b.len() - 1);
+    let a_last = a.len() - 1;
+    let b_last = b.len() - 1;
     let each = |order: &dyn Fn(usize, usize) -> Ordering| -> Vec<u8> {
         (0..=a_last.max(b_last)).map(|row| op.holds(order(row.min(a_last), row.min(b_last))).into()).collect()
     };

@@ -166,8 +166,8 @@ impl Assembly {
     }
 
     fn fill(&mut self, positions: &[u32], values: Column) {
-        let (start, step) =
-            (self.parts.iter().map(Column::len).sum::<usize>() as u32, u32::from(values.len() > 1));
+        let start = self.parts.iter().map(Column::len).sum::<usize>() as u32;
+        let step = u32::from(values.len() > 1);
         positions
             .iter()
             .zip(0..)

@@ -101,7 +101,8 @@ pub(super) fn map_times(
 /// Of an infinite value, the year is infinite and the other fields are null.
 fn extract(call: &mut Call) -> Data {
     let field: Field = call.options();
-    let (ty, input) = (call.types[0], call.args[0].ints());
+    let ty = call.types[0];
+    let input = call.args[0].ints();
     let split = move |value: i64| {
         if ty == Type::Date { (value, 0) } else { (value.div_euclid(DAY), value.rem_euclid(DAY)) }
     };

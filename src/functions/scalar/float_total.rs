@@ -53,8 +53,10 @@ fn shifted(value: i128, by: i32) -> Option<i128> {
 impl Total {
     #[inline]
     pub fn add_float(&mut self, value: f64) {
-        let (bits, sign) = (value.to_bits(), if value.is_sign_negative() { -1 } else { 1 });
-        let (biased, fraction) = ((bits >> 52 & 0x7ff) as i32, (bits & ((1 << 52) - 1)) as i64);
+        let bits = value.to_bits();
+        let sign = if value.is_sign_negative() { -1 } else { 1 };
+        let biased = (bits >> 52 & 0x7ff) as i32;
+        let fraction = (bits & ((1 << 52) - 1)) as i64;
         let mantissa = i128::from(sign * (fraction | i64::from(biased > 0) << 52));
         let exponent = biased.max(1) - 1 + LEAST_EXPONENT;
         self.met |= ANY_VALUE | if bits == (-0f64).to_bits() { 0 } else { NOT_NEGATIVE_ZERO };
@@ -77,7 +79,8 @@ impl Total {
             Some(total) => (self.narrow, self.exponent) = (total, least),
             None => {
                 self.widen();
-                (self.narrow, self.exponent) = (units, exponent);
+                self.narrow = units;
+                self.exponent = exponent;
             }
         }
     }

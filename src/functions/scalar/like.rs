@@ -73,7 +73,8 @@ impl Segment {
 impl Pattern {
     fn parse(charset: Charset, pattern: &[u8]) -> Self {
         let mut is_dangling = false;
-        let (mut segments, mut bytes) = (vec![Segment::default()], pattern.iter().copied());
+        let mut segments = vec![Segment::default()];
+        let mut bytes = pattern.iter().copied();
         while let Some(byte) = bytes.next() {
             let pieces = &mut segments.last_mut().expect("there is a segment").0;
             match (byte, pieces.last_mut()) {
@@ -111,7 +112,8 @@ impl Pattern {
 
     /// What follows the leftmost match of a segment; the last one must end where `text` does.
     fn search<'a>(&self, index: usize, mut text: &'a [u8]) -> Option<&'a [u8]> {
-        let (segment, last) = (&self.segments[index], index + 1 == self.segments.len());
+        let segment = &self.segments[index];
+        let last = index + 1 == self.segments.len();
         match (segment.as_literal(), &self.finders[index]) {
             (Some(literal), _) if last => return text.ends_with(literal).then_some(b""),
             (Some(literal), Some(finder)) => return Some(&text[finder.find(text)? + literal.len()..]),
@@ -135,7 +137,8 @@ impl Pattern {
     }
 
     pub fn test(&self, texts: &Texts) -> Vec<u8> {
-        let (first, rows) = (texts.codes[0] as usize, texts.codes.len());
+        let first = texts.codes[0] as usize;
+        let rows = texts.codes.len();
         let longest = self.finders[1..].iter().flatten().max_by_key(|finder| finder.needle().len());
         let consecutive =
             || texts.codes.iter().zip(first as u32..).fold(true, |all, (code, i)| all & (*code == i));
@@ -145,7 +148,8 @@ impl Pattern {
         // The strings lie end to end, so one search over all of them finds the few worth matching.
         let offsets = &texts.pool.offsets()[first..=first + rows];
         let bytes = &texts.pool.bytes()[..offsets[rows] as usize];
-        let (mut flags, mut row) = (vec![0; rows], 0);
+        let mut flags = vec![0; rows];
+        let mut row = 0;
         while let Some(found) = finder.find(&bytes[offsets[row] as usize..]) {
             let position = offsets[row] + found as u32;
             while offsets[row + 1] <= position {
@@ -215,8 +219,8 @@ mod tests {
             (0..random.usize(..7)).map(|_| parts[random.usize(..parts.len())]).collect::<String>()
         };
         for _ in 0..50_000 {
-            let (text, pattern) =
-                (draw(&["a", "a", "b", "é", "%"]), draw(&["a", "b", "é", "%", "%", "_", "\\%"]));
+            let text = draw(&["a", "a", "b", "é", "%"]);
+            let pattern = draw(&["a", "b", "é", "%", "%", "_", "\\%"]);
             let expected = reference(&text.chars().collect::<Vec<_>>(), &pattern.chars().collect::<Vec<_>>());
             let parsed = Pattern::parse(Charset::Utf8, pattern.as_bytes());
             assert_eq!(parsed.matches(text.as_bytes()), expected, "{text} LIKE {pattern}");

@@ -45,7 +45,8 @@ fn bracket(chars: &mut Peekable<Chars>) -> Option<String> {
     while let Some(c) = Some(chars.next()?).filter(|c| *c != ']') {
         inside.push(Some(c).filter(|c| !matches!(c, '[' | '\\'))?);
     }
-    let (mut members, mut rest) = (String::new(), inside.as_slice());
+    let mut members = String::new();
+    let mut rest = inside.as_slice();
     loop {
         rest = match rest {
             [] => return (!members.is_empty()).then(|| format!("[{negation}{members}]")),
@@ -75,8 +76,8 @@ fn repeats(chars: &mut Peekable<Chars>) -> Option<String> {
 fn translate(pattern: &[u8], charset: Charset) -> Option<String> {
     let is_plain = pattern.len() <= MAX_PATTERN_BYTES && (charset == Charset::Utf8 || pattern.is_ascii());
     let mut chars = str::from_utf8(pattern).ok().filter(|_| is_plain)?.chars().peekable();
-    let (mut out, mut follows_atom) =
-        (String::from(if charset == Charset::Utf8 { "(?s)" } else { "(?s-u)" }), false);
+    let mut out = String::from(if charset == Charset::Utf8 { "(?s)" } else { "(?s-u)" });
+    let mut follows_atom = false;
     while let Some(c) = chars.next() {
         out += &match c {
             '*' | '+' | '?' | '{' => {

@@ -265,7 +265,8 @@ fn check_length(bytes: usize) -> Result<()> {
 
 /// Adds `parts` to the entry that the pool is building.
 pub(crate) fn join<'a>(parts: impl Iterator<Item = &'a [u8]>, pool: &mut PoolBuilder) -> Result<()> {
-    let (start, mut pacer) = (pool.byte_len(), Pacer::default());
+    let start = pool.byte_len();
+    let mut pacer = Pacer::default();
     for part in parts {
         check_length(pool.byte_len() - start + part.len())?;
         pacer.advance(8 + part.len());
@@ -280,7 +281,8 @@ fn concat(call: &mut Call) -> Result<Data> {
 
 fn substring(call: &mut Call) -> Result<Data> {
     let charset = call.options();
-    let (texts, starts) = (call.args[0].texts(), &call.args[1].ints().values);
+    let texts = call.args[0].texts();
+    let starts = &call.args[1].ints().values;
     let lengths = call.args.get(2).map(|lengths| &lengths.ints().values);
     call.strings(|row, pool| {
         let start = at(starts, row);

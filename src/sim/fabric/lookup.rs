@@ -27,7 +27,8 @@ pub struct Tree<'a> {
 impl Tree<'_> {
     /// Adds the time of `lookups` in the part that holds a `share` of the keys.
     pub fn charge(&self, site: Site, share: f64, lookups: f64, usage: &mut Usage) {
-        let (keys, at) = ((self.keys * share).max(2.0), usize::from(matches!(site, Site::Nic(_))));
+        let keys = (self.keys * share).max(2.0);
+        let at = usize::from(matches!(site, Site::Nic(_)));
         let seconds = match self.method {
             Lookups::Rpc => {
                 let slowdown = [self.profile.nic_slowdown, 1.0][at];

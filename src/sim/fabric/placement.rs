@@ -55,10 +55,15 @@ pub struct JoinCosts<'a> {
 impl JoinCosts<'_> {
     /// For the first joins of the chain. It is infinite if the switch has no room.
     pub fn bytes(&self, placements: &[Placement]) -> f64 {
-        let (profile, nodes) = (&self.configuration.profile, self.configuration.nodes as f64);
+        let profile = &self.configuration.profile;
+        let nodes = self.configuration.nodes as f64;
         let leaving = (nodes - 1.0) / nodes;
-        let (mut partitioning, mut is_at_switch) = (Some(0), false);
-        let (mut sent, mut memory, mut to_switch, mut probes) = (0.0, 0.0, 0.0, 0.0);
+        let mut partitioning = Some(0);
+        let mut is_at_switch = false;
+        let mut sent = 0.0;
+        let mut memory = 0.0;
+        let mut to_switch = 0.0;
+        let mut probes = 0.0;
         for (at, (step, placement)) in self.steps.iter().zip(placements).enumerate() {
             // What leaves the switch was counted on its way in.
             let stream = if is_at_switch { 0.0 } else { step.stream_bytes };
@@ -73,8 +78,10 @@ impl JoinCosts<'_> {
                 }
                 Placement::Replicate => sent += (nodes - 1.0) * step.build_bytes,
                 Placement::Switch => {
-                    (to_switch, probes) = (to_switch + stream + step.build_bytes, probes + step.stream_rows);
-                    (memory, partitioning) = (memory + step.table_bytes.unwrap_or(f64::INFINITY), None);
+                    to_switch = to_switch + stream + step.build_bytes;
+                    probes += step.stream_rows;
+                    memory += step.table_bytes.unwrap_or(f64::INFINITY);
+                    partitioning = None;
                 }
                 Placement::Gather => {
                     (sent, partitioning) = (sent + (nodes - 1.0) * (stream + step.build_bytes), None)

@@ -39,12 +39,15 @@ pub(crate) fn grant(rings: &mut [&mut Ring], turn: usize, profile: &Profile) {
             .for_each(|ring| ring.head = ring.is_acknowledged.len().min(ring.tail + segments));
     }
     let mut free = segments - rings.iter().map(|ring| ring.head - ring.tail).sum::<usize>();
-    let (mut at, mut idle) = (turn, 0);
+    let mut at = turn;
+    let mut idle = 0;
     while free > 0 && idle < rings.len() {
         let ring = &mut rings[at % rings.len()];
         let granted = usize::from(ring.head < ring.is_acknowledged.len());
         ring.head += granted;
-        (at, free, idle) = (at + 1, free - granted, (idle + 1) * (1 - granted));
+        at += 1;
+        free -= granted;
+        idle = (idle + 1) * (1 - granted);
     }
 }
 

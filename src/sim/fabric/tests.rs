@@ -54,7 +54,8 @@ impl Observer for Distinct {
 }
 
 fn run(configuration: Configuration, flow: &Flow) -> (Vec<Vec<(usize, u32)>>, Traffic, Usage) {
-    let (mut network, mut usage) = (Network::new(configuration), Usage::default());
+    let mut network = Network::new(configuration);
+    let mut usage = Usage::default();
     let deliveries = network.run(flow, &mut Distinct::default(), &mut usage).unwrap();
     let entries = |delivery: Delivery| {
         delivery.into_iter().flat_map(|(from, entries)| entries.map(move |entry| (from, entry))).collect()
@@ -119,8 +120,8 @@ fn the_switch_acknowledges_what_it_prunes() {
 #[test]
 fn a_restart_has_the_sources_send_again_what_the_switch_held() {
     let packets = |profile| {
-        let (mut network, flow) =
-            (Network::new(rack(4, 0.0, profile)), flow(Kind::Combiner, vec![Site::Root], None));
+        let mut network = Network::new(rack(4, 0.0, profile));
+        let flow = flow(Kind::Combiner, vec![Site::Root], None);
         (0..2).for_each(|_| drop(network.run(&flow, &mut Distinct::default(), &mut Usage::default())));
         network.traffic.packets
     };
@@ -176,7 +177,8 @@ fn star(stream_bytes: f64, builds: &[f64]) -> Vec<JoinStep> {
 
 #[test]
 fn netjoins_worked_example() {
-    let (mut steps, configuration) = (star(3.2e6, &[1e5, 1e5]), &rack(4, 0.0, ""));
+    let mut steps = star(3.2e6, &[1e5, 1e5]);
+    let configuration = &rack(4, 0.0, "");
     let costs = JoinCosts { steps: &steps, configuration };
     assert_eq!([Placement::Shuffle, Placement::Switch].map(|it| costs.bytes(&[it, it])), [4.95e6, 3.4e6]);
     // The switch sends its rows on by the next key, so the last shuffle moves only the build side.
@@ -184,13 +186,15 @@ fn netjoins_worked_example() {
     assert_eq!(JoinCosts { steps: &steps[..1], configuration }.best(), [Placement::Shuffle]);
     steps[0].skews[0] = 3.2;
     assert_eq!(JoinCosts { steps: &steps[..1], configuration }.best(), [Placement::Switch]);
-    (steps[0].is_stream_aligned, steps[1].is_stream_aligned) = (vec![true], vec![true]);
+    steps[0].is_stream_aligned = vec![true];
+    steps[1].is_stream_aligned = vec![true];
     assert_eq!(JoinCosts { steps: &steps, configuration }.bytes(&[Placement::Shuffle; 2]), 0.15e6);
 }
 
 #[test]
 fn the_switch_gets_the_best_subset_that_fits() {
-    let (steps, configuration) = (&star(1e8, &[9e5, 4e5, 5e5, 3e5]), &rack(4, 0.0, "switch_memory=1e6"));
+    let steps = &star(1e8, &[9e5, 4e5, 5e5, 3e5]);
+    let configuration = &rack(4, 0.0, "switch_memory=1e6");
     assert_eq!(
         JoinCosts { steps, configuration }.best(),
         [Placement::Shuffle, Placement::Switch, Placement::Switch, Placement::Shuffle]

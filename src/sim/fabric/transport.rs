@@ -115,7 +115,8 @@ impl Network {
         observer: &mut dyn Observer,
         usage: &mut Usage,
     ) -> Result<Vec<Delivery>> {
-        let (is_pruning, deliveries) = (flow.pruned_entries.is_some(), vec![Vec::new(); flow.targets.len()]);
+        let is_pruning = flow.pruned_entries.is_some();
+        let deliveries = vec![Vec::new(); flow.targets.len()];
         Transfer { network: self, flow, observer, usage, is_pruning, deliveries }.run()
     }
 
@@ -136,7 +137,8 @@ impl<'a> Transfer<'a> {
     }
 
     fn open(&self, connection: &'a Connection) -> Channel<'a> {
-        let (profile, entries) = (self.profile(), connection.entries);
+        let profile = self.profile();
+        let entries = connection.entries;
         let is_local = self.flow.targets[connection.targets.clone()]
             .iter()
             .all(|to| to.port() == connection.source.port());
@@ -160,12 +162,15 @@ impl<'a> Transfer<'a> {
     }
 
     fn run(mut self) -> Result<Vec<Delivery>> {
-        let (flow, profile) = (self.flow, *self.profile());
+        let flow = self.flow;
+        let profile = *self.profile();
         let mut channels: Vec<Channel> = flow.connections.iter().map(|it| self.open(it)).collect();
         let is_ordered = flow.kind == Kind::Replicate && profile.is_replication_ordered;
         // A sequencer's ticket takes a round trip, and so does reading the pointers. A switch that does that orders too.
         let round_trip = profile.latency_us * if is_ordered || profile.is_zero_sided { 2e-6 } else { 1e-6 };
-        let (mut round, mut silent, mut tickets) = (0, 0, 0..);
+        let mut round = 0;
+        let mut silent = 0;
+        let mut tickets = 0..;
         while channels.iter().any(|channel| !channel.ring.is_done()) {
             self.observer.poll()?;
             let mut by_target: BTreeMap<usize, Vec<&mut Ring>> = BTreeMap::new();
@@ -180,7 +185,8 @@ impl<'a> Transfer<'a> {
                 let is_late = channel.ring.tail < channel.ring.head;
                 channel.waited += round_trip + if is_late { profile.timeout_us * 1e-6 } else { 0.0 };
             }
-            (round, silent) = (round + 1, silent + 1);
+            round += 1;
+            silent += 1;
             if silent > PATIENCE {
                 return Err(Error::Unsupported(format!(
                     "a simulated link delivered nothing in {PATIENCE} tries"
@@ -203,11 +209,13 @@ impl<'a> Transfer<'a> {
 
     /// Restarts the switches if it is time, and sends again what they held.
     fn restarts(&mut self) -> Result<bool> {
-        let (after, traffic) = (self.profile().restart_after as u64, &mut self.network.traffic);
+        let after = self.profile().restart_after as u64;
+        let traffic = &mut self.network.traffic;
         if after == 0 || traffic.restarts > 0 || traffic.packets < after {
             return Ok(false);
         }
-        (traffic.restarts, self.is_pruning) = (1, false);
+        traffic.restarts = 1;
+        self.is_pruning = false;
         for flow in self.network.resident.clone() {
             self.network.transfer(&flow, self.observer, self.usage)?;
         }
@@ -221,9 +229,10 @@ impl<'a> Transfer<'a> {
         self.network.traffic.retransmissions +=
             packets.iter().filter(|it| it.number < channel.sent).count() as u64;
         channel.sent = *head;
-        let (source, targets) = (channel.connection.source, channel.connection.targets.clone());
+        let source = channel.connection.source;
+        let targets = channel.connection.targets.clone();
         self.use_bus(source, packets.iter().map(|packet| channel.payload(packet)).sum());
-        self.carry((index, channel), (source.port(), 0), packets, targets.collect())
+        self.carry(index, channel, source.port(), 0, packets, targets.collect())
     }
 
     fn use_bus(&mut self, site: Site, bytes: f64) {
@@ -235,26 +244,28 @@ impl<'a> Transfer<'a> {
     /// Takes packets that have come over some links to a port on to `targets`.
     fn carry(
         &mut self,
-        (index, channel): (usize, &mut Channel),
-        (port, links): (Site, usize),
+        index: usize,
+        channel: &mut Channel,
+        port: Site,
+        links: usize,
         packets: Vec<Packet>,
         targets: Vec<usize>,
     ) -> Result<()> {
         let mut onward: BTreeMap<Site, Vec<usize>> = BTreeMap::new();
         for target in targets.into_iter().filter(|_| !packets.is_empty()) {
             match self.flow.targets[target].port() {
-                own if own == port => self.receive((index, channel), (target, links), &packets),
+                own if own == port => self.receive(index, channel, target, links, &packets),
                 other => onward.entry(port.towards(other, self.profile())).or_default().push(target),
             }
         }
         for (next, targets) in onward {
             let is_up = port != Site::Root && next == port.parent(self.profile());
-            let link = if is_up { (Resource::Uplink, port) } else { (Resource::Downlink, next) };
-            let mut arrived = self.cross(link, channel, &packets);
+            let (direction, site) = if is_up { (Resource::Uplink, port) } else { (Resource::Downlink, next) };
+            let mut arrived = self.cross(direction, site, channel, &packets);
             if is_up && self.is_pruning {
-                arrived = self.prune((index, channel), (next, links + 1), arrived)?;
+                arrived = self.prune(index, channel, next, links + 1, arrived)?;
             }
-            self.carry((index, channel), (next, links + 1), arrived, targets)?;
+            self.carry(index, channel, next, links + 1, arrived, targets)?;
         }
         Ok(())
     }
@@ -262,7 +273,8 @@ impl<'a> Transfer<'a> {
     /// The packets that come out at the other end of a link.
     fn cross(
         &mut self,
-        (direction, site): (Resource, Site),
+        direction: Resource,
+        site: Site,
         channel: &Channel,
         packets: &[Packet],
     ) -> Vec<Packet> {
@@ -271,11 +283,9 @@ impl<'a> Transfer<'a> {
         let bytes =
             packets.iter().map(|it| channel.payload(it)).sum::<f64>() + headers as f64 * profile.header_bytes;
         let cycles = if profile.is_zero_sided { 0.0 } else { packets.len() as f64 * profile.segment_cycles };
-        let (rate, duplication, reordering) = (
-            profile.link_bytes_a_second() * self.flow.kind.share(profile),
-            profile.duplication,
-            profile.reordering,
-        );
+        let rate = profile.link_bytes_a_second() * self.flow.kind.share(profile);
+        let duplication = profile.duplication;
+        let reordering = profile.reordering;
         if let Site::Node(_) = site {
             self.usage.add(Resource::Cores, site, cycles / profile.cycles_a_second());
         }
@@ -300,14 +310,18 @@ impl<'a> Transfer<'a> {
 
     fn prune(
         &mut self,
-        (index, channel): (usize, &mut Channel),
-        (switch, links): (Site, usize),
+        index: usize,
+        channel: &mut Channel,
+        switch: Site,
+        links: usize,
         mut packets: Vec<Packet>,
     ) -> Result<Vec<Packet>> {
-        let (mut expected, mut is_new, mut shown) =
-            (channel.expected.get(&switch).copied().unwrap_or(0), vec![], vec![]);
+        let mut expected = channel.expected.get(&switch).copied().unwrap_or(0);
+        let mut is_new = vec![];
+        let mut shown = vec![];
         packets.retain(|packet| {
-            let (is_next, is_kept) = (packet.number == expected, packet.number <= expected);
+            let is_next = packet.number == expected;
+            let is_kept = packet.number <= expected;
             if is_next {
                 shown.extend(packet.kept.clone().unwrap_or_else(|| channel.entries(expected).collect()));
                 expected += 1;
@@ -340,11 +354,14 @@ impl<'a> Transfer<'a> {
 
     fn receive(
         &mut self,
-        (index, channel): (usize, &mut Channel),
-        (target, links): (usize, usize),
+        index: usize,
+        channel: &mut Channel,
+        target: usize,
+        links: usize,
         packets: &[Packet],
     ) {
-        let (site, own) = (self.flow.targets[target], target - channel.connection.targets.start);
+        let site = self.flow.targets[target];
+        let own = target - channel.connection.targets.start;
         self.use_bus(site, packets.iter().map(|packet| channel.payload(packet)).sum());
         if links > 0 && !site.is_switch() {
             self.network.traffic.bytes += packets.len() as u64 * self.profile().header_bytes as u64;

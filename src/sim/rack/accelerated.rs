@@ -15,11 +15,13 @@ const TABLE_GROWTH: f64 = 2.0;
 impl Rack<'_> {
     /// Shuffles both sides to the accelerators, and to the nodes the partitions that do not fit there.
     pub fn hybrid(&self, stream: Fragment, link: Link) -> Result<(Fragment, Rows)> {
-        let (profile, nodes) = (&self.configuration.profile, self.configuration.nodes);
+        let profile = &self.configuration.profile;
+        let nodes = self.configuration.nodes;
         let ((probe, build), bytes) = (link.keys(), TABLE_GROWTH * link.bytes()?);
         let fan_out = hybrid_fan_out(bytes / nodes as f64, profile.accelerator_memory);
         let partition = |hash: u64| usize::from(node_of(hash, nodes)) * fan_out + hash as usize % fan_out;
-        let (keys, mut histogram) = (self.key_columns(&link.build, &build)?, vec![0.0; nodes * fan_out]);
+        let keys = self.key_columns(&link.build, &build)?;
+        let mut histogram = vec![0.0; nodes * fan_out];
         routing_hashes(&keys.columns, keys.rows)
             .into_iter()
             .for_each(|it| histogram[partition(it)] += bytes / keys.rows as f64);
@@ -72,11 +74,13 @@ impl Rack<'_> {
 
     /// Makes the build side a B-tree in the first node, with its greatest keys on the NIC, and looks the stream up.
     pub fn look_up(&self, stream: Fragment, link: Link) -> Result<Fragment> {
-        let (profile, (probe, build)) = (&self.configuration.profile, link.keys());
+        let profile = &self.configuration.profile;
+        let (probe, build) = link.keys();
         let mut keys = self.key_columns(&link.build, &build)?.columns[0].ints().values.to_vec();
         let method = profile.lookups.expect("the join is one of lookups");
         let tree = Tree { keys: keys.len() as f64, method, profile };
-        let (split, sites) = (tree.split(), vec![Site::Node(0), Site::Nic(0)]);
+        let split = tree.split();
+        let sites = vec![Site::Node(0), Site::Nic(0)];
         let rank = ((1.0 - split) * tree.keys) as usize;
         let bound = (rank < keys.len()).then(|| *keys.select_nth_unstable(rank).1);
         let function: Function = &|keys: &[Column], _| {

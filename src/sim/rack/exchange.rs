@@ -75,7 +75,8 @@ impl Observer for Switches<'_> {
 
     fn prune(&mut self, switch: Site, connection: usize, entries: Vec<u32>) -> Result<Vec<u32>> {
         let Some(pruner) = self.pruners.as_ref().and_then(|all| all.get(&switch)) else { return Ok(entries) };
-        let (mut forwarded, mut rest) = (Vec::new(), &entries[..]);
+        let mut forwarded = Vec::new();
+        let mut rest = &entries[..];
         for batch in self.payloads[connection].take(&entries)? {
             let own = rest.split_off(..batch.rows).expect("the batches hold the entries");
             forwarded.extend(simd::gather(own, &pruner.forwarded(&batch)?));
@@ -107,7 +108,8 @@ impl Rack<'_> {
 
     /// The values of `keys` for all rows, wherever they are. Only statistics come from this.
     pub fn key_columns(&self, rows: &Rows, keys: &[Expr]) -> Result<Batch> {
-        let (mut evaluators, mut batches) = (self.evaluators(rows, keys)?, Vec::new());
+        let mut evaluators = self.evaluators(rows, keys)?;
+        let mut batches = Vec::new();
         for buffer in rows.buffers.iter().flatten() {
             let evaluate = || evaluators.evaluate(buffer.clone().load()?);
             batches.push(Batch { rows: buffer.rows(), columns: self.measure(evaluate)?.0 });
@@ -153,7 +155,9 @@ impl Rack<'_> {
             Route::Combine => return whole(source.parent(&self.configuration.profile), buffers),
             Route::Replicate(_) => return Ok(vec![(0..targets.len(), buffers)]),
             Route::Balanced => {
-                let (all, mut dealt, mut offset) = (rows_in(&buffers) as f64, 0.0, 0);
+                let all = rows_in(&buffers) as f64;
+                let mut dealt = 0.0;
+                let mut offset = 0;
                 let deal = |(at, share): (usize, f64)| {
                     dealt += share;
                     let slice = Slice { offset, count: (all * dealt).round() as usize - offset };
@@ -168,8 +172,8 @@ impl Rack<'_> {
             }
         };
         let types: Vec<Type> = rows.layout.iter().map(|id| self.query.columns[id.0 as usize].ty).collect();
-        let (evaluators, threads) =
-            (self.evaluators(rows, keys)?, if keys.iter().any(Expr::is_serial) { 1 } else { usize::MAX });
+        let evaluators = self.evaluators(rows, keys)?;
+        let threads = if keys.iter().any(Expr::is_serial) { 1 } else { usize::MAX };
         let partitioner = Partitioner {
             partitioning: &self.job.services.partitioning,
             types: &types,
@@ -199,9 +203,11 @@ impl Rack<'_> {
 
     pub fn send(&self, mut rows: Rows, route: Route, pruning: Option<Pruning>) -> Result<Rows> {
         let pruners = pruning.map(|it| self.pruners(it, &rows)).transpose()?.filter(|all| !all.is_empty());
-        let (sources, mut usage) = (rows.spread.sites.clone(), std::mem::take(&mut rows.usage));
-        let (targets, mut connections, mut payloads) =
-            (self.targets(&route, &sources), Vec::new(), Vec::new());
+        let sources = rows.spread.sites.clone();
+        let mut usage = std::mem::take(&mut rows.usage);
+        let targets = self.targets(&route, &sources);
+        let mut connections = Vec::new();
+        let mut payloads = Vec::new();
         for (&source, buffers) in sources.iter().zip(std::mem::take(&mut rows.buffers)) {
             let all: usize = wire_bytes(&buffers, rows.layout.len())?.into_iter().sum();
             let width = (all as f64 / rows_in(&buffers) as f64).max(1.0);

@@ -70,7 +70,8 @@ fn width<'a>(columns: impl IntoIterator<Item = &'a ColumnId>, widths: &Widths) -
 
 impl Rack<'_> {
     pub fn joins(&self, top: &Node) -> Result<Fragment> {
-        let (mut links, mut node) = (Vec::new(), top);
+        let mut links = Vec::new();
+        let mut node = top;
         let mut stream = loop {
             let Op::Join(join) = &node.op else { break self.prepare(node)? };
             let build = self.run(self.out_of_switch(self.prepare(&node.inputs[1])?)?, usize::MAX)?;
@@ -99,19 +100,22 @@ impl Rack<'_> {
         stream.root.visit(&mut |node| nodes.push(node.id));
         let run = || (0..stream.spread.sites.len()).map(|at| self.run_at(stream, at, TILE)).collect();
         let (buffers, _) = self.unlisted(&nodes, || self.measure(run))?;
-        let (layout, spread) = (stream.root.output.clone(), stream.spread.clone());
+        let layout = stream.root.output.clone();
+        let spread = stream.spread.clone();
         Ok(Rows { node: stream.root.id, layout, spread, buffers, usage: Default::default() })
     }
 
     fn skew(&self, sample: &Rows, keys: &[Expr]) -> Result<f64> {
-        let (nodes, known) = (self.configuration.nodes, sample.layout.iter().copied().collect());
+        let nodes = self.configuration.nodes;
+        let known = sample.layout.iter().copied().collect();
         if sample.count() == 0
             || keys.is_empty()
             || keys.iter().any(|key| key.can_fail() || !key.uses_only(&known))
         {
             return Ok(1.0);
         }
-        let (keys, mut counts) = (self.key_columns(sample, keys)?, vec![0u32; nodes]);
+        let keys = self.key_columns(sample, keys)?;
+        let mut counts = vec![0u32; nodes];
         routing_hashes(&keys.columns, keys.rows)
             .into_iter()
             .for_each(|it| counts[usize::from(node_of(it, nodes))] += 1);
@@ -120,7 +124,8 @@ impl Rack<'_> {
 
     /// A switch probes at line rate: it compares keys and nothing else, and gives at most one row for each.
     fn table_bytes(&self, link: &Link, widths: &Widths) -> Result<Option<f64>> {
-        let (join, (probe, build)) = (link.join, link.keys());
+        let join = link.join;
+        let (probe, build) = link.keys();
         let is_field = |key: &Expr| key.size() <= 2 && !key.is_serial();
         if !link.can_shuffle()
             || join.settles_build()
@@ -140,7 +145,8 @@ impl Rack<'_> {
     }
 
     fn steps(&self, stream: &Fragment, links: &[Link]) -> Result<Vec<JoinStep>> {
-        let (sample, mut widths) = (self.sample(stream)?, Widths::new());
+        let sample = self.sample(stream)?;
+        let mut widths = Widths::new();
         [&sample]
             .into_iter()
             .chain(links.iter().map(|link| &link.build))
@@ -167,7 +173,8 @@ impl Rack<'_> {
 
     /// Moves both sides as a placement needs, and puts the join on top.
     fn join(&self, stream: Fragment, link: Link, placement: Placement) -> Result<Fragment> {
-        let (node, join) = (link.node, link.join);
+        let node = link.node;
+        let join = link.join;
         if self.looks_up(&link) {
             return self.look_up(stream, link);
         }
@@ -202,7 +209,8 @@ impl Rack<'_> {
 
     fn shuffle(&self, stream: Fragment, link: Link) -> Result<(Fragment, Rows)> {
         let aligned = link.aligned_with(&stream.spread.hashes);
-        let (stays, (probe, build)) = (aligned.is_some(), aligned.unwrap_or_else(|| link.keys()));
+        let stays = aligned.is_some();
+        let (probe, build) = aligned.unwrap_or_else(|| link.keys());
         let build = match link.build.spread.hashes.contains(&build) {
             true => link.build,
             false => self.send(link.build, Route::Keys(build), None)?,

@@ -94,7 +94,8 @@ impl Rack<'_> {
                 Ok((stored, buffers))
             })
         })?;
-        let (layout, spread) = (node.output.clone(), Spread { sites: vec![Site::Host], hashes: Vec::new() });
+        let layout = node.output.clone();
+        let spread = Spread { sites: vec![Site::Host], hashes: Vec::new() };
         let from_host = Rows { node: node.id, layout, spread, buffers: vec![buffers], usage };
         let Rows { spread, buffers, usage, .. } = self.send(from_host, Route::Balanced, None)?;
         self.end_stage(&usage);
@@ -144,8 +145,8 @@ impl Rack<'_> {
             return Ok(self.together(input, Vec::new(), node)?.under(node, node.op.clone()));
         }
         let bound = |value| Expr::constant(value, Type::Int8);
-        let (count, offset) =
-            (bound(i64::try_from(count).map_or(Value::Null, Value::Int)), bound(Value::Null));
+        let count = bound(i64::try_from(count).map_or(Value::Null, Value::Int));
+        let offset = bound(Value::Null);
         let own = match &node.op {
             Op::Sort { keys, limit: Some(limit), .. } => {
                 Op::Sort { keys: keys.clone(), limit: Some(Limit { count, offset, ..limit.clone() }), per: 0 }

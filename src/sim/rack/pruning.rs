@@ -66,7 +66,9 @@ impl Rack<'_> {
     }
 
     pub fn pruners(&self, pruning: Pruning, rows: &Rows) -> Result<Pruners> {
-        let (op, output, count) = (Op::OneRow, rows.layout.clone(), rows.count() as f64);
+        let op = Op::OneRow;
+        let output = rows.layout.clone();
+        let count = rows.count() as f64;
         let input = Node { id: rows.node, op, inputs: Vec::new(), output, rows: count, pruners: Vec::new() };
         let mut switches: Vec<Site> =
             self.nodes().iter().map(|it| it.parent(&self.configuration.profile)).collect();

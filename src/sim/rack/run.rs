@@ -108,7 +108,8 @@ impl Fragment {
 
     /// Puts an operator on top. Its pruners are for a switch, and there is none inside a site.
     pub fn under(mut self, node: &Node, op: Op) -> Self {
-        let (inputs, output) = (vec![self.root], node.output.clone());
+        let inputs = vec![self.root];
+        let output = node.output.clone();
         self.root = Node { id: node.id, op, inputs, output, rows: node.rows, pruners: Vec::new() };
         self
     }
@@ -227,8 +228,9 @@ impl<'a> Rack<'a> {
     }
 
     pub fn run(&self, mut fragment: Fragment, wanted: usize) -> Result<Rows> {
-        let (mut usage, mut later, mut buffers) =
-            (std::mem::take(&mut fragment.inflow), Usage::default(), vec![]);
+        let mut usage = std::mem::take(&mut fragment.inflow);
+        let mut later = Usage::default();
+        let mut buffers = vec![];
         for (position, &site) in fragment.spread.sites.iter().enumerate() {
             let usage = if let Site::Node(_) = site { &mut later } else { &mut usage };
             buffers.push(self.charge(site, usage, || self.run_at(&fragment, position, wanted))?);
@@ -257,12 +259,14 @@ impl<'a> Rack<'a> {
 
     /// A fragment that starts from rows where they are.
     pub fn received(&self, rows: Rows) -> Fragment {
-        let (number, count) = (self.next_input.replace(self.next_input.get() + 1), rows.count());
+        let number = self.next_input.replace(self.next_input.get() + 1);
+        let count = rows.count();
         let Rows { node, layout, spread, buffers, mut usage } = rows;
         if spread.sites.iter().all(|site| matches!(site, Site::Node(_))) {
             self.end_stage(&std::mem::take(&mut usage));
         }
-        let (op, rows) = (Op::Received(number), (count / spread.sites.len()) as f64);
+        let op = Op::Received(number);
+        let rows = (count / spread.sites.len()) as f64;
         Fragment {
             root: Node { id: node, op, inputs: Vec::new(), output: layout, rows, pruners: Vec::new() },
             spread,
@@ -275,7 +279,8 @@ impl<'a> Rack<'a> {
     /// No rows, for a node that need not run.
     pub fn nothing(&self, node: &Node) -> Fragment {
         let spread = Spread { sites: vec![Site::Node(0)], hashes: Vec::new() };
-        let (layout, usage) = (node.output.clone(), Usage::default());
+        let layout = node.output.clone();
+        let usage = Usage::default();
         self.received(Rows { node: node.id, layout, spread, buffers: vec![Vec::new()], usage })
     }
 

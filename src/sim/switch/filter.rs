@@ -38,7 +38,8 @@ impl TruthTable {
     /// adds and the comparisons that the switch makes for it.
     pub fn sizings(formula: &Formula, costs: &[(u64, usize)], profile: &Profile) -> Vec<Sizing<Self>> {
         let sizing = |bits: usize| {
-            let (formula, unknown) = (formula.clone(), usize::MAX << bits);
+            let formula = formula.clone();
+            let unknown = usize::MAX << bits;
             let comparisons = costs[..bits].iter().map(|cost| cost.1).sum();
             let from_workers = costs[..bits].iter().filter(|cost| cost.1 == 0).count();
             let mut demand =

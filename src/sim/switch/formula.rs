@@ -19,7 +19,8 @@ pub struct Bit {
 impl Bit {
     pub fn flags(&self, input: &Column) -> Vec<u8> {
         let Some((projection, op, constant)) = &self.comparison else { return is_true(input).to_vec() };
-        let (fields, bound) = (projection.fields(input), projection.fields(constant)[0]);
+        let fields = projection.fields(input);
+        let bound = projection.fields(constant)[0];
         let step = i64::from(projection.is_exact());
         let (low, high) = match op {
             Compare::Lt => (i64::MIN, bound - step),

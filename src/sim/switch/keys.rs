@@ -33,7 +33,8 @@ impl KeyWriter {
     pub fn new(types: &[Type], header_bits: u64, fingerprint_bits: Option<u32>) -> Self {
         let width = |ty: &Type| 1 + if ty.is_float() { 8 } else { bits_of(*ty) as usize / 8 };
         let (texts, others): (Vec<Type>, Vec<Type>) = types.iter().partition(|ty| **ty == Type::Text);
-        let (room, fixed) = (header_bits as usize / 8, others.iter().map(width).sum::<usize>());
+        let room = header_bits as usize / 8;
+        let fixed = others.iter().map(width).sum::<usize>();
         let for_text = (room.saturating_sub(fixed) / texts.len().max(1)).clamp(TEXT_BYTES.0, TEXT_BYTES.1);
         let fingerprint_bits =
             fingerprint_bits.filter(|bits| *bits < 64 && (!texts.is_empty() || fixed > room));
@@ -66,7 +67,9 @@ impl KeyWriter {
             return simd::map(&hash_rows(columns, rows), |hash| hash >> (64 - bits) | 1 << 63);
         }
         let stride = 8 * self.bits().div_ceil(64) as usize;
-        let (mut bytes, mut unfit, mut start) = (vec![0; rows * stride], Vec::new(), 0);
+        let mut bytes = vec![0; rows * stride];
+        let mut unfit = Vec::new();
+        let mut start = 0;
         bytes.iter_mut().step_by(stride).for_each(|first| *first = NULL);
         for (column, width) in columns.iter().zip(self.widths.clone()) {
             let ints = ordinals(column);

@@ -53,9 +53,10 @@ impl Matrix {
         wanted: Option<Policy>,
         profile: Profile,
     ) -> impl Iterator<Item = Sizing<Self>> + use<> {
-        let (key_words, fields) = (key_bits.div_ceil(64) as usize, field_bits.len());
-        let (header_bits, entry_bytes) =
-            (key_bits + field_bits.iter().sum::<u64>(), 8 * (key_words + fields));
+        let key_words = key_bits.div_ceil(64) as usize;
+        let fields = field_bits.len();
+        let header_bits = key_bits + field_bits.iter().sum::<u64>();
+        let entry_bytes = 8 * (key_words + fields);
         let most_rows = (keys as usize).clamp(1024, MAX_ROWS).min(profile.sram as usize / entry_bytes);
         let sizing = move |policy: Policy, shape @ (rows, columns): (usize, usize)| {
             let demand = match policy {
@@ -80,7 +81,8 @@ impl Matrix {
     /// the one that it evicts, or zeros.
     #[inline]
     pub(crate) fn visit(&mut self, key: &[u64]) -> (&mut [u64], bool) {
-        let (entry, row_words) = (self.entry_words, self.columns * self.entry_words);
+        let entry = self.entry_words;
+        let row_words = self.columns * self.entry_words;
         let start = place(key.iter().fold(0, |hash, word| mix(hash ^ word)), self.rows) * row_words;
         let row = &mut self.cells[start..start + row_words];
         let found = row.chunks_exact(entry).position(|cached| cached[0] == key[0] && cached.starts_with(key));
@@ -116,7 +118,8 @@ impl Matrix {
                 for (best, (values, is_exact)) in best.iter_mut().zip(fields) {
                     let value = values[row as usize];
                     if !is_cached || value > *best as i64 || (value == *best as i64 && !is_exact) {
-                        (*best, matters) = (value as u64, true);
+                        *best = value as u64;
+                        matters = true;
                     }
                 }
             }

@@ -40,7 +40,8 @@ impl CachedGrouping {
         with: &Aggregation,
     ) -> Self {
         let by_stay = Layout { keys: [&[Type::Int8], &layout.keys[..]].concat(), ..layout.clone() };
-        let (stays, store) = (Table::new(by_stay.clone(), with), Table::new(layout.merger(), with));
+        let stays = Table::new(by_stay.clone(), with);
+        let store = Table::new(layout.merger(), with);
         Self {
             cache,
             writer,
@@ -82,8 +83,8 @@ impl MergeStage for CachedGrouping {
     }
 
     fn push(&mut self, mut batch: Batch) -> Result<()> {
-        let (keys, known) =
-            (self.writer.write(&batch.columns[..self.layout.keys.len() - 1], batch.rows), self.counts.0);
+        let keys = self.writer.write(&batch.columns[..self.layout.keys.len() - 1], batch.rows);
+        let known = self.counts.0;
         let mut stays = Vec::with_capacity(batch.rows);
         for key in keys.chunks_exact(self.cache.key_words()) {
             let (stay, ended) = self.cache.visit(key);

@@ -98,7 +98,8 @@ impl Pipeline {
         if let Some((what, needed, there)) = needs.iter().find(|(_, needed, there)| needed > there) {
             return Err(format!("it needs {needed} {what}, and the switch has {there}"));
         }
-        let (mut added, mut stages) = (Self::EMPTY, 0..profile.stages - 1);
+        let mut added = Self::EMPTY;
+        let mut stages = 0..profile.stages - 1;
         for step in &demand.steps {
             let has_room = |stage: &usize| {
                 let mut load = self.0[*stage];

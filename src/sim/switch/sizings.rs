@@ -44,7 +44,8 @@ pub fn skyline(
     field_bits: &[u64],
     wanted: Option<Score>,
 ) -> impl Iterator<Item = Sizing<SkylinePoints>> + use<> {
-    let (dimensions, header_bits) = (field_bits.len(), field_bits.iter().sum());
+    let dimensions = field_bits.len();
+    let header_bits = field_bits.iter().sum();
     let sizing = move |score: Score, points: usize| {
         let mut steps = Vec::new();
         if score == Score::Product {

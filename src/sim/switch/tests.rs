@@ -55,7 +55,8 @@ fn check<P, A: PartialEq + Debug>(
     run: impl Fn(P, &[Row]) -> Vec<usize>,
     answer: impl Fn(&[Row]) -> A,
 ) {
-    let (mut random, mut pruned) = (Rng::with_seed(9), 0);
+    let mut random = Rng::with_seed(9);
+    let mut pruned = 0;
     for (profile, rows) in
         profiles().into_iter().flat_map(|it| inputs().into_iter().map(move |rows| (it, rows)))
     {
@@ -222,8 +223,9 @@ fn every_stay_in_the_cache_ends_once_and_in_its_keys_order() {
     for (entries, rows) in
         [8, 64, 4096].into_iter().flat_map(|it| inputs().into_iter().map(move |rows| (it, rows)))
     {
-        let (mut cache, mut open, mut store) =
-            (Cache::new(entries, 1), BTreeMap::<u64, Vec<Row>>::new(), Vec::new());
+        let mut cache = Cache::new(entries, 1);
+        let mut open = BTreeMap::<u64, Vec<Row>>::new();
+        let mut store = Vec::new();
         for (key, row) in keys(&rows).iter().zip(&rows) {
             let (stay, ended) = cache.visit(&[*key]);
             open.entry(stay).or_default().push(*row);

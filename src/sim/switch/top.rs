@@ -20,7 +20,8 @@ pub struct RandomizedTop {
 
 impl RandomizedTop {
     pub fn new(n: usize, rows: usize, columns: usize, seed: u64) -> Self {
-        let (cells, random) = (vec![i64::MIN; rows * columns], fastrand::Rng::with_seed(seed));
+        let cells = vec![i64::MIN; rows * columns];
+        let random = fastrand::Rng::with_seed(seed);
         Self { n, columns, cells, greatest_pruned: None, random }
     }
 
@@ -61,7 +62,8 @@ impl RandomizedTop {
     pub fn prune(&mut self, fields: &[i64]) -> Vec<u32> {
         let rows = self.cells.len() / self.columns;
         select_rows(0..fields.len() as u32, |at| {
-            let (mut field, start) = (fields[at], self.random.usize(..rows) * self.columns);
+            let mut field = fields[at];
+            let start = self.random.usize(..rows) * self.columns;
             let row = &mut self.cells[start..start + self.columns];
             if field < row[row.len() - 1] {
                 self.greatest_pruned = self.greatest_pruned.max(Some(field));

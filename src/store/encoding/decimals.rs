@@ -104,7 +104,8 @@ impl DecimalVector {
         if self.exception_rows.is_empty() || !rows.tiles(tile).any(|tile| self.has_exceptions(tile)) {
             return Data::Decimal(decimals);
         }
-        let (start, rows) = (self.units.rows_of(tile).start as u32, rows.list());
+        let start = self.units.rows_of(tile).start as u32;
+        let rows = rows.list();
         let value = |i: usize| match self
             .exception_rows
             .binary_search(&(start + rows.as_ref().map_or(i as u32, |rows| rows[i])))

@@ -71,7 +71,8 @@ impl IntVector {
     }
 
     pub(super) fn read(from: &mut Reader) -> Result<Self> {
-        let (len, zones) = (from.number()?, from.array()?);
+        let len = from.number()?;
+        let zones = from.array()?;
         let form = match from.number()? {
             RUNS => Form::Runs { ends: from.array()?, values: from.array()? },
             1 => Form::U8(from.array()?),
@@ -142,34 +143,35 @@ impl IntVector {
         }
         let rows = rows.list();
         by_form!(&self.form,
-            lanes => match rows.as_deref() {
-                None => simd::map(&lanes[self.rows_of(tile)], |lane| convert(widen(base, lane))),
-                Some(rows) => {
-                    let (lanes, mut values) = (&lanes[tile * TILE..], Vec::with_capacity(rows.len()));
-                    for (later, rows) in by_tile(rows) {
-                        let base = self.zone(tile + later).min;
-                        values.extend(rows.iter().map(|&row| convert(widen(base, lanes[row as usize]))));
+                    lanes => match rows.as_deref() {
+                        None => simd::map(&lanes[self.rows_of(tile)], |lane| convert(widen(base, lane))),
+                        Some(rows) => {
+                            let lanes = &lanes[tile * TILE..];
+        let mut values = Vec::with_capacity(rows.len());
+                            for (later, rows) in by_tile(rows) {
+                                let base = self.zone(tile + later).min;
+                                values.extend(rows.iter().map(|&row| convert(widen(base, lanes[row as usize]))));
+                            }
+                            values
+                        }
+                    },
+                    ends, values => match rows {
+                        None => {
+                            let mut all = Vec::with_capacity(TILE);
+                            self.runs(tile, ends, values).for_each(|(run, value)| all.resize(run.end, convert(value)));
+                            all
+                        }
+                        Some(rows) => {
+                            let first = (tile * TILE) as u32;
+                            let mut run = ends.partition_point(|&end| end <= first);
+                            let value = |&row: &u32| {
+                                run += ends[run..].iter().take_while(|&&end| end <= first + row).count();
+                                convert(values[run])
+                            };
+                            rows.iter().map(value).collect()
+                        }
                     }
-                    values
-                }
-            },
-            ends, values => match rows {
-                None => {
-                    let mut all = Vec::with_capacity(TILE);
-                    self.runs(tile, ends, values).for_each(|(run, value)| all.resize(run.end, convert(value)));
-                    all
-                }
-                Some(rows) => {
-                    let first = (tile * TILE) as u32;
-                    let mut run = ends.partition_point(|&end| end <= first);
-                    let value = |&row: &u32| {
-                        run += ends[run..].iter().take_while(|&&end| end <= first + row).count();
-                        convert(values[run])
-                    };
-                    rows.iter().map(value).collect()
-                }
-            }
-        )
+                )
     }
 
     fn compress(&self, tile: usize, mask: &Mask) -> Option<Vec<u32>> {

@@ -39,12 +39,13 @@ pub struct Vector {
 /// Gives each row in `gaps` (ascending) a neighbour's value, so that it widens no zone and breaks no run.
 fn fill_gaps<T: Copy>(values: &mut [T], gaps: &[u32]) {
     for run in gaps.chunk_by(|a, b| a + 1 == *b) {
-        let (start, end) = (run[0] as usize, run[0] as usize + run.len());
+        let start = run[0] as usize;
+        let end = run[0] as usize + run.len();
         let before = start.checked_sub(1).map(|row| values[row]);
         let Some(after) = values.get(end).copied().or(before) else { return };
         // Rows in the tile where the gap ends take the value from that tile.
         let split = (end / TILE * TILE).max(start);
-        let split = if start / TILE == end / TILE && start % TILE != 0 { end } else { split };
+        let split = if start / TILE == end / TILE && !start.is_multiple_of(TILE) { end } else { split };
         values[start..split].fill(before.unwrap_or(after));
         values[split..end].fill(after);
     }
@@ -203,7 +204,8 @@ mod tests {
             let values: Vec<Value> = (0..ROWS)
                 .map(|row| if null(row) { Value::Null } else { generate(row, &mut random) })
                 .collect();
-            let (mut column, mut out) = (ColumnBuilder::new(ty), Writer::default());
+            let mut column = ColumnBuilder::new(ty);
+            let mut out = Writer::default();
             values.iter().for_each(|value| column.push(value));
             Vector::write(column, Effort::Thorough, &mut out).unwrap();
             let vector = Vector::read(ty, &mut Reader::new(out.0.into())).unwrap();

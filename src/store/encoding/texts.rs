@@ -68,7 +68,8 @@ fn dictionary(rows: &Pool) -> Result<Option<(Pool, Vec<i64>)>> {
     let entries = interner.entries();
     let mut order: Vec<u32> = (0..entries.len() as u32).collect();
     order.sort_unstable_by_key(|&code| entries.get(code));
-    let (mut pool, mut ranks) = (PoolBuilder::default(), vec![0; order.len()]);
+    let mut pool = PoolBuilder::default();
+    let mut ranks = vec![0; order.len()];
     for code in order {
         ranks[code as usize] = pool.push(entries.get(code)).into();
     }
@@ -83,7 +84,9 @@ fn write_compressed(rows: &Pool, out: &mut Writer) -> bool {
     }
     let texts: Vec<&[u8]> = (0..rows.len() as u32).map(|row| rows.get(row)).collect();
     let compressor = Compressor::train(&texts);
-    let (mut codes, mut ends, mut scratch) = (Vec::new(), Vec::with_capacity(texts.len()), Vec::new());
+    let mut codes = Vec::new();
+    let mut ends = Vec::with_capacity(texts.len());
+    let mut scratch = Vec::new();
     let mut pacer = Pacer::default();
     for text in &texts {
         pacer.advance(text.len());

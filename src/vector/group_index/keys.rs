@@ -69,10 +69,12 @@ impl KeyEncoder {
         }
         known.resize(pool.len(), UNSEEN);
         if pool.len() >= codes.len() || known.contains(&UNSEEN) {
-            let (mut new, mut count) = (vec![0; codes.len()], 0);
+            let mut new = vec![0; codes.len()];
+            let mut count = 0;
             for &code in codes {
                 let is_new = known[code as usize] == UNSEEN;
-                (new[count], count) = (code, count + usize::from(is_new));
+                new[count] = code;
+                count += usize::from(is_new);
                 // Any other value keeps it from being listed twice.
                 known[code as usize] -= u32::from(is_new);
             }

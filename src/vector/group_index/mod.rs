@@ -154,11 +154,12 @@ impl GroupIndex {
     /// Picks ranges that hold the new keys and the earlier ones, with room to grow, and an empty lookup.
     fn lay_out(&mut self, keys: &Encoded, earlier: &Encoded, rows: usize, spare_bytes: usize) {
         let range = |(i, (ints, valid)): (usize, &(Ints, Option<&[u8]>))| {
-            let (mut bounds, mut nullable) = (Bounds::of(&ints.values), valid.is_some());
+            let mut bounds = Bounds::of(&ints.values);
+            let mut nullable = valid.is_some();
             let before = self.packing.keys.get(i).map(|(bounds, _)| *bounds);
             if let Some(((known, valid), before)) = earlier.get(i).zip(before) {
-                (bounds, nullable) =
-                    (bounds.union(Bounds::of(&known.values)).union(before), nullable || valid.is_some());
+                bounds = bounds.union(Bounds::of(&known.values)).union(before);
+                nullable = nullable || valid.is_some();
                 // A range at least doubles when it grows, so rebuilds are few.
                 let room = bounds.span() / 2 + 1;
                 bounds.min = if bounds.min < before.min {

@@ -41,7 +41,8 @@ impl Keys for Rows<'_> {
 impl WideTable {
     pub fn insert_all(&mut self, keys: &[(Ints, Option<&[u8]>)], rows: usize) -> Vec<u32> {
         let width = keys.len() + keys.len().div_ceil(64);
-        let (mut batch, mut hashes) = (vec![0; rows * width], vec![0u64; rows]);
+        let mut batch = vec![0; rows * width];
+        let mut hashes = vec![0u64; rows];
         for (part, (ints, valid)) in keys.iter().enumerate() {
             let zeroed =
                 valid.map(|valid| simd::zip(&ints.values, valid, |value, valid| value * i64::from(valid)));

@@ -143,7 +143,8 @@ impl Mask {
     }
 
     fn compress_at<L: Lane>(&self, level: Level, values: &[L]) -> Vec<u32> {
-        let (mut kept, blocks) = (Vec::with_capacity(values.len() + 16), values.as_chunks::<64>().0);
+        let mut kept = Vec::with_capacity(values.len() + 16);
+        let blocks = values.as_chunks::<64>().0;
         match level {
             // SAFETY: the level was detected, and `kept` has room for every value and 16 more.
             #[cfg(target_arch = "x86_64")]
@@ -227,8 +228,10 @@ pub fn clear_bits(words: &mut [u64], rows: Range<usize>) {
     if rows.is_empty() {
         return;
     }
-    let (first, last) = (rows.start / 64, (rows.end - 1) / 64);
-    let (from, until) = (u64::MAX << (rows.start % 64), u64::MAX >> (63 - (rows.end - 1) % 64));
+    let first = rows.start / 64;
+    let last = (rows.end - 1) / 64;
+    let from = u64::MAX << (rows.start % 64);
+    let until = u64::MAX >> (63 - (rows.end - 1) % 64);
     // Whether a heap block's rows lie in one word or in two is not worth a branch.
     let apart = u64::from(first != last).wrapping_neg();
     words[first] &= !(from & (until | apart));
@@ -299,10 +302,12 @@ fn range_bits<L: Lane>(values: &[L], low: L, span: L) -> u64 {
 
 #[inline(always)]
 fn sum_of_set<L: Lane>(word: u64, values: &[L]) -> u128 {
-    let (mut low, mut high) = (0u64, 0u64);
+    let mut low = 0u64;
+    let mut high = 0u64;
     for (bit, &value) in values.iter().enumerate() {
         let kept = value.into() & (word >> bit & 1).wrapping_neg();
-        (low, high) = (low.wrapping_add(kept & 0xffff_ffff), high.wrapping_add(kept >> 32));
+        low = low.wrapping_add(kept & 0xffff_ffff);
+        high = high.wrapping_add(kept >> 32);
     }
     u128::from(low) + (u128::from(high) << 32)
 }
@@ -329,12 +334,15 @@ mod tests {
         for _ in 0..200 {
             let len = if random.bool() { TILE } else { random.usize(..TILE) };
             let values: Vec<L> = (0..len).map(|_| L::truncate(random.u64(..))).collect();
-            let (a, b) = (L::truncate(random.u64(..)).into(), L::truncate(random.u64(..)).into());
-            let (low, span) = (a.min(b), a.abs_diff(b) >> random.u32(..8));
+            let a = L::truncate(random.u64(..)).into();
+            let b = L::truncate(random.u64(..)).into();
+            let low = a.min(b);
+            let span = a.abs_diff(b) >> random.u32(..8);
             let inside = |row: &u32| (low..=low + span).contains(&values[*row as usize].into());
             let expected: Vec<u32> = (0..len as u32).filter(inside).map(|row| row + 7).collect();
             for level in Level::available() {
-                let (mut mask, mut rows) = (Mask::first(len), Vec::new());
+                let mut mask = Mask::first(len);
+                let mut rows = Vec::new();
                 mask.keep_range_at(level, &values, L::truncate(low), L::truncate(span));
                 mask.append_rows(level, 7, &mut rows);
                 assert_eq!(rows, expected, "{level:?}");

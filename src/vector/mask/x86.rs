@@ -132,7 +132,8 @@ pub unsafe fn keep_members_avx2<'a, L: Lane>(
     first: u32,
     bitmap: &[u64],
 ) {
-    let (first, last) = (_mm256_set1_epi32(first as i32), _mm256_set1_epi32(2 * bitmap.len() as i32 - 1));
+    let first = _mm256_set1_epi32(first as i32);
+    let last = _mm256_set1_epi32(2 * bitmap.len() as i32 - 1);
     for (word, block) in words {
         // SAFETY: each index is clamped to the bitmap.
         *word &= (0..8).fold(0, |bits, i| unsafe {
@@ -155,7 +156,8 @@ pub unsafe fn keep_members_avx512<'a, L: Lane>(
     first: u32,
     bitmap: &[u64],
 ) {
-    let (first, last) = (_mm512_set1_epi32(first as i32), _mm512_set1_epi32(2 * bitmap.len() as i32 - 1));
+    let first = _mm512_set1_epi32(first as i32);
+    let last = _mm512_set1_epi32(2 * bitmap.len() as i32 - 1);
     // A small bitmap fits in two registers, where a permutation replaces the gather.
     let mut small = [0u64; 16];
     let is_small = bitmap.len() <= small.len();
@@ -199,7 +201,8 @@ unsafe fn append_avx2<T>(
     values: impl Fn(&T, usize, __m256i) -> __m256i,
     out: &mut Vec<u32>,
 ) {
-    let (first, mut len) = (out.as_mut_ptr(), out.len());
+    let first = out.as_mut_ptr();
+    let mut len = out.len();
     for (word, block) in words {
         for (i, byte) in word.to_le_bytes().into_iter().enumerate() {
             let places = _mm256_cvtepu8_epi32(_mm_cvtsi64_si128(SET_BITS[usize::from(byte)] as i64));
@@ -223,10 +226,12 @@ unsafe fn append_avx512<T>(
     values: impl Fn(&T, usize) -> __m512i,
     out: &mut Vec<u32>,
 ) {
-    let (first, mut len) = (out.as_mut_ptr(), out.len());
+    let first = out.as_mut_ptr();
+    let mut len = out.len();
     for (word, block) in words {
         for i in 0..4 {
-            let (bits, all) = ((word >> (16 * i)) as u16, values(&block, i));
+            let bits = (word >> (16 * i)) as u16;
+            let all = values(&block, i);
             // Merging into the source avoids a false dependency that zeroing has on AMD's processors.
             let kept = _mm512_mask_compress_epi32(all, bits, all);
             // SAFETY: `len` counts set bits only, and the store reaches 16 past it.
@@ -282,13 +287,14 @@ pub unsafe fn compress_avx512<L>(words: &[u64], blocks: &[[L; 64]], out: &mut Ve
 #[target_feature(enable = "avx2")]
 pub fn sum_avx2<L>(words: &[u64], blocks: &[[L; 64]]) -> u64 {
     let bits = _mm256_setr_epi32(1, 2, 4, 8, 16, 32, 64, 128);
-    let (mut pairs, mut odd) = (_mm256_setzero_si256(), _mm256_setzero_si256());
+    let mut pairs = _mm256_setzero_si256();
+    let mut odd = _mm256_setzero_si256();
     for (word, block) in words.iter().zip(blocks) {
         for (i, byte) in word.to_le_bytes().into_iter().enumerate() {
             let is_kept = _mm256_cmpeq_epi32(_mm256_and_si256(_mm256_set1_epi8(byte as i8), bits), bits);
             let kept = _mm256_and_si256(eight(block, i), is_kept);
-            (pairs, odd) =
-                (_mm256_add_epi64(pairs, kept), _mm256_add_epi64(odd, _mm256_srli_epi64::<32>(kept)));
+            pairs = _mm256_add_epi64(pairs, kept);
+            odd = _mm256_add_epi64(odd, _mm256_srli_epi64::<32>(kept));
         }
     }
     // SAFETY: any bits are valid integers.
@@ -298,12 +304,13 @@ pub fn sum_avx2<L>(words: &[u64], blocks: &[[L; 64]]) -> u64 {
 
 #[target_feature(enable = "avx512f")]
 pub fn sum_avx512<L>(words: &[u64], blocks: &[[L; 64]]) -> u64 {
-    let (mut pairs, mut odd) = (_mm512_setzero_si512(), _mm512_setzero_si512());
+    let mut pairs = _mm512_setzero_si512();
+    let mut odd = _mm512_setzero_si512();
     for (word, block) in words.iter().zip(blocks) {
         for i in 0..4 {
             let kept = _mm512_maskz_mov_epi32((word >> (16 * i)) as u16, sixteen(block, i));
-            (pairs, odd) =
-                (_mm512_add_epi64(pairs, kept), _mm512_add_epi64(odd, _mm512_srli_epi64::<32>(kept)));
+            pairs = _mm512_add_epi64(pairs, kept);
+            odd = _mm512_add_epi64(odd, _mm512_srli_epi64::<32>(kept));
         }
     }
     sum_of_halves([pairs, odd].map(|sums| _mm512_reduce_add_epi64(sums) as u64))

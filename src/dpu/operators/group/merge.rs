@@ -20,7 +20,8 @@ pub fn merge(layout: &Layout, runs: Vec<Batch>, has_repeats: bool, with: &Aggreg
     if is_merged(&runs) {
         return Ok(runs);
     }
-    let (merging, types) = (layout.merger(), layout.output_types());
+    let merging = layout.merger();
+    let types = layout.output_types();
     let combine = |parts: &[Batch]| Table::group(&merging, with.threads.concat(parts, &types)?, with);
     let rows: usize = runs.iter().map(|run| run.rows).sum();
     let partitions = rows

@@ -124,8 +124,8 @@ impl Group {
             tables.push((vec![i], columns(&[i]), Layout { keys, aggregates: Vec::new() }));
         }
         let merged = Layout { keys: key_types.clone(), aggregates: aggregates.clone() };
-        let (inputs, input_types) =
-            (Evaluators::new(&exprs, width, &aggregation.env), exprs.iter().map(|expr| expr.ty).collect());
+        let inputs = Evaluators::new(&exprs, width, &aggregation.env);
+        let input_types = exprs.iter().map(|expr| expr.ty).collect();
         let scratchpad = aggregation.memory.scratchpad;
         Self {
             aggregation,
@@ -206,13 +206,14 @@ impl Group {
                 for_row: for_row(types),
             })
             .collect();
-        let (mut results, mut partial) = (Vec::new(), Vec::new());
+        let mut results = Vec::new();
+        let mut partial = Vec::new();
         let partitions = self.partitioning.fit_memory(&inputs, whole)?;
         // Partitioning puts the rows of several runs into one.
         self.has_repeats |= partitions.len() > 1;
         for (at, mut partition) in partitions.into_iter().enumerate() {
-            let (kept, caches) =
-                (partition.pop().unwrap_or_default(), std::mem::take(&mut self.linear_caches));
+            let kept = partition.pop().unwrap_or_default();
+            let caches = std::mem::take(&mut self.linear_caches);
             if at == 0 || self.keys > 0 {
                 partial.extend(self.finish_holistic(kept, caches)?);
             }
@@ -242,7 +243,8 @@ impl Group {
     fn finish_tables(&self, runs: Partition) -> Result<Vec<Batch>> {
         let mut partial = Vec::new();
         for ((served, _, layout), runs) in self.tables.iter().zip(runs) {
-            let (threads, mut own) = (threads_for(rows_in(&runs)), self.partitioning.spill.load_all(runs)?);
+            let threads = threads_for(rows_in(&runs));
+            let mut own = self.partitioning.spill.load_all(runs)?;
             if layout.keys.len() > self.keys {
                 let counted = Layout {
                     keys: self.merged.keys.clone(),
@@ -268,7 +270,8 @@ impl Group {
         if self.holistic.is_empty() || (kept.is_empty() && self.keys > 0) {
             return Ok(Vec::new());
         }
-        let (rows, mut runs) = (self.partitioning.spill.unite(kept, &self.input_types)?, Vec::new());
+        let rows = self.partitioning.spill.unite(kept, &self.input_types)?;
+        let mut runs = Vec::new();
         let any_order = SortKey::any_order(Expr::boolean(true));
         for (at, (_, first)) in self.holistic.iter().enumerate() {
             let is_alike = |(_, call): &&(usize, Aggregate)| call.order == first.order;

@@ -119,7 +119,8 @@ impl Table {
 
     /// The group of each row.
     fn assign(&mut self, keys: &[Column], rows: usize) -> Result<Vec<u32>> {
-        let (groups, limit) = (self.groups(), self.with.memory.scratchpad.bytes / SCRATCHPAD_FOR_GROUP);
+        let groups = self.groups();
+        let limit = self.with.memory.scratchpad.bytes / SCRATCHPAD_FOR_GROUP;
         if self.with.memory.scratchpad.is_strict {
             if self.is_adaptive && groups > 0 && 2 * self.bytes() >= self.with.memory.scratchpad.bytes {
                 self.flush()?;
@@ -139,7 +140,8 @@ impl Table {
         }
         if self.to_pass > 0 {
             self.passed.push(Batch { rows, columns: keys.to_vec() });
-            (self.to_pass, self.has_repeats) = (self.to_pass.saturating_sub(rows), true);
+            self.to_pass = self.to_pass.saturating_sub(rows);
+            self.has_repeats = true;
             return Ok((self.rows as u32..(self.rows + rows) as u32).collect());
         }
         let spare_bytes = if self.with.memory.scratchpad.is_strict { 0 } else { self.with.env.spare_bytes() };
@@ -179,7 +181,8 @@ impl Table {
             true => self.index.take_keys()?,
             false => self.with.threads.concat(&std::mem::take(&mut self.passed), &self.layout.keys)?,
         };
-        (self.rows, self.wide_bytes) = (0, 0);
+        self.rows = 0;
+        self.wide_bytes = 0;
         let sizes: Column = Data::Int(std::mem::take(&mut self.sizes).into()).into();
         for (accumulator, call) in self.accumulators.iter_mut().zip(&self.layout.aggregates) {
             run.columns.push(std::mem::replace(accumulator, start(call)).finish(&sizes, call.ty)?);

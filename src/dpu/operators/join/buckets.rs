@@ -90,8 +90,8 @@ impl Buckets {
             let mut left = 0;
             for search in 0..searches.len() {
                 let (row, at) = searches[search];
-                let (is_found, next) =
-                    (self.words[usize::from(at)] == words[row as usize], self.links[usize::from(at)]);
+                let is_found = self.words[usize::from(at)] == words[row as usize];
+                let next = self.links[usize::from(at)];
                 numbers[row as usize] = (u32::from(at) * u32::from(is_found)).wrapping_sub(1);
                 searches[left] = (row, next);
                 left += usize::from(!is_found & (next != 0));
@@ -124,7 +124,9 @@ mod tests {
             [(0, 1, 9), (500, 300, 1000), (500, 300, 100), (99_000, 1 << 20, 65_535)]
         {
             let mut words = || (0..rows).map(|_| random.u64(..values) << 20).collect::<Vec<_>>();
-            let (built, mut probed, mut plain) = (words(), words(), WordTable::with_capacity(0));
+            let built = words();
+            let mut probed = words();
+            let mut plain = WordTable::with_capacity(0);
             probed.push(0);
             let (table, numbers) = Buckets::new(&built, capacity);
             assert_eq!((numbers, table.len()), (plain.insert_all(&built), plain.len()));

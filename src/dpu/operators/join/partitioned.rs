@@ -131,7 +131,8 @@ impl PartitionedJoin {
 
 /// Cuts buffers into lists that each fit `room`.
 fn blocks(buffers: Vec<Buffered>, room: usize) -> Vec<Vec<Buffered>> {
-    let (mut blocks, mut need) = (vec![Vec::new()], 0);
+    let mut blocks = vec![Vec::new()];
+    let mut need = 0;
     for buffer in buffers {
         let own = need_of(std::slice::from_ref(&buffer), FOR_ROW);
         if need > 0 && need + own > room {

@@ -162,7 +162,8 @@ struct Progress<'a> {
 
 impl Prober<'_> {
     fn probe(&mut self, batch: Batch, emit: Emit) -> Result<()> {
-        let (join, table) = (self.join, &self.join.table);
+        let join = self.join;
+        let table = &self.join.table;
         let mut keys = self.keys.evaluate(batch.clone())?;
         let candidates = join.sorted.as_ref().map(|sorted| sorted.candidates(&std::mem::take(&mut keys)));
         join.plan.observer.report(|| Work::Probed { rows: batch.rows, table_bytes: table.bytes() });
@@ -186,7 +187,8 @@ impl Prober<'_> {
             self.check(&mut progress, probe, table.rows_of_unique(slots), emit)?;
         } else {
             let (rows, slots) = present(slots);
-            let (mut probe, mut build) = (Vec::with_capacity(TILE), Vec::with_capacity(TILE));
+            let mut probe = Vec::with_capacity(TILE);
+            let mut build = Vec::with_capacity(TILE);
             for (row, slot) in rows.into_iter().zip(slots) {
                 let mut matches =
                     candidates.as_ref().map_or_else(|| table.rows_of(slot), |each| each[row as usize]);
@@ -251,7 +253,8 @@ impl Prober<'_> {
         join.plan.observer.report(|| Work::Computed(Type::Int4, probe.len() * join.plan.output.len().max(1)));
         let keep = |probe: &mut Vec<u32>, build: &mut Vec<u32>, kept: Vec<u32>| {
             if kept.len() < probe.len() {
-                (*probe, *build) = (simd::gather(probe, &kept), simd::gather(build, &kept));
+                *probe = simd::gather(probe, &kept);
+                *build = simd::gather(build, &kept);
             }
         };
         for (ours, theirs) in

@@ -40,7 +40,8 @@ fn places(column: &Column) -> (Vec<i64>, i64) {
 
 impl SortedRows {
     pub fn new(bounds: &[(&Column, bool)], sorter: &Sorter) -> Result<Self> {
-        let (first, key) = (bounds[0].0, SortKey::any_order(Expr::boolean(true)));
+        let first = bounds[0].0;
+        let key = SortKey::any_order(Expr::boolean(true));
         let mut rows = sorter.rank([(&key, first)], first.len())?.sorted(usize::MAX)?;
         rows.retain(|&row| bounds.iter().all(|(column, _)| column.is_valid(row as usize)));
         let envelope = |&(column, is_lower): &(&Column, bool)| {

@@ -186,7 +186,8 @@ impl JoinTable {
             && !(scratchpad.is_strict && bounds.span() > scratchpad.bytes as u64)
         {
             let bitmap = Bitmap::new(&values, bounds);
-            let (mut ranks, mut count) = (simd::map(&bitmap.words, u64::count_ones), 0);
+            let mut ranks = simd::map(&bitmap.words, u64::count_ones);
+            let mut count = 0;
             ranks.iter_mut().for_each(|rank| count += std::mem::replace(rank, count));
             let slots = if u64::from(count) > bounds.span() {
                 Slots::Dense(bounds)
@@ -201,8 +202,8 @@ impl JoinTable {
             let count = table.len();
             (Slots::Chained(table), count, row_slots)
         } else {
-            let (mut table, mut row_slots) =
-                (WordTable::with_capacity(values.len()), Vec::with_capacity(values.len()));
+            let mut table = WordTable::with_capacity(values.len());
+            let mut row_slots = Vec::with_capacity(values.len());
             for words in values.inner().typed_data().chunks(32 * TILE) {
                 cancel.check()?;
                 row_slots.extend(table.insert_all(words));
@@ -288,7 +289,8 @@ impl SlotRows {
             row_slots.iter().enumerate().for_each(|(i, &slot)| rows[slot as usize] = row(i));
             return Self::One(rows);
         }
-        let (mut starts, mut end) = (vec![0u32; slots + 1], 0);
+        let mut starts = vec![0u32; slots + 1];
+        let mut end = 0;
         row_slots.iter().for_each(|&slot| starts[slot as usize] += 1);
         for start in &mut starts {
             end += *start;

@@ -124,8 +124,11 @@ impl Partitioning {
         is_serial: bool,
         work: impl Fn(Batch) -> Result<Vec<Batch>> + Sync,
     ) -> Result<Vec<Buffered>> {
-        let (types, inputs, whole) = (input.types, [input], vec![buffers]);
-        let (rows, needed) = (rows_in(&whole[0]), need(&inputs, &whole));
+        let types = input.types;
+        let inputs = [input];
+        let whole = vec![buffers];
+        let rows = rows_in(&whole[0]);
+        let needed = need(&inputs, &whole);
         let scratchpad = self.spill.memory.scratchpad;
         let room = SCRATCHPADS_FOR_PARTITION * scratchpad.bytes;
         let threads = if is_serial { 1 } else { self.spill.threads.available(threads_for(rows)) };
@@ -138,7 +141,8 @@ impl Partitioning {
             true => vec![whole],
         };
         let apply = |mut partition: Partition| {
-            let (rows, mut results) = (self.spill.unite(partition.remove(0), types)?, Vec::new());
+            let rows = self.spill.unite(partition.remove(0), types)?;
+            let mut results = Vec::new();
             if rows.rows > 0 {
                 self.spill.keep_all(work(rows)?, &mut results)?;
             }

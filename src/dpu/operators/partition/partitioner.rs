@@ -30,7 +30,9 @@ pub struct PartitionMap {
 
 impl PartitionMap {
     pub fn new(targets: &[u8]) -> Self {
-        let (mut rows, mut ends, mut start) = (vec![0; targets.len()], [0u32; 256], 0);
+        let mut rows = vec![0; targets.len()];
+        let mut ends = [0u32; 256];
+        let mut start = 0;
         targets.iter().for_each(|&target| ends[usize::from(target)] += 1);
         ends.iter_mut().for_each(|end| start += std::mem::replace(end, start));
         for (&target, row) in targets.iter().zip(0..) {
@@ -81,7 +83,8 @@ impl Partitioner<'_> {
                 .observer
                 .report(|| Work::Partitioned { batch: &batch, fan_out: self.partitions });
             let map = PartitionMap::new(&(self.targets)(&batch)?);
-            let (pieces, totals) = (map.apply(batch.columns, self.partitions), &self.partitioning.metrics);
+            let pieces = map.apply(batch.columns, self.partitions);
+            let totals = &self.partitioning.metrics;
             totals.partitioned_rows.fetch_add(batch.rows as u64, Relaxed);
             totals.partition_nanoseconds.fetch_add(started.elapsed().as_nanos() as u64, Relaxed);
             self.partitioning.spill.keep_each(pieces, |at, buffer| partitions[at].push(buffer))?;
@@ -101,7 +104,8 @@ impl Partitioner<'_> {
     /// Rows keep their order within each partition.
     pub fn run(&self, buffers: Vec<Buffered>, threads: usize) -> Result<Vec<Vec<Buffered>>> {
         let threads = threads.min(threads_for(rows_in(&buffers)));
-        let (mut stretches, mut size) = (Vec::<Vec<Buffered>>::new(), (0, 0));
+        let mut stretches = Vec::<Vec<Buffered>>::new();
+        let mut size = (0, 0);
         for buffer in buffers {
             if stretches.is_empty() || self.is_enough(size.0, size.1) {
                 stretches.push(Vec::new());

@@ -63,7 +63,8 @@ fn dense_ranks(
 ) -> Result<Vec<i64>> {
     let mut items: Vec<u32> = (0..count as u32).paced().collect();
     sort_by(&mut items, wanted, threads, |a, b| order(*a, *b))?;
-    let (mut ranks, mut order) = (vec![0; count], paced(|a, b| order(*a, *b)));
+    let mut ranks = vec![0; count];
+    let mut order = paced(|a, b| order(*a, *b));
     for pair in items.windows(2) {
         ranks[pair[1] as usize] = ranks[pair[0] as usize] + i64::from(order(&pair[0], &pair[1]).is_ne());
     }
@@ -91,8 +92,8 @@ impl Sorter {
                 values[a as usize].compare(&values[b as usize])
             })?,
             Data::Text(texts) => {
-                let (mut interner, mut numbers) =
-                    (Interner::default(), Vec::with_capacity(texts.codes.len()));
+                let mut interner = Interner::default();
+                let mut numbers = Vec::with_capacity(texts.codes.len());
                 for (row, &code) in texts.codes.iter().enumerate() {
                     if row % PIECE == 0 {
                         threads.cancel.check()?;
@@ -120,9 +121,10 @@ impl Sorter {
     /// A key's digits, most significant first: one for nulls if there are any, and one for the values.
     fn digits(&self, column: &Column, key: &SortKey) -> Result<Vec<Digit>> {
         let ordinals = self.ordinals(column, key.collation)?;
-        let (bounds, descending) = (Bounds::of(&ordinals), key.descending);
-        let (origin, mut ranks) =
-            (if descending { bounds.max } else { bounds.min }, Vec::with_capacity(ordinals.len()));
+        let bounds = Bounds::of(&ordinals);
+        let descending = key.descending;
+        let origin = if descending { bounds.max } else { bounds.min };
+        let mut ranks = Vec::with_capacity(ordinals.len());
         ranks.extend(ordinals.iter().paced().map(|value| value.abs_diff(origin)));
         let mut digits = Vec::new();
         if let Some(valid) = &column.valid {
@@ -179,8 +181,10 @@ impl Ranking<'_> {
 
     fn sorted_as<W: Word>(&self, digits: &[&Digit], wanted: usize) -> Result<Vec<u32>> {
         // As many leading digits as fit go into one word, above the row number.
-        let (row_bits, mut words) = (self.row_bits(), vec![W::from(0); self.rows]);
-        let (mut bits, mut rest) = (row_bits, digits);
+        let row_bits = self.row_bits();
+        let mut words = vec![W::from(0); self.rows];
+        let mut bits = row_bits;
+        let mut rest = digits;
         while let Some((&&Digit(ref ranks, width), later)) =
             rest.split_first().filter(|(digit, _)| bits + digit.1 <= W::BITS)
         {
@@ -188,7 +192,8 @@ impl Ranking<'_> {
                 self.sorter.threads.cancel.check()?;
                 simd::update(words, ranks, |word, rank| word << width | rank.into());
             }
-            (bits, rest) = (bits + width, later);
+            bits += width;
+            rest = later;
         }
         words.iter_mut().zip(0u64..).paced().for_each(|(word, row)| *word = *word << row_bits | row.into());
         let row = move |word: W| word.low() & ((1 << row_bits) - 1);

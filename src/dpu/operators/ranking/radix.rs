@@ -58,7 +58,8 @@ impl Digit {
     /// Copies the words in the order of this digit, and otherwise in their own. Returns where each value of the
     /// digit ends.
     fn scatter<W: Word>(self, words: &[W], into: &mut [W]) -> Vec<u32> {
-        let (mut places, mut start) = (vec![0u32; 1 << self.bits], 0);
+        let mut places = vec![0u32; 1 << self.bits];
+        let mut start = 0;
         let last = places.len() - 1;
         let digit = |word: W| (word >> self.shift).low() & last;
         words.iter().for_each(|&word| places[digit(word)] += 1);
@@ -79,7 +80,8 @@ fn sort_locally<W: Word>(words: &mut [W], spare: &mut [W]) {
     if words.is_sorted() {
         return;
     }
-    let (spare, mut start) = (&mut spare[..words.len()], 0);
+    let spare = &mut spare[..words.len()];
+    let mut start = 0;
     for end in Digit::leading(words, (words.len().ilog2() - 2).min(LOCAL_DIGIT_BITS)).scatter(words, spare) {
         let part = std::mem::replace(&mut start, end as usize)..end as usize;
         if part.len() > 1 {
@@ -97,7 +99,8 @@ pub fn sort<W: Word>(mut words: &mut [W], threads: &Threads) -> Result<()> {
     if words.is_sorted() {
         return Ok(());
     }
-    let (digit, wanted) = (Digit::leading(words, SHARED_DIGIT_BITS), threads_for(words.len()));
+    let digit = Digit::leading(words, SHARED_DIGIT_BITS);
+    let wanted = threads_for(words.len());
     let pieces = threads.map(wanted, words.chunks(PIECE).collect(), |piece| {
         let mut divided = piece.to_vec();
         Ok((digit.scatter(piece, &mut divided), divided))

@@ -108,11 +108,13 @@ fn as_bound(predicate: &Expr) -> Option<(ColumnId, Compare, Numeric)> {
 
 /// The multiples of `10^-scale` that pass every comparison.
 fn units_within(comparisons: &[(Compare, Numeric)], scale: u32) -> Option<Bounds> {
-    let (mut min, mut max) = (i128::from(i64::MIN), i128::from(i64::MAX));
+    let mut min = i128::from(i64::MIN);
+    let mut max = i128::from(i64::MAX);
     for (op, value) in comparisons {
         let scaled = value.apply(Arith::Multiply, &Numeric::from(10i64.pow(scale))).ok()?;
         let whole = |rounding| scaled.round(0, rounding).ok()?.small_units_at(0);
-        let (floor, ceiling) = (whole(Rounding::Down)?, whole(Rounding::Up)?);
+        let floor = whole(Rounding::Down)?;
+        let ceiling = whole(Rounding::Up)?;
         match op {
             Compare::Lt => max = max.min(ceiling.saturating_sub(1)),
             Compare::Le => max = max.min(floor),
@@ -316,7 +318,8 @@ impl Conditions {
         env: &Arc<dyn Environment>,
         observer: Observation,
     ) -> Self {
-        let (mut list, mut ranged) = (Vec::new(), Vec::new());
+        let mut list = Vec::new();
+        let mut ranged = Vec::new();
         for predicate in predicates {
             let Some((column, ..)) = as_bound(predicate) else {
                 let text = only_text_column(predicate).is_some()

@@ -89,10 +89,12 @@ impl Scan {
         read.stored.retain(|stored| !conditions.exclude(stored));
         let stored_rows: usize = read.stored.iter().map(|stored| rows_of(&stored.chunk, share).len()).sum();
         let step = (stored_rows / TILE / (8 * threads)).clamp(1, MORSEL_TILES);
-        let (mut morsels, mut left) = (Vec::new(), stored_rows / TILE);
+        let mut morsels = Vec::new();
+        let mut left = stored_rows / TILE;
         for (chunk, stored) in read.stored.iter().enumerate() {
             let own = rows_of(&stored.chunk, share);
-            let (mut first, last) = (own.start / TILE, own.end.div_ceil(TILE));
+            let mut first = own.start / TILE;
+            let last = own.end.div_ceil(TILE);
             while first < last && !own.is_empty() {
                 // The first are small, so that a LIMIT does not wait for a whole one, and so are the last, so that
                 // the threads end together.
@@ -155,17 +157,20 @@ impl Scan {
             emit(Batch { rows: count, columns: columns.collect() })
         };
         // The survivors of several tiles, counted from the first, travel as one batch.
-        let (mut first_tile, mut gathered) = (0, Vec::new());
+        let mut first_tile = 0;
+        let mut gathered = Vec::new();
         let own = rows_of(&stored.chunk, self.share);
         let step = if self.top.is_some() { TOP_TILES } else { MORSEL_TILES };
         for first in tiles.clone().step_by(step) {
-            let (all, mut tops) = (&mut selections[..step.min(tiles.end - first)], Vec::with_capacity(step));
+            let all = &mut selections[..step.min(tiles.end - first)];
+            let mut tops = Vec::with_capacity(step);
             (first..)
                 .zip(all.iter_mut())
                 .for_each(|(tile, it)| it.mask.set_first(stored.chunk.tile_rows(tile)));
             stored.skipped.clear_from(first..first + all.len(), all.iter_mut().map(|it| &mut it.mask));
             for (tile, selection) in (first..).zip(all.iter_mut()) {
-                let (len, mask) = (stored.chunk.tile_rows(tile), &mut selection.mask);
+                let len = stored.chunk.tile_rows(tile);
+                let mask = &mut selection.mask;
                 let is_shared = own.start > tile * TILE || own.end < tile * TILE + len;
                 if is_shared {
                     mask.clear(0..own.start.saturating_sub(tile * TILE));
@@ -174,7 +179,9 @@ impl Scan {
                 tops.push(self.top.as_ref().filter(|(column, top)| !top.mask(vectors[*column], tile, mask)));
                 let is_whole = stored.skipped.is_empty() && self.top.is_none() && !is_shared;
                 selection.count = if is_whole { len } else { mask.count() };
-                (selection.tile, selection.len, selection.chosen) = (tile, len, None);
+                selection.tile = tile;
+                selection.len = len;
+                selection.chosen = None;
             }
             conditions.select(&vectors, all)?;
             totals.iter_mut().for_each(|totals| totals.take(&vectors, all));

@@ -106,7 +106,9 @@ impl Drop for LocalTotals<'_> {
 
 impl Total {
     fn over(&self, vectors: &[&Vector], selections: &[&mut Selection]) -> Option<Numeric> {
-        let (vector, mut values, mut sum) = (self.column.map(|column| vectors[column]), 0, 0);
+        let vector = self.column.map(|column| vectors[column]);
+        let mut values = 0;
+        let mut sum = 0;
         for Selection { tile, count, mask, .. } in selections.iter().map(|it| &**it) {
             let mut valid = None;
             if let Some(vector) = vector.filter(|vector| vector.has_nulls()) {

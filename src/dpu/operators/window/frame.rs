@@ -59,8 +59,8 @@ fn range_edges(
     is_end: bool,
     sorter: &Sorter,
 ) -> Result<Vec<u32>> {
-    let (key, order) =
-        (layout.rows.column(window.frame.key.as_ref().expect("a RANGE offset has a key")), &window.order[0]);
+    let key = layout.rows.column(window.frame.key.as_ref().expect("a RANGE offset has a key"));
+    let order = &window.order[0];
     let both = Column::concat(&[key, layout.rows.column(limit)], limit.ty)?;
     let ranks = sorter.ordinals(&both, Collation::BYTES)?;
     // In the window's order: nulls on their own side of all values, and descending values negated.
@@ -91,7 +91,8 @@ pub fn frames(window: &Window, layout: &Layout, needed: bool, sorter: &Sorter) -
     let starts = edges(window, layout, &window.frame.start, false, sorter)?;
     let ends = edges(window, layout, &window.frame.end, true, sorter)?;
     Ok(layout.each(|at| {
-        let (start, own) = (starts[at.row as usize], at.row..at.row + 1);
+        let start = starts[at.row as usize];
+        let own = at.row..at.row + 1;
         let end = ends[at.row as usize].max(start);
         let (excluded, spared) = match window.frame.exclusion {
             Exclusion::Nothing => return [start..end, 0..0, 0..0],

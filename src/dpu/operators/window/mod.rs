@@ -41,7 +41,8 @@ impl Place<'_> {
 impl Layout {
     /// A value for each row, in order.
     fn each<T>(&self, mut value: impl FnMut(&Place) -> T) -> Vec<T> {
-        let (mut values, mut later) = (Vec::with_capacity(self.rows.rows), self.groups.as_slice());
+        let mut values = Vec::with_capacity(self.rows.rows);
+        let mut later = self.groups.as_slice();
         let mut pacer = Pacer::default();
         for partition in &self.partitions {
             let groups;
@@ -102,7 +103,8 @@ impl Layout {
 
     /// The count of buckets is read at a partition's first row that has one, and numbering starts there.
     fn ntile(&self, buckets: &Expr) -> Result<Column> {
-        let (mut numbers, mut valid) = (vec![0; self.rows.rows], vec![0; self.rows.rows]);
+        let mut numbers = vec![0; self.rows.rows];
+        let mut valid = vec![0; self.rows.rows];
         for partition in &self.partitions {
             let Some((first, count)) =
                 partition.clone().find_map(|row| Some((row, self.integer(buckets, row)?)))
@@ -112,18 +114,21 @@ impl Layout {
             if count <= 0 {
                 return Err(DataError::NtileArgument.into());
             }
-            let (size, larger) = (partition.len() as i64 / count, partition.len() as i64 % count);
+            let size = partition.len() as i64 / count;
+            let larger = partition.len() as i64 % count;
             for (row, place) in (first as usize..partition.end as usize).zip(0..) {
                 let bucket =
                     if place < larger * (size + 1) { place / (size + 1) } else { (place - larger) / size };
-                (numbers[row], valid[row]) = (bucket + 1, 1);
+                numbers[row] = bucket + 1;
+                valid[row] = 1;
             }
         }
         Ok(Column { data: Data::Int(numbers.into()), valid: Some(valid.into()) })
     }
 
     fn shifted(&self, args: &[Expr], direction: i64) -> Result<Column> {
-        let (values, rows) = (self.rows.column(&args[0]), self.rows.rows as u32);
+        let values = self.rows.column(&args[0]);
+        let rows = self.rows.rows as u32;
         let sources = self.each(|at| {
             let Some(distance) = args.get(1).map_or(Some(1), |distance| self.integer(distance, at.row))
             else {
@@ -173,8 +178,8 @@ pub fn compute(window: &Window, rows: Batch, sorter: &Sorter, env: &dyn Environm
     let ranking = sorter.rank(keys.map(|key| (key, rows.column(&key.expr))), rows.rows)?;
     let order = ranking.sorted(usize::MAX)?;
     let runs = |keys: usize| runs_of(order.len(), |row| ranking.ties(0..keys, order[row - 1], order[row]));
-    let (partitions, groups) =
-        (runs(window.partition.len()), runs(window.partition.len() + window.order.len()));
+    let partitions = runs(window.partition.len());
+    let groups = runs(window.partition.len() + window.order.len());
     drop(ranking);
     let columns =
         sorter.threads.map(threads_for(rows.rows), rows.columns, |column| Ok(column.take(&order)))?;

@@ -73,7 +73,8 @@ fn ask<T>(question: impl FnOnce(&Budget) -> Option<T>) -> Option<T> {
 fn resident() -> Option<usize> {
     let text = std::fs::read_to_string("/proc/self/statm").ok()?;
     let mut pages = text.split(' ').skip(1).map(str::parse::<usize>);
-    let (all, shared) = (pages.next()?.ok()?, pages.next()?.ok()?);
+    let all = pages.next()?.ok()?;
+    let shared = pages.next()?.ok()?;
     Some(all.saturating_sub(shared) * rustix::param::page_size())
 }
 

@@ -87,7 +87,8 @@ impl SpillFiles {
             _ = own.set(Arc::new(SpillFile::create(space).map_err(|cause| failure("create", cause))?));
         }
         let file = own.get().expect("it was just made").clone();
-        let (needed, mut used) = ((bytes as u64).next_multiple_of(PAGE), lock(&file.space));
+        let needed = (bytes as u64).next_multiple_of(PAGE);
+        let mut used = lock(&file.space);
         let reused =
             used.1.range_mut(needed..=2 * needed).find_map(|(room, starts)| Some((starts.pop()?, *room)));
         let (start, room) = reused.unwrap_or((used.0, needed));
@@ -115,7 +116,8 @@ impl SpillFiles {
     /// Memory that the kernel can write out, since it belongs to a file. It holds arbitrary bytes.
     pub fn map(&self, bytes: usize) -> Result<(MmapMut, Extent)> {
         let extent = self.take(bytes)?;
-        let (file, start) = (&extent.file.file, extent.start);
+        let file = &extent.file.file;
+        let start = extent.start;
         // A write to a mapping cannot report a full disk, so the blocks are taken now.
         let allocate = |_: &[u8]| {
             Ok(rustix::fs::fallocate(file, rustix::fs::FallocateFlags::empty(), start, bytes as u64)?)

@@ -26,8 +26,13 @@ pub const STORAGE_FUNCTIONS: &[(u32, &str)] = &[
 pub const HARMLESS_RECORDS: [(u32, u8); 7] = {
     use pg_sys::RmgrIds::{RM_HEAP_ID, RM_HEAP2_ID, RM_XLOG_ID};
     // From 17 on, the first three are the kinds of one record that prunes and freezes.
-    let (prune, vacuum, freeze, visible, lock_updated) = (0x10, 0x20, 0x30, 0x40, 0x60);
-    let (lock, image_for_hint) = (0x60, 0xa0);
+    let prune = 0x10;
+    let vacuum = 0x20;
+    let freeze = 0x30;
+    let visible = 0x40;
+    let lock_updated = 0x60;
+    let lock = 0x60;
+    let image_for_hint = 0xa0;
     [
         (RM_HEAP2_ID, prune),
         (RM_HEAP2_ID, vacuum),

@@ -9,7 +9,6 @@ use pgrx::pg_sys::{self, List, PlannedStmt, RangeTblEntry};
 
 use crate::pg::error::server_functions;
 use crate::pg::node::{Node, Ptr, Query, make};
-use crate::pg::relation::Relation;
 
 pub type Mutator = unsafe extern "C-unwind" fn(*mut Node, *mut c_void) -> *mut Node;
 
@@ -54,7 +53,8 @@ pub fn without_join_columns<T>(query: Ptr<Query>, node: Ptr<T>) -> Ptr<T> {
 
 /// The names and the columns of range table entry `index`. A dropped column is a null, if it is wanted at all.
 pub fn expand(entry: Ptr<RangeTblEntry>, index: i32, with_dropped: bool) -> (*mut List, *mut List) {
-    let (mut names, mut columns) = (std::ptr::null_mut(), std::ptr::null_mut());
+    let mut names = std::ptr::null_mut();
+    let mut columns = std::ptr::null_mut();
     // SAFETY: fills the lists.
     unsafe {
         cfg_select! {
@@ -74,53 +74,57 @@ pub fn expand(entry: Ptr<RangeTblEntry>, index: i32, with_dropped: bool) -> (*mu
 /// 18 knows that a key can be null.
 pub fn spell_out_keys(_query: Ptr<Query>) -> bool {
     cfg_select! {
-        feature = "pg18" => {
-            server_functions! {
-                fn flatten_group_exprs(root: *mut pg_sys::PlannerInfo, query: *mut Query, node: *mut Node) -> *mut Node;
-            }
-            let mut has_sets = false;
-            _query.node().contains(&mut |node| {
-                let Some(query) = node.cast::<Query>().filter(|query| query.hasGroupRTE) else { return false };
-                has_sets |= !query.groupingSets.is_null();
-                let vacated = |entry: Ptr<RangeTblEntry>| match entry.rtekind {
-                    pg_sys::RTEKind::RTE_GROUP => crate::pg::rewrite::vacant_entry(),
-                    _ => entry,
-                };
-                // SAFETY: the tree is the caller's own copy, and each part is replaced by one of its kind.
-                unsafe {
-                    let (own, none) = (query.raw::<Query>(), std::ptr::null_mut());
-                    (*own).targetList = flatten_group_exprs(none, own, (*own).targetList.cast()).cast();
-                    (*own).havingQual = flatten_group_exprs(none, own, (*own).havingQual);
-                    (*own).rtable = crate::pg::node::list_of(query.rtable().into_iter().map(vacated));
-                    (*own).hasGroupRTE = false;
+            feature = "pg18" => {
+                server_functions! {
+                    fn flatten_group_exprs(root: *mut pg_sys::PlannerInfo, query: *mut Query, node: *mut Node) -> *mut Node;
                 }
-                false
-            });
-            !has_sets
+                let mut has_sets = false;
+                _query.node().contains(&mut |node| {
+                    let Some(query) = node.cast::<Query>().filter(|query| query.hasGroupRTE) else { return false };
+                    has_sets |= !query.groupingSets.is_null();
+                    let vacated = |entry: Ptr<RangeTblEntry>| match entry.rtekind {
+                        pg_sys::RTEKind::RTE_GROUP => crate::pg::entry::vacant_entry(),
+                        _ => entry,
+                    };
+                    // SAFETY: the tree is the caller's own copy, and each part is replaced by one of its kind.
+                    unsafe {
+                        let own = query.raw::<Query>();
+    let none = std::ptr::null_mut();
+                        (*own).targetList = flatten_group_exprs(none, own, (*own).targetList.cast()).cast();
+                        (*own).havingQual = flatten_group_exprs(none, own, (*own).havingQual);
+                        (*own).rtable = crate::pg::node::list_of(query.rtable().into_iter().map(vacated));
+                        (*own).hasGroupRTE = false;
+                    }
+                    false
+                });
+                !has_sets
+            }
+            _ => true,
         }
-        _ => true,
-    }
 }
 
-/// What a virtual generated column stands for, over the columns of range table entry `index`.
-pub fn virtual_column(_table: Relation, _attnum: i16, _index: i32) -> Option<Ptr<Node>> {
+/// What a column stands for, over the columns of range table entry `index`.
+///
+/// # Safety
+/// The table is open, and the column is a virtual generated one.
+pub unsafe fn generation_expression(
+    _table: pg_sys::Relation,
+    _attnum: i16,
+    _index: i32,
+) -> Option<Ptr<Node>> {
     cfg_select! {
         feature = "pg18" => {
             server_functions! { fn build_generation_expression(table: pg_sys::Relation, attnum: i32) -> *mut Node; }
-            is_virtual(_table, _attnum).then_some(())?;
+
             // SAFETY: the column has an expression, over the first entry, of which this is a fresh copy.
             unsafe {
-                let expression = build_generation_expression(_table.raw(), _attnum.into());
+                let expression = build_generation_expression(_table, _attnum.into());
                 pg_sys::ChangeVarNodes(expression, 1, _index, 0);
                 Ptr::new(expression)
             }
         }
         _ => None,
     }
-}
-
-pub fn is_virtual(table: Relation, attnum: i16) -> bool {
-    table.descriptors().get(attnum as usize - 1).is_some_and(|column| column.attgenerated as u8 == b'v')
 }
 
 impl Ptr<Query> {

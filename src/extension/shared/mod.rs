@@ -1,5 +1,8 @@
 //! What the server's processes tell each other. None of it is needed for a right answer.
 
+mod databases;
+pub mod table_use;
+
 use std::hash::{DefaultHasher, Hash, Hasher};
 use std::sync::atomic::Ordering::SeqCst;
 use std::sync::atomic::{AtomicI32, AtomicI64, AtomicU64};
@@ -7,8 +10,8 @@ use std::time::{Duration, SystemTime};
 
 use crate::pg::error::{Code, Report};
 use crate::pg::process::{self, Guarded, Plain, Segment};
-use crate::workload::reasons::Reason;
-use crate::workload::tables::{self, TableUse};
+pub use databases::{DatabaseSlot, await_worker_exit, call_worker, with_database};
+use table_use::TableUse;
 
 const SIGNALS: usize = 4096;
 const MESSAGE_BYTES: usize = 300;
@@ -26,7 +29,7 @@ pub struct Shared {
     pub databases: Guarded<[DatabaseSlot; 1024]>,
     pub switch: Guarded<offload_switch::Pipeline>,
     pub notes: Guarded<[Note; 256]>,
-    pub tables: Guarded<[TableUse; tables::SLOTS]>,
+    pub tables: Guarded<[TableUse; table_use::SLOTS]>,
     pub reasons: Guarded<[Reason; 256]>,
     /// Digests of recent log lines.
     logged: [AtomicU64; 256],
@@ -78,34 +81,6 @@ impl Signal {
     }
 }
 
-/// The state of one database's worker. The slot is free while `database` is 0.
-#[derive(Clone, Copy, Default)]
-pub struct DatabaseSlot {
-    pub database: u32,
-    /// Of the running worker, or 0.
-    pub pid: i32,
-    /// How far the WAL has been read.
-    pub lsn: u64,
-    /// A backend has news for the worker.
-    pub is_called: bool,
-    /// Another database is waiting for the worker's place.
-    pub must_yield: bool,
-    /// The server had no slot for another background worker.
-    pub was_refused: bool,
-    /// The latest worker has got as far as connecting.
-    pub has_connected: bool,
-}
-
-/// Changes the slot of a database, taking a free one if need be.
-pub fn with_database<T>(database: u32, change: impl FnOnce(&mut DatabaseSlot) -> T) -> Option<T> {
-    shared().databases.with(|slots| {
-        let find = |wanted: u32| slots.iter().position(|slot| slot.database == wanted);
-        let slot = &mut slots[find(database).or_else(|| find(0))?];
-        slot.database = database;
-        Some(change(slot))
-    })
-}
-
 /// The start of a text.
 #[derive(Clone, Copy, PartialEq)]
 pub struct Message {
@@ -125,6 +100,23 @@ impl Message {
     pub fn get(&self) -> Option<String> {
         (self.len > 0).then(|| String::from_utf8_lossy(&self.bytes[..self.len]).into_owned())
     }
+}
+
+/// Why queries of one role were declined, or fell back.
+#[derive(Clone, Copy)]
+pub struct Reason {
+    pub origin: ReasonOrigin,
+    pub text: Message,
+    pub count: u64,
+    pub last_seen: u64,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub struct ReasonOrigin {
+    pub database: u32,
+    pub role: u32,
+    /// Whether the engine had started.
+    pub is_fallback: bool,
 }
 
 /// A load in progress, or something that went wrong with a table's copy.
@@ -166,7 +158,9 @@ impl Note {
     }
 
     pub fn clear_error(&mut self) {
-        (self.error.len, self.is_damaged, self.has_failed) = (0, false, false);
+        self.error.len = 0;
+        self.is_damaged = false;
+        self.has_failed = false;
     }
 }
 
@@ -196,6 +190,7 @@ pub fn notes() -> Vec<Note> {
 pub fn is_news(event: impl Hash) -> bool {
     let mut hasher = DefaultHasher::new();
     (process::database(), event).hash(&mut hasher);
-    let (digest, logged) = (hasher.finish(), &shared().logged);
+    let digest = hasher.finish();
+    let logged = &shared().logged;
     logged[digest as usize % logged.len()].swap(digest, SeqCst) != digest
 }

@@ -1,7 +1,7 @@
 //! For each table: which columns queries would gain from, how much, and how often the engine has read it.
 
+use super::{now, shared};
 use crate::pg::process;
-use crate::shared::{now, shared};
 
 /// What is older than two periods is forgotten.
 const PERIOD_SECONDS: u64 = 7 * 24 * 3600;
@@ -84,7 +84,8 @@ pub fn record_gain(table: u32, attnums: &[i16], seconds: f64) -> bool {
         let is_new = known.statements() == 0 || !attnums.iter().all(|attnum| known.has_column(*attnum));
         let latest = &mut known.periods[0];
         attnums.iter().for_each(|attnum| latest.columns[*attnum as usize / 64] |= 1 << (attnum % 64));
-        (latest.statements, latest.saving_seconds) = (latest.statements + 1, latest.saving_seconds + seconds);
+        latest.statements += 1;
+        latest.saving_seconds += seconds;
         is_new
     })
 }
