@@ -30,7 +30,8 @@ fn main() {
     bytes.chunks_mut(8).zip(0u64..).for_each(|(word, number)| word.copy_from_slice(&number.to_ne_bytes()));
     for threads in std::env::args().skip(1).filter_map(|count| count.parse::<usize>().ok()) {
         let seconds = |_| {
-            let (pieces, start) = (Mutex::new(bytes.chunks(PIECE)), Instant::now());
+            let pieces = Mutex::new(bytes.chunks(PIECE));
+            let start = Instant::now();
             let next = || pieces.lock().expect("no thread has panicked").next();
             let read = || std::iter::from_fn(next).for_each(|piece| _ = std::hint::black_box(sum(piece)));
             std::thread::scope(|scope| {

@@ -1,8 +1,8 @@
-"""Times TPC-H under this checkout and under a released commit, on two servers that take turns."""
+"""Times a workload under this checkout and under another commit, on two servers that take turns."""
 
 import argparse
 import statistics
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import closing, contextmanager
 from pathlib import Path
 
@@ -10,16 +10,19 @@ from bench import arguments
 from bench.database import Database, available_threads, tuned_settings
 from bench.engines.offload import Offload
 from bench.turns import warm_seconds
+from bench.workload import Workload
+from bench.workloads.tpcds import Tpcds
 from bench.workloads.tpch import Tpch
 from scripts.cluster import PRELOAD, Connection
 from scripts.failure import run_command
 from scripts.state import exclusive_directory
 
 MOST_SLOWDOWN = 1.03
+WORKLOADS: dict[str, Callable[[float], Workload]] = {"tpch": Tpch, "tpcds": Tpcds}
 
 
 @contextmanager
-def _server(workload: Tpch, directory: Path, commit: str | None) -> Iterator[Connection]:
+def _server(workload: Workload, directory: Path, commit: str | None) -> Iterator[Connection]:
     database = Database(workload, directory, workload.name)
     settings = tuned_settings(available_threads()) | {"shared_buffers": "512MB"}
     try:
@@ -41,10 +44,12 @@ def _server(workload: Tpch, directory: Path, commit: str | None) -> Iterator[Con
 def main() -> int:
     parser = argparse.ArgumentParser(prog="make bench-release ARGS=", description=__doc__)
     parser.add_argument("--scale", type=arguments.scale_factor, default=1, help="(default 1)")
+    parser.add_argument("--workload", choices=list(WORKLOADS), default="tpch", help="(default tpch)")
     parser.add_argument("--commit", default="bb3f6e0", help="(default: the last release)")
     parser.add_argument("--rounds", type=int, default=31, help="(default 31)")
     options = parser.parse_args()
-    workload, ratios = Tpch(options.scale), []
+    workload = WORKLOADS[options.workload](options.scale)
+    ratios = []
     with (
         exclusive_directory(f"bench-{options.commit}") as then,
         exclusive_directory("bench-checkout") as now,

@@ -98,7 +98,8 @@ fn curve(name: &'static str, sizes: &[usize], share: impl Fn(usize) -> f64) -> C
 
 /// Each panel has a title, the name of its x axis, and its curves.
 fn plot(name: &str, share: &str, panels: &[(&str, &str, Vec<Curve>)]) -> Result<(), Box<dyn Error>> {
-    let (path, columns) = (format!("build/bench/switch-{name}.svg"), panels.len().min(3));
+    let path = format!("build/bench/switch-{name}.svg");
+    let columns = panels.len().min(3);
     let rows = panels.len().div_ceil(columns);
     let page = SVGBackend::new(&path, (420 * columns as u32, 320 * rows as u32)).into_drawing_area();
     page.fill(&WHITE)?;
@@ -133,7 +134,8 @@ fn plot(name: &str, share: &str, panels: &[(&str, &str, Vec<Curve>)]) -> Result<
 fn plots() -> Result<(), Box<dyn Error>> {
     const ROWS: usize = 2_000_000;
     std::fs::create_dir_all("build/bench")?;
-    let (heights, points) = ([64, 256, 1024, 4096, 16_384, 65_536], [1, 2, 3, 5, 7, 10, 20]);
+    let heights = [64, 256, 1024, 4096, 16_384, 65_536];
+    let points = [1, 2, 3, 5, 7, 10, 20];
     let policy = |name, policy| curve(name, &heights, |d| distinct(policy, (d, 2), ROWS));
     let score = |name, score| curve(name, &points, |w| skyline(score, w, ROWS));
     let bloom =
