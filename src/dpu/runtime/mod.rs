@@ -24,7 +24,7 @@ pub use lock::lock;
 pub use memory::{Memory, Scratchpad, SpillSpace};
 pub use metrics::{Metrics, NodeMetrics, UNCOUNTED};
 pub use observer::{Observation, Observer, Work};
-pub use pool::{VARIANT, run_periodically, stop_all};
+pub use pool::{run_periodically, stop_all};
 pub use spill::{Buffered, OVERFLOWING_ROWS, Spill, need_of, rows_in};
 use stop::Stop;
 pub use threads::{Threads, threads_for};
@@ -79,7 +79,7 @@ impl Runtime {
     /// Runs `work` on the backend's thread, which may use up to `threads - 1` helpers.
     pub fn enter<T>(&self, host: &dyn Host, threads: usize, work: impl FnOnce() -> Result<T>) -> Result<T> {
         self.threads.set_limit(threads);
-        scopeguard::defer!(pool::rest());
+
         self.host.serving(host, || self.threads.enter(work))
     }
 }

@@ -4,16 +4,16 @@
 //! of work, so a helper that finds no free core delays nothing. No job outlives the call that offered it.
 
 use std::any::Any;
-use std::cell::{Cell, RefCell};
+use std::cell::RefCell;
 use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
 use std::rc::Rc;
-use std::sync::atomic::Ordering::{Relaxed, SeqCst};
-use std::sync::atomic::{AtomicBool, AtomicUsize};
+use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::Ordering::SeqCst;
 use std::sync::{Arc, Mutex};
 use std::thread::{self, Thread};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
-use rayon::{ThreadPool, ThreadPoolBuilder, Yield};
+use rayon::{ThreadPool, ThreadPoolBuilder};
 
 use super::affinity::Affinity;
 use super::lock::lock;
@@ -23,68 +23,28 @@ use super::stop::EXITING;
 const STACK: usize = 8 << 20;
 const CHORE_STACK: usize = 2 << 20;
 
-/// Within a query, a thread stays awake this long for the others, since a sleeping core is slow to wake.
-pub const SPIN: Duration = Duration::from_micros(300);
-
-pub static VARIANT: AtomicUsize = AtomicUsize::new(0);
-
 type Job<'a> = &'a (dyn Fn() + Sync);
 
 struct Pool {
     threads: ThreadPool,
-    shared: Arc<Shared>,
-}
-
-/// What the backend shares with its helpers.
-struct Shared {
     /// By the helper's index in the pool.
-    affinities: Vec<Affinity>,
-    /// Whether another offer is likely to come soon.
-    is_wanted: AtomicBool,
+    affinities: Arc<[Affinity]>,
 }
 
 thread_local! {
-static POOL: RefCell<Option<Rc<Pool>>> = const { RefCell::new(None) };
-/// The one that the backend has made, until every helper is done with it.
-static OFFER: RefCell<Option<Arc<Offer>>> = const { RefCell::new(None) };
-/// Whether this helper is already looking for more work, further down its stack.
-static LINGERS: Cell<bool> = const { Cell::new(false) };
+    static POOL: RefCell<Option<Rc<Pool>>> = const { RefCell::new(None) };
+    /// The one that the backend has made, until every helper is done with it.
+    static OFFER: RefCell<Option<Arc<Offer>>> = const { RefCell::new(None) };
 }
 
 impl Pool {
     fn start(helpers: usize) -> Option<Self> {
-        let shared = Arc::new(Shared {
-            affinities: (0..helpers).map(|_| Affinity::default()).collect(),
-            is_wanted: AtomicBool::new(false),
-        });
-        let own = shared.clone();
-        let builder = ThreadPoolBuilder::new()
-            .num_threads(helpers)
-            .start_handler(move |index| own.affinities[index].sleep());
+        let affinities: Arc<[Affinity]> = (0..helpers).map(|_| Affinity::default()).collect();
+        let own = affinities.clone();
+        let builder =
+            ThreadPoolBuilder::new().num_threads(helpers).start_handler(move |index| own[index].sleep());
         let threads = builder.spawn_handler(|helper| spawn(STACK, || helper.run())).build().ok()?;
-        Some(Self { threads, shared })
-    }
-}
-
-impl Shared {
-    /// What a helper does with its share of an offer.
-    fn serve(&self, offer: &Offer) {
-        if LINGERS.replace(true) {
-            return offer.accept();
-        }
-        let affinity = &self.affinities[rayon::current_thread_index().expect("this is a helper")];
-        affinity.wake();
-        offer.accept();
-        let mut since = Instant::now();
-        while VARIANT.load(Relaxed) & 2 == 0 && self.is_wanted.load(SeqCst) && since.elapsed() < SPIN {
-            if rayon::yield_now() == Some(Yield::Executed) {
-                since = Instant::now()
-            } else {
-                thread::yield_now()
-            }
-        }
-        affinity.sleep();
-        LINGERS.set(false);
+        Some(Self { threads, affinities })
     }
 }
 
@@ -132,12 +92,6 @@ pub fn is_busy() -> bool {
     OFFER.with_borrow(Option::is_some)
 }
 
-/// Lets the helpers sleep as soon as they are idle.
-pub fn rest() {
-    _ = POOL
-        .try_with(|pool| pool.borrow().iter().for_each(|pool| pool.shared.is_wanted.store(false, SeqCst)));
-}
-
 /// Some of this thread's helpers.
 pub struct Helpers {
     pool: Rc<Pool>,
@@ -175,25 +129,7 @@ impl Helpers {
             backend: thread::current(),
         });
         let joining = scopeguard::guard((), |()| join());
-        if VARIANT.load(Relaxed) & 1 == 1 {
-            OFFER.set(Some(offer.clone()));
-            let Pool { threads, shared } = &*self.pool;
-            if VARIANT.load(Relaxed) & 4 == 0 {
-                shared.affinities.iter().for_each(Affinity::keep_away);
-            }
-            let offer = &offer;
-            threads.in_place_scope(|scope| {
-                for _ in 0..self.count {
-                    scope.spawn(move |_| {
-                        shared.affinities[0].wake();
-                        offer.accept();
-                        shared.affinities[0].sleep();
-                    });
-                }
-                meanwhile(offer)
-            });
-            return;
-        }
+
         // A refused allocation must not leave rayon's queue halfway.
         unlimited(|| self.spawn(&offer));
         meanwhile(&offer);
@@ -204,16 +140,17 @@ impl Helpers {
     }
 
     fn spawn(&self, offer: &Arc<Offer>) {
-        let Pool { threads, shared } = &*self.pool;
         OFFER.set(Some(offer.clone()));
-        shared.is_wanted.store(true, SeqCst);
-        if VARIANT.load(Relaxed) & 4 == 0 {
-            shared.affinities.iter().for_each(Affinity::keep_away);
-        }
+        self.pool.affinities.iter().for_each(Affinity::keep_away);
         for _ in 0..self.count {
             let offer = offer.clone();
-            let shared = shared.clone();
-            threads.spawn(move || shared.serve(&offer));
+            let affinities = self.pool.affinities.clone();
+            self.pool.threads.spawn(move || {
+                let affinity = &affinities[rayon::current_thread_index().expect("this is a helper")];
+                affinity.wake();
+                offer.accept();
+                affinity.sleep();
+            });
         }
     }
 }
@@ -249,8 +186,8 @@ fn spawn(stack: usize, work: impl FnOnce() + Send + 'static) -> std::io::Result<
         previous
     };
     scopeguard::defer! {
-    // SAFETY: `previous` was filled above.
-            unsafe { libc::pthread_sigmask(libc::SIG_SETMASK, &previous, std::ptr::null_mut()) };
+        // SAFETY: `previous` was filled above.
+        unsafe { libc::pthread_sigmask(libc::SIG_SETMASK, &previous, std::ptr::null_mut()) };
     }
     let guarded = || {
         offload_plan::stack::guard_this_thread();
@@ -264,6 +201,8 @@ mod tests {
 
     use super::*;
 
+    const MOMENT: Duration = Duration::from_micros(300);
+
     fn helpers(count: usize) -> Helpers {
         Helpers::up_to(count).unwrap()
     }
@@ -275,18 +214,14 @@ mod tests {
     }
 
     #[test]
-    fn every_offer_reaches_a_helper_whether_it_sleeps_or_lingers() {
+    fn every_offer_reaches_a_helper_whether_or_not_it_sleeps() {
         let helpers = helpers(3);
         let mut random = fastrand::Rng::with_seed(1);
         for _ in 0..500 {
             let count = AtomicUsize::new(0);
             helpers.run(&|| _ = count.fetch_add(1, SeqCst), |_| wait_for(&count, 3));
             assert_eq!(count.into_inner(), 3);
-            match random.u8(..3) {
-                0 => rest(),
-                1 => thread::sleep(2 * SPIN * random.u32(..100) / 100),
-                _ => {}
-            }
+            thread::sleep(MOMENT * random.u32(..100) / 100);
         }
     }
 
@@ -297,12 +232,12 @@ mod tests {
         let ended = AtomicUsize::new(0);
         let job = || {
             started.fetch_add(1, SeqCst);
-            thread::sleep(SPIN);
+            thread::sleep(MOMENT);
             ended.fetch_add(1, SeqCst);
         };
         for round in 0..200 {
             let meanwhile = |_: &Offer| {
-                thread::sleep(SPIN * (round % 10) / 10);
+                thread::sleep(MOMENT * (round % 10) / 10);
                 if round % 3 == 0 {
                     resume_unwind(Box::new(()));
                 }
@@ -312,7 +247,7 @@ mod tests {
                 round % 3 == 0
             );
             let done = ended.load(SeqCst);
-            thread::sleep(SPIN);
+            thread::sleep(MOMENT);
             assert_eq!(started.load(SeqCst), done);
         }
     }
@@ -338,8 +273,7 @@ mod tests {
             let seen = AtomicUsize::new(0);
             helpers.run(&|| seen.store(cores(), SeqCst), |_| wait_for(&seen, 1));
             assert_eq!(seen.into_inner(), cores());
-            rest();
-            thread::sleep(SPIN);
+            thread::sleep(MOMENT);
         }
     }
 }

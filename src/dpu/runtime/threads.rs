@@ -15,8 +15,10 @@ use super::cancellation::Cancellation;
 use super::lock::lock;
 use super::metrics::Metrics;
 use super::pool;
-use super::pool::{Helpers, Offer, SPIN};
+use super::pool::{Helpers, Offer};
 
+/// The backend stays awake this long for its helpers, since a sleeping core is slow to wake.
+const SPIN: Duration = Duration::from_micros(300);
 /// How long the backend sleeps between polls while it waits for helpers.
 const POLL_INTERVAL: Duration = Duration::from_millis(2);
 

@@ -161,7 +161,7 @@ impl OffloadScan {
         );
         let timed = self.executor.is_instrumented();
         let simulators = Simulators::for_query(self.fragment.query.switch, timed);
-        offload_dpu::runtime::VARIANT.store(settings::faults::SEED.get() as usize, Relaxed);
+
         let settings = Settings {
             memory: settings::bytes(&settings::WORK_MEM) as usize,
             scratchpad: simulators.scratchpad(),

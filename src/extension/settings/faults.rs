@@ -7,7 +7,7 @@ use pgrx::guc::{GucContext, GucFlags, GucRegistry, GucSetting};
 
 static ALLOCATIONS: GucSetting<i32> = GucSetting::<i32>::new(0);
 static FILES: GucSetting<i32> = GucSetting::<i32>::new(0);
-pub static SEED: GucSetting<i32> = GucSetting::<i32>::new(0);
+static SEED: GucSetting<i32> = GucSetting::<i32>::new(0);
 
 unsafe extern "C-unwind" fn assign_allocations(odds: c_int, _: *mut c_void) {
     faults::set_odds(Site::Allocation, odds as u32);

@@ -1,6 +1,6 @@
 //! The settings. Defaults are derived from the machine when the server starts.
 
-pub mod faults;
+mod faults;
 pub mod machine;
 mod simulated;
 
