@@ -27,6 +27,7 @@ SELECT id, xn / 3, 1 / nullif(xn, 0), xn / nullif(xn, 0) FROM t;
 SELECT id, m % 7, m % -0.3, n % nullif(e, 0), w % 1000.001, xn % 2, 5 % nullif(xn, 0) FROM t;
 SELECT id, m / 3 + r, m / 3 * n, m / 7 / 11 FROM t WHERE m / 3 > 100;
 SELECT id, round(m), round(m, 1), round(m, 5), round(m, -2), round(n, 2), round(w, 3), round(xn), round(xn, 1) FROM t;
+SELECT id, sign(m), sign(n), sign(w), sign(xn), sign(xf8), sign(-xf4), sign(m - m), sign(i4) FROM t;
 SELECT id, trunc(m), trunc(m, 1), trunc(m, -1), trunc(n, 3), trunc(w), trunc(xn, 1) FROM t;
 SELECT id, floor(m), ceil(m), floor(n), ceil(n), floor(w), ceil(r), floor(xn), ceil(xn) FROM t;
 SELECT id, CASE WHEN p THEN m WHEN q THEN r ELSE 0 END, coalesce(r, m, n), greatest(m, 0.001), nullif(e, 2) FROM t;

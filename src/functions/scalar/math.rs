@@ -1,4 +1,4 @@
-//! Rounding, absolute values and roots.
+//! Rounding, absolute values, signs and roots.
 
 use offload_plan::{DataError, Numeric, Result, Rounding, Type, Value};
 use offload_vector::{Data, simd};
@@ -8,7 +8,7 @@ use super::binding::{Binding, Signature};
 use super::call::Call;
 use super::descriptor::{Kernel, LONG_DIVISION, Notation, SIMPLE, Scalar, Spread, always, never};
 
-pub static FAMILY: &[&Scalar] = &[&ABS, &ROUND, &SQRT];
+pub static FAMILY: &[&Scalar] = &[&ABS, &ROUND, &SIGN, &SQRT];
 
 pub static ABS: Scalar = Scalar {
     notation: Notation::Call("abs"),
@@ -62,6 +62,20 @@ static ROUND: Scalar = Scalar {
     kernel: Kernel::Plain(round),
 };
 
+static SIGN: Scalar = Scalar {
+    notation: Notation::Call("sign"),
+    signatures: &[Signature {
+        functions: "dsign sign(float8) sign(numeric)",
+        bind: |_| Some(Binding::call(SIGN.func())),
+    }],
+    is_strict: true,
+    can_fail: never,
+    is_serial: never,
+    cost: |_| SIMPLE,
+    spread: |_| Spread::Values(3.0),
+    kernel: Kernel::Plain(sign),
+};
+
 /// Of a float, or of a numeric at its own scale.
 pub static SQRT: Scalar = Scalar {
     notation: Notation::Call("sqrt"),
@@ -92,6 +106,22 @@ fn round(call: &mut Call) -> Result<Data> {
     Ok(Data::numerics(
         call.each(Numeric::ZERO, |row| call.args[0].numeric(call.at(0, row)).round(decimals(row), rounding))?,
     ))
+}
+
+/// The sign of a float's NaN is 0, and that of a numeric's is NaN.
+fn sign(call: &mut Call) -> Result<Data> {
+    let arg = &call.args[0];
+    let of_numeric = |row| match arg.numeric(row) {
+        Numeric::NaN => Numeric::NaN,
+        value => Numeric::new(value.sign().into(), 0),
+    };
+    Ok(match &arg.data {
+        Data::Float(values) => Data::Float(
+            simd::map(values, |value| f64::from(i8::from(value > 0.0) - i8::from(value < 0.0))).into(),
+        ),
+        Data::Decimal(decimals) => Data::decimals(simd::map(&decimals.units.values, i64::signum).into(), 0),
+        _ => Data::numerics((0..arg.len()).map(of_numeric).collect()),
+    })
 }
 
 fn sqrt(call: &mut Call) -> Result<Data> {
