@@ -245,6 +245,7 @@ impl Column {
         Self::single(&Value::Null, ty).stretched(len)
     }
 
+    #[inline]
     pub fn len(&self) -> usize {
         match &self.data {
             Data::Bool(values) => values.len(),
@@ -288,21 +289,25 @@ impl Column {
         }
     }
 
+    #[inline]
     pub fn flags(&self) -> &Flags {
         let Data::Bool(flags) = &self.data else { panic!("the column is not boolean") };
         flags
     }
 
+    #[inline]
     pub fn ints(&self) -> &Ints {
         let Data::Int(ints) = &self.data else { panic!("the column is not integral") };
         ints
     }
 
+    #[inline]
     pub fn floats(&self) -> &[f64] {
         let Data::Float(values) = &self.data else { panic!("the column is not of floats") };
         values
     }
 
+    #[inline]
     pub fn texts(&self) -> &Texts {
         let Data::Text(texts) = &self.data else { panic!("the column is not of text") };
         texts

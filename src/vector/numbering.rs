@@ -4,7 +4,7 @@
 
 use std::hash::BuildHasher;
 
-use offload_plan::interrupt::Paced;
+use offload_plan::interrupt;
 
 use crate::{Pool, PoolBuilder, TILE, simd};
 
@@ -34,12 +34,18 @@ pub struct Numbering {
 impl Numbering {
     fn reserve(&mut self, more: usize) {
         let wanted = (2 * (self.len + more)).next_power_of_two().max(16);
-        if wanted > self.slots.len() {
-            for slot in std::mem::replace(&mut self.slots, vec![(0, 0); wanted])
-                .into_iter()
-                .paced()
-                .filter(|slot| slot.1 != 0)
-            {
+        if wanted <= self.slots.len() {
+            return;
+        }
+        for old in std::mem::replace(&mut self.slots, vec![(0, 0); wanted]).chunks_mut(32 * TILE) {
+            interrupt::check();
+            // Whether a slot is taken cannot be predicted, so those that are move to the front without a branch.
+            let mut taken = 0;
+            for at in 0..old.len() {
+                old[taken] = old[at];
+                taken += usize::from(old[taken].1 != 0);
+            }
+            for &slot in &old[..taken] {
                 let at = self.locate(slot.0, |_| false);
                 self.slots[at] = slot;
             }

@@ -55,6 +55,7 @@ impl Pool {
         Error::Unsupported("an operator holds more than 4 GB of text in one column".into())
     }
 
+    #[inline]
     pub fn len(&self) -> usize {
         self.offsets.len() - 1
     }
@@ -87,10 +88,12 @@ impl Pool {
     }
 
     /// Entry `i` is `bytes()[offsets()[i]..offsets()[i + 1]]`.
+    #[inline]
     pub fn offsets(&self) -> &[u32] {
         &self.offsets
     }
 
+    #[inline]
     pub fn bytes(&self) -> &[u8] {
         &self.bytes
     }
@@ -110,6 +113,7 @@ impl Default for PoolBuilder {
 }
 
 impl PoolBuilder {
+    #[inline]
     pub fn len(&self) -> usize {
         self.offsets.len() - 1
     }
@@ -123,6 +127,7 @@ impl PoolBuilder {
         self.bytes.reserve_exact(bytes.min(u32::MAX as usize));
     }
 
+    #[inline]
     pub fn byte_len(&self) -> usize {
         self.bytes.len()
     }

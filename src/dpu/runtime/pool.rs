@@ -17,7 +17,7 @@ use rayon::{ThreadPool, ThreadPoolBuilder};
 
 use super::affinity::Affinity;
 use super::lock::lock;
-use super::memory::{Budget, release_idle, unlimited};
+use super::memory::{Budget, keep_freed, release_idle, unlimited};
 use super::stop::EXITING;
 
 const STACK: usize = 8 << 20;
@@ -164,6 +164,7 @@ pub fn stop_all() {
 
 /// Has a thread of its own run `chore` for the rest of the process's life, and give idle memory back.
 pub fn run_periodically(interval: Duration, chore: impl Fn() + Send + 'static) {
+    keep_freed(interval);
     let repeat = move || loop {
         std::thread::sleep(interval);
         chore();

@@ -21,7 +21,8 @@ const REPORT_BYTES: isize = 128 << 10;
 /// From this size on, an allocation asks the budget. Smaller ones are noticed by the next `Cancellation::check`.
 const LARGE: usize = 32 << 10;
 
-/// An option of mimalloc that its bindings do not name.
+/// Options of mimalloc that its bindings do not name.
+const PURGE_DELAY: libmimalloc_sys::mi_option_t = 15;
 const ARENA_RESERVE: libmimalloc_sys::mi_option_t = 23;
 
 static USED: AtomicIsize = AtomicIsize::new(0);
@@ -54,6 +55,13 @@ pub fn start(work: impl FnOnce()) {
 
     work();
     IS_STARTING.store(false, Relaxed);
+}
+
+/// Lets a busy process keep freed memory for this long. With mimalloc's default of a second, TPC-H spent over 2% of its
+/// time on clearing fresh pages.
+pub fn keep_freed(time: std::time::Duration) {
+    // SAFETY: the option is a count of milliseconds, and may change at any time.
+    unsafe { libmimalloc_sys::mi_option_set(PURGE_DELAY, time.as_millis() as _) };
 }
 
 pub(super) fn release_freed() {
@@ -173,9 +181,10 @@ unsafe impl GlobalAlloc for Counting {
 #[cfg(test)]
 mod tests {
     #[test]
-    fn the_option_is_the_one_with_this_default() {
+    fn the_options_are_the_ones_with_these_defaults() {
         // SAFETY: only reads.
-        assert_eq!(unsafe { libmimalloc_sys::mi_option_get(super::ARENA_RESERVE) }, 1 << 20);
+        let default = |option| unsafe { libmimalloc_sys::mi_option_get(option) };
+        assert_eq!([super::PURGE_DELAY, super::ARENA_RESERVE].map(default), [1000, 1 << 20]);
     }
 
     #[test]

@@ -8,7 +8,7 @@ mod reserve;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicUsize};
 
-pub(super) use allocator::release_idle;
+pub(super) use allocator::{keep_freed, release_idle};
 pub use allocator::{start, used};
 pub(super) use budget::Budget;
 pub use budget::{Claim, unlimited};
