@@ -199,6 +199,34 @@ impl Mask {
         rows
     }
 
+    /// How many bits a word has cannot be predicted. So its first few are written whether or not they are there, and the
+    /// next word's overwrite the surplus.
+    fn append_sparse_rows(&self, count: usize, first: u32, rows: &mut Vec<u32>) {
+        const AT_ONCE: usize = 4;
+        let mut end = rows.len();
+        rows.resize(end + count + AT_ONCE, 0);
+        simd::vectorized(
+            #[inline(always)]
+            || {
+                for (start, mut word) in (first..).step_by(64).zip(self.0) {
+                    let mut at = end;
+                    end += word.count_ones() as usize;
+                    loop {
+                        for slot in &mut rows[at..at + AT_ONCE] {
+                            *slot = start + word.trailing_zeros();
+                            word &= word.wrapping_sub(1);
+                        }
+                        at += AT_ONCE;
+                        if word == 0 {
+                            break;
+                        }
+                    }
+                }
+            },
+        );
+        rows.truncate(end);
+    }
+
     fn append_rows(&self, level: Level, first: u32, rows: &mut Vec<u32>) {
         let count = self.count();
         // Below one row in 32, visiting each set bit beats expanding every byte.
@@ -211,14 +239,7 @@ impl Mask {
             // SAFETY: as above.
             #[cfg(target_arch = "x86_64")]
             Level::Avx2 => unsafe { x86::append_rows_avx2(&self.0, first, rows) },
-            _ => {
-                for (start, mut word) in (first..).step_by(64).zip(self.0) {
-                    while word != 0 {
-                        rows.push(start + word.trailing_zeros());
-                        word &= word - 1;
-                    }
-                }
-            }
+            _ => self.append_sparse_rows(count, first, rows),
         }
     }
 }
@@ -372,9 +393,14 @@ mod tests {
     }
 
     fn check_members<L: Lane>(random: &mut fastrand::Rng) {
-        for words in [1, 2, 16, 17, 900] {
+        for (words, is_sorted) in
+            [1, 2, 16, 17, 60, 900].into_iter().flat_map(|words| [(words, false), (words, true)])
+        {
             let bitmap: Vec<u64> = (1..words).map(|_| random.u64(..)).chain([0]).collect();
-            let values: Vec<L> = (0..TILE - 9).map(|_| L::truncate(random.u64(..80 * words))).collect();
+            let mut values: Vec<L> = (0..TILE - 9).map(|_| L::truncate(random.u64(..80 * words))).collect();
+            if is_sorted {
+                values.sort_by_key(|value| (*value).into());
+            }
             let is_set =
                 |bit: u64| bitmap.get(bit as usize / 64).is_some_and(|word| word >> (bit % 64) & 1 != 0);
             let is_member = |row: &u32| values[*row as usize].into().checked_sub(5).is_some_and(is_set);

@@ -165,17 +165,38 @@ pub unsafe fn keep_members_avx512<'a, L: Lane>(
     // SAFETY: `small` is two registers long.
     let [low, high] = [0, 8].map(|at| unsafe { _mm512_loadu_si512(small.as_ptr().add(at).cast()) });
     for (word, block) in words {
-        // SAFETY: each index is clamped to the bitmap.
-        *word &= (0..4).fold(0, |bits, i| unsafe {
-            let offsets = _mm512_add_epi32(sixteen(block, i), first);
-            let indexes = _mm512_min_epu32(_mm512_srli_epi32::<5>(offsets), last);
-            let halves = match is_small {
-                true => _mm512_permutex2var_epi32(low, indexes, high),
-                false => _mm512_i32gather_epi32::<4>(indexes, bitmap.as_ptr().cast()),
+        // SAFETY: each index is clamped to the bitmap, and so is the window, of which a large bitmap has room for two.
+        unsafe {
+            let offsets = [
+                _mm512_add_epi32(sixteen(block, 0), first),
+                _mm512_add_epi32(sixteen(block, 1), first),
+                _mm512_add_epi32(sixteen(block, 2), first),
+                _mm512_add_epi32(sixteen(block, 3), first),
+            ];
+            let index = |i: usize| _mm512_min_epu32(_mm512_srli_epi32::<5>(offsets[i]), last);
+            let test = |i: usize, halves| {
+                let hit = _mm512_test_epi32_mask(_mm512_rorv_epi32(halves, offsets[i]), _mm512_set1_epi32(1));
+                u64::from(hit) << (16 * i)
             };
-            let hit = _mm512_test_epi32_mask(_mm512_rorv_epi32(halves, offsets), _mm512_set1_epi32(1));
-            bits | u64::from(hit) << (16 * i)
-        });
+            if is_small {
+                *word &=
+                    (0..4).fold(0, |bits, i| bits | test(i, _mm512_permutex2var_epi32(low, index(i), high)));
+                continue;
+            }
+            // Keys that ascend with the rows, as a parent's do in its children, lie within one register's worth of it.
+            let start = (_mm512_cvtsi512_si32(index(0)) as usize).min(2 * bitmap.len() - 16);
+            let within = |i: usize| _mm512_sub_epi32(index(i), _mm512_set1_epi32(start as i32));
+            let furthest =
+                _mm512_or_si512(_mm512_or_si512(within(0), within(1)), _mm512_or_si512(within(2), within(3)));
+            *word &= if _mm512_cmpge_epu32_mask(furthest, _mm512_set1_epi32(16)) == 0 {
+                let window = _mm512_loadu_si512(bitmap.as_ptr().cast::<u32>().add(start).cast());
+                (0..4).fold(0, |bits, i| bits | test(i, _mm512_permutexvar_epi32(within(i), window)))
+            } else {
+                (0..4).fold(0, |bits, i| {
+                    bits | test(i, _mm512_i32gather_epi32::<4>(index(i), bitmap.as_ptr().cast()))
+                })
+            };
+        }
     }
 }
 
