@@ -8,7 +8,17 @@ from pg_test.servers import MAJOR
 
 TABLES = ("t", "a", "b", "one", "empty")
 TYPES = ("integers", "floats", "numerics", "strings", "collations", "dates", "logic", "hosted")
-OPERATORS = ("aggregates", "sorts", "joins", "subqueries", "windows", "sets", "ordered", "pruning")
+OPERATORS = (
+    "laziness",
+    "aggregates",
+    "sorts",
+    "joins",
+    "subqueries",
+    "windows",
+    "sets",
+    "ordered",
+    "pruning",
+)
 
 
 @pytest.fixture(scope="module", params=["loaded", "changed", "unloaded"])

@@ -74,7 +74,8 @@ def imports(crate: Path) -> Graph:
 
 def circle(graph: Graph, start: Module) -> list[Module]:
     """The shortest way from a module back to itself, or nothing."""
-    ways, seen = [[start]], set()
+    ways = [[start]]
+    seen: set[Module] = set()
     for way in ways:
         for step in sorted(graph.get(way[-1], set()) - seen):
             if step == start:

@@ -5,7 +5,7 @@
 
 use offload_functions::AggregateProperties;
 use offload_functions::scalar::{CallSite, Scalar};
-use offload_plan::{Aggregate, Expr, Func, JoinKind, Type};
+use offload_plan::{Aggregate, COSTLY_OPERATORS, Expr, Func, JoinKind, Type};
 
 /// For each value decoded or gathered.
 pub(crate) const COPY: f64 = 0.4;
@@ -31,15 +31,37 @@ pub(crate) const SORT_COMPARISON: f64 = 3.0;
 /// For each row and predicate of a scan.
 const SCAN: f64 = 0.2;
 
+/// The arguments that most rows evaluate.
+pub(crate) fn usual_args(expr: &Expr) -> &[Expr] {
+    match expr.as_call() {
+        // Its last argument is PostgreSQL's version, for the odd value that the engine's does not cover.
+        Some((Func::Case, args @ [_, _, other]))
+            if matches!(other.as_call(), Some((Func::Host { .. }, _))) =>
+        {
+            &args[..2]
+        }
+        _ => expr.args(),
+    }
+}
+
 fn per_row(expr: &Expr) -> f64 {
     let Some(site) = CallSite::of(expr) else { return OPERAND };
-    match (site.func, site.args) {
-        // Its last argument is PostgreSQL's version, for the odd value that the engine's does not cover.
-        (Func::Case, [covered, native, other]) if matches!(other.as_call(), Some((Func::Host { .. }, _))) => {
-            per_row(covered) + per_row(native)
-        }
-        _ => (Scalar::of(site.func).cost)(&site) + site.args.iter().map(per_row).sum::<f64>(),
-    }
+    (Scalar::of(site.func).cost)(&site) + usual_args(expr).iter().map(per_row).sum::<f64>()
+}
+
+/// What PostgreSQL reckons for the parts of an expression that it evaluates, in operators.
+pub(crate) fn host_operators(expr: &Expr) -> f32 {
+    offload_plan::stack::check();
+    let own =
+        if let Some((Func::Host { operators, .. }, _)) = expr.as_call() { operators.max(1.0) } else { 0.0 };
+    own + usual_args(expr).iter().map(host_operators).sum::<f32>()
+}
+
+/// Puts the conditions with costly calls last, as PostgreSQL does. The others keep their order.
+pub(crate) fn cheap_first(predicates: &mut [Expr]) {
+    predicates.sort_by_cached_key(|it| {
+        Some(host_operators(it)).filter(|cost| *cost > COSTLY_OPERATORS).map(|cost| cost as u64)
+    });
 }
 
 pub(crate) fn expressions<'a>(rows: f64, exprs: impl IntoIterator<Item = &'a Expr>) -> f64 {

@@ -1,7 +1,8 @@
 //! Turns a logical plan into a physical one.
 //!
 //! The passes, in order: `decorrelate` removes uses of outer columns, `pushdown` moves predicates to the
-//! scans, `lower` picks operators (with `order` for joins and `eager` for groupings), `prune` drops unused columns, and
+//! scans, `lazy` postpones columns that can fail, `ranks` and `hashable` spare windows and joins needless rows,
+//! `lower` picks operators (with `order` for joins and `eager` for groupings), `prune` drops unused columns, and
 //! `pruners` (with `join_filters`) says what the switch may drop.
 //!
 //! Around `lower`, `determinism` makes the result the same in every run.
@@ -15,14 +16,18 @@ mod determinism;
 mod eager;
 mod estimate;
 mod graph;
+mod hashable;
+mod host_work;
 mod join_filters;
 mod late;
+mod lazy;
 mod linear;
 mod lower;
 mod order;
 mod prune;
 mod pruners;
 mod pushdown;
+mod ranks;
 mod skyline;
 #[cfg(test)]
 mod tests;
@@ -39,6 +44,8 @@ pub struct Compiled {
     pub rows: f64,
     /// The estimated work in nanoseconds of one thread, with every block in the store.
     pub work: f64,
+    /// Likewise for calls to PostgreSQL, which no other thread can share.
+    pub host_work: f64,
 }
 
 pub fn compile(
@@ -48,9 +55,13 @@ pub fn compile(
 ) -> Result<Compiled> {
     decorrelate::run(&mut query)?;
     pushdown::run(&mut query);
+    lazy::run(&mut query);
+    ranks::run(&mut query);
+    hashable::run(&mut query);
     let is_serial = determinism::float_sums(&mut query, statistics);
-    let mut compiled = lower::run(query, statistics, switch)?;
+    let (mut compiled, domains) = lower::run(query, statistics, switch)?;
     prune::run(&mut compiled.query);
+    compiled.host_work = host_work::of(&compiled.query, |table| statistics.rows(table), &domains);
     compiled.query.is_serial = is_serial;
     determinism::row_order(&mut compiled.query);
     pruners::run(&mut compiled.query);

@@ -124,10 +124,11 @@ impl Planned {
         planned
     }
 
-    pub fn filter(self, predicates: Vec<Expr>, domains: &Domains) -> Self {
+    pub fn filter(self, mut predicates: Vec<Expr>, domains: &Domains) -> Self {
         if predicates.is_empty() {
             return self;
         }
+        cost::cheap_first(&mut predicates);
         let rows = self.rows * domains.joint_selectivity(&predicates);
         let work = cost::expressions(self.rows, &predicates);
         self.then(Op::Filter(predicates), rows, work)
@@ -159,8 +160,10 @@ impl Planned {
         let (work, cheaper_left) = cost::join(&kind, self.rows, right.rows, pairs);
         let Condition { keys, residual, ranges, null_aware, .. } = condition;
         let work = work + cost::expressions(pairs, residual.iter().chain(kind.test()));
+        // Without keys, only a left row that probes can stop at its first match.
+        let must_probe = dimensions.is_some() || (keys.is_empty() && !kind.outputs_right());
         let join = Join { kind, build_left: false, keys, residual, ranges, null_aware };
-        let (join, probe, build) = match cheaper_left && join.can_swap() && dimensions.is_none() {
+        let (join, probe, build) = match cheaper_left && join.can_swap() && !must_probe {
             true => (join.swapped(), right, self),
             false => (join, self, right),
         };
@@ -177,7 +180,11 @@ struct Lowering<'a> {
     shared: Vec<Option<Planned>>,
 }
 
-pub fn run(mut query: logical::Query, statistics: &dyn Statistics, switch: SwitchMode) -> Result<Compiled> {
+pub fn run(
+    mut query: logical::Query,
+    statistics: &dyn Statistics,
+    switch: SwitchMode,
+) -> Result<(Compiled, Domains)> {
     let root = std::mem::take(&mut query.root);
     let scalars = std::mem::take(&mut query.scalars);
     let shared = query.shared.iter().map(|_| None).collect();
@@ -210,7 +217,7 @@ pub fn run(mut query: logical::Query, statistics: &dyn Statistics, switch: Switc
         is_serial: false,
         keeps_order: false,
     };
-    Ok(Compiled { query, rows: root.rows, work })
+    Ok((Compiled { query, rows: root.rows, work, host_work: 0.0 }, lowering.domains))
 }
 
 /// The rows that a limit keeps, if it is known now.
@@ -269,7 +276,7 @@ impl Lowering<'_> {
                 let eager = eager::candidate(&input, &keys, &aggregates, &mut self.query);
                 let input = self.lower(*input)?;
                 let may_pay = input.rows >= EAGER_ROWS;
-                let plain = self.group(input, (keys, aggregates));
+                let plain = self.group(input, keys, aggregates);
                 let eager = eager.filter(|_| may_pay).map(|eager| self.eager(eager)).transpose()?;
                 eager.filter(|eager| eager.work < EAGER_MARGIN * plain.work).unwrap_or(plain)
             }
@@ -288,7 +295,7 @@ impl Lowering<'_> {
         })
     }
 
-    fn group(&mut self, input: Planned, (keys, aggregates): (Keys, Aggregates)) -> Planned {
+    fn group(&mut self, input: Planned, keys: Keys, aggregates: Aggregates) -> Planned {
         let distinct: Vec<f64> =
             keys.iter().map(|(_, key)| self.domains.of(key).distinct_among(input.rows)).collect();
         let groups = distinct.iter().product::<f64>().min(input.rows);
@@ -309,15 +316,16 @@ impl Lowering<'_> {
         let condition = split_condition(&JoinKind::Inner, on, &last.output());
         let rest = self.joins(rest)?;
         let last = self.lower(last)?;
-        let grouped = self.group(rest, below);
+        let grouped = self.group(rest, below.0, below.1);
         let keys = condition.pairs();
         let rows = grouped.rows * last.rows / self.domains.key_values(&keys)
             * self.domains.joint_selectivity(&condition.residual);
         let joined = grouped.join(JoinKind::Inner, last, condition, &self.domains);
-        Ok(self.group(Planned { rows, node: Node { rows, ..joined.node }, ..joined }, above))
+        Ok(self.group(Planned { rows, node: Node { rows, ..joined.node }, ..joined }, above.0, above.1))
     }
 
-    fn scan(&mut self, table: usize, columns: Vec<(ColumnId, i16)>, predicates: Vec<Expr>) -> Planned {
+    fn scan(&mut self, table: usize, columns: Vec<(ColumnId, i16)>, mut predicates: Vec<Expr>) -> Planned {
+        cost::cheap_first(&mut predicates);
         let stored = self.statistics.rows(table).max(1.0);
         for (id, attnum) in &columns {
             let distinct = self.statistics.distinct(table, *attnum).unwrap_or(stored).clamp(1.0, stored);

@@ -13,10 +13,7 @@ use offload_plan::{Collation, ColumnId, ColumnSet, Expr, Func, JoinKind, SortKey
 const MAX_INLINED_SIZE: usize = 512;
 
 pub fn run(query: &mut Query) {
-    let scalars = query.scalars.iter_mut().map(|(plan, _)| plan);
-    for plan in query.shared.iter_mut().chain(scalars).chain([&mut query.root]) {
-        *plan = push(std::mem::take(plan), Vec::new());
-    }
+    query.plans_mut().for_each(|plan| *plan = push(std::mem::take(plan), Vec::new()));
 }
 
 /// `expr` in terms of the columns that `definitions` are computed from, unless that is too large.

@@ -33,6 +33,8 @@ pg::function::sql_functions! {
     offload_write_listing, pg_finfo_offload_write_listing => commands::write_listing;
     offload_advise, pg_finfo_offload_advise => workload::advice::advise;
     offload_reason_rows, pg_finfo_offload_reason_rows => workload::reasons::rows;
+    offload_learned_rows, pg_finfo_offload_learned_rows => workload::learned::rows;
+    offload_forget, pg_finfo_offload_forget => workload::learned::forget;
     offload_simulate, pg_finfo_offload_simulate => simulate::simulate;
     offload_ewma_step, pg_finfo_offload_ewma_step => folds::ewma;
     offload_linear_fold_step, pg_finfo_offload_linear_fold_step => folds::linear_fold;

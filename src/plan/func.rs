@@ -108,6 +108,9 @@ pub enum Charset {
     Utf8,
 }
 
+/// PostgreSQL evaluates an expression that costs more than this many operators as late as it can.
+pub const COSTLY_OPERATORS: f32 = 10.0;
+
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub enum Func {
     And,
@@ -140,5 +143,7 @@ pub enum Func {
         call: usize,
         name: String,
         can_fail: bool,
+        /// Its cost to PostgreSQL's planner, in multiples of an operator's.
+        operators: f32,
     },
 }

@@ -24,7 +24,7 @@ pub mod zone;
 
 pub use error::{DataError, Error, Result, Shortage, catch, unwind};
 pub use expr::{ColumnId, ColumnSet, Expr, Kind};
-pub use func::{Arith, Charset, Collation, Compare, Func, FunctionId, HostOrder, Rounding};
+pub use func::{Arith, COSTLY_OPERATORS, Charset, Collation, Compare, Func, FunctionId, HostOrder, Rounding};
 pub use logical_type::{Comparison, LogicalType};
 pub use numeric::{Numeric, pow10};
 pub use relational::{Aggregate, AggregateFunc, ColumnInfo, Fold, JoinKind, SortKey, Source, TableRef};

@@ -33,6 +33,11 @@ impl Query {
         self.new_column(name, ty)
     }
 
+    pub fn plans_mut(&mut self) -> impl Iterator<Item = &mut Plan> {
+        let scalars = self.scalars.iter_mut().map(|(plan, _)| plan);
+        self.shared.iter_mut().chain(scalars).chain([&mut self.root])
+    }
+
     pub fn column(&self, id: ColumnId) -> Expr {
         Expr::column(id, self.columns[id.0 as usize].ty)
     }

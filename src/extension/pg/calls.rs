@@ -59,6 +59,28 @@ impl Ptr<Node> {
         self.cast::<pg_sys::FuncExpr>().map(|call| call.funcid).or(operator.map(catalog::operator_function))
     }
 
+    /// What the planner reckons for evaluating an expression, in operators. Aggregates and subqueries are values to it.
+    pub fn operators(self) -> f32 {
+        use pg_sys::NodeTag::{T_Aggref, T_CoerceViaIO, T_SubLink, T_WindowFunc};
+        server_functions! {
+            fn add_function_cost(root: *mut pg_sys::PlannerInfo, function: Oid, node: *mut Node, cost: *mut pg_sys::QualCost);
+        }
+        let of_function = |function| {
+            let mut cost = pg_sys::QualCost::default();
+            // SAFETY: the planner's state and the call are both optional.
+            unsafe {
+                add_function_cost(std::ptr::null_mut(), function, std::ptr::null_mut(), &mut cost);
+                (cost.per_tuple / pg_sys::cpu_operator_cost.max(f64::MIN_POSITIVE)) as f32
+            }
+        };
+        let own = match self.type_ {
+            T_Aggref | T_SubLink | T_WindowFunc => return 0.0,
+            T_CoerceViaIO => 2.0,
+            _ => self.function().map_or(0.0, of_function),
+        };
+        own + self.children().into_iter().map(Self::operators).sum::<f32>()
+    }
+
     /// The arguments that the planner will add to this call.
     fn default_arguments(self) -> Vec<Self> {
         let Some(call) = self.cast::<pg_sys::FuncExpr>() else { return Vec::new() };

@@ -19,6 +19,7 @@ use super::node::{Node, Ptr};
 
 server_functions! {
     fn ExecInitExprWithParams(expr: *mut pg_sys::Expr, params: pg_sys::ParamListInfo) -> *mut ExprState;
+    fn FunctionCall1Coll(function: *mut pg_sys::FmgrInfo, collation: Oid, value: Datum) -> Datum;
     fn FunctionCall2Coll(function: *mut pg_sys::FmgrInfo, collation: Oid, a: Datum, b: Datum) -> Datum;
 }
 
@@ -113,6 +114,29 @@ pub fn compare(order: HostOrder, a: &[u8], b: &[u8]) -> Ordering {
         let mut writers = [(); 2].map(|()| DatumWriter::new(SqlType::of(ty)));
         let [a, b] = [writers[0].write_bytes(a), writers[1].write_bytes(b)];
         (FunctionCall2Coll(&raw mut (*entry).cmp_proc_finfo, collation, a, b).value() as i32).cmp(&0)
+    }
+}
+
+/// The same for values that `compare` holds equal; 0 if their type has no hash function that agrees with its order.
+pub fn hash(order: HostOrder, value: &[u8]) -> u32 {
+    let ty = order.ty.map_or(pg_sys::TEXTOID, Oid::from);
+    // SAFETY: the bytes are a value of the type. Asked for the equality too, the cache gives only a hash that fits it.
+    unsafe {
+        let entry = pg_sys::lookup_type_cache(
+            ty,
+            (pg_sys::TYPECACHE_EQ_OPR | pg_sys::TYPECACHE_HASH_PROC_FINFO) as i32,
+        );
+        // Whether the fields of an anonymous record can be hashed shows only in the attempt.
+        if (*entry).hash_proc == Oid::INVALID || [pg_sys::RECORDOID, pg_sys::RECORDARRAYOID].contains(&ty) {
+            return 0;
+        }
+        let mut writer = DatumWriter::new(SqlType::of(ty));
+        FunctionCall1Coll(
+            &raw mut (*entry).hash_proc_finfo,
+            order.collation.into(),
+            writer.write_bytes(value),
+        )
+        .value() as u32
     }
 }
 

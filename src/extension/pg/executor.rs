@@ -21,6 +21,7 @@ server_functions! {
     );
 }
 
+const TEXT_BYTES: usize = 400;
 /// The rows of a statement are encoded in pieces of this fraction of a chunk.
 const STATEMENT_PIECES: usize = 4;
 
@@ -97,6 +98,32 @@ impl Executor {
         });
     }
 
+    /// The start of the text that the query comes from.
+    pub fn text(self) -> String {
+        let text = self.estate().es_sourceText;
+        // SAFETY: it is a C string, of which at most this much is read.
+        let start =
+            |text| unsafe { std::slice::from_raw_parts(text as *const u8, libc::strnlen(text, TEXT_BYTES)) };
+        if text.is_null() { String::new() } else { String::from_utf8_lossy(start(text)).into() }
+    }
+
+    /// Rows with the scan's columns that no statement stands behind.
+    pub(super) fn empty_result(self) -> Nested {
+        // SAFETY: both live as long as the query, and the store's file belongs to the current resource owner.
+        let stored = self.in_query_memory(|| unsafe {
+            let descriptor = (*(*self.0).ss_ScanTupleSlot).tts_tupleDescriptor;
+            (
+                pg_sys::tuplestore_begin_heap(false, false, pg_sys::work_mem),
+                pg_sys::ExecInitExtraTupleSlot(
+                    (*self.0).ps.state,
+                    descriptor,
+                    &raw const pg_sys::TTSOpsMinimalTuple,
+                ),
+            )
+        });
+        Nested { query: std::ptr::null_mut(), stored: Some(stored), is_done: false }
+    }
+
     /// Starts another statement under this one's snapshot and parameters.
     pub fn start(self, statement: Ptr<PlannedStmt>) -> Nested {
         // SAFETY: `Nested::end` ends it, while the query's memory lasts.
@@ -150,6 +177,7 @@ impl Held {
 
 /// A statement that runs inside a scan. Dropping it leaves the clean-up to the transaction's abort.
 pub struct Nested {
+    /// Null if there are only stored rows.
     query: *mut QueryDesc,
     stored: Option<(*mut Tuplestorestate, *mut TupleTableSlot)>,
     /// A plan that is asked for a row after its last may start again.
@@ -162,17 +190,17 @@ impl Nested {
         (!self.is_done).then_some(())?;
         // SAFETY: the query is started, and runs in its own memory as under `ExecutorRun`.
         unsafe {
-            let slot = in_memory((*(*self.query).estate).es_query_cxt, || match self.stored {
-                Some((store, slot)) => {
+            let slot = match self.stored {
+                Some((store, slot)) => in_memory((*slot).tts_mcxt, || {
                     pg_sys::tuplestore_gettupleslot(store, true, false, slot);
                     slot
-                }
-                None => {
-                    let plan = (*self.query).planstate;
+                }),
+                None => in_memory((*(*self.query).estate).es_query_cxt, || {
+                    let plan = self.plan_state();
                     let run = (*plan).ExecProcNode.expect("a started plan can run");
                     catching(|| run(plan))
-                }
-            });
+                }),
+            };
             self.is_done = slot.is_null() || u32::from((*slot).tts_flags) & pg_sys::TTS_FLAG_EMPTY != 0;
             (!self.is_done).then_some(())?;
             let columns = (*(*slot).tts_tupleDescriptor).natts;
@@ -180,6 +208,27 @@ impl Nested {
                 pg_sys::slot_getsomeattrs_int(slot, columns);
             }
             Some(&*slot)
+        }
+    }
+
+    pub(super) fn plan_state(&self) -> *mut pg_sys::PlanState {
+        // SAFETY: a query that is there is started.
+        unsafe { self.query.as_ref() }.expect("there is a statement").planstate
+    }
+
+    /// Adds all rows of a statement with the same columns to these stored ones.
+    pub(super) fn fill_from(&self, statement: &mut Self) {
+        let (store, slot) = self.stored.expect("the rows are stored");
+        while let Some(row) = statement.next() {
+            // SAFETY: the row starts with the descriptor's columns, and the store copies them.
+            unsafe {
+                pg_sys::tuplestore_putvalues(
+                    store,
+                    (*slot).tts_tupleDescriptor,
+                    row.tts_values,
+                    row.tts_isnull,
+                )
+            };
         }
     }
 
@@ -208,9 +257,11 @@ impl Nested {
         // SAFETY: this is the one end of the start.
         unsafe {
             self.stored.inspect(|(store, _)| pg_sys::tuplestore_end(*store));
-            standard_ExecutorFinish(self.query);
-            standard_ExecutorEnd(self.query);
-            pg_sys::FreeQueryDesc(self.query);
+            if !self.query.is_null() {
+                standard_ExecutorFinish(self.query);
+                standard_ExecutorEnd(self.query);
+                pg_sys::FreeQueryDesc(self.query);
+            }
         }
     }
 }

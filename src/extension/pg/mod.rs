@@ -34,6 +34,7 @@ pub mod rewrite;
 pub mod session;
 pub mod snapshot;
 pub mod transaction;
+pub mod trial;
 pub mod version;
 pub mod wal;
 

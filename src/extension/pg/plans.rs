@@ -1,10 +1,14 @@
 //! Read access to PostgreSQL's finished plans.
 
 use std::collections::{HashMap, HashSet};
+use std::time::Duration;
 
 use pgrx::pg_sys::{self, NodeTag, Oid, Plan, PlannedStmt};
 
-use super::node::{Ptr, items};
+use super::node::{Node, Ptr, items};
+
+const WORTH_COMPILING: Duration = Duration::from_millis(500);
+const WORTH_WORKERS: Duration = Duration::from_millis(5);
 
 impl Ptr<Plan> {
     pub fn inputs(self) -> Vec<Self> {
@@ -66,6 +70,68 @@ impl Ptr<PlannedStmt> {
         })
     }
 
+    /// Whether the values of parameters that it was planned without decide which part of an index, or which partitions,
+    /// it reads.
+    pub fn is_narrowed_by_parameters(self) -> bool {
+        let is_parameter = &mut |node: Ptr<Node>| {
+            node.cast::<pg_sys::Param>()
+                .is_some_and(|param| param.paramkind == pg_sys::ParamKind::PARAM_EXTERN)
+        };
+        // SAFETY: each cast is to the node's own type, and each field holds expressions.
+        let conditions = |node: Ptr<Plan>| unsafe {
+            items::<Node>(match node.type_ {
+                NodeTag::T_IndexScan => (*node.raw::<pg_sys::IndexScan>()).indexqualorig,
+                NodeTag::T_IndexOnlyScan => (*node.raw::<pg_sys::IndexOnlyScan>()).indexqual,
+                NodeTag::T_BitmapHeapScan => (*node.raw::<pg_sys::BitmapHeapScan>()).bitmapqualorig,
+                NodeTag::T_SeqScan if !self.appendRelations.is_null() => node.qual,
+                _ => std::ptr::null_mut(),
+            })
+        };
+        self.nodes().into_iter().flat_map(conditions).any(|condition| condition.contains(is_parameter))
+    }
+
+    /// Whether it has a part that runs only until it has found enough, or only for the rows that ask for it.
+    pub fn may_stop_early(self) -> bool {
+        use pg_sys::JoinType::{JOIN_ANTI, JOIN_SEMI};
+        // SAFETY: each cast is to the node's own type.
+        let stops = |node: Ptr<Plan>| unsafe {
+            match node.type_ {
+                NodeTag::T_Limit => {
+                    node.inputs().iter().any(|input| 2.0 * input.startup_cost < input.total_cost)
+                }
+                NodeTag::T_WindowAgg => !(*node.raw::<pg_sys::WindowAgg>()).runCondition.is_null(),
+                NodeTag::T_NestLoop => {
+                    matches!((*node.raw::<pg_sys::Join>()).jointype, JOIN_SEMI | JOIN_ANTI)
+                }
+                _ => false,
+            }
+        };
+        !self.subplans.is_null() || self.nodes().into_iter().any(stops) || self.is_narrowed_by_parameters()
+    }
+
+    /// Whether most of its cost is in taking the first rows of an index, once for each row of a join.
+    pub fn probes_index(self) -> bool {
+        use NodeTag::{T_IndexOnlyScan, T_IndexScan, T_Limit, T_Memoize, T_NestLoop, T_SubqueryScan};
+        let probes = |join: Ptr<Plan>| {
+            let [outer, inner] = join.inputs()[..] else { return false };
+            let chain = std::iter::successors(Some(inner), |node| node.inputs().first().copied());
+            let kinds =
+                chain.map(|node| node.type_).filter(|kind| !matches!(kind, T_Memoize | T_SubqueryScan));
+            matches!(kinds.collect::<Vec<_>>()[..], [T_Limit, T_IndexScan | T_IndexOnlyScan])
+                && 2.0 * (join.total_cost - outer.total_cost) > self.planTree().total_cost
+        };
+        self.nodes().into_iter().filter(|node| node.type_ == T_NestLoop).any(probes)
+    }
+
+    /// For a run that is known to be this short, without the compiling and the workers that its estimate asks for.
+    pub fn fit_for(self, time: Duration) -> Self {
+        super::node::make(PlannedStmt {
+            jitFlags: if time < WORTH_COMPILING { 0 } else { self.jitFlags },
+            parallelModeNeeded: self.parallelModeNeeded && time >= WORTH_WORKERS,
+            ..*self
+        })
+    }
+
     pub fn runs_backward(self) -> bool {
         // SAFETY: takes any plan.
         unsafe { pg_sys::ExecSupportsBackwardScan(self.planTree) }
@@ -120,6 +186,12 @@ impl Ptr<PlannedStmt> {
             })
         }
     }
+}
+
+/// The share of a cursor's rows that its plan is chosen for.
+pub fn cursor_tuple_fraction() -> f64 {
+    // SAFETY: reads a setting.
+    unsafe { pg_sys::cursor_tuple_fraction }
 }
 
 /// PostgreSQL's cost of reading a page at random, in units of reading one in sequence.

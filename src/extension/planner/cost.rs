@@ -6,7 +6,7 @@ use pgrx::pg_sys::{NodeTag, Plan, PlannedStmt};
 
 use super::statistics::TableStatistics;
 use crate::pg::node::Ptr;
-use crate::pg::plans::random_page_cost;
+use crate::pg::plans::{cursor_tuple_fraction, random_page_cost};
 use crate::settings;
 
 /// One unit of PostgreSQL's cost, on data that is in memory.
@@ -25,6 +25,22 @@ pub const WORTH_SPLITTING: f64 = 50_000_000.0;
 const HEAP_ROW: (f64, f64) = (25.0, 15.0);
 /// Handing a result row to PostgreSQL, and each of its values.
 const RESULT_ROW: (f64, f64) = (15.0, 8.0);
+
+/// Opening a column of one heap, and checking and decoding each stored byte of long strings.
+const COLUMN: f64 = 3000.0;
+const LONG_BYTE: f64 = 0.2;
+/// Translating and compiling: for each pair of tables, and for each partition and each column of the result.
+const PLANNED_PAIR: f64 = 10_000.0;
+const PLANNED_PARTITION: f64 = 20_000.0;
+const PLANNED_COLUMN: f64 = 8000.0;
+/// The engine must be this much cheaper than a plan that may stop early.
+pub const EARLY_STOP_MARGIN: f64 = 1.5;
+/// Looking for fragments plans the statement about this many times more.
+pub const PLANNINGS_TO_SPLIT: f64 = 3.0;
+/// Below this estimate, a plan that its parameters may make trivial is kept. A trial would cost several times such a run.
+pub const WORTH_RISKING: f64 = 20_000_000.0;
+/// A cursor is planned for no more rows than this, unless `cursor_tuple_fraction` says that all will be fetched.
+const CURSOR_ROWS: f64 = 1000.0;
 
 /// The part of a node's cost that is owed to index scans.
 fn indexed_share(plan: Ptr<Plan>) -> f64 {
@@ -52,6 +68,28 @@ pub fn postgres(statement: Ptr<PlannedStmt>) -> f64 {
     plan.total_cost * (indexed * per_page + (1.0 - indexed) * UNIT)
 }
 
+/// The share of a cursor's rows that its reader is taken to wait for.
+pub fn fetched_share(statement: Ptr<PlannedStmt>) -> f64 {
+    let fraction = cursor_tuple_fraction();
+    if fraction >= 1.0 { 1.0 } else { fraction.min(CURSOR_ROWS / statement.planTree().plan_rows) }
+}
+
+/// Until that share of its rows has come.
+pub fn postgres_until(statement: Ptr<PlannedStmt>, share: f64) -> f64 {
+    let plan = statement.planTree();
+    let before_first = (plan.startup_cost / plan.total_cost).min(1.0);
+    postgres(statement) * (before_first + share * (1.0 - before_first))
+}
+
+/// The time that it takes to weigh a statement with this many tables, partitions included.
+pub fn planning(statement: Ptr<PlannedStmt>, tables: usize) -> f64 {
+    let children = statement.appendRelations().len();
+    let joined = tables.saturating_sub(children) as f64;
+    PLANNED_PAIR * joined * joined
+        + PLANNED_PARTITION * children as f64
+        + PLANNED_COLUMN * statement.planTree().targetlist().len() as f64
+}
+
 /// Whether a plan is so quick that the engine could not even scan the copies, of these sizes, in its time.
 pub fn is_quicker_than_scans(statement: Ptr<PlannedStmt>, rows: &[u64]) -> bool {
     let work = rows.iter().sum::<u64>() as f64 * LEAST_FOR_ROW * rows.len().min(2) as f64;
@@ -60,9 +98,9 @@ pub fn is_quicker_than_scans(statement: Ptr<PlannedStmt>, rows: &[u64]) -> bool 
 
 /// With every table loaded and current.
 pub fn engine_at_best(compiled: &Compiled) -> f64 {
-    // The backend's thread alone returns rows, and reads the heap.
+    // The backend's thread alone returns rows, calls PostgreSQL, and reads the heap.
     let serial = compiled.rows * (RESULT_ROW.0 + RESULT_ROW.1 * compiled.query.output.len() as f64);
-    STARTUP + serial + compiled.work / f64::from(settings::THREADS.get())
+    STARTUP + serial + compiled.host_work + compiled.work / f64::from(settings::THREADS.get())
 }
 
 pub fn engine(compiled: &Compiled, statistics: &TableStatistics) -> f64 {
@@ -72,6 +110,8 @@ pub fn engine(compiled: &Compiled, statistics: &TableStatistics) -> f64 {
             let attnums: Vec<i16> = scan.columns.iter().map(|(_, attnum)| *attnum).collect();
             time +=
                 statistics.heap_rows(scan.table, &attnums) * (HEAP_ROW.0 + HEAP_ROW.1 * attnums.len() as f64);
+            time += COLUMN * statistics.count_vectors(scan.table, &attnums)
+                + LONG_BYTE * statistics.long_bytes(scan.table, &attnums);
         }
     });
     time

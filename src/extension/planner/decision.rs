@@ -1,7 +1,9 @@
 //! Weighs a statement, whole and in fragments, and keeps a record of each verdict.
 
+use std::hash::{DefaultHasher, Hash, Hasher};
 use std::sync::Arc;
 
+use offload_plan::physical;
 use offload_plan::pruner::SwitchMode;
 use pgrx::pg_sys::{CmdType, NodeTag, PlannedStmt};
 
@@ -13,7 +15,9 @@ use crate::pg::custom_path::{self, Offer};
 use crate::pg::custom_scan::Private;
 use crate::pg::node::{Ptr, Query};
 use crate::scan::Fragment;
+use crate::scan::contest::{self, Estimates};
 use crate::settings::{self, Mode};
+use crate::shared::history;
 use crate::translate::{Context, translate};
 
 /// What was decided about one fragment. Times are in nanoseconds.
@@ -56,8 +60,19 @@ pub struct Decision<'a> {
     pub purpose: Purpose,
     /// Whether a hint or `require` asks for the engine.
     pub is_insisted_on: bool,
+    /// What it takes to weigh the statement once.
+    pub planning: f64,
     /// The whole statement's comes first.
     pub verdicts: Vec<Verdict>,
+}
+
+/// The same for two plans of a fragment as long as only their estimates change.
+fn fingerprint(query: &physical::Query, fallback: Ptr<PlannedStmt>) -> u64 {
+    let mut hasher = DefaultHasher::new();
+    query.visit(&mut |node| postcard::to_stdvec(&node.op).expect("a plan serializes").hash(&mut hasher));
+    query.tables.iter().for_each(|table| table.oid.hash(&mut hasher));
+    fallback.nodes().iter().for_each(|node| node.type_.hash(&mut hasher));
+    hasher.finish()
 }
 
 impl Decision<'_> {
@@ -85,6 +100,28 @@ impl Decision<'_> {
         offer
     }
 
+    /// The time until the statement's reader has the rows that it is taken to want.
+    fn awaited(&self, statement: Ptr<PlannedStmt>) -> f64 {
+        let is_partly_read = self.context.request.is_for_cursor();
+        cost::postgres_until(
+            statement,
+            if is_partly_read { cost::fetched_share(self.context.statement) } else { 1.0 },
+        )
+    }
+
+    /// Why a fragment stays in PostgreSQL although the engine's estimate is the lower one.
+    fn objection(&self, estimates: &Estimates, fallback: Ptr<PlannedStmt>) -> Option<&'static str> {
+        if estimates.postgres < cost::WORTH_RISKING && fallback.is_narrowed_by_parameters() {
+            return Some("PostgreSQL's plan may be far cheaper, depending on its parameters");
+        }
+        if estimates.may_stop_early && estimates.postgres < cost::EARLY_STOP_MARGIN * estimates.engine {
+            return Some("PostgreSQL's plan is nearly as cheap, and may stop early");
+        }
+        // A plan may be cached, so a run looks this up for itself.
+        let is_asked = self.purpose == Purpose::Explain && settings::ADAPTIVE.get();
+        (is_asked && history::find(estimates.fingerprint)?.prefers_postgres).then_some(contest::LEARNED)
+    }
+
     fn offer(
         &self,
         query: Ptr<Query>,
@@ -92,6 +129,11 @@ impl Decision<'_> {
         verdict: &mut Verdict,
     ) -> Result<Offer, Vec<String>> {
         let translation = translate(&self.context, query)?;
+        if ordinary.is_none() && translation.has_lazy_output {
+            return Err(vec![
+                "it has a column that can fail, which PostgreSQL computes only where it is used".into(),
+            ]);
+        }
         let statistics = TableStatistics::new(&translation.query.tables, &translation.nodes);
         if ordinary.is_none() && !statistics.has_user_table() {
             return Err(vec!["it reads no table".into()]);
@@ -99,7 +141,8 @@ impl Decision<'_> {
         let compiled = offload_compiler::compile(translation.query, &statistics, self.switch)
             .map_err(|error| vec![error.to_string()])?;
         let fallback = ordinary.unwrap_or_else(|| self.context.request.plan_part(query, true));
-        let postgres = cost::postgres(fallback);
+        let is_for_cursor = self.context.request.is_for_cursor();
+        let postgres = if ordinary.is_some() { self.awaited(fallback) } else { cost::postgres(fallback) };
         let engine = cost::engine(&compiled, &statistics);
         let mut reasons = statistics.lacking(&compiled.query);
         verdict.postgres = Some(postgres);
@@ -114,12 +157,25 @@ impl Decision<'_> {
             reasons.extend((engine >= postgres).then(|| "PostgreSQL's plan is cheaper".into()));
             return Err(reasons);
         }
+        let estimates = (self.mode == Mode::Auto).then(|| Estimates {
+            fingerprint: fingerprint(&compiled.query, fallback),
+            engine,
+            postgres,
+            may_stop_early: fallback.may_stop_early(),
+            probes_index: fallback.probes_index(),
+            is_for_cursor,
+        });
+        if let Some(reason) = estimates.and_then(|estimates| self.objection(&estimates, fallback)) {
+            return Err(vec![reason.into()]);
+        }
+        let may_be_left_unread = ordinary.is_none() || is_for_cursor;
         let fragment = Fragment {
+            estimates,
             query: Arc::new(compiled.query),
             params: translation.params,
             calls: translation.calls,
             is_required: self.mode == Mode::Require && ordinary.is_some(),
-            is_speculative: translation.is_speculative,
+            is_speculative: translation.is_speculative || (translation.can_fail_late && may_be_left_unread),
         };
         let private = Private {
             bytes: postcard::to_stdvec(&fragment).expect("a plan serializes"),
@@ -180,7 +236,10 @@ impl Decision<'_> {
                 engine.is_none() && cost::postgres(ordinary) > cost::WORTH_SPLITTING
             }
             Mode::Require => query.commandType != CmdType::CMD_SELECT,
-            Mode::Auto => engine.is_none() || lacks_copy,
+            Mode::Auto => {
+                (engine.is_none() || lacks_copy)
+                    && self.awaited(ordinary) > cost::PLANNINGS_TO_SPLIT * self.planning
+            }
             Mode::Force | Mode::Off => whole.is_none(),
         };
         if !parts_may_help || !may_be_split {
@@ -196,7 +255,7 @@ impl Decision<'_> {
         let partial = custom_path::plan_with(offers, || request.scrolling(scrolls).plan_variant(split))
             .answering_for(ordinary);
         let is_best =
-            self.mode != Mode::Auto || cost::postgres(partial) < cost::postgres(whole.unwrap_or(ordinary));
+            self.mode != Mode::Auto || self.awaited(partial) < self.awaited(whole.unwrap_or(ordinary));
         let (losers, why) = match is_best {
             true => (&mut self.verdicts[..1], "it is cheaper to offload only parts of it"),
             false => (&mut self.verdicts[1..], "the statement as a whole is cheaper without this fragment"),

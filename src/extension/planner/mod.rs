@@ -107,6 +107,7 @@ fn decide(
         mode,
         switch: hints.switch.unwrap_or_else(settings::switch_mode),
         purpose,
+        planning: cost::planning(ordinary, user_tables(ordinary).len()),
         is_insisted_on: hints.mode.is_some() || mode == Mode::Require,
         verdicts: Vec::new(),
     };
@@ -133,6 +134,9 @@ pub fn plan(request: Request) -> Ptr<PlannedStmt> {
         return ordinary;
     }
     let mut tables = user_tables(ordinary);
+    if mode == Mode::Auto && cost::postgres(ordinary) < cost::planning(ordinary, tables.len()) {
+        return ordinary;
+    }
     let Some(list) = (!tables.is_empty()).then(list_table).flatten() else { return ordinary };
     tables.retain(|table| *table != list);
     let rows: Vec<u64> =

@@ -26,6 +26,9 @@ const SMALL_TABLE_BLOCKS: u32 = 128;
 /// Of a table with more partitions, only this many are sampled.
 const SAMPLED_PARTITIONS: usize = 8;
 
+/// In stored bytes. Shorter values are covered by the cost of a row.
+const LONG_VALUE: f64 = 100.0;
+
 struct Heap {
     relation: Opened,
     copy: Option<Copy>,
@@ -180,6 +183,22 @@ impl TableStatistics {
                 false => {}
             }
         }
+    }
+
+    /// How many columns of heaps a scan opens.
+    pub fn count_vectors(&self, table: usize, attnums: &[i16]) -> f64 {
+        (self.0[table].heaps.len() * attnums.len()) as f64
+    }
+
+    /// The stored size of those of the columns whose values are long.
+    pub fn long_bytes(&self, table: usize, attnums: &[i16]) -> f64 {
+        let table = &self.0[table];
+        let of_heap = |heap: &Heap| {
+            let (copy, positions) = heap.stored(table, attnums)?;
+            let sizes = positions.into_iter().map(|at| copy.partition.manifest.stats[at].bytes as f64);
+            Some(sizes.filter(|bytes| *bytes > LONG_VALUE * heap.rows).sum::<f64>())
+        };
+        table.heaps.iter().filter_map(of_heap).sum()
     }
 
     /// The rows that a scan of some columns is expected to read from the heap.

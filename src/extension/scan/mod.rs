@@ -1,5 +1,7 @@
 //! Runs a fragment in the engine, and PostgreSQL's own plan if the engine gives up before its first row.
 
+mod classes;
+pub mod contest;
 mod explain;
 pub mod model;
 mod pruning;
@@ -11,6 +13,7 @@ pub mod tables;
 use std::rc::Rc;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
 
 use offload_dpu::Execution;
 use offload_dpu::runtime::Settings;
@@ -25,9 +28,11 @@ use crate::pg::datum::SqlType;
 use crate::pg::error::{Code, Report, catching_panics};
 use crate::pg::executor::{Executor, Nested, Output};
 use crate::pg::explain::Explain;
-use crate::pg::process;
+use crate::pg::{process, trial};
 use crate::settings;
 use crate::shared::shared;
+use crate::workload::reasons;
+use contest::{Choice, Contest, Deadline, Estimates, Side};
 use explain::Figures;
 use services::Services;
 use simulators::Simulators;
@@ -45,6 +50,8 @@ pub struct Fragment {
     /// Whether the engine can meet a data error that PostgreSQL would avoid. Only a fallback makes up for
     /// that, so no row is returned before all are known.
     pub is_speculative: bool,
+    /// Present if it was chosen by cost.
+    pub estimates: Option<Estimates>,
 }
 
 /// What PostgreSQL evaluates once for a `Kind::Param`. Here and below, `node` is a place in `Private::nodes`.
@@ -55,7 +62,7 @@ pub struct Parameter {
     pub is_list: bool,
 }
 
-/// What PostgreSQL evaluates for a `Func::Host` or a `Listed::Host`.
+/// What PostgreSQL evaluates for a `Func::Host` or a `AggregateFunc::Host`.
 #[derive(PartialEq, Serialize, Deserialize)]
 pub enum HostCall {
     Expression {
@@ -97,16 +104,23 @@ struct OffloadScan {
     relations: Option<Relations>,
     output: Output,
     state: State,
+    /// Absent where the engine runs regardless of its time.
+    contest: Option<Contest>,
     figures: Figures,
 }
 
 pub fn begin(executor: Executor, private: Private, explain_only: bool) -> Box<dyn Scan> {
     let fragment: Fragment = postcard::from_bytes(&private.bytes).expect("the plan is this library's");
     executor.check_start(private.fallback);
+    let is_adaptive = settings::ADAPTIVE.get() && !Simulators::are_wanted(fragment.query.switch);
     Box::new(OffloadScan {
         relations: (!explain_only).then(|| Relations::open(executor, &fragment.query.tables)),
         output: Output::new(executor),
         state: State::Unstarted,
+        contest: fragment
+            .estimates
+            .filter(|_| is_adaptive)
+            .map(|estimates| Contest::new(estimates, &executor.text())),
         figures: Figures::new(&fragment.query),
         executor,
         private,
@@ -150,15 +164,17 @@ impl Run {
 
 impl OffloadScan {
     /// Runs the engine up to its first rows.
-    fn attempt(&mut self) -> Result<Box<Run>> {
+    fn attempt(&mut self, allowance: f64) -> Result<Box<Run>> {
         settings::publish_disk_reserve();
         let services = Services::new(self.executor, self.fragment.clone(), self.private.nodes.clone());
         let params = services.parameters()?;
-        let tables = Admitted::new(
+        let mut tables = Admitted::new(
             self.executor,
             self.relations.as_ref().expect("the scan is meant to run"),
             services,
         );
+        // Reading the WAL comes before this, since the next query gains from it too.
+        tables.deadline = Deadline::after(allowance);
         let timed = self.executor.is_instrumented();
         let simulators = Simulators::for_query(self.fragment.query.switch, timed);
 
@@ -187,6 +203,7 @@ impl OffloadScan {
         run.is_whole = run.execution.is_done();
         model::publish(run.simulators.simulation());
         run.tables.services.may_fall_back.set(false);
+        run.tables.deadline = None;
         // Damage must come to light while the query can still start again.
         if matches!(first, Err(Error::Store(_))) || (first.is_ok() && !run.execution.is_done()) {
             run.tables.verify_opened()?;
@@ -194,13 +211,51 @@ impl OffloadScan {
         first.map(|()| run)
     }
 
+    fn start_clock(&mut self, side: Side) {
+        self.contest.iter_mut().for_each(|contest| contest.start(side));
+    }
+
+    fn stop_clock(&mut self) {
+        self.contest.iter_mut().for_each(Contest::finish);
+    }
+
+    fn without_engine(&mut self, reason: &str, rows: Nested) -> State {
+        shared().declined.fetch_add(1, Relaxed);
+        reasons::record(reason, false);
+        self.figures.fallback = Some(reason.into());
+        State::Fallback(rows)
+    }
+
     fn start(&mut self) -> State {
+        let Some(choice) = self.contest.as_ref().map(Contest::begin) else {
+            return self.start_engine(f64::INFINITY);
+        };
+        self.start_clock(Side::Postgres);
+        let (trial, allowance) = match choice {
+            Choice::Engine { trial, allowance } => (trial, allowance),
+            Choice::Postgres(time) => {
+                let statement = self.private.fallback.fit_for(Duration::from_nanos(time as u64));
+                return self.without_engine(contest::LEARNED, self.executor.start(statement));
+            }
+        };
+        if let Some(time) = trial {
+            match trial::run_within(self.executor, self.private.fallback, Duration::from_nanos(time as u64)) {
+                Some(rows) => return self.without_engine(contest::TRIAL_WON, rows),
+                None => self.contest.iter().for_each(|contest| contest.note_failed_trial(time)),
+            }
+        }
+        self.start_clock(Side::Engine);
+        self.start_engine(allowance)
+    }
+
+    /// The engine may take `allowance` nanoseconds for its first rows.
+    fn start_engine(&mut self, allowance: f64) -> State {
         shared().offloaded.fetch_add(1, Relaxed);
         // Each attempt that meets damage leaves the damaged chunks of one more scan to the heap.
-        let mut attempt = self.attempt();
+        let mut attempt = self.attempt(allowance);
         for _ in 0..self.fragment.query.tables.len() {
             if matches!(attempt, Err(Error::Store(_))) {
-                attempt = self.attempt();
+                attempt = self.attempt(allowance);
             }
         }
         match attempt {
@@ -219,7 +274,11 @@ impl OffloadScan {
                 } else {
                     error.to_string()
                 };
-                crate::workload::reasons::record(&reason, true);
+                reasons::record(&reason, true);
+                if error == contest::OVERRUN {
+                    self.contest.iter().for_each(|contest| contest.note_giving_way(allowance));
+                }
+                self.start_clock(Side::Postgres);
                 self.figures.fallback = Some(error.to_string());
                 State::Fallback(self.executor.start(self.private.fallback))
             }
@@ -227,6 +286,7 @@ impl OffloadScan {
     }
 
     fn stop(&mut self, next: State) {
+        self.stop_clock();
         match std::mem::replace(&mut self.state, next) {
             State::Engine(run) => self.figures.add(&run.execution, &run.simulators, &run.tables),
             State::Fallback(nested) => nested.end(),
@@ -254,7 +314,10 @@ impl Scan for OffloadScan {
                         return true;
                     }
                     Some(_) => run.next = (run.next.0 + 1, 0),
-                    None if run.execution.is_done() => return false,
+                    None if run.execution.is_done() => {
+                        self.stop_clock();
+                        return false;
+                    }
                     None => run.refill(false).unwrap_or_else(|error| Report::of(&error).raise()),
                 },
             }

@@ -4,8 +4,8 @@
 //! is returned, an error here only makes that plan run, which raises it again if it is a real one.
 
 use std::cell::{Cell, RefCell};
-use std::cmp::Ordering;
-use std::collections::{BTreeMap, HashMap};
+
+use std::collections::HashMap;
 use std::rc::Rc;
 use std::sync::Arc;
 
@@ -15,9 +15,10 @@ use offload_store::{Chunk, Effort};
 use offload_vector::{Batch, Column};
 use pgrx::pg_sys::{ParamKind, PlannedStmt};
 
+use super::classes::Classes;
 use super::{Fragment, HostCall, Parameter};
 use crate::pg::datum::SqlType;
-use crate::pg::evaluate::{Expression, compare};
+use crate::pg::evaluate::Expression;
 use crate::pg::executor::Executor;
 use crate::pg::node::{Node, Ptr};
 use crate::pg::transaction::attempt;
@@ -26,29 +27,8 @@ use crate::settings;
 
 /// An aggregate's results may take this many times its input, whatever the memory, since they can overflow.
 const AGGREGATE_GROWTH: usize = 8;
-
-/// A value that is ordered as its type orders it.
-struct Ordered(HostOrder, Vec<u8>);
-
-impl Ord for Ordered {
-    fn cmp(&self, other: &Self) -> Ordering {
-        compare(self.0, &self.1, &other.1)
-    }
-}
-
-impl PartialOrd for Ordered {
-    fn partial_cmp(&self, other: &Self) -> Option<Ordering> {
-        Some(self.cmp(other))
-    }
-}
-
-impl PartialEq for Ordered {
-    fn eq(&self, other: &Self) -> bool {
-        self.cmp(other).is_eq()
-    }
-}
-
-impl Eq for Ordered {}
+/// A batch of calls can take long, so the engine looks this often at whether it must give way.
+const CALLS_FOR_CHECK: usize = 16;
 
 pub struct Services {
     executor: Executor,
@@ -57,7 +37,7 @@ pub struct Services {
     /// By call.
     expressions: RefCell<HashMap<usize, Expression>>,
     /// The number of each set of equal values.
-    classes: RefCell<HashMap<HostOrder, BTreeMap<Ordered, i64>>>,
+    classes: RefCell<HashMap<HostOrder, Classes>>,
     pub may_fall_back: Cell<bool>,
 }
 
@@ -105,7 +85,7 @@ impl Services {
                     let value = expression.value(rows, values.len());
                     bytes += value.heap_bytes();
                     values.push(value);
-                    if bytes > COMPUTED_BYTES {
+                    if bytes > COMPUTED_BYTES || values.len() % CALLS_FOR_CHECK == 0 {
                         interrupt::check();
                     }
                 }
@@ -114,11 +94,9 @@ impl Services {
             HostCall::Classify(order) => {
                 let mut classes = self.classes.borrow_mut();
                 let known = classes.entry(*order).or_default();
-                let number = |row| {
-                    let (Value::Text(bytes), next) = (rows.columns[0].value(row), known.len() as i64) else {
-                        return Value::Null;
-                    };
-                    Value::Int(*known.entry(Ordered(*order, bytes)).or_insert(next))
+                let number = |row| match rows.columns[0].value(row) {
+                    Value::Text(bytes) => Value::Int(known.number(*order, bytes)),
+                    _ => Value::Null,
                 };
                 Ok(with_scratch_memory(|| (0..rows.rows).map(number).collect()))
             }

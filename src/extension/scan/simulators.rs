@@ -37,6 +37,11 @@ impl Simulators {
         Self { switch: switch.map(Rc::new), rack: None }
     }
 
+    /// Whether the user has asked to see a query simulated, however long that takes.
+    pub fn are_wanted(mode: SwitchMode) -> bool {
+        mode == SwitchMode::On || settings::rack(model::is_awaited()).is_some()
+    }
+
     pub fn hooks(&self) -> Hooks {
         match (&self.rack, &self.switch) {
             (Some(rack), _) => rack.hooks(),

@@ -13,6 +13,7 @@ use offload_plan::{Error, Expr, HostOrder, Result, Source, TableRef, Value};
 use offload_store::{Admission, BlockSet, Chunk, ChunkBuilder};
 use offload_vector::{Batch, Column};
 
+use super::contest::Deadline;
 use super::pruning;
 use super::services::Services;
 use crate::copies::{Copy, directory, journal, signal};
@@ -100,6 +101,8 @@ pub struct Admitted {
     files: RefCell<HashMap<Oid, Vec<Arc<Chunk>>>>,
     pub blocks: Cell<Blocks>,
     pub share: Share,
+    /// Until the first row.
+    pub deadline: Option<Deadline>,
 }
 
 impl Admitted {
@@ -130,6 +133,7 @@ impl Admitted {
             files: RefCell::default(),
             blocks: Cell::default(),
             share: Share::default(),
+            deadline: None,
         }
     }
 
@@ -194,6 +198,7 @@ impl Admitted {
 impl Host for Admitted {
     fn poll(&self) -> Result<()> {
         check_interrupts();
+        self.deadline.as_ref().map_or(Ok(()), Deadline::check)?;
         self.share.account_memory(self.services.may_fall_back.get())
     }
 

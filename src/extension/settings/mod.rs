@@ -53,6 +53,7 @@ pub static SCRATCHPAD: GucSetting<i32> = GucSetting::<i32>::new(0);
 pub static STORE_LIMIT: GucSetting<i32> = GucSetting::<i32>::new(-1);
 static DISK_RESERVE: GucSetting<i32> = GucSetting::<i32>::new(0);
 pub static TRACK_WORKLOAD: GucSetting<bool> = GucSetting::<bool>::new(true);
+pub static ADAPTIVE: GucSetting<bool> = GucSetting::<bool>::new(true);
 pub static AUTO_LOAD: GucSetting<bool> = GucSetting::<bool>::new(false);
 pub static DEBUG_PANIC: GucSetting<bool> = GucSetting::<bool>::new(false);
 static SIMD: GucSetting<Simd> = GucSetting::<Simd>::new(Simd::Auto);
@@ -175,6 +176,13 @@ pub fn define() {
         );
     }
     let flags = [
+        (
+            c"offload.adaptive",
+            c"Under auto, lets measured times overrule the estimates.",
+            &ADAPTIVE,
+            Userset,
+            plain,
+        ),
         (
             c"offload.track_workload",
             c"Records what queries would gain, for offload.advise.",

@@ -1,6 +1,7 @@
 //! What the server's processes tell each other. None of it is needed for a right answer.
 
 mod databases;
+pub mod history;
 pub mod table_use;
 
 use std::hash::{DefaultHasher, Hash, Hasher};
@@ -30,6 +31,7 @@ pub struct Shared {
     pub switch: Guarded<offload_switch::Pipeline>,
     pub notes: Guarded<[Note; 256]>,
     pub tables: Guarded<[TableUse; table_use::SLOTS]>,
+    pub histories: Guarded<[history::History; history::SLOTS]>,
     pub reasons: Guarded<[Reason; 256]>,
     /// Digests of recent log lines.
     logged: [AtomicU64; 256],

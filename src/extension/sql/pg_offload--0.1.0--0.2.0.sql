@@ -50,3 +50,17 @@ DROP TABLE offload.loaded_before;
 
 -- A dump repeats the comment, which only the extension's owner could restore.
 COMMENT ON EXTENSION pg_offload IS NULL;
+
+CREATE FUNCTION offload.learned_rows(
+    OUT statement text, OUT role regrole, OUT next_executor text, OUT runs bigint, OUT gave_way bigint,
+    OUT engine_ms double precision, OUT engine_finished boolean,
+    OUT postgres_ms double precision, OUT postgres_finished boolean, OUT last_run timestamptz)
+RETURNS SETOF record ROWS 100 LANGUAGE c AS 'MODULE_PATHNAME', 'offload_learned_rows';
+
+CREATE VIEW offload.learned AS SELECT * FROM offload.learned_rows();
+GRANT SELECT ON offload.learned TO PUBLIC;
+
+CREATE FUNCTION offload.forget()
+RETURNS bigint LANGUAGE c AS 'MODULE_PATHNAME', 'offload_forget';
+COMMENT ON FUNCTION offload.forget IS 'Forgets which executor was quicker for the statements of this database.';
+REVOKE EXECUTE ON FUNCTION offload.forget FROM PUBLIC;

@@ -11,6 +11,7 @@ use pgrx::pg_sys::{self as sys, ArrayExpr, Const, NodeTag, OpExpr, ScalarArrayOp
 use super::Translator;
 use super::expr::Operand;
 use super::functions::bind;
+use super::sublink::collected;
 use crate::pg::datum::SqlType;
 use crate::pg::node::{Node, Ptr};
 use crate::pg::{Oid, catalog, rewrite};
@@ -20,6 +21,9 @@ use crate::scan::HostCall;
 const MAX_EXPANDED_ELEMENTS: usize = 100;
 /// A longer IN list is declined.
 const MAX_LISTED_VALUES: usize = 100_000;
+
+/// Hashing a value and comparing it with one other, in operators.
+const CLASSIFYING: f32 = 8.0;
 
 fn trimmed(expr: Expr) -> Expr {
     match expr.as_const() {
@@ -95,7 +99,11 @@ impl Translator<'_> {
         let Some(call) = order.host.map(|order| self.add_call(HostCall::Classify(order))) else {
             return expr;
         };
-        Expr::call(Func::Host { call, name: "classify".into(), can_fail: true }, vec![expr], Type::Int8)
+        Expr::call(
+            Func::Host { call, name: "classify".into(), can_fail: true, operators: CLASSIFYING },
+            vec![expr],
+            Type::Int8,
+        )
     }
 
     /// The comparison that an operator stands for, if the engine makes it faster than PostgreSQL would for it.
@@ -209,6 +217,11 @@ impl Translator<'_> {
         let sql = SqlType::of(left.ty());
         let element = SqlType::of(catalog::element_type(array.ty())?);
         let collation = test.inputcollid;
+        if let Some(subquery) = array.cast::<sys::SubLink>().and_then(collected)
+            && let Some(op) = self.comparison(test.opno, [sql, element], collation, true)
+        {
+            return Some(self.quantified_over(test, op, subquery));
+        }
         let listed = array.cast::<ArrayExpr>().filter(|array| !array.multidims).map(|array| array.elements());
         let constants = array.cast::<Const>().and_then(|array| array.elements()).map(|(_, values)| values);
         let count = listed.as_ref().map(Vec::len).or(constants.as_ref().map(Vec::len));

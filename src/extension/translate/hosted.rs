@@ -106,7 +106,12 @@ impl Translator<'_> {
         let (types, args) = args.into_iter().unzip();
         let call = HostCall::Expression { node: self.keep(body), args: types };
         Expr::call(
-            Func::Host { call: self.add_call(call), name: name_of(body), can_fail },
+            Func::Host {
+                call: self.add_call(call),
+                name: name_of(body),
+                can_fail,
+                operators: body.operators(),
+            },
             args,
             Operand::type_of(body),
         )

@@ -24,7 +24,6 @@ mod window;
 use std::collections::{HashMap, HashSet};
 use std::ffi::CString;
 
-use offload_functions::plan_can_fail;
 use offload_plan::logical::{self, Plan};
 use offload_plan::{ColumnId, Expr, JoinKind, Type};
 
@@ -67,6 +66,10 @@ pub struct Translation {
 
     /// Whether the engine may meet an error on rows for which PostgreSQL evaluates nothing.
     pub is_speculative: bool,
+    /// Whether it can fail after its first row, which matters if its reader may stop early.
+    pub can_fail_late: bool,
+    /// Whether, as a subquery, it has a column that can fail and that PostgreSQL computes only where it is used.
+    pub has_lazy_output: bool,
 }
 
 /// A subquery in an expression, waiting to be joined to the rows that the expression is evaluated on.
@@ -124,10 +127,12 @@ pub fn translate(context: &Context, query: Ptr<Query>) -> Result<Translation, Ve
     }
     let (root, output) = translator.select(query, &Wanted::All);
     let Translator { mut out, reasons, has_doubts, .. } = translator;
-    // The engine computes whole batches, and PostgreSQL no row past the limit.
-    out.is_speculative |= has_doubts || (matches!(root, Plan::Limit { .. }) && plan_can_fail(&root));
-    out.query.root = root;
     out.query.output = output.into_iter().flatten().collect();
+    out.is_speculative |= has_doubts || evaluation::can_fail_needlessly(&root);
+    out.can_fail_late = evaluation::can_fail_late(&root);
+    let is_mergeable = !query.is_grouped() && !query.hasWindowFuncs && query.limitCount().is_none();
+    out.has_lazy_output = is_mergeable && evaluation::has_lazy_output(&root, &out.query.output);
+    out.query.root = root;
 
     if reasons.is_empty() { Ok(out) } else { Err(reasons) }
 }

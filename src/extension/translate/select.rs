@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 
 use offload_plan::logical::Plan;
-use offload_plan::{ColumnId, Expr, SortKey, Type};
+use offload_plan::{COSTLY_OPERATORS, ColumnId, Expr, SortKey, Type};
 use pgrx::pg_sys::{self, CmdType, SortGroupClause, TargetEntry, Var};
 
 use super::expr::Operand;
@@ -39,6 +39,16 @@ fn obstacles(query: Ptr<Query>) -> impl Iterator<Item = &'static str> {
         (query.hasTargetSRFs, "its select list has a set-returning function"),
     ];
     obstacles.into_iter().filter_map(|(applies, reason)| applies.then_some(reason))
+}
+
+/// Whether PostgreSQL computes an entry of the select list only for the rows that a sort and its limit keep.
+fn waits_for_limit(query: Ptr<Query>, entry: Ptr<TargetEntry>, value: Ptr<Node>) -> bool {
+    query.limitCount().is_some()
+        && query.limitOffset().is_none()
+        && !query.sortClause().is_empty()
+        && query.distinctClause().is_empty()
+        && entry.ressortgroupref == 0
+        && value.operators() > COSTLY_OPERATORS
 }
 
 impl Translator<'_> {
@@ -147,8 +157,12 @@ impl Translator<'_> {
 
         let (late, early): (Vec<_>, Vec<_>) =
             entries.into_iter().partition(|(_, node)| node.has_window_function());
+        let (costly, early): (Vec<_>, Vec<_>) =
+            early.into_iter().partition(|(entry, node)| waits_for_limit(query, *entry, *node));
         let mut targets = Vec::new();
-        let (early, early_subqueries) = self.with_own_subqueries(|this| this.targets(early, &mut targets));
+        let ((early, costly), early_subqueries) = self.with_own_subqueries(|this| {
+            (this.targets(early, &mut targets), this.targets(costly, &mut targets))
+        });
         self.level().windows = (!late.is_empty()).then(|| self.define_windows(query, &targets));
         let late = self.targets(late, &mut targets);
 
@@ -190,7 +204,7 @@ impl Translator<'_> {
                 .as_column()
         };
         let output = query.outputs().into_iter().map(column).collect();
-        (self.limit(plan.sort(keys), query), output)
+        (self.limit(plan.sort(keys), query).map(costly), output)
     }
 
     fn distinct(&mut self, plan: Plan, query: Ptr<Query>, targets: &mut [Target]) -> Plan {

@@ -3,13 +3,16 @@
 
 use offload_functions::{Properties, plan_can_fail};
 use offload_plan::logical::Plan;
-use offload_plan::{Aggregate, AggregateFunc, ColumnId, Expr, Func, JoinKind, Kind, Type, Value};
+use offload_plan::{
+    Aggregate, AggregateFunc, ColumnId, Compare, Expr, Func, JoinKind, Kind, SortKey, Type, Value,
+};
 use pgrx::pg_sys::{self as sys, Const, SubLink, SubLinkType};
 
+use super::expr::Operand;
 use super::usage::Wanted;
 use super::{Pending, Translator};
 use crate::pg::node::{Node, Ptr, Query};
-use crate::pg::rewrite;
+use crate::pg::{catalog, rewrite};
 use crate::scan::HostCall;
 
 /// A WHERE, ON or HAVING condition, split so that its subqueries run only on rows that pass the rest.
@@ -20,8 +23,31 @@ pub struct Condition {
     pub dependent: Vec<Expr>,
 }
 
+/// The keys by which the rows are sorted, if they are.
+fn order_of(mut plan: &Plan) -> &[SortKey] {
+    loop {
+        plan = match plan {
+            Plan::Sort { keys, .. } => return keys,
+            Plan::Limit { input, per, .. } if per.is_empty() => input,
+            Plan::Filter { input, .. } | Plan::Map { input, .. } | Plan::Barrier { input, .. } => input,
+            _ => return &[],
+        };
+    }
+}
+
+/// The query of `ARRAY(query)`, if its rows are the array's elements.
+pub fn collected(sublink: Ptr<SubLink>) -> Option<Ptr<Query>> {
+    let query = (sublink.subLinkType == SubLinkType::ARRAY_SUBLINK).then(|| sublink.subselect())?;
+    (catalog::element_type(sublink.node().ty()) == Some(query.outputs()[0].expr().ty())).then_some(query)
+}
+
 pub fn attach(plan: Plan, subqueries: Vec<Pending>) -> Plan {
-    subqueries.into_iter().fold(plan, |plan, (kind, subquery)| plan.join(kind, subquery, Vec::new()))
+    // PostgreSQL runs a subquery for one row after another, so the rows of a sorted subquery stay in order.
+    let order = if subqueries.is_empty() { Vec::new() } else { order_of(&plan).to_vec() };
+    subqueries
+        .into_iter()
+        .fold(plan, |plan, (kind, subquery)| plan.join(kind, subquery, Vec::new()))
+        .sort(order)
 }
 
 impl Condition {
@@ -151,6 +177,27 @@ impl Translator<'_> {
         self.single(plan, array).or_else(self.expr(rewrite::empty_array(ty)))
     }
 
+    /// `x op ANY (ARRAY(query))`, which means `x op ANY (query)`, and likewise ALL.
+    ///
+    /// Precondition: the rows are not arrays themselves, whose elements ANY would go through.
+    pub(super) fn quantified_over(
+        &mut self,
+        test: Ptr<sys::ScalarArrayOpExpr>,
+        op: Compare,
+        query: Ptr<Query>,
+    ) -> Expr {
+        let left = self.operand(test.args()[0]);
+        let evaluated = self.duplicate(&left).expr;
+        let selected = self.select(query, &Wanted::All);
+        let (plan, output) = self.fully_evaluated(selected);
+        let element =
+            Operand::new(query.outputs()[0].expr(), self.column(output[0].expect("the column was wanted")));
+        let (func, operands) = self.compare(op, left, element, test.inputcollid);
+        let holds = Expr::test(func, operands);
+        if test.useOr { self.mark(plan, holds) } else { self.mark(plan, opposite(holds)).negated() }
+            .after([evaluated])
+    }
+
     pub(super) fn sublink(&mut self, sublink: Ptr<SubLink>) -> Expr {
         let kind = sublink.subLinkType;
         if kind == SubLinkType::EXISTS_SUBLINK {
@@ -184,9 +231,7 @@ impl Translator<'_> {
 /// The negation, as an equality where it is one, so that `<> ALL` can be hashed.
 fn opposite(test: Expr) -> Expr {
     match test.as_call() {
-        Some((Func::Compare(offload_plan::Compare::Ne, _), [a, b])) => {
-            a.clone().compare(offload_plan::Compare::Eq, b.clone())
-        }
+        Some((Func::Compare(Compare::Ne, _), [a, b])) => a.clone().compare(Compare::Eq, b.clone()),
         _ => test.negated(),
     }
 }

@@ -2,4 +2,5 @@
 
 pub mod advice;
 pub mod automatic;
+pub mod learned;
 pub mod reasons;

@@ -3,6 +3,7 @@
 //! Each row of a side that the join preserves or tests has a three-valued *outcome*. Probe rows are
 //! settled batch by batch, and build rows once the whole probe side has passed.
 
+use std::collections::HashMap;
 use std::sync::Arc;
 use std::sync::atomic::AtomicU8;
 use std::sync::atomic::Ordering::Relaxed;
@@ -18,6 +19,11 @@ use super::table::JoinTable;
 use crate::operators::footprint::Footprint;
 use crate::operators::roles::{Emit, Operator, Step};
 use crate::runtime::{Observation, Work};
+
+/// A test for existence first checks this many candidates of each row, which for most keys is all of them.
+const FIRST_CANDIDATES: usize = 8;
+/// For a key with fewer build rows, checking them again is quicker than keeping track of those that have matched.
+const MANY_CANDIDATES: usize = 32;
 
 /// Where a column of a pair of rows comes from.
 #[derive(Debug, Clone, Copy)]
@@ -95,6 +101,11 @@ fn present(partners: Vec<u32>) -> (Vec<u32>, Vec<u32>) {
 }
 
 impl Probe {
+    #[inline]
+    fn has_matched(&self, build_row: u32) -> bool {
+        self.outcomes[build_row as usize].load(Relaxed) == TRUE
+    }
+
     fn assemble(
         &self,
         picks: &[Pick],
@@ -149,6 +160,34 @@ struct Prober<'a> {
     keys: Evaluators,
     residual: Option<Evaluator>,
     test: Option<Evaluator>,
+    /// By the first build row of a key that has many, those that had no match when this thread last looked.
+    unmatched: HashMap<u32, Vec<u32>>,
+}
+
+/// Rows of the two sides whose condition is yet to be checked.
+struct Pairs {
+    probe: Vec<u32>,
+    build: Vec<u32>,
+}
+
+impl Pairs {
+    fn new() -> Self {
+        Self { probe: Vec::with_capacity(TILE), build: Vec::with_capacity(TILE) }
+    }
+}
+
+/// A probe row with up to `count` of its candidates. The others go to `rest`.
+#[inline(always)]
+fn first_of<'m>(
+    (row, matches): (u32, &'m [u32]),
+    count: usize,
+    rest: &mut Vec<(u32, &'m [u32])>,
+) -> (u32, &'m [u32]) {
+    let (now, later) = matches.split_at(count.min(matches.len()));
+    if !later.is_empty() {
+        rest.push((row, later));
+    }
+    (row, now)
 }
 
 /// What is known about the batch being probed.
@@ -187,30 +226,19 @@ impl Prober<'_> {
             self.check(&mut progress, probe, table.rows_of_unique(slots), emit)?;
         } else {
             let (rows, slots) = present(slots);
-            let mut probe = Vec::with_capacity(TILE);
-            let mut build = Vec::with_capacity(TILE);
-            for (row, slot) in rows.into_iter().zip(slots) {
-                let mut matches =
-                    candidates.as_ref().map_or_else(|| table.rows_of(slot), |each| each[row as usize]);
-                if exists_only && keys_decide && join.outcomes[matches[0] as usize].load(Relaxed) == TRUE {
-                    continue;
+            let matches = |row: u32, slot| {
+                candidates.as_ref().map_or_else(|| table.rows_of(slot), |each| each[row as usize])
+            };
+            let each = rows.into_iter().zip(slots).map(|(row, slot)| (row, matches(row, slot)));
+            match (exists_only, join.plan.build_left) {
+                (true, false) => self.until_first_match(&mut progress, each, emit)?,
+                (true, true) if keys_decide => {
+                    let is_open = |(_, matches): &(u32, &[u32])| !join.has_matched(matches[0]);
+                    self.all_pairs(&mut progress, each.filter(is_open), emit)?
                 }
-                while probe.len() + matches.len() >= TILE {
-                    let (now, later) = matches.split_at(TILE - probe.len());
-                    build.extend_from_slice(now);
-                    probe.resize(TILE, row);
-                    let fresh = |full: &mut Vec<u32>| std::mem::replace(full, Vec::with_capacity(TILE));
-                    self.check(&mut progress, fresh(&mut probe), fresh(&mut build), emit)?;
-                    join.plan.env.check()?;
-                    let settled = exists_only && progress.outcomes.get(row as usize) == Some(&TRUE);
-                    matches = if settled { &[] } else { later };
-                }
-                for &partner in matches {
-                    probe.push(row);
-                    build.push(partner);
-                }
+                (true, true) if candidates.is_none() => self.unmatched_only(&mut progress, each, emit)?,
+                _ => self.all_pairs(&mut progress, each, emit)?,
             }
-            self.check(&mut progress, probe, build, emit)?;
         }
 
         let Progress { mut outcomes, partners, .. } = progress;
@@ -237,6 +265,91 @@ impl Prober<'_> {
             let (len, side) =
                 rows.as_deref().map_or((batch.rows, Side::All), |rows| (rows.len(), Side::Rows(rows)));
             emit(join.assemble(&join.plan.output, len, &batch, side, Side::Nulls, &outcomes))?;
+        }
+        Ok(())
+    }
+
+    /// Checks each probe row against all of its candidates.
+    #[inline(always)]
+    fn all_pairs<'m>(
+        &mut self,
+        progress: &mut Progress,
+        each: impl Iterator<Item = (u32, &'m [u32])>,
+        emit: Emit,
+    ) -> Result<()> {
+        let mut pairs = Pairs::new();
+        for (row, matches) in each {
+            self.add(progress, &mut pairs, row, matches, emit)?;
+        }
+        self.check(progress, pairs.probe, pairs.build, emit)
+    }
+
+    /// Checks ever more of the candidates of those probe rows that have no match yet.
+    fn until_first_match<'m>(
+        &mut self,
+        progress: &mut Progress,
+        each: impl Iterator<Item = (u32, &'m [u32])>,
+        emit: Emit,
+    ) -> Result<()> {
+        let mut open = Vec::new();
+        let mut count = FIRST_CANDIDATES;
+        self.all_pairs(progress, each.map(|candidates| first_of(candidates, count, &mut open)), emit)?;
+        while !open.is_empty() {
+            let mut round = std::mem::take(&mut open);
+            round.retain(|(row, _)| progress.outcomes[*row as usize] != TRUE);
+            count = (4 * count).min(TILE);
+            self.all_pairs(
+                progress,
+                round.into_iter().map(|candidates| first_of(candidates, count, &mut open)),
+                emit,
+            )?;
+        }
+        Ok(())
+    }
+
+    /// Checks only the build rows that have no match yet, where a key has many.
+    fn unmatched_only<'m>(
+        &mut self,
+        progress: &mut Progress,
+        each: impl Iterator<Item = (u32, &'m [u32])>,
+        emit: Emit,
+    ) -> Result<()> {
+        let mut pairs = Pairs::new();
+        for (row, matches) in each {
+            if matches.len() < MANY_CANDIDATES {
+                self.add(progress, &mut pairs, row, matches, emit)?;
+                continue;
+            }
+            let mut open = self.unmatched.remove(&matches[0]).unwrap_or_else(|| matches.into());
+            open.retain(|partner| !self.join.has_matched(*partner));
+            self.add(progress, &mut pairs, row, &open, emit)?;
+            self.unmatched.insert(matches[0], open);
+        }
+        self.check(progress, pairs.probe, pairs.build, emit)
+    }
+
+    /// Adds the pairs of one probe row, and checks each tile that they fill.
+    #[inline(always)]
+    fn add(
+        &mut self,
+        progress: &mut Progress,
+        pairs: &mut Pairs,
+        row: u32,
+        mut matches: &[u32],
+        emit: Emit,
+    ) -> Result<()> {
+        while pairs.probe.len() + matches.len() >= TILE {
+            let mut full = std::mem::replace(pairs, Pairs::new());
+            let now;
+            (now, matches) = matches.split_at(TILE - full.probe.len());
+            full.build.extend_from_slice(now);
+            full.probe.resize(TILE, row);
+            self.check(progress, full.probe, full.build, emit)?;
+            self.join.plan.env.check()?;
+        }
+        for &partner in matches {
+            pairs.probe.push(row);
+            pairs.build.push(partner);
         }
         Ok(())
     }
@@ -324,6 +437,7 @@ impl Operator for Probe {
             keys: self.plan.keys.clone(),
             residual: self.plan.residual.clone(),
             test: self.plan.test.clone(),
+            unmatched: HashMap::new(),
         };
         Box::new(move |batch, emit| prober.probe(batch, emit))
     }
