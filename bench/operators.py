@@ -57,7 +57,15 @@ def _node(connection: Connection, sql: str) -> Any:
 
 
 def _bandwidths(threads: int) -> list[float]:
-    command = ["scripts/cargo.sh", "run", "--quiet", "--release", "--locked", "-p", "offload-vector"]
+    command = [
+        "scripts/cargo.sh",
+        "run",
+        "--quiet",
+        "--release",
+        "--locked",
+        "-p",
+        "offload-vector",
+    ]
     command += ["--example", "memory_bandwidth", "1", str(threads)]
     return list(map(float, subprocess.check_output(command, cwd=CHECKOUT).split()))
 

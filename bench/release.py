@@ -44,7 +44,9 @@ def _server(workload: Workload, directory: Path, commit: str | None) -> Iterator
 def main() -> int:
     parser = argparse.ArgumentParser(prog="make bench-release ARGS=", description=__doc__)
     parser.add_argument("--scale", type=arguments.scale_factor, default=1, help="(default 1)")
-    parser.add_argument("--workload", choices=list(WORKLOADS), default="tpch", help="(default tpch)")
+    parser.add_argument(
+        "--workload", choices=list(WORKLOADS), default="tpch", help="(default tpch)"
+    )
     parser.add_argument("--commit", default="bb3f6e0", help="(default: the last release)")
     parser.add_argument("--rounds", type=int, default=31, help="(default 31)")
     options = parser.parse_args()
