@@ -111,7 +111,10 @@ impl Ordering<'_> {
                 limit.ties_by_value = has_grouping;
                 false
             }
-            Op::Sort { limit: Some(_), .. } => true,
+            // With all rows that tie, the same ones are kept in any order.
+            Op::Sort { limit: Some(limit), .. } => {
+                matters || !limit.ties || limit.offset.as_const() != Some(&Value::Null)
+            }
             Op::Group { aggregates, .. } => aggregates.iter().any(|(_, call)| heeds_order(call)),
             Op::Window(window) => {
                 use WindowFunc::{CumeDist, DenseRank, PercentRank, Rank};

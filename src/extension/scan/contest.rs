@@ -26,7 +26,7 @@ const SLACK: f64 = 2e6;
 const SCATTER: f64 = 2.0;
 /// On a first run, a trial lasts this share of the engine's estimate, and at least `LEAST_TRIAL`.
 const FIRST_TRIAL: f64 = 0.25;
-const LEAST_TRIAL: f64 = 0.5e6;
+const LEAST_TRIAL: f64 = 1e6;
 /// On a later run, it lasts this share of the time that the engine took, if that was over `WORTH_A_TRIAL`.
 const LATER_TRIAL: f64 = 0.6;
 const WORTH_A_TRIAL: f64 = 4e6;
@@ -85,7 +85,7 @@ impl Estimates {
     fn choose(&self, Timings { engine, postgres }: Timings) -> Choice {
         let expected = match engine {
             Timing { is_complete: true, nanoseconds } => nanoseconds,
-            Timing { nanoseconds: 0.0, .. } => self.engine.max(SCATTER * self.first_trial()),
+            Timing { nanoseconds: 0.0, .. } => self.engine,
             Timing { nanoseconds, .. } => SCATTER * nanoseconds,
         };
         if postgres.is_complete && postgres.nanoseconds < expected {
