@@ -234,7 +234,8 @@ impl OffloadScan {
         let (trial, allowance) = match choice {
             Choice::Engine { trial, allowance } => (trial, allowance),
             Choice::Postgres(time) => {
-                let statement = self.private.fallback.fit_for(Duration::from_nanos(time as u64));
+                let fitted = || self.private.fallback.fit_for(Duration::from_nanos(time as u64));
+                let statement = self.executor.in_query_memory(fitted);
                 return self.without_engine(contest::LEARNED, self.executor.start(statement));
             }
         };
