@@ -67,7 +67,8 @@ mod tests {
 
     #[test]
     fn every_walk_over_a_deep_expression_fails_cleanly() {
-        let deep = (0..30_000)
+        // A thread may be given a used stack of four times the size that it asks for.
+        let deep = (0..300_000)
             .fold(Expr::boolean(true), |inner, _| Expr::test(Func::And, vec![inner, Expr::boolean(true)]));
         let walks: [fn(&Expr); 5] = [
             |expr| drop(expr.clone()),
