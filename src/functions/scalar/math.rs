@@ -65,7 +65,7 @@ static ROUND: Scalar = Scalar {
 static SIGN: Scalar = Scalar {
     notation: Notation::Call("sign"),
     signatures: &[Signature {
-        functions: "dsign sign(float8) sign(numeric)",
+        functions: "sign(float8) sign(numeric)",
         bind: |_| Some(Binding::call(SIGN.func())),
     }],
     is_strict: true,
