@@ -1,10 +1,10 @@
 -- A subquery's column is computed where it is used
 SELECT id, CASE WHEN i4 <> 0 THEN q END FROM (SELECT id, i4, 1000 / i4 AS q FROM t) s;
 SELECT sum(CASE WHEN i4 <> 0 THEN q END), count(*) FROM (SELECT i4, (SELECT 1000 / i4) AS q FROM t) s;
-SELECT s.id, q FROM (SELECT id, 1000 / (id - 7) AS q FROM t) s JOIN t other ON other.id = s.id + 1 WHERE other.id > 8;
-SELECT s.id, q, other.id FROM (SELECT id, 1000 / nullif(i4, 0) AS q FROM t) s LEFT JOIN t other ON other.id = q;
-SELECT t.id, q FROM t LEFT JOIN (SELECT id, 1000 / coalesce(nullif(i4, 0), 1) AS q FROM t WHERE id < 50) s USING (id);
-SELECT t.id, q FROM t, LATERAL (SELECT 1000 / (u.id - t.id) AS q FROM t u WHERE u.id / 2 = t.id / 2 AND u.id > t.id) s;
+SELECT s.id, ratio FROM (SELECT id, 1000 / (id - 7) AS ratio FROM t) s JOIN t other ON other.id = s.id + 1 WHERE other.id > 8;
+SELECT s.id, ratio, other.id FROM (SELECT id, 1000 / nullif(i4, 0) AS ratio FROM t) s LEFT JOIN t other ON other.id = ratio;
+SELECT t.id, ratio FROM t LEFT JOIN (SELECT id, 1000 / coalesce(nullif(i4, 0), 1) AS ratio FROM t WHERE id < 50) s USING (id);
+SELECT t.id, ratio FROM t, LATERAL (SELECT 1000 / (u.id - t.id) AS ratio FROM t u WHERE u.id / 2 = t.id / 2 AND u.id > t.id) s;
 SELECT id, 1000 / (id - 90) FROM (SELECT id FROM t ORDER BY id) s LIMIT 20;
 SELECT id, 1000 / (id - 90) + length(to_tsvector('simple', id::text)) FROM t ORDER BY id + 0 LIMIT 20;
 SELECT count(*) FROM t WHERE length(to_tsvector('simple', (1000 / (id - 90))::text)) > 0 AND id * 2 < 100;
