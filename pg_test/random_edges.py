@@ -12,6 +12,7 @@ from pg_test.random_expressions import (
     canonical,
     table_scope,
 )
+from pg_test.random_laziness import LAZY
 from pg_test.random_queries import QueryGenerator
 
 # For a kind: two forms of any value that are equal but print differently, and tests that tell them apart.
@@ -249,4 +250,5 @@ EDGES = [
     EdgeGenerator.stored_sizes,
     EdgeGenerator.unread_columns,
     EdgeGenerator.ties,
+    *LAZY,
 ]

@@ -36,3 +36,17 @@ SELECT id FROM t WHERE id = ANY (ARRAY(SELECT ARRAY[id, id + 100] FROM t WHERE i
 SELECT id, EXISTS (SELECT FROM t u WHERE u.id % 2 = t.id % 2 AND u.id + u.id % 50 < t.id / 3) FROM t;
 SELECT id FROM t WHERE id < 200 AND NOT EXISTS (SELECT FROM t u WHERE u.id % 2 = t.id % 2 AND u.i4 / 3 = t.id + u.id % 2);
 SELECT id, m <= ALL (SELECT m FROM t u WHERE u.id <> t.id AND u.id < 150) FROM t;
+-- A subquery runs for the rows that get to it. Each of these fails on another row.
+SELECT id, CASE WHEN g = 2 THEN (SELECT b.id FROM b WHERE b.id = a.id OR a.g = 3) END FROM a;
+SELECT id, coalesce(id, (SELECT b.id FROM b WHERE b.g = a.g)) FROM a;
+SELECT id, id < 90 OR EXISTS (SELECT FROM b WHERE 100 / (a.id - 7) > b.id GROUP BY b.g LIMIT 2) FROM a;
+SELECT (SELECT count(*) FROM a) > 0 OR (SELECT id FROM b) > 0, CASE WHEN (SELECT count(*) FROM a) < 0 THEN (SELECT id FROM b) END;
+SELECT sum(CASE WHEN id < 0 THEN (SELECT x.id FROM t x JOIN t y USING (g) ORDER BY x.id + y.id) ELSE 1 END) FROM a;
+-- As-of look-ups, and ranges beside keys
+SELECT a.id, s.id FROM a, LATERAL (SELECT id FROM t WHERE t.g = a.g AND t.ts <= a.ts ORDER BY ts DESC, id LIMIT 2) s;
+SELECT id, (SELECT min(xn) FROM t WHERE t.p = a.p AND t.xn > a.xn AND t.id % 9 = a.g) FROM a;
+SELECT DISTINCT ON (x.id) x.id, y.id FROM t x LEFT JOIN t y ON y.g = x.g AND y.d < x.d AND x.q ORDER BY x.id, y.d DESC, y.id;
+SELECT x.id, count(y.id) FROM t x LEFT JOIN t y ON y.g = x.g AND y.i4 BETWEEN x.i4 - 90 AND x.i4 + 90 GROUP BY 1;
+-- Other joins on one key or another
+SELECT x.id, y.id FROM t x LEFT JOIN t y ON x.id = y.i4 OR x.i4 = y.id;
+SELECT id FROM a WHERE NOT EXISTS (SELECT FROM t WHERE t.i4 = a.id OR t.u = a.s);

@@ -117,3 +117,8 @@ pub(crate) fn join(kind: &JoinKind, left: f64, right: f64, pairs: f64) -> (f64, 
     let build_right = with(right, left, false);
     (build_left.min(build_right), build_left < build_right)
 }
+
+/// Sorts the right side, and searches it for each left row.
+pub(crate) fn join_nearest(left: f64, right: f64, pairs: f64) -> f64 {
+    right * BUILD + (left + right) * SORT_COMPARISON * right.max(2.0).log2() + pairs * MATCH
+}

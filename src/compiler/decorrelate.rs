@@ -16,6 +16,8 @@ use offload_functions::scalar::cast::VARIANT;
 use offload_plan::logical::{Plan, Query};
 use offload_plan::{Aggregate, ColumnId, ColumnSet, Error, Expr, Func, JoinKind, Result, SortKey, Type};
 
+use crate::condition::is_gate;
+
 pub fn run(query: &mut Query) -> Result<()> {
     query.root = decorrelate(std::mem::take(&mut query.root), query)?;
     for scalar in 0..query.scalars.len() {
@@ -51,18 +53,22 @@ fn unnest(kind: JoinKind, left: Plan, right: Plan, mut on: Vec<Expr>, query: &mu
         raised.append(&mut on);
         return Ok(left.join(kind, rest, raised));
     }
-    let keeps_every_row = matches!(kind, JoinKind::Left | JoinKind::Single) && on.is_empty();
+    let columns = right.output();
+    let gate: Vec<Expr> = on.iter().filter(|term| is_gate(term, &columns)).cloned().collect();
+    // The condition of a single join is a guard: nothing looks at the value where it fails.
+    let keeps_every_row = kind == JoinKind::Single || (kind == JoinKind::Left && on.is_empty());
     if (keeps_every_row || kind == JoinKind::Inner || kind.mark().is_some())
-        && let Some(attached) = attach_aggregate(&left, right.clone(), &outer, query)
+        && let Some(attached) = attach_aggregate(&left, right.clone(), &outer, &gate, query)
     {
         return Ok(match kind {
             JoinKind::Mark { mark, test } if on.is_empty() => attached.map(vec![(mark, test)]),
             JoinKind::Mark { mark, test } => attached
                 .map(vec![(mark, Expr::test(Func::Case, vec![Expr::all(on), test, Expr::boolean(false)]))]),
+            JoinKind::Single => attached,
             _ => attached.filter(on),
         });
     }
-    let (left, domain) = Domain::of(left, &outer, query);
+    let (left, domain) = Domain::of(left, &outer, gate, query);
     let (right, copies) = domain.push(right, query)?;
     let mut conditions = same_values(&domain.outer, &copies, query);
     conditions.append(&mut on);
@@ -123,16 +129,26 @@ fn raise_into_keys(
     Some(input)
 }
 
-/// Adds the one row of a correlated aggregate without keys to each row of `left`.
-fn attach_aggregate(left: &Plan, right: Plan, outer: &ColumnSet, query: &mut Query) -> Option<Plan> {
+/// Adds the one row of a correlated aggregate without keys to each row of `left`. It need be right only where
+/// `gate` holds.
+fn attach_aggregate(
+    left: &Plan,
+    right: Plan,
+    outer: &ColumnSet,
+    gate: &[Expr],
+    query: &mut Query,
+) -> Option<Plan> {
     offload_plan::stack::check();
     match right {
-        Plan::Map { input, columns } => Some(attach_aggregate(left, *input, outer, query)?.map(columns)),
+        Plan::Map { input, columns } => {
+            Some(attach_aggregate(left, *input, outer, gate, query)?.map(columns))
+        }
         Plan::Group { input, mut keys, mut aggregates }
             if keys.is_empty() && !aggregates.iter().any(|(_, call)| has_own_empty_value(call)) =>
         {
             let mut on = Vec::new();
             let input = raise_into_keys(&input, outer, &mut keys, &mut on, query)?;
+            on.extend_from_slice(gate);
             let counts = zero_missing_counts(&mut aggregates, query);
             let grouped = input.group(keys, aggregates);
             grouped
@@ -181,8 +197,9 @@ struct Domain {
 }
 
 impl Domain {
-    /// Returns the plan to read in place of `left`, which now runs once for both uses.
-    fn of(left: Plan, used: &ColumnSet, query: &mut Query) -> (Plan, Self) {
+    /// Returns the plan to read in place of `left`, which now runs once for both uses. The domain has only the
+    /// values of the rows that pass `gate`.
+    fn of(left: Plan, used: &ColumnSet, mut gate: Vec<Expr>, query: &mut Query) -> (Plan, Self) {
         // A subquery can tell 1.0 from 1.00, so the domain must too.
         let ambiguous: Vec<Expr> = used
             .iter()
@@ -198,11 +215,15 @@ impl Domain {
         let left = left.map(variants);
         let all = left.output().into_iter().map(|id| (id, id)).collect();
         let rows = share(left, query);
-        let read: Vec<(ColumnId, ColumnId)> = outer.iter().map(|id| (query.twin(*id), *id)).collect();
+        let mut read: Vec<(ColumnId, ColumnId)> = outer.iter().map(|id| (query.twin(*id), *id)).collect();
         let keys: Vec<(ColumnId, Expr)> =
             read.iter().map(|(id, _)| (query.twin(*id), query.column(*id))).collect();
         let columns = keys.iter().map(|(id, _)| *id).collect();
-        let plan = share(Plan::Shared { plan: rows, columns: read }.group(keys, Vec::new()), query);
+        let tested: ColumnSet = gate.iter().flat_map(Expr::columns).collect();
+        read.extend(tested.into_iter().filter(|id| !outer.contains(id)).map(|id| (query.twin(id), id)));
+        gate.iter_mut().for_each(|term| term.rename(&|id| Some(read.iter().find(|(_, own)| *own == id)?.0)));
+        let plan =
+            share(Plan::Shared { plan: rows, columns: read }.filter(gate).group(keys, Vec::new()), query);
         (Plan::Shared { plan: rows, columns: all }, Self { outer, plan, columns })
     }
 

@@ -6,7 +6,7 @@ use offload_functions::AggregateProperties;
 use offload_functions::aggregate::Merging;
 use offload_functions::scalar::{CallSite, Notation, Scalar};
 use offload_plan::physical::Query;
-use offload_plan::physical::{Join, JoinKey, Limit, Node, Op};
+use offload_plan::physical::{Join, JoinKey, Limit, Nearest, Node, Op};
 use offload_plan::pruner::{Pruner, SwitchMode};
 use offload_plan::{
     Aggregate, AggregateFunc, ColumnId, Expr, JoinKind, Kind, SortKey, Source, TableRef, Value, stack,
@@ -109,7 +109,8 @@ fn join_name(join: &Join) -> String {
     let method = match (&join.keys[..], &join.ranges[..]) {
         ([], []) => "Loop",
         ([], _) => "Merge",
-        _ => "Hash",
+        (_, []) => "Hash",
+        _ => "Hash Merge",
     };
     format!("{method}{kind} Join")
 }
@@ -168,6 +169,11 @@ pub fn describe<'a>(query: &'a Query, node: &Node) -> Described<'a> {
             let test = join.kind.test().filter(|test| !join.null_aware && test.as_const().is_none());
             details.push((c"Keys", list(&join.keys, ", ", pair)));
             details.push((c"Condition", printer.show_all(join.residual.iter().chain(test), " AND ")));
+            if let Some(Nearest { count, descending }) = join.nearest {
+                let order = if descending { " DESC" } else { "" };
+                details
+                    .push((c"Nearest", format!("{count} by {}{order}", printer.show(&join.ranges[0].build))));
+            }
             join_name(join)
         }
         Op::Group { keys, aggregates } => {

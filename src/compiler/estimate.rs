@@ -21,12 +21,14 @@ pub struct Domain {
     pub distinct: f64,
     /// The rows of the relation that the distinct values were counted in.
     pub rows: f64,
+    /// Names that relation by one of its columns, if all values come from one.
+    pub source: Option<ColumnId>,
 }
 
 impl Domain {
     /// For a column that nothing is known about, and so could be a key.
     pub fn unique(rows: f64) -> Self {
-        Self { distinct: rows.max(1.0), rows: rows.max(1.0) }
+        Self { distinct: rows.max(1.0), rows: rows.max(1.0), source: None }
     }
 
     /// The distinct values among `rows` rows picked at random.
@@ -53,17 +55,37 @@ impl Domains {
         if let Some(id) = expr.as_column() {
             return self.0.get(&id).copied().unwrap_or(Domain::unique(200.0));
         }
-        let combine =
-            |a: Domain, b: Domain| Domain { distinct: a.distinct * b.distinct, rows: a.rows.max(b.rows) };
+        let combine = |a: Domain, b: Domain| Domain {
+            distinct: a.distinct * b.distinct,
+            rows: a.rows.max(b.rows),
+            source: None,
+        };
         let inputs = expr.args().iter().map(|arg| self.of(arg)).fold(Domain::unique(1.0), combine);
         // A column that is mentioned twice adds no more combinations.
-        let columns = expr.columns().into_iter().map(|id| self.of(&Expr::column(id, expr.ty)).distinct);
+        let columns: Vec<Domain> =
+            expr.columns().into_iter().map(|id| self.of(&Expr::column(id, expr.ty))).collect();
+        let source = columns.iter().map(|it| it.source).reduce(|a, b| a.filter(|_| a == b)).flatten();
         let most = match spread(expr) {
             _ if expr.ty == Type::Bool => 2.0,
             Spread::Values(values) => values,
             Spread::Unknown | Spread::HoldsFor(_) => inputs.rows,
         };
-        Domain { distinct: inputs.distinct.min(most).min(columns.product()), ..inputs }
+        let combinations = columns.iter().map(|it| it.distinct).product();
+        Domain { distinct: inputs.distinct.min(most).min(combinations), source, ..inputs }
+    }
+
+    /// How many combinations some keys have among `rows` rows. Those from one relation have no more than it has rows.
+    pub fn combinations<'a>(&self, keys: impl IntoIterator<Item = &'a Expr>, rows: f64) -> f64 {
+        let mut each: Vec<Domain> = keys.into_iter().map(|key| self.of(key)).collect();
+        each.sort_by_key(|it| it.source);
+        let together = |keys: &[Domain]| {
+            let independent: f64 = keys.iter().map(|it| it.distinct_among(rows)).product();
+            independent.min(keys[0].rows.max(1.0))
+        };
+        each.chunk_by(|a, b| a.source.is_some() && a.source == b.source)
+            .map(together)
+            .product::<f64>()
+            .min(rows)
     }
 
     /// A guess at the fraction of rows that pass a predicate that was not measured.

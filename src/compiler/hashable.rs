@@ -27,26 +27,106 @@ fn key<'a>(predicate: &'a Expr, right: &ColumnSet) -> Option<[&'a Expr; 2]> {
 
 fn rewrite(plan: Plan, query: &mut Query) -> Plan {
     match plan.map_inputs(|input| rewrite(input, query)) {
-        Plan::Join { kind: JoinKind::Inner, left, right, mut on } => {
-            let columns = right.output();
-            let has_key = on.iter().any(|predicate| key(predicate, &columns).is_some());
-            let found =
-                on.iter().position(|predicate| !has_key && keys_of_arms(predicate, &columns).is_some());
-            let Some(either) = found.map(|at| on.remove(at)) else {
-                return left.join(JoinKind::Inner, *right, on);
-            };
-            join_by_arm(*left, *right, &either, on, query)
-        }
         Plan::Join { kind: JoinKind::Mark { mark, test }, left, right, on }
             if on.is_empty() && is_row_equality(&test, &right.output()) =>
         {
             mark_by_rows(*left, *right, mark, &test, query)
         }
+        Plan::Join { kind, left, right, mut on }
+            if on.iter().any(|it| matches!(it.as_call(), Some((Func::Or, _)))) =>
+        {
+            let columns = right.output();
+            let is_hashable = |predicate: &Expr| {
+                keys_of_arms(predicate, &columns)
+                    .is_some_and(|keys| !kind.outputs_right() || are_alike(&keys))
+            };
+            let is_wanted = !matches!(kind, JoinKind::Full | JoinKind::Single)
+                && on.iter().all(|predicate| key(predicate, &columns).is_none());
+            match on.iter().position(is_hashable).filter(|_| is_wanted) {
+                Some(at) => join_on_either(kind, *left, *right, &on.remove(at), on, query),
+                None => left.join(kind, *right, on),
+            }
+        }
         other => other,
     }
 }
 
-/// A key for each arm of an OR, if they all have one of the same types.
+/// A plan that runs once for several readers.
+struct SharedRows {
+    plan: usize,
+    columns: ColumnSet,
+}
+
+impl SharedRows {
+    fn new(rows: Plan, query: &mut Query) -> Self {
+        let columns = rows.output();
+        query.shared.push(rows);
+        Self { plan: query.shared.len() - 1, columns }
+    }
+
+    /// A reader with columns of its own, which `exprs` are made to use.
+    fn read<'a>(&self, exprs: impl IntoIterator<Item = &'a mut Expr>, query: &mut Query) -> Plan {
+        let exprs: Vec<&mut Expr> = exprs.into_iter().collect();
+        let used: ColumnSet = exprs.iter().flat_map(|expr| expr.columns()).collect();
+        let columns: Vec<_> = used.intersection(&self.columns).map(|id| (query.twin(*id), *id)).collect();
+        for expr in exprs {
+            expr.rename(&|id| Some(columns.iter().find(|(_, source)| *source == id)?.0));
+        }
+        Plan::Shared { plan: self.plan, columns }
+    }
+
+    /// Marks each row of `left` once for each condition and test, and returns the OR of those marks too.
+    fn mark(&self, mut left: Plan, each: Vec<(Vec<Expr>, Expr)>, query: &mut Query) -> (Plan, Expr) {
+        let mut marks = Vec::new();
+        for (mut on, mut test) in each {
+            let right = self.read(on.iter_mut().chain([&mut test]), query);
+            let mark = query.new_column("matched", Type::Bool);
+            marks.push(query.column(mark));
+            left = left.join(JoinKind::Mark { mark, test }, right, on);
+        }
+        (left, Expr::any(marks))
+    }
+}
+
+/// A row has a match if it has one under some arm. An outer join pads the rows that have none, for their first arm.
+fn join_on_either(
+    kind: JoinKind,
+    left: Plan,
+    right: Plan,
+    either: &Expr,
+    others: Vec<Expr>,
+    query: &mut Query,
+) -> Plan {
+    if kind == JoinKind::Inner {
+        return join_by_arm(kind, left, right, either, others, query).0;
+    }
+    let right = SharedRows::new(right, query);
+    let test = kind.test().cloned().unwrap_or(Expr::boolean(true));
+    let arms =
+        either.args().iter().map(|arm| ([arm.clone().conjuncts(), others.clone()].concat(), test.clone()));
+    let (marked, has_match) = right.mark(left, arms.collect(), query);
+    match kind {
+        JoinKind::Semi => marked.filter(vec![has_match]),
+        JoinKind::Anti => marked.filter(vec![has_match.negated()]),
+        JoinKind::Mark { mark, .. } => marked.map(vec![(mark, has_match)]),
+        _ => {
+            let all = Plan::Shared {
+                plan: right.plan,
+                columns: right.columns.iter().map(|id| (*id, *id)).collect(),
+            };
+            let (joined, [left_arm, right_arm]) = join_by_arm(kind, marked, all, either, others, query);
+            let is_padded =
+                Expr::all(vec![has_match.negated(), left_arm.compare(Compare::Eq, Expr::bigint(0))]);
+            joined.filter(vec![Expr::any(vec![right_arm.is_null().negated(), is_padded])])
+        }
+    }
+}
+
+fn are_alike(keys: &[[&Expr; 2]]) -> bool {
+    keys.iter().all(|key| key.map(|side| side.ty) == keys[0].map(|side| side.ty))
+}
+
+/// A key for each arm of an OR, if they all have one.
 fn keys_of_arms<'a>(predicate: &'a Expr, right: &ColumnSet) -> Option<Vec<[&'a Expr; 2]>> {
     let (Func::Or, arms) = predicate.as_call()? else { return None };
     let of_arm = |arm: &'a Expr| match arm.as_call() {
@@ -54,12 +134,19 @@ fn keys_of_arms<'a>(predicate: &'a Expr, right: &ColumnSet) -> Option<Vec<[&'a E
         _ => key(arm, right),
     };
     let keys: Vec<[&Expr; 2]> = arms.iter().map(of_arm).collect::<Option<_>>()?;
-    let are_alike = keys.iter().all(|key| key.map(|side| side.ty) == keys[0].map(|side| side.ty));
-    (are_alike && keys.len() <= MAX_ARMS && !predicate.can_fail()).then_some(keys)
+    (keys.len() <= MAX_ARMS && !predicate.can_fail()).then_some(keys)
 }
 
 /// Each row appears once for each arm, with that arm's key. A pair counts under the first arm that holds for it.
-fn join_by_arm(left: Plan, right: Plan, either: &Expr, others: Vec<Expr>, query: &mut Query) -> Plan {
+/// Returns the number of the arm on each side too.
+fn join_by_arm(
+    kind: JoinKind,
+    left: Plan,
+    right: Plan,
+    either: &Expr,
+    others: Vec<Expr>,
+    query: &mut Query,
+) -> (Plan, [Expr; 2]) {
     let keys = keys_of_arms(either, &right.output()).expect("each arm has a key");
     let mut repeat = |rows: Plan, side: usize| {
         let ty = keys[0][side].ty;
@@ -82,12 +169,10 @@ fn join_by_arm(left: Plan, right: Plan, either: &Expr, others: Vec<Expr>, query:
     let branches =
         either.args().iter().zip(0..).flat_map(|(arm, number)| [arm.clone(), Expr::bigint(number)]);
     let first = Expr::call(Func::Case, branches.chain([Expr::null(Type::Int8)]).collect(), Type::Int8);
+    let arms = [left_arm.clone(), right_arm.clone()];
     let own = [(left_key, right_key), (left_arm.clone(), right_arm), (first, left_arm)];
-    left.join(
-        JoinKind::Inner,
-        right,
-        own.map(|(a, b)| a.compare(Compare::Eq, b)).into_iter().chain(others).collect(),
-    )
+    let on = own.map(|(a, b)| a.compare(Compare::Eq, b)).into_iter().chain(others).collect();
+    (left.join(kind, right, on), arms)
 }
 
 fn is_row_equality(test: &Expr, right: &ColumnSet) -> bool {
@@ -103,35 +188,13 @@ fn mark_by_rows(left: Plan, right: Plan, mark: ColumnId, test: &Expr, query: &mu
         let keys = test.args().iter().filter_map(|term| key(term, &columns));
         Expr::any(keys.map(|key| key[side].clone().is_null()).collect())
     };
-    let plan = query.shared.len();
-    query.shared.push(right);
-    let mut read = || {
-        let copies: Vec<(ColumnId, ColumnId)> =
-            test.columns().intersection(&columns).map(|id| (query.twin(*id), *id)).collect();
-        let over_copies = [test.clone(), has_null(1)].map(|mut expr| {
-            expr.rename(&|id| Some(copies.iter().find(|(_, source)| *source == id)?.0));
-            expr
-        });
-        (Plan::Shared { plan, columns: copies }, over_copies)
-    };
-    let (all, [equal, _]) = read();
-    let (with_null, [null_on_right, is_incomplete]) = read();
-    let (all_again, [null_on_left, _]) = read();
-    let always = query.new_column("always", Type::Bool);
-    let joins = [
-        (Expr::boolean(true), all, equal.conjuncts()),
-        (null_on_right, with_null.filter(vec![is_incomplete]), Vec::new()),
-        (
-            null_on_left,
-            all_again.map(vec![(always, Expr::boolean(true))]),
-            vec![has_null(0).compare(Compare::Eq, query.column(always))],
-        ),
-    ];
-    let mut marks = Vec::new();
-    let marked = joins.into_iter().fold(left, |rows, (test, right, on)| {
-        let own = query.twin(mark);
-        marks.push(query.column(own));
-        rows.join(JoinKind::Mark { mark: own, test }, right, on)
-    });
-    marked.map(vec![(mark, Expr::any(marks))])
+    let right = SharedRows::new(right, query);
+    let null_on_left = has_null(0).compare(Compare::Eq, Expr::boolean(true));
+    let each = vec![(test.clone().conjuncts(), Expr::boolean(true)), (vec![null_on_left], test.clone())];
+    let (marked, found) = right.mark(left, each, query);
+    let (mut test, mut null_on_right) = (test.clone(), has_null(1));
+    let with_null = right.read([&mut test, &mut null_on_right], query).filter(vec![null_on_right]);
+    let other = query.twin(mark);
+    let marked = marked.join(JoinKind::Mark { mark: other, test }, with_null, Vec::new());
+    marked.map(vec![(mark, Expr::any(vec![found, query.column(other)]))])
 }

@@ -1,14 +1,15 @@
 //! Turns a logical plan into a physical one.
 //!
-//! The passes, in order: `decorrelate` removes uses of outer columns, `pushdown` moves predicates to the
-//! scans, `lazy` postpones columns that can fail, `ranks` and `hashable` spare windows and joins needless rows,
-//! `lower` picks operators (with `order` for joins and `eager` for groupings), `prune` drops unused columns, and
-//! `pruners` (with `join_filters`) says what the switch may drop.
+//! The passes, in order: `guards` says for which rows a subquery runs, `decorrelate` removes uses of outer columns,
+//! `pushdown` moves predicates to the scans, `lazy` postpones columns that can fail, `ranks` and `hashable` spare
+//! windows and joins needless rows, `lower` picks operators (with `order` and `nearest` for joins, and `eager` for
+//! groupings), `prune` drops unused columns, and `pruners` (with `join_filters`) says what the switch may drop.
 //!
 //! Around `lower`, `determinism` makes the result the same in every run.
 //!
 //! Statistics decide speed, and which of the allowed roundings a float sum gets. No pass relies on them for more.
 
+mod condition;
 pub mod cost;
 mod decorrelate;
 pub mod describe;
@@ -16,6 +17,7 @@ mod determinism;
 mod eager;
 mod estimate;
 mod graph;
+mod guards;
 mod hashable;
 mod host_work;
 mod join_filters;
@@ -23,7 +25,9 @@ mod late;
 mod lazy;
 mod linear;
 mod lower;
+mod nearest;
 mod order;
+mod planned;
 mod prune;
 mod pruners;
 mod pushdown;
@@ -53,6 +57,7 @@ pub fn compile(
     statistics: &dyn Statistics,
     switch: SwitchMode,
 ) -> Result<Compiled> {
+    guards::run(&mut query);
     decorrelate::run(&mut query)?;
     pushdown::run(&mut query);
     lazy::run(&mut query);

@@ -2,182 +2,38 @@
 
 use offload_functions::Properties;
 use offload_plan::logical::{self, Plan};
-use offload_plan::physical::{self, Join, JoinKey, JoinRange, Limit, Node, Op, Scan};
+use offload_plan::physical::{self, Limit, Node, Op, Scan};
 use offload_plan::pruner::SwitchMode;
-use offload_plan::{Arith, ColumnId, ColumnSet, Compare, Expr, Func, JoinKind, Result, SortKey, Type, Value};
+use offload_plan::{ColumnId, Expr, JoinKind, Kind, Result, SortKey, Type, Value};
 
+use crate::condition::split_condition;
 use crate::eager::{self, Aggregates, Eager, Keys};
 use crate::estimate::{Domain, Domains, Statistics};
 use crate::graph::{Graph, is_reorderable};
+use crate::nearest::{FirstRows, LookUp};
 use crate::order::{self, Relation};
-use crate::{Compiled, cost, late, skyline};
+use crate::planned::Planned;
+use crate::{Compiled, cost, guards, late};
 
 /// Eager aggregation is weighed for this many rows or more, and must cost less than this share of the plain form.
 const EAGER_ROWS: f64 = 50_000.0;
 const EAGER_MARGIN: f64 = 0.8;
-/// With fewer left rows, testing them against every right row is quicker than finding its skyline.
-const SKYLINE_LEFT_ROWS: f64 = 32.0;
-/// Nor does it pay for fewer right rows than this with the same keys.
-const SKYLINE_RIGHT_ROWS: f64 = 16.0;
 /// Columns are computed after a sort that keeps less than one row in this many.
 const LATE_ROWS: f64 = 64.0;
-
-pub struct Planned {
-    pub node: Node,
-    pub rows: f64,
-    pub work: f64,
-}
-
-/// A join condition taken apart. In the keys, `probe` is the left side and `build` the right.
-pub struct Condition {
-    keys: Vec<JoinKey>,
-    pub residual: Vec<Expr>,
-    ranges: Vec<JoinRange>,
-    null_aware: bool,
-    /// If the join asks only whether a right row dominates, the dimensions.
-    dimensions: Option<Vec<JoinRange>>,
-}
-
-impl Condition {
-    pub fn pairs(&self) -> Vec<(&Expr, &Expr)> {
-        self.keys.iter().map(|key| (&key.probe, &key.build)).collect()
-    }
-}
-
-pub fn split_condition(kind: &JoinKind, on: Vec<Expr>, right: &ColumnSet) -> Condition {
-    let key = |predicate: &Expr| {
-        let (a, b, nulls_match) = predicate.as_equality()?;
-        let separate = |(left, other): &(&Expr, &Expr)| !left.uses_any(right) && other.uses_only(right);
-        let (probe, build) = [(a, b), (b, a)].into_iter().find(separate)?;
-        Some(JoinKey { probe: probe.clone(), build: build.clone(), nulls_match })
-    };
-    if let Some(key) = kind.test().and_then(key).filter(|key| on.is_empty() && !key.nulls_match) {
-        return Condition {
-            keys: vec![key],
-            residual: on,
-            ranges: Vec::new(),
-            null_aware: true,
-            dimensions: None,
-        };
-    }
-    let mut keys = Vec::new();
-    let mut residual = Vec::new();
-    for predicate in on {
-        match key(&predicate) {
-            Some(key) => keys.push(key),
-            None => residual.push(predicate),
-        }
-    }
-    let ranges =
-        if keys.is_empty() { implied_ranges(&Expr::all(residual.clone()), right) } else { Vec::new() };
-    let asks_existence = !kind.outputs_right() && kind.test().is_none_or(|test| *test == Expr::boolean(true));
-    let dimensions = asks_existence.then(|| skyline::dimensions(&residual, right)).flatten();
-    Condition { keys, residual, ranges, null_aware: false, dimensions }
-}
-
-/// The inequalities between the two sides that hold wherever `predicate` does.
-pub fn implied_ranges(predicate: &Expr, right: &ColumnSet) -> Vec<JoinRange> {
-    let each = || predicate.args().iter().map(|term| implied_ranges(term, right));
-    match predicate.as_call() {
-        Some((Func::And, _)) => each().flatten().fold(Vec::new(), |mut all, range| {
-            all.extend((!all.contains(&range)).then_some(range));
-            all
-        }),
-        Some((Func::Or, _)) => each()
-            .reduce(|all, arm| all.into_iter().filter(|range| arm.contains(range)).collect())
-            .unwrap_or_default(),
-        _ => range(predicate, right).into_iter().collect(),
-    }
-}
-
-/// `predicate` as an inequality of numbers between the two sides.
-fn range(predicate: &Expr, right: &ColumnSet) -> Option<JoinRange> {
-    let (Func::Compare(op, _), [a, b]) = predicate.as_call()? else { return None };
-    let separate =
-        |(left, _, other): &(&Expr, Compare, &Expr)| !left.uses_any(right) && other.uses_only(right);
-    let (probe, op, build) = [(a, *op, b), (b, op.flipped(), a)].into_iter().find(separate)?;
-    let is_sortable =
-        !matches!(a.ty, Type::Text | Type::Bool) && (a.ty == Type::Date) == (b.ty == Type::Date);
-    // Its sides are evaluated on every row, ahead of any condition that guards them.
-    let is_guardable = predicate.contains(&mut |part| {
-        matches!(part.as_call(), Some((Func::Arith(Arith::Divide) | Func::Host { .. }, _)))
-    });
-    (is_sortable && !is_guardable && op != Compare::Ne).then(|| JoinRange {
-        probe: probe.clone(),
-        build: build.clone(),
-        build_is_lower: matches!(op, Compare::Gt | Compare::Ge),
-    })
-}
-
-impl Planned {
-    fn leaf(op: Op, rows: f64, work: f64) -> Self {
-        let rows = rows.max(1.0);
-        let inputs = Vec::new();
-        let output = Vec::new();
-        let pruners = Vec::new();
-        Self { node: Node { id: 0, op, inputs, output, rows, pruners }, rows, work }
-    }
-
-    fn then(self, op: Op, rows: f64, work: f64) -> Self {
-        let mut planned = Self::leaf(op, rows, self.work + work);
-        planned.node.inputs.push(self.node);
-        planned
-    }
-
-    pub fn filter(self, mut predicates: Vec<Expr>, domains: &Domains) -> Self {
-        if predicates.is_empty() {
-            return self;
-        }
-        cost::cheap_first(&mut predicates);
-        let rows = self.rows * domains.joint_selectivity(&predicates);
-        let work = cost::expressions(self.rows, &predicates);
-        self.then(Op::Filter(predicates), rows, work)
-    }
-
-    /// The skyline of each of `parts` sets of rows, estimated for independent dimensions.
-    fn skyline(self, keys: &[JoinKey], dimensions: &[JoinRange], parts: f64) -> Self {
-        let order = |it: &JoinRange| SortKey {
-            descending: !it.build_is_lower,
-            ..SortKey::any_order(it.build.clone())
-        };
-        let rows = self.rows.min(parts * (self.rows / parts).ln().powi(dimensions.len() as i32 - 1));
-        let work = self.rows * if keys.is_empty() { cost::GROUP_ROW } else { cost::GROUP };
-        let keys = keys.iter().map(|key| key.build.clone()).collect();
-        self.then(Op::Skyline { keys, dimensions: dimensions.iter().map(order).collect() }, rows, work)
-    }
-
-    pub fn join(self, kind: JoinKind, mut right: Self, mut condition: Condition, domains: &Domains) -> Self {
-        let parts = domains.key_values(&condition.pairs());
-        let pays = self.rows >= SKYLINE_LEFT_ROWS && right.rows >= SKYLINE_RIGHT_ROWS * parts;
-        let dimensions = condition.dimensions.take().filter(|_| pays);
-        if let Some(dimensions) = &dimensions {
-            right = right.skyline(&condition.keys, dimensions, parts);
-        }
-        let narrowed = 3f64.powi(condition.ranges.len() as i32);
-        let pairs = self.rows * right.rows / domains.key_values(&condition.pairs()) / narrowed;
-        let rows = self.rows * domains.fan_out(&kind, &condition.pairs(), &condition.residual, right.rows);
-        let rows = if kind == JoinKind::Full { rows.max(right.rows) } else { rows };
-        let (work, cheaper_left) = cost::join(&kind, self.rows, right.rows, pairs);
-        let Condition { keys, residual, ranges, null_aware, .. } = condition;
-        let work = work + cost::expressions(pairs, residual.iter().chain(kind.test()));
-        // Without keys, only a left row that probes can stop at its first match.
-        let must_probe = dimensions.is_some() || (keys.is_empty() && !kind.outputs_right());
-        let join = Join { kind, build_left: false, keys, residual, ranges, null_aware };
-        let (join, probe, build) = match cheaper_left && join.can_swap() && !must_probe {
-            true => (join.swapped(), right, self),
-            false => (join, self, right),
-        };
-        let mut joined = probe.then(Op::Join(join), rows, work + build.work);
-        joined.node.inputs.push(build.node);
-        joined
-    }
-}
+/// A scalar subquery waits for a row that needs it if it takes this many nanoseconds, and this many times as long as
+/// looking at all rows.
+const GUARDED_WORK: f64 = 200_000.0;
+const GUARDED_MARGIN: f64 = 4.0;
+/// So many inputs are lowered a second time, which nested ones would otherwise be exponentially often.
+const MAX_ALTERNATIVES: usize = 16;
 
 struct Lowering<'a> {
     statistics: &'a dyn Statistics,
     query: logical::Query,
     domains: Domains,
     shared: Vec<Option<Planned>>,
+    scalars: Vec<Option<Planned>>,
+    alternatives: usize,
 }
 
 pub fn run(
@@ -188,21 +44,26 @@ pub fn run(
     let root = std::mem::take(&mut query.root);
     let scalars = std::mem::take(&mut query.scalars);
     let shared = query.shared.iter().map(|_| None).collect();
-    let mut lowering = Lowering { statistics, query, domains: Domains::default(), shared };
+    let mut lowering = Lowering {
+        statistics,
+        query,
+        domains: Domains::default(),
+        shared,
+        scalars: scalars.iter().map(|_| None).collect(),
+        alternatives: 0,
+    };
+    for (index, (plan, column)) in scalars.into_iter().enumerate() {
+        lowering.scalars[index] = Some(lowering.scalar(plan, column)?);
+    }
     let root = lowering.lower(root)?;
     let mut work = root.work;
-    let mut finish = |planned: Planned, output: Vec<ColumnId>| {
+    let mut finish = |planned: Option<Planned>| {
+        let planned = planned.unwrap_or_else(|| Planned::leaf(Op::OneRow, 1.0, 0.0));
         work += planned.work;
-        Node { output, ..planned.node }
+        planned.node
     };
-    let scalars = scalars.into_iter().map(|(plan, column)| Ok(finish(lowering.lower(plan)?, vec![column])));
-    let scalars = scalars.collect::<Result<_>>()?;
-    let unused = || Planned::leaf(Op::OneRow, 1.0, 0.0);
-    let shared = lowering
-        .shared
-        .into_iter()
-        .map(|planned| finish(planned.unwrap_or_else(unused), Vec::new()))
-        .collect();
+    let scalars = lowering.scalars.into_iter().map(&mut finish).collect();
+    let shared = lowering.shared.into_iter().map(finish).collect();
 
     let logical::Query { tables, columns, output, .. } = lowering.query;
     let query = physical::Query {
@@ -226,8 +87,9 @@ fn known_count(count: &Expr) -> f64 {
 }
 
 impl Lowering<'_> {
-    fn lower(&mut self, plan: Plan) -> Result<Planned> {
+    fn lower(&mut self, mut plan: Plan) -> Result<Planned> {
         offload_plan::stack::check();
+        self.guard_scalars(&mut plan)?;
         Ok(match plan {
             Plan::OneRow => Planned::leaf(Op::OneRow, 1.0, 0.0),
             Plan::Scan { table, columns } => self.scan(table, columns, Vec::new()),
@@ -274,7 +136,7 @@ impl Lowering<'_> {
             }
             Plan::Group { input, keys, aggregates } => {
                 let eager = eager::candidate(&input, &keys, &aggregates, &mut self.query);
-                let input = self.lower(*input)?;
+                let input = self.first_rows(*input, FirstRows::of_grouping(&keys, &aggregates))?;
                 let may_pay = input.rows >= EAGER_ROWS;
                 let plain = self.group(input, keys, aggregates);
                 let eager = eager.filter(|_| may_pay).map(|eager| self.eager(eager)).transpose()?;
@@ -295,13 +157,91 @@ impl Lowering<'_> {
         })
     }
 
+    fn scalar(&mut self, plan: Plan, column: ColumnId) -> Result<Planned> {
+        let planned = self.lower(plan)?;
+        Ok(Planned { node: Node { output: vec![column], ..planned.node }, ..planned })
+    }
+
+    fn admits_alternative(&mut self) -> bool {
+        self.alternatives += 1;
+        self.alternatives <= MAX_ALTERNATIVES
+    }
+
+    /// Makes a costly scalar subquery in the node's expressions wait for another: whether any row gets to it.
+    fn guard_scalars(&mut self, plan: &mut Plan) -> Result<()> {
+        if !matches!(plan, Plan::Map { .. } | Plan::Filter { .. } | Plan::Group { .. }) {
+            return Ok(());
+        }
+        for index in 0..self.scalars.len() {
+            let work = self.scalars[index].as_ref().map_or(0.0, |scalar| scalar.work);
+            let is_target = |expr: &Expr| expr.kind == Kind::Scalar(index);
+            if work < GUARDED_WORK
+                || !plan.exprs().iter().any(|expr| expr.contains(&mut |part| is_target(part)))
+            {
+                continue;
+            }
+            let rows = plan.inputs()[0];
+            let guard = guards::guard(plan.exprs(), &is_target, &rows.output());
+            let Some(guard) = guard.filter(|_| self.admits_alternative()) else { continue };
+            let is_reached = self.query.new_column("reached", Type::Bool);
+            let search = rows
+                .clone()
+                .filter(guard.conjuncts())
+                .first(Vec::new())
+                .map(vec![(is_reached, Expr::boolean(true))]);
+            let search = self.scalar(search, is_reached)?;
+            if GUARDED_MARGIN * search.work < work {
+                let is_reached = Expr { ty: Type::Bool, kind: Kind::Scalar(self.scalars.len()) };
+                self.scalars.push(Some(search));
+                for expr in plan.exprs_mut() {
+                    expr.replace(&mut |part| {
+                        is_target(part).then(|| part.clone().only_if(is_reached.clone()))
+                    });
+                }
+            }
+        }
+        Ok(())
+    }
+
+    /// Like `lower`, for an input of which only the `first` rows matter, if that is known.
+    fn first_rows(&mut self, plan: Plan, first: Option<FirstRows>) -> Result<Planned> {
+        let look_up = first.and_then(|first| first.look_up(&plan)).filter(|_| self.admits_alternative());
+        let Some(look_up) = look_up else { return self.lower(plan) };
+        let nearest = self.look_up(plan.clone(), &look_up)?;
+        let all = self.lower(plan)?;
+        let total = |planned: &Planned| planned.work + planned.rows * cost::GROUP_ROW;
+        Ok(if total(&nearest) < total(&all) { nearest } else { all })
+    }
+
+    fn look_up(&mut self, plan: Plan, look_up: &LookUp) -> Result<Planned> {
+        offload_plan::stack::check();
+        match plan {
+            Plan::Map { input, columns } => {
+                let input = self.look_up(*input, look_up)?;
+                Ok(self.map(input, columns))
+            }
+            Plan::Join { kind, left, right, on } => {
+                let (seeking, searched) = if look_up.is_swapped { (right, left) } else { (left, right) };
+                let mut condition = split_condition(&kind, on, &searched.output());
+                condition.ranges.sort_by_key(|range| range.build != look_up.sorted_by);
+                Ok(self.lower(*seeking)?.join_nearest(
+                    kind,
+                    self.lower(*searched)?,
+                    condition,
+                    look_up.nearest,
+                ))
+            }
+            _ => unreachable!("a look-up is a join below computed columns"),
+        }
+    }
+
     fn group(&mut self, input: Planned, keys: Keys, aggregates: Aggregates) -> Planned {
         let distinct: Vec<f64> =
             keys.iter().map(|(_, key)| self.domains.of(key).distinct_among(input.rows)).collect();
-        let groups = distinct.iter().product::<f64>().min(input.rows);
+        let groups = self.domains.combinations(keys.iter().map(|(_, key)| key), input.rows);
         for (id, key) in &keys {
             let distinct = self.domains.of(key).distinct;
-            self.domains.set(*id, Domain { distinct, rows: distinct.max(groups) });
+            self.domains.set(*id, Domain { distinct, rows: distinct.max(groups), source: Some(keys[0].0) });
         }
         aggregates.iter().for_each(|(id, _)| self.domains.set(*id, Domain::unique(groups)));
         let exprs =
@@ -329,7 +269,7 @@ impl Lowering<'_> {
         let stored = self.statistics.rows(table).max(1.0);
         for (id, attnum) in &columns {
             let distinct = self.statistics.distinct(table, *attnum).unwrap_or(stored).clamp(1.0, stored);
-            self.domains.set(*id, Domain { distinct, rows: stored });
+            self.domains.set(*id, Domain { distinct, rows: stored, source: Some(columns[0].0) });
         }
         let (guessed, measured): (Vec<Expr>, Vec<Expr>) =
             predicates.iter().cloned().partition(|predicate| predicate.can_fail() || predicate.is_open());
@@ -354,7 +294,12 @@ impl Lowering<'_> {
             self.shared[plan] = Some(self.lower(logical)?);
         }
         for (id, source) in &columns {
-            self.domains.set(*id, self.domains.of(&self.query.column(*source)));
+            let domain = self.domains.of(&self.query.column(*source));
+            // Two readers of one plan are two relations.
+            let is_alike =
+                |other: &ColumnId| self.domains.of(&self.query.column(*other)).source == domain.source;
+            let first = columns.iter().find(|(_, other)| is_alike(other)).map(|(own, _)| *own);
+            self.domains.set(*id, Domain { source: domain.source.and(first), ..domain });
         }
         let rows = self.shared[plan].as_ref().map_or(1.0, |planned| planned.rows);
         Ok(Planned::leaf(Op::Shared { plan, columns }, rows, rows * cost::COPY))
@@ -368,7 +313,10 @@ impl Lowering<'_> {
         for (id, exprs) in &columns {
             let each: Vec<Domain> = exprs.iter().map(|expr| self.domains.of(expr)).collect();
             let distinct = each.iter().map(|domain| domain.distinct).fold(each.len() as f64, f64::max);
-            self.domains.set(*id, Domain { distinct, rows: each.iter().map(|domain| domain.rows).sum() });
+            self.domains.set(
+                *id,
+                Domain { distinct, rows: each.iter().map(|domain| domain.rows).sum(), source: None },
+            );
             work += inputs
                 .iter()
                 .zip(exprs)
@@ -404,14 +352,15 @@ impl Lowering<'_> {
         limit: Option<Limit>,
         per: Vec<Expr>,
     ) -> Result<Planned> {
-        let mut input = self.lower(input)?;
-        let parts: f64 = per.iter().map(|expr| self.domains.of(expr).distinct).product();
+        let keys: Vec<SortKey> = per.iter().cloned().map(SortKey::any_order).chain(keys).collect();
+        let count = limit.as_ref().and_then(Limit::end).filter(|count| *count > 0);
+        let first =
+            count.map(|count| FirstRows { order: keys.clone(), per: per.len(), count: count as usize });
+        let mut input = self.first_rows(input, first)?;
+        let parts = self.domains.combinations(&per, input.rows);
         let rows =
             limit.as_ref().map_or(input.rows, |limit| input.rows.min(known_count(&limit.count) * parts));
-        let work = input.rows
-            * cost::SORT_COMPARISON
-            * if per.is_empty() { rows } else { input.rows }.max(2.0).log2();
-        let keys: Vec<SortKey> = per.iter().cloned().map(SortKey::any_order).chain(keys).collect();
+        let work = input.rows * cost::SORT_COMPARISON * rows.max(2.0).log2();
         let late = if rows * LATE_ROWS < input.rows {
             late::take_columns(&mut input.node, &keys)
         } else {

@@ -8,10 +8,11 @@ use offload_functions::Properties;
 use offload_plan::physical::Node;
 use offload_plan::{ColumnSet, Compare, Error, Expr, JoinKind, Result};
 
+use crate::condition::split_condition;
 use crate::cost;
 use crate::estimate::Domains;
 use crate::graph::Attachment;
-use crate::lower::{Planned, split_condition};
+use crate::planned::Planned;
 
 /// A bit for each relation.
 type Set = u128;
@@ -101,7 +102,7 @@ impl<'a> Search<'a> {
             Some(Attached {
                 requires: on.iter().chain(kind.test()).fold(0, |set, expr| set | uses(expr)) & !(1 << i),
                 fan_out: domains.fan_out(kind, &keys, &condition.residual, rows),
-                pairs: rows / domains.key_values(&keys),
+                pairs: rows * domains.joint_selectivity(&condition.gate) / domains.key_values(&keys),
             })
         };
         let attached: Vec<Option<Attached>> = relations.iter().enumerate().map(attach).collect();

@@ -8,7 +8,7 @@
 use offload_plan::physical::JoinRange;
 use offload_plan::{ColumnSet, Compare, Expr, Func};
 
-use crate::lower::implied_ranges;
+use crate::condition::implied_ranges;
 
 /// The dimensions, if `terms` hold for each better right row whenever they hold for a worse one.
 pub fn dimensions(terms: &[Expr], right: &ColumnSet) -> Option<Vec<JoinRange>> {

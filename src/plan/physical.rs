@@ -155,8 +155,10 @@ pub struct Join {
     pub build_left: bool,
     pub keys: Vec<JoinKey>,
     pub residual: Vec<Expr>,
-    /// For a join without keys, inequalities that `residual` implies. The build side is sorted on the first.
+    /// Inequalities that `residual` implies. The build rows of each key are sorted on the first.
     pub ranges: Vec<JoinRange>,
+    /// Present if only a probe row's first matches in that order matter.
+    pub nearest: Option<Nearest>,
     /// A mark join whose test is the equality of its only key: a null on either side makes a miss unknown.
     pub null_aware: bool,
 }
@@ -164,7 +166,7 @@ pub struct Join {
 impl Join {
     /// The others stream their left side: the executor has no other form of them.
     pub fn can_swap(&self) -> bool {
-        !self.null_aware && self.kind != JoinKind::Single
+        !self.null_aware && self.kind != JoinKind::Single && self.nearest.is_none()
     }
 
     /// Whether what becomes of a probe row depends on all of its matches.
@@ -189,6 +191,13 @@ impl Join {
         }
         Self { build_left: !self.build_left, ..self }
     }
+}
+
+/// The join gives at least this many matches of a probe row, and all that tie with them. It may give more.
+#[derive(Debug, Clone, Copy, Serialize, Deserialize)]
+pub struct Nearest {
+    pub count: usize,
+    pub descending: bool,
 }
 
 #[derive(Debug, Clone, Serialize, Deserialize)]

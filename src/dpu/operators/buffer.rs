@@ -27,6 +27,20 @@ impl Ordered {
         Ok(())
     }
 
+    /// Replaces each batch that is in memory by some of its rows.
+    pub fn narrow(self, mut kept: impl FnMut(Batch) -> Result<Batch>) -> Result<Self> {
+        let mut narrowed = Self::default();
+        for (position, buffer) in self.positions.into_iter().zip(self.buffers) {
+            let buffer =
+                if let Buffered::Held(batch) = buffer { Buffered::Held(kept(batch)?) } else { buffer };
+            if buffer.rows() > 0 {
+                narrowed.positions.push(position);
+                narrowed.buffers.push(buffer);
+            }
+        }
+        Ok(narrowed)
+    }
+
     pub fn merge(shares: impl IntoIterator<Item = Self>) -> Vec<Buffered> {
         let mut all: Vec<_> =
             shares.into_iter().flat_map(|share| share.positions.into_iter().zip(share.buffers)).collect();

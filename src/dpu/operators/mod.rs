@@ -6,6 +6,7 @@ pub mod footprint;
 pub mod group;
 mod holistic;
 pub mod join;
+mod leaders;
 pub mod limit;
 pub mod partition;
 pub mod project;

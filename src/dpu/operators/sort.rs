@@ -9,6 +9,7 @@ use offload_store::{Packer, unpack};
 use offload_vector::{Batch, Column, Data, TILE, flagged_rows, simd};
 
 use super::buffer::Ordered;
+use super::leaders::Leaders;
 use super::limit::Slice;
 use super::partition::{Keyed, MAX_ROUNDS, Partitioner, Partitioning};
 use super::ranking::Sorter;
@@ -48,6 +49,8 @@ pub struct Local {
 struct Kept {
     /// Every row, unless this is a top-K.
     all: Ordered,
+    /// Present while it drops rows for a limit on each partition, or with ties.
+    leaders: Option<Leaders>,
     /// The contenders of a top-K, with their positions as one more column.
     batches: Vec<Batch>,
     rows: usize,
@@ -202,8 +205,14 @@ impl Sort {
     }
 
     pub fn finish(&self, locals: Vec<Local>) -> Result<Vec<Buffered>> {
-        let (all, contenders): (Vec<_>, Vec<_>) =
-            locals.into_iter().map(|local| (local.kept.all, local.kept.batches)).unzip();
+        let wanted = if locals.iter().any(|local| local.kept.leaders.is_some()) { locals.len() } else { 1 };
+        let kept = self.sorter.threads.map(wanted, locals, |Local { kept, .. }| match kept.leaders {
+            Some(mut leaders) => {
+                Ok((kept.all.narrow(|batch| leaders.contenders(batch, false))?, kept.batches))
+            }
+            None => Ok((kept.all, kept.batches)),
+        })?;
+        let (all, contenders): (Vec<_>, Vec<_>) = kept.into_iter().unzip();
         let buffers = Ordered::merge(all);
         if let Some(top) = self.top() {
             let best = self.best(&contenders.concat(), top)?;
@@ -231,7 +240,9 @@ impl Sink for Sort {
     type Local = Local;
 
     fn start(&self) -> Local {
-        Local { inputs: self.inputs.clone(), kept: Kept::default() }
+        let key = self.keys.get(self.per).filter(|_| self.per > 0 || self.ties);
+        let leaders = key.and_then(|key| Leaders::new(&self.types[..self.per], key, self.slice.end()));
+        Local { inputs: self.inputs.clone(), kept: Kept { leaders, ..Kept::default() } }
     }
 
     fn push(&self, local: &mut Local, batch: Batch, position: u64) -> Result<()> {
@@ -243,6 +254,10 @@ impl Sink for Sort {
 impl Sort {
     /// Takes rows that have the keys in front.
     fn add(&self, local: &mut Kept, mut batch: Batch, position: u64) -> Result<()> {
+        if let Some(leaders) = &mut local.leaders {
+            batch = leaders.contenders(batch, true)?;
+            local.leaders.take_if(|leaders| leaders.is_full());
+        }
         if self.top().is_none() {
             return local.all.keep(batch, position, &self.partitioning.spill, &self.partitioning.observer);
         }

@@ -6,8 +6,8 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use offload_functions::{Environment, Evaluator, Evaluators, Properties, fold_constants};
 use offload_plan::physical::{self, Node, Op, Query};
-use offload_plan::{ColumnId, DataError, Expr, Kind, Result, Value};
-use offload_vector::{Batch, Column};
+use offload_plan::{ColumnId, DataError, Expr, Func, Kind, Result, Value};
+use offload_vector::{Batch, Column, TILE};
 
 use super::hooks::{Exchange, Stages};
 use super::services::Services;
@@ -16,7 +16,10 @@ use crate::filters::{CpuFilters, Filters, MeteredFilter, SkylineFilter, TopFilte
 use crate::operators::limit::Slice;
 use crate::operators::project::{Filter, Map};
 use crate::operators::scan::{Tables, Totals};
-use crate::runtime::{Buffered, Runtime, UNCOUNTED};
+use crate::runtime::{Buffered, Runtime, UNCOUNTED, rows_in};
+
+/// By this factor a limit asks for more of a shared plan, so that reading its start again adds little.
+const SHARED_GROWTH: usize = 8;
 
 pub(super) fn position(column: ColumnId, layout: &[ColumnId]) -> usize {
     layout.iter().position(|other| *other == column).expect("the input has the column")
@@ -61,7 +64,10 @@ pub struct TaskBuilder<'a> {
     /// Present if it works on a part of the plan only.
     pub exchange: Option<&'a dyn Exchange>,
     scalars: HashMap<usize, Value>,
-    shared: HashMap<usize, Vec<Buffered>>,
+    /// The rows of each so far, and the task that gives the rest, if there are more.
+    shared: HashMap<usize, (Vec<Buffered>, Option<Task>)>,
+    /// A reader of a shared plan, by its node, and how many rows a limit above it asks for.
+    shared_rows: Option<(usize, usize)>,
     /// By join and key. There is nothing where no filter could be had.
     pub(super) join_filters: HashMap<(usize, usize), Option<MeteredFilter>>,
     /// By the id of their sort or skyline.
@@ -83,6 +89,7 @@ impl<'a> TaskBuilder<'a> {
             exchange: None,
             scalars: HashMap::new(),
             shared: HashMap::new(),
+            shared_rows: None,
             join_filters: HashMap::new(),
             tops: HashMap::new(),
             skylines: HashMap::new(),
@@ -121,21 +128,44 @@ impl<'a> TaskBuilder<'a> {
         Ok(self.scalars[&index].clone())
     }
 
+    /// Puts in the values of parameters and scalar subqueries. No subquery runs in a branch that constants rule out.
+    fn resolve(&mut self, expr: &Expr) -> Result<Expr> {
+        let (func, args) = match &expr.kind {
+            Kind::Param(index) => return Ok(Expr::constant(self.params[*index].clone(), expr.ty)),
+            Kind::Scalar(index) => return Ok(Expr::constant(self.scalar(*index)?, expr.ty)),
+            Kind::Column(_) | Kind::Const(_) => return Ok(expr.clone()),
+            Kind::Call(..) => expr.as_call().expect("it is a call"),
+        };
+        let has_branches =
+            matches!(func, Func::Case | Func::Or | Func::And | Func::Coalesce) && expr.is_open();
+        let mut resolved: Vec<Expr> = Vec::with_capacity(args.len());
+        let mut is_decided = false;
+        for (at, arg) in args.iter().enumerate() {
+            let is_result = *func == Func::Case && at % 2 == 1;
+            let holds = resolved
+                .last()
+                .and_then(Expr::as_const)
+                .filter(|_| is_result)
+                .map(|it| *it == Value::Bool(true));
+            let mut own =
+                if is_decided || holds == Some(false) { Expr::null(arg.ty) } else { self.resolve(arg)? };
+            if has_branches && own.columns().is_empty() {
+                own = fold_constants(own, &*self.services.env);
+            }
+            is_decided |= match (func, own.as_const()) {
+                (Func::Or, Some(value)) => *value == Value::Bool(true),
+                (Func::And, Some(value)) => *value == Value::Bool(false),
+                (Func::Coalesce, Some(value)) => *value != Value::Null,
+                _ => holds == Some(true),
+            };
+            resolved.push(own);
+        }
+        Ok(Expr::call(func.clone(), resolved, expr.ty))
+    }
+
     /// Readies an expression for batches with the columns of `layout`.
     pub fn bind(&mut self, expr: &Expr, layout: &[ColumnId]) -> Result<Expr> {
-        let mut bound = expr.clone();
-        let mut failure = Ok(());
-        bound.replace(&mut |expr| {
-            let value = match expr.kind {
-                Kind::Param(index) => self.params[index].clone(),
-                Kind::Scalar(index) if failure.is_ok() => {
-                    self.scalar(index).map_err(|error| failure = Err(error)).ok()?
-                }
-                _ => return None,
-            };
-            Some(Expr::constant(value, expr.ty))
-        });
-        failure.map(|()| place(bound, layout, &*self.services.env))
+        Ok(place(self.resolve(expr)?, layout, &*self.services.env))
     }
 
     /// Binds expressions that `task` will evaluate.
@@ -239,13 +269,20 @@ impl<'a> TaskBuilder<'a> {
 
     fn shared(&mut self, node: &Node, plan: usize, columns: &[(ColumnId, ColumnId)]) -> Result<Task> {
         let source = &self.query.shared[plan];
+        let wanted =
+            self.shared_rows.filter(|(reader, _)| *reader == node.id).map_or(usize::MAX, |(_, rows)| rows);
         if !self.shared.contains_key(&plan) {
-            let buffers = self.form(source)?.materialize(source.id, usize::MAX)?;
-            self.shared.insert(plan, buffers);
+            let task = self.form(source)?;
+            self.shared.insert(plan, (Vec::new(), Some(task)));
+        }
+        let (rows, rest) = self.shared.get_mut(&plan).expect("it has been formed");
+        if let Some(task) = rest.as_mut().filter(|_| rows_in(rows) < wanted) {
+            rows.extend(task.materialize(source.id, wanted)?);
+            rest.take_if(|task| task.is_done());
         }
         let (own, copied): (Vec<ColumnId>, Vec<ColumnId>) = columns.iter().copied().unzip();
         let copied = positions(&copied, &source.output);
-        let buffers: Vec<Buffered> = self.shared[&plan].iter().map(|buffer| buffer.pick(&copied)).collect();
+        let buffers: Vec<Buffered> = self.shared[&plan].0.iter().map(|buffer| buffer.pick(&copied)).collect();
         Ok(self.output_of(node, &buffers, &own))
     }
 
@@ -270,8 +307,24 @@ impl<'a> TaskBuilder<'a> {
 
     fn limit(&mut self, node: &Node, limit: &physical::Limit) -> Result<Task> {
         let slice = self.slice(limit)?;
-        let buffers = self.form_unless_empty(&node.inputs[0], slice)?.materialize(node.id, slice.end())?;
-        Ok(self.output_of(node, &slice.of(buffers)?, &node.inputs[0].output))
+        let input = &node.inputs[0];
+        let mut source = input;
+        while matches!(source.op, Op::Filter(_) | Op::Map(_)) {
+            source = &source.inputs[0];
+        }
+        // A shared plan is read again, each time much further, until the limit has its rows.
+        let mut wanted = slice.end().max(TILE);
+        loop {
+            let outer = self.shared_rows.replace((source.id, wanted));
+            let task = self.form_unless_empty(input, slice);
+            self.shared_rows = outer;
+            let buffers = task?.materialize(node.id, slice.end())?;
+            let has_more = matches!(source.op, Op::Shared { plan, .. } if self.shared.get(&plan).is_some_and(|(_, rest)| rest.is_some()));
+            if !has_more || rows_in(&buffers) >= slice.end() {
+                return Ok(self.output_of(node, &slice.of(buffers)?, &input.output));
+            }
+            wanted = wanted.saturating_mul(SHARED_GROWTH);
+        }
     }
 
     fn union(&mut self, node: &Node, columns: &[(ColumnId, Vec<Expr>)]) -> Result<Task> {

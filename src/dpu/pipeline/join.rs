@@ -150,6 +150,7 @@ impl TaskBuilder<'_> {
             kind: join.kind.clone(),
             build_left: join.build_left,
             null_aware: join.null_aware,
+            nearest: join.nearest,
             keys: Evaluators::new(&keys, probe.output.len(), env),
             residual: (!residual.is_empty()).then(|| Evaluator::new(&Expr::all(residual), env)),
             test: test.first().map(|test| Evaluator::new(test, env)),

@@ -4,6 +4,7 @@
 //! settled batch by batch, and build rows once the whole probe side has passed.
 
 use std::collections::HashMap;
+use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::AtomicU8;
 use std::sync::atomic::Ordering::Relaxed;
@@ -11,6 +12,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use offload_functions::scalar::comparison::equal_or_both_null;
 use offload_functions::scalar::conditional::{TRUE, UNKNOWN, from_truths, truths};
 use offload_functions::{Environment, Evaluator, Evaluators};
+use offload_plan::physical::Nearest;
 use offload_plan::{DataError, JoinKind, Result, Type};
 use offload_vector::{Batch, Column, NO_ROW, TILE, flagged_rows, simd};
 
@@ -39,7 +41,8 @@ pub struct ProbePlan {
     pub kind: JoinKind,
     pub build_left: bool,
     pub null_aware: bool,
-    /// The probe side of each key, or else of each range.
+    pub nearest: Option<Nearest>,
+    /// The probe side of each key, and then of each range.
     pub keys: Evaluators,
     /// Over the columns of `checked`, as is `test`.
     pub residual: Option<Evaluator>,
@@ -197,6 +200,8 @@ struct Progress<'a> {
     outcomes: Vec<u8>,
     /// Where each probe row appears exactly once in the output, its build row.
     partners: Option<Vec<u32>>,
+    /// Where only the nearest are wanted, the matches of each probe row so far.
+    found: Vec<usize>,
 }
 
 impl Prober<'_> {
@@ -204,7 +209,7 @@ impl Prober<'_> {
         let join = self.join;
         let table = &self.join.table;
         let mut keys = self.keys.evaluate(batch.clone())?;
-        let candidates = join.sorted.as_ref().map(|sorted| sorted.candidates(&std::mem::take(&mut keys)));
+        let bounds = keys.split_off(table.keys.len());
         join.plan.observer.report(|| Work::Probed { rows: batch.rows, table_bytes: table.bytes() });
         let slots = table.find(&keys, batch.rows);
         let keys_decide = self.residual.is_none() && self.test.is_none() && !table.needs_verifying();
@@ -217,6 +222,7 @@ impl Prober<'_> {
             keys: &keys,
             outcomes: vec![0; if join.plan.settles_probe() { batch.rows } else { 0 }],
             partners: once.then(|| vec![NO_ROW; batch.rows]),
+            found: vec![0; if join.plan.nearest.is_some() { batch.rows } else { 0 }],
         };
 
         if exists_only && keys_decide && !join.plan.build_left {
@@ -224,10 +230,16 @@ impl Prober<'_> {
         } else if table.is_unique() {
             let (probe, slots) = present(slots);
             self.check(&mut progress, probe, table.rows_of_unique(slots), emit)?;
+        } else if let Some((sorted, nearest)) = join.sorted.as_ref().zip(join.plan.nearest) {
+            self.nearest_only(&mut progress, sorted, sorted.candidates(&slots, &bounds), nearest, emit)?;
         } else {
+            let candidates =
+                join.sorted.as_ref().map(|sorted| (&sorted.rows, sorted.candidates(&slots, &bounds)));
             let (rows, slots) = present(slots);
             let matches = |row: u32, slot| {
-                candidates.as_ref().map_or_else(|| table.rows_of(slot), |each| each[row as usize])
+                candidates
+                    .as_ref()
+                    .map_or_else(|| table.rows_of(slot), |(all, each)| &all[each[row as usize].clone()])
             };
             let each = rows.into_iter().zip(slots).map(|(row, slot)| (row, matches(row, slot)));
             match (exists_only, join.plan.build_left) {
@@ -303,6 +315,28 @@ impl Prober<'_> {
                 round.into_iter().map(|candidates| first_of(candidates, count, &mut open)),
                 emit,
             )?;
+        }
+        Ok(())
+    }
+
+    /// Checks ever more candidates from one end of its stretch, for each probe row that has too few matches.
+    fn nearest_only(
+        &mut self,
+        progress: &mut Progress,
+        sorted: &SortedRows,
+        stretches: Vec<Range<usize>>,
+        nearest: Nearest,
+        emit: Emit,
+    ) -> Result<()> {
+        let mut open: Vec<(u32, Range<usize>)> = (0..).zip(stretches).collect();
+        let mut count = nearest.count;
+        while !open.is_empty() {
+            let each = open
+                .iter_mut()
+                .map(|(row, rest)| (*row, sorted.take_nearest(rest, count, nearest.descending)));
+            self.all_pairs(progress, each, emit)?;
+            open.retain(|(row, rest)| !rest.is_empty() && progress.found[*row as usize] < nearest.count);
+            count = count.saturating_mul(2);
         }
         Ok(())
     }
@@ -384,6 +418,9 @@ impl Prober<'_> {
         }
         if probe.is_empty() {
             return Ok(());
+        }
+        if !progress.found.is_empty() {
+            probe.iter().for_each(|&row| progress.found[row as usize] += 1);
         }
         if let Some(partners) = &mut progress.partners {
             for (&row, &partner) in probe.iter().zip(&build) {

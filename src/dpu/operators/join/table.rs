@@ -72,9 +72,7 @@ impl BuildPlan {
 
     pub fn index(&self, buffers: Vec<Buffered>) -> Result<(JoinTable, Option<SortedRows>)> {
         let rows = self.spill.unite(buffers, &self.types)?;
-        let bounds: Vec<_> =
-            self.ranges.iter().map(|(column, is_lower)| (&rows.columns[*column], *is_lower)).collect();
-        let sorted = (!bounds.is_empty()).then(|| SortedRows::new(&bounds, &self.sorter)).transpose()?;
+
         let keys = rows.pick(&self.keys).columns;
         let table = JoinTable::build(
             rows,
@@ -83,6 +81,12 @@ impl BuildPlan {
             self.spill.memory.scratchpad,
             &self.spill.threads.cancel,
         )?;
+        let rows = &table.batch;
+        let bounds: Vec<_> =
+            self.ranges.iter().map(|(column, is_lower)| (&rows.columns[*column], *is_lower)).collect();
+        let sorted = (!bounds.is_empty() && !table.is_unique())
+            .then(|| SortedRows::new(&bounds, &table.find(&table.keys, rows.rows), &self.sorter))
+            .transpose()?;
         self.observer.report(|| Work::Built { rows: table.batch.rows, table_bytes: table.bytes() });
         Ok((table, sorted))
     }

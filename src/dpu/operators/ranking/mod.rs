@@ -3,6 +3,7 @@
 //! Each key becomes an unsigned rank, ranks are packed with the row number into one integer where they
 //! fit, and those integers are sorted.
 
+mod places;
 mod radix;
 
 use offload_vector::hash::ordinals;
@@ -16,6 +17,7 @@ use offload_plan::{Collation, Result, SortKey};
 use offload_vector::{Bounds, Column, Data, Interner, simd};
 
 use crate::runtime::{HostCalls, Observation, Threads, Work, threads_for};
+pub use places::places;
 use radix::Word;
 
 /// A sort is split into pieces of at most this many items, between which it can be cancelled.

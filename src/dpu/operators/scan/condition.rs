@@ -4,6 +4,7 @@
 
 use std::cmp::Ordering::{Equal, Greater, Less};
 use std::sync::Arc;
+use std::time::Instant;
 
 use offload_functions::scalar::is_true;
 use offload_functions::{Environment, Evaluator, Properties, only_text_column};
@@ -73,7 +74,7 @@ struct Condition {
     shape: Shape,
     encoded: Encoded,
     can_fail: bool,
-    /// The relative time for a row that is decoded and evaluated.
+    /// The nanoseconds for a row that is decoded and evaluated: a guess at first, and then as measured.
     weight: f32,
     rows_in: f32,
     rows_out: f32,
@@ -175,6 +176,10 @@ impl Condition {
         }
     }
 
+    fn is_resting(&self) -> bool {
+        matches!(self.shape, Shape::Join(..)) && self.rows_out > USELESS_FILTER * self.rows_in
+    }
+
     /// The time spent for each row dropped.
     fn price(&self) -> f32 {
         let time = match self.encoded {
@@ -261,8 +266,7 @@ impl Condition {
     ) -> Result<()> {
         let Selection { tile, len, mask, count, chosen } = rows;
         let before = *count;
-        if matches!(self.shape, Shape::Join(..)) && self.rows_out > USELESS_FILTER * self.rows_in && !is_trial
-        {
+        if self.is_resting() && !is_trial {
             self.counts = self.counts.map(|rows| rows + before);
             return Ok(());
         }
@@ -402,9 +406,18 @@ impl Conditions {
         for condition in self.list.iter_mut().filter(|condition| !matches!(condition.encoded, Encoded::No)) {
             all.iter_mut().filter(|it| it.count > 0).for_each(|it| condition.check_zone(vectors, it));
         }
+        // A simulator's counts must not depend on the clock.
+        let may_time = self.list.len() > 1 && !self.observer.is_on();
         for condition in &mut self.list {
+            let is_timed = may_time && !condition.can_fail && matches!(condition.encoded, Encoded::No);
+            let start = is_timed.then(|| (Instant::now(), all.iter().map(|it| it.count).sum::<usize>()));
             for (at, selection) in all.iter_mut().enumerate().filter(|(_, it)| it.count > 0) {
                 condition.narrow(vectors, selection, is_trial(at), &*self.env, self.observer.is_on())?;
+            }
+            if let Some((start, rows)) = start.filter(|(_, rows)| *rows >= TILE && !condition.is_resting()) {
+                // A thread that lost its core for a while must not spoil the order.
+                let measured = start.elapsed().as_nanos() as f32 / rows as f32;
+                condition.weight = 0.5 * (condition.weight + measured.min(8.0 * condition.weight));
             }
         }
         Ok(())
