@@ -4,7 +4,7 @@ import argparse
 import statistics
 import time
 from collections.abc import Iterator
-from contextlib import closing
+from contextlib import closing, contextmanager
 from dataclasses import replace
 from pathlib import Path
 
@@ -19,7 +19,8 @@ from scripts.failure import Failure, run_command
 from scripts.installation import Installation
 from scripts.state import scratch_directory
 
-PARTS = ("writers", "updates", "restart")
+SCRIPTS = {"lookups": ["-S", "-S -M prepared"], "writers": ["-N"]}
+PARTS = (*SCRIPTS, "updates", "restart")
 PGBENCH_SCALE = 10
 UPDATES_PER_SECOND = 500
 # The generator uses the first 8 of every 32 order keys, and each order has a line 1.
@@ -30,12 +31,9 @@ WHERE l_orderkey = :n / 8 * 32 + :n % 8 AND l_linenumber = 1;
 """
 
 
-def writers(directory: Path, seconds: int, rounds: int) -> None:
-    """Compares two servers that differ in the extension alone, by the median ratio of the rounds.
-
-    Reading, they run at once, so that noise hits both. Writing, they take turns, so that the worker
-    takes its time from its own server.
-    """
+@contextmanager
+def _twin_servers(directory: Path) -> Iterator[tuple[Cluster, Cluster]]:
+    """Two servers with pgbench's tables. The second has the extension, and the accounts loaded."""
     installation = Installation(directory / "postgres")
     installation.copy_postgres()
     installation.install_extension()
@@ -49,30 +47,30 @@ def writers(directory: Path, seconds: int, rounds: int) -> None:
         with loaded.connect() as connection:
             connection.execute("CREATE EXTENSION pg_offload")
             connection.execute("SELECT offload.load('pgbench_accounts')")
-        print(f"pgbench, scale {PGBENCH_SCALE}, 4 clients, {rounds} rounds of {seconds} s each")
-        options = ["-n", "-c4", "-j2", f"-T{seconds}"]
-        reads, writes = [], []
-        for _ in range(rounds):
-            both = [pgbench.start(cluster, "-S", *options) for cluster in (plain, loaded)]
-            reads.append([pgbench.finish(run) for run in both])
-        for turn in range(rounds):
-            rates = {}
-            for cluster in (plain, loaded)[:: 1 if turn % 2 else -1]:
-                rates[cluster] = pgbench.finish(pgbench.start(cluster, "-N", *options))
-                _settle(loaded)
-            writes.append([rates[plain], rates[loaded]])
-        for script, pairs in (("-S", reads), ("-N", writes)):
-            without, with_it = (statistics.mean(rates) for rates in zip(*pairs, strict=True))
-            ratios = sorted(ours / theirs for theirs, ours in pairs)
-            print(
-                f"  {script}  {without:7,.0f} tps without the extension, {with_it:7,.0f} with the"
-                f" table loaded: {statistics.median(ratios):.1%}"
-                f" ({ratios[0]:.0%} to {ratios[-1]:.0%})",
-                flush=True,
-            )
+        yield plain, loaded
     finally:
         plain.destroy()
         loaded.destroy()
+
+
+def throughput(plain: Cluster, loaded: Cluster, script: str, seconds: int, rounds: int) -> None:
+    """The servers take turns, so that the worker takes its time from its own."""
+    options = [*script.split(), "-n", "-c4", "-j2", f"-T{seconds}"]
+    pairs = []
+    for turn in range(rounds):
+        rates = {}
+        for cluster in (plain, loaded)[:: 1 if turn % 2 else -1]:
+            rates[cluster] = pgbench.finish(pgbench.start(cluster, *options))
+            _settle(loaded)
+        pairs.append((rates[plain], rates[loaded]))
+    without, with_it = (statistics.mean(rates) for rates in zip(*pairs, strict=True))
+    low, middle, high = statistics.quantiles(ours / theirs for theirs, ours in pairs)
+    print(
+        f"pgbench {script}, {rounds} rounds of {seconds} s: {without:,.0f} tps without the"
+        f" extension, {with_it:,.0f} with it. The median ratio is {middle:.1%}, and the quartiles"
+        f" {low:.1%} and {high:.1%}.",
+        flush=True,
+    )
 
 
 def _settle(cluster: Cluster) -> None:
@@ -186,14 +184,16 @@ def main() -> int:
     add("--only", choices=PARTS, action="append", help="run this part (default all)")
     add("--scale", type=arguments.scale_factor, default=1, help="of TPC-H (default 1)")
     add("--minutes", type=arguments.positive_integer, default=10, help="of updates (default 10)")
-    add("--seconds", type=arguments.positive_integer, default=3, help="of a round (default 3)")
-    add("--rounds", type=arguments.positive_integer, default=11, help="of pgbench (default 11)")
+    add("--seconds", type=arguments.positive_integer, default=1, help="of a round (default 1)")
+    add("--rounds", type=arguments.positive_integer, default=61, help="of pgbench (default 61)")
     options = parser.parse_args()
     parts = options.only or PARTS
     with scratch_directory() as directory:
-        if "writers" in parts:
-            writers(directory, options.seconds, options.rounds)
-        if set(parts) == {"writers"}:
+        if scripts := [script for part in parts for script in SCRIPTS.get(part, [])]:
+            with _twin_servers(directory) as (plain, loaded):
+                for script in scripts:
+                    throughput(plain, loaded, script, options.seconds, options.rounds)
+        if set(parts) <= set(SCRIPTS):
             return 0
         database = Database(Tpch(options.scale), directory, "cluster")
         try:

@@ -14,10 +14,11 @@ from pathlib import Path
 
 import psycopg
 
+from bench import pgbench
 from bench.database import Database, available_threads, tuned_settings
 from bench.engines.offload import Offload
 from bench.workload import Workload
-from bench.workloads import skewed
+from bench.workloads import bank, skewed
 from bench.workloads.tpcds import Tpcds
 from bench.workloads.tpch import Tpch
 from scripts.cluster import Cluster, Connection, throwaway_cluster
@@ -30,6 +31,8 @@ TIMEOUT_SECONDS = 20
 # A statement that takes longer is timed once under off and under force.
 LONG_SECONDS = 0.2
 SETTLING_SECONDS = 0.3
+# What one unit of a cost in offload.why stands for: UNIT in src/extension/planner/cost.rs.
+UNIT_SECONDS = 3e-6
 QUERY_CANCELED = "57014"
 LOAD_ALL = """
     SELECT count(offload.load(oid::regclass)) FROM pg_class
@@ -48,15 +51,19 @@ class Run:
 class Result:
     name: str
     off: float
+    best_off: float
     force: float
     auto: list[float]
     is_same: bool
+    # The seconds that PostgreSQL's plan and the engine should take, if the engine can run it whole.
+    estimates: tuple[float, float] | None
 
     def is_slow(self, run: int) -> bool:
         return self.auto[run] > 1.5 * self.off + 0.005
 
     def regret(self) -> float:
-        return min(self.auto[2:]) / min(self.off, self.force)
+        """Both sides are the best of their runs, once auto has learned."""
+        return min(self.auto[2:]) / min(self.best_off, self.force)
 
 
 def _run(connection: Connection, mode: str, statements: Sequence[str], patience: float) -> Run:
@@ -89,18 +96,32 @@ def _best(
     return sorted(runs, key=lambda run: run.seconds)
 
 
+def _estimates(connection: Connection, statements: Sequence[str]) -> tuple[float, float] | None:
+    if len(statements) > 1:
+        return None
+    try:
+        _, _, postgres, engine, _ = connection.execute(
+            "SELECT * FROM offload.why(%s)", statements
+        ).fetchall()[0]
+    except psycopg.DataError:
+        return None
+    return (postgres * UNIT_SECONDS, engine * UNIT_SECONDS) if engine else None
+
+
 def _measure(connection: Connection, name: str, statements: Sequence[str]) -> Result:
     """Auto goes before force, so that its first run is also the engine's."""
     off = _best(connection, "off", statements, TIMEOUT_SECONDS)
-    auto = [_run(connection, "auto", statements, TIMEOUT_SECONDS) for _ in range(4)]
+    auto = [_run(connection, "auto", statements, TIMEOUT_SECONDS) for _ in range(5)]
     force = _best(connection, "force", statements, 2 * off[0].seconds + 0.05)[0]
     answers = off[0].answers
     return Result(
         name,
         off=off[len(off) // 2].seconds,
+        best_off=off[0].seconds,
         force=force.seconds if force.answers == answers else float("inf"),
         auto=[run.seconds for run in auto],
         is_same=QUERY_CANCELED in answers or all(run.answers == answers for run in auto),
+        estimates=_estimates(connection, statements),
     )
 
 
@@ -142,6 +163,20 @@ def _generated(options: argparse.Namespace) -> Iterator[Result]:
             yield _measure(connection, sql, [sql])
 
 
+def _pgbench(options: argparse.Namespace) -> Iterator[Result]:
+    with throwaway_cluster(_server()) as cluster:
+        pgbench.finish(pgbench.start(cluster, "-i", "-q", f"-s{bank.SCALE}"))
+        pgbench.finish(pgbench.start(cluster, "-n", "-t5000", f"--random-seed={options.seed}"))
+        with cluster.connect() as connection:
+            connection.execute("CREATE EXTENSION pg_offload")
+            connection.execute("VACUUM ANALYZE")
+            connection.execute(LOAD_ALL)
+            connection.execute("CHECKPOINT")
+            time.sleep(SETTLING_SECONDS)
+            for name, statements in bank.transactions(options.seed, 10):
+                yield _measure(connection, name, statements)
+
+
 def _standard(workload: Workload) -> Iterator[Result]:
     with scratch_directory() as directory:
         database = Database(workload, directory, "cluster")
@@ -154,6 +189,19 @@ def _standard(workload: Workload) -> Iterator[Result]:
                     yield _measure(connection, f"Q{query.number}", [query.sql])
         finally:
             database.cluster.destroy()
+
+
+def _report_estimates(results: Sequence[Result]) -> None:
+    """Times of under a millisecond are mostly the round trip's."""
+    for side, name in enumerate(("PostgreSQL's plan", "The engine")):
+        pairs = [((it.off, it.force)[side], it.estimates[side]) for it in results if it.estimates]
+        ratios = [real / estimate for real, estimate in pairs if 0.001 < real < float("inf")]
+        if len(ratios) > 1:
+            tenths = statistics.quantiles(ratios, n=10, method="inclusive")
+            print(
+                f"{name} takes {tenths[4]:.2f} times its estimate in the median, {tenths[0]:.2f} to"
+                f" {tenths[8]:.2f} for four in five, and at most {max(ratios):.1f}"
+            )
 
 
 def _report(results: Iterable[Result], shows_all: bool) -> bool:
@@ -173,12 +221,14 @@ def _report(results: Iterable[Result], shows_all: bool) -> bool:
         f"Of {len(seen)}: {differing} differ, {first} are slow at first and {third} on a third run"
     )
     print(f"Geometric mean of the regret: {regret:.3f}")
+    _report_estimates(seen)
     is_safe = differing == third == 0 and first <= MOST_SLOW_FIRST_RUNS * len(seen)
     return is_safe and regret <= MOST_REGRET
 
 
 WORKLOADS: dict[str, Callable[[argparse.Namespace], Iterator[Result]]] = {
     "generated": _generated,
+    "pgbench": _pgbench,
     "tpch": lambda _: _standard(Tpch(1)),
     "tpcds": lambda _: _standard(Tpcds(1)),
 }

@@ -6,8 +6,8 @@ from bench.workloads import skewed
 from pg_test.database import temporary_database
 from pg_test.session import difference, offload_nodes
 
-# The engine pairs each row with every earlier one. No row takes the branch.
-UNTAKEN = "SELECT sum(CASE WHEN a.id < 0 THEN (SELECT count(*) FROM events b WHERE b.size > a.size) END) FROM events a WHERE a.id <= 300"
+# The engine pairs each row with every earlier one. No row takes the branch, which it cannot tell safely.
+UNTAKEN = "SELECT sum(CASE WHEN a.id * a.id < 0 THEN (SELECT count(*) FROM events b WHERE b.size > a.size) END) FROM events a WHERE a.id <= 300"
 REPORT = "SELECT kind, sum(size) FROM events GROUP BY kind"
 
 

@@ -15,6 +15,8 @@ use crate::runtime::{Buffered, Metrics, Runtime, Settings, SpillSpace, UNCOUNTED
 
 /// Results come in rounds of about this many rows, between which no thread runs.
 const ROUND_ROWS: usize = 32 * TILE;
+/// A cursor's rounds grow to that from this.
+const FIRST_ROUND_ROWS: usize = 128;
 /// No more than this is read back from the temporary file for one round.
 const ROUND_BYTES: usize = 4 << 20;
 /// A round also ends once its rows take this much.
@@ -29,6 +31,8 @@ pub struct Execution {
     root: Option<(Task, Slice)>,
     /// Rows that it has given, and that are yet to be returned.
     waiting: VecDeque<Buffered>,
+    /// The rows of the next round.
+    round_rows: usize,
 }
 
 impl Execution {
@@ -41,7 +45,15 @@ impl Execution {
     ) -> Self {
         let services =
             Services::new(Runtime::new(settings, query.nodes, Some(space), hooks.observer.clone()));
-        Self { query, params, services, hooks, root: None, waiting: VecDeque::new() }
+        Self {
+            query,
+            params,
+            services,
+            hooks,
+            root: None,
+            waiting: VecDeque::new(),
+            round_rows: if settings.starts_small { FIRST_ROUND_ROWS } else { ROUND_ROWS },
+        }
     }
 
     /// The next rows, with the columns of the select list; none at the end. With `all`, every row is
@@ -86,7 +98,8 @@ impl Execution {
                 // A query that is short of memory can still fail, which must happen while it can fall back.
                 let all = all || memory.is_short();
                 let (wanted, room) =
-                    if all { (usize::MAX, usize::MAX) } else { (ROUND_ROWS, ROUND_KEPT_BYTES) };
+                    if all { (usize::MAX, usize::MAX) } else { (self.round_rows, ROUND_KEPT_BYTES) };
+                self.round_rows = ROUND_ROWS.min(4 * self.round_rows);
                 self.waiting = task.materialize_within(query.root.id, slice.end().min(wanted), room)?.into();
                 continue;
             }

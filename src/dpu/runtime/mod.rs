@@ -37,6 +37,8 @@ pub struct Settings {
     pub timed: bool,
     /// Makes the first task panic, for tests.
     pub panic: bool,
+    /// Whether the first rounds of results are short, for a reader that may want no more.
+    pub starts_small: bool,
 }
 
 impl Settings {
@@ -45,6 +47,7 @@ impl Settings {
         scratchpad: Scratchpad { bytes: 1 << 20, is_strict: false },
         timed: false,
         panic: false,
+        starts_small: false,
     };
 }
 

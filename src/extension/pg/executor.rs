@@ -50,6 +50,12 @@ impl Executor {
         self.estate().es_instrument != 0
     }
 
+    /// Whether the client has named the portal, as drivers do for a result that they fetch in parts.
+    pub fn has_named_portal(self) -> bool {
+        // SAFETY: the active portal, if any, lives while its statement runs, and its name is a C string.
+        unsafe { pg_sys::ActivePortal.as_ref().is_some_and(|portal| *portal.name != 0) }
+    }
+
     /// Runs `work` in memory that lasts as long as the query.
     pub fn in_query_memory<T>(self, work: impl FnOnce() -> T) -> T {
         // SAFETY: the context is live while the executor is.

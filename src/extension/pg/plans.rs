@@ -28,6 +28,11 @@ impl Ptr<Plan> {
         }
     }
 
+    /// Whether most of its work comes after its first row.
+    fn streams(self) -> bool {
+        2.0 * self.startup_cost < self.total_cost
+    }
+
     /// The range table entry that it reads, if it is a scan of a table; 0 for one that stands for a join.
     fn scanned_entry(self) -> Option<usize> {
         use NodeTag::*;
@@ -90,15 +95,26 @@ impl Ptr<PlannedStmt> {
         self.nodes().into_iter().flat_map(conditions).any(|condition| condition.contains(is_parameter))
     }
 
+    /// Whether a join or a limit may keep it from ever looking at some rows of a table.
+    pub fn may_skip_rows(self) -> bool {
+        // SAFETY: the cast is to the node's own type.
+        self.nodes().into_iter().any(|node| unsafe {
+            match node.type_ {
+                NodeTag::T_NestLoop => !(*node.raw::<pg_sys::NestLoop>()).nestParams.is_null(),
+                NodeTag::T_MergeJoin => node.inputs().into_iter().any(Ptr::streams),
+                NodeTag::T_Limit => node.inputs()[0].streams(),
+                _ => false,
+            }
+        })
+    }
+
     /// Whether it has a part that runs only until it has found enough, or only for the rows that ask for it.
     pub fn may_stop_early(self) -> bool {
         use pg_sys::JoinType::{JOIN_ANTI, JOIN_SEMI};
         // SAFETY: each cast is to the node's own type.
         let stops = |node: Ptr<Plan>| unsafe {
             match node.type_ {
-                NodeTag::T_Limit => {
-                    node.inputs().iter().any(|input| 2.0 * input.startup_cost < input.total_cost)
-                }
+                NodeTag::T_Limit => node.inputs()[0].streams(),
                 NodeTag::T_WindowAgg => !(*node.raw::<pg_sys::WindowAgg>()).runCondition.is_null(),
                 NodeTag::T_NestLoop => {
                     matches!((*node.raw::<pg_sys::Join>()).jointype, JOIN_SEMI | JOIN_ANTI)

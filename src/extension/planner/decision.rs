@@ -134,6 +134,15 @@ impl Decision<'_> {
                 "it has a column that can fail, which PostgreSQL computes only where it is used".into(),
             ]);
         }
+        if ordinary.is_none()
+            && self.mode == Mode::Auto
+            && translation.can_fail_late
+            && self.context.statement.may_skip_rows()
+        {
+            return Err(vec![
+                "it has a condition that can fail, on rows that PostgreSQL's plan may never read".into(),
+            ]);
+        }
         let statistics = TableStatistics::new(&translation.query.tables, &translation.nodes);
         if ordinary.is_none() && !statistics.has_user_table() {
             return Err(vec!["it reads no table".into()]);
@@ -174,6 +183,7 @@ impl Decision<'_> {
             query: Arc::new(compiled.query),
             params: translation.params,
             calls: translation.calls,
+            is_for_cursor,
             is_required: self.mode == Mode::Require && ordinary.is_some(),
             is_speculative: translation.is_speculative || (translation.can_fail_late && may_be_left_unread),
         };

@@ -6,6 +6,7 @@
 mod cost;
 mod decision;
 pub mod hints;
+mod look_up;
 mod outputs;
 mod split;
 mod statistics;
@@ -125,7 +126,10 @@ pub fn plan(request: Request) -> Ptr<PlannedStmt> {
     }
     let hints = hints(&request);
     let mode = mode(&hints);
-    if mode == Mode::Off || planning::is_checking_foreign_key() {
+    if mode == Mode::Off
+        || planning::is_checking_foreign_key()
+        || (mode == Mode::Auto && look_up::is_by_primary_key(request.query))
+    {
         return request.plan_ordinarily();
     }
     let query = request.query.copy();

@@ -24,9 +24,10 @@ const PATIENCE: f64 = 4.0;
 const SLACK: f64 = 2e6;
 /// One run of the engine may take this many times as long as the last, which is also what a run that gave way counts for.
 const SCATTER: f64 = 2.0;
-/// On a first run, a trial lasts this share of the engine's estimate, and at least `LEAST_TRIAL`.
+/// On a first run, a trial lasts this share of the engine's estimate, and at least `LEAST_TRIAL`, in which a plan
+/// can read some hundred rows from pages that its connection has not touched yet.
 const FIRST_TRIAL: f64 = 0.25;
-const LEAST_TRIAL: f64 = 1e6;
+const LEAST_TRIAL: f64 = 2.5e6;
 /// On a later run, it lasts this share of the time that the engine took, if that was over `WORTH_A_TRIAL`.
 const LATER_TRIAL: f64 = 0.6;
 const WORTH_A_TRIAL: f64 = 4e6;
