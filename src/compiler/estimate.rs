@@ -11,7 +11,7 @@ pub trait Statistics {
 
     fn distinct(&self, table: usize, attnum: i16) -> Option<f64>;
 
-    /// The fraction of rows that pass all of `predicates`, if it can be measured. They cannot fail.
+    /// The fraction of rows that pass all of `predicates`, if it can be measured without an error.
     fn selectivity(&self, table: usize, columns: &[(ColumnId, i16)], predicates: &[Expr]) -> Option<f64>;
 }
 

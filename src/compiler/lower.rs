@@ -271,15 +271,20 @@ impl Lowering<'_> {
             let distinct = self.statistics.distinct(table, *attnum).unwrap_or(stored).clamp(1.0, stored);
             self.domains.set(*id, Domain { distinct, rows: stored, source: Some(columns[0].0) });
         }
-        let (guessed, measured): (Vec<Expr>, Vec<Expr>) =
-            predicates.iter().cloned().partition(|predicate| predicate.can_fail() || predicate.is_open());
-        let passing = if measured.is_empty() {
-            Some(1.0)
-        } else {
-            self.statistics.selectivity(table, &columns, &measured)
+        let sampled = |is_guessed: &dyn Fn(&Expr) -> bool| {
+            let (guessed, measured): (Vec<Expr>, Vec<Expr>) =
+                predicates.iter().cloned().partition(|it| it.is_open() || is_guessed(it));
+            let passing = if measured.is_empty() {
+                1.0
+            } else {
+                self.statistics.selectivity(table, &columns, &measured)?
+            };
+            Some(passing * self.domains.joint_selectivity(&guessed))
         };
-        let passing = passing.unwrap_or_else(|| self.domains.joint_selectivity(&measured));
-        let rows = stored * passing * self.domains.joint_selectivity(&guessed);
+        let is_hosted = |predicate: &Expr| cost::host_operators(predicate) > 0.0;
+        let has_risks = predicates.iter().any(|it| it.can_fail() && !is_hosted(it));
+        let passing = sampled(&is_hosted).or_else(|| has_risks.then(|| sampled(&Expr::can_fail)).flatten());
+        let rows = stored * passing.unwrap_or_else(|| self.domains.joint_selectivity(&predicates));
         let work = cost::scan(stored, rows, &predicates, columns.len());
         Planned::leaf(
             Op::Scan(Scan { table, columns, predicates, join_filters: Vec::new(), threshold: None }),

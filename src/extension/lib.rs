@@ -65,5 +65,6 @@ fn start() {
         catalog_changed: copies::removal::catalog_changed,
         transaction_ended: copies::removal::transaction_ended,
     });
+    pg::watch::install(planner::overruns::LEAST, planner::overruns::note);
     workers::register();
 }

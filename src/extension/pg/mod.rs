@@ -37,6 +37,7 @@ pub mod transaction;
 pub mod trial;
 pub mod version;
 pub mod wal;
+pub mod watch;
 
 use std::ffi::{CStr, CString, c_char};
 

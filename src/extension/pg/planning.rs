@@ -8,6 +8,7 @@ use super::error::{catching, server_functions};
 use super::hooks::next_planner;
 use super::node::{Node, Ptr, Query, items};
 use super::version::without_join_columns;
+use super::watch::Source;
 
 #[derive(Clone, Copy)]
 pub struct Request {
@@ -34,6 +35,11 @@ impl Request {
     pub fn text(&self) -> &[u8] {
         // SAFETY: it is a C string or null.
         if self.text.is_null() { b"" } else { unsafe { CStr::from_ptr(self.text) }.to_bytes() }
+    }
+
+    pub fn source(&self) -> Source<'_> {
+        // SAFETY: the planner's arguments outlast the request.
+        unsafe { Source::new(self.text, self.query.stmt_location, self.query.stmt_len, self.params) }
     }
 
     pub fn wants_scrolling(&self) -> bool {

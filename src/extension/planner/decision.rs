@@ -9,6 +9,7 @@ use pgrx::pg_sys::{CmdType, NodeTag, PlannedStmt};
 
 use super::cost;
 use super::outputs::Needs;
+use super::overruns::Overrun;
 use super::split::Splitter;
 use super::statistics::TableStatistics;
 use crate::pg::custom_path::{self, Offer};
@@ -58,6 +59,8 @@ pub struct Decision<'a> {
     pub mode: Mode,
     pub switch: SwitchMode,
     pub purpose: Purpose,
+    /// How long the whole statement has taken in PostgreSQL, if that was far longer than estimated.
+    pub overrun: Option<Overrun>,
     /// Whether a hint or `require` asks for the engine.
     pub is_insisted_on: bool,
     /// What it takes to weigh the statement once.
@@ -151,7 +154,9 @@ impl Decision<'_> {
             .map_err(|error| vec![error.to_string()])?;
         let fallback = ordinary.unwrap_or_else(|| self.context.request.plan_part(query, true));
         let is_for_cursor = self.context.request.is_for_cursor();
-        let postgres = if ordinary.is_some() { self.awaited(fallback) } else { cost::postgres(fallback) };
+        let overrun = self.overrun.filter(|_| ordinary.is_some() && !is_for_cursor);
+        let estimated = if ordinary.is_some() { self.awaited(fallback) } else { cost::postgres(fallback) };
+        let postgres = overrun.map_or(estimated, |overrun| overrun.nanoseconds);
         let engine = cost::engine(&compiled, &statistics);
         let mut reasons = statistics.lacking(&compiled.query);
         verdict.postgres = Some(postgres);
@@ -167,10 +172,11 @@ impl Decision<'_> {
             return Err(reasons);
         }
         let estimates = (self.mode == Mode::Auto).then(|| Estimates {
-            fingerprint: fingerprint(&compiled.query, fallback),
+            fingerprint: overrun.map_or_else(|| fingerprint(&compiled.query, fallback), |it| it.fingerprint),
+            is_measured: overrun.is_some(),
             engine,
             postgres,
-            may_stop_early: fallback.may_stop_early(),
+            may_stop_early: overrun.is_some() || fallback.may_stop_early(),
             probes_index: fallback.probes_index(),
             is_for_cursor,
         });

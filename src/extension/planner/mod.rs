@@ -8,6 +8,7 @@ mod decision;
 pub mod hints;
 mod look_up;
 mod outputs;
+pub mod overruns;
 mod split;
 mod statistics;
 mod with_queries;
@@ -33,6 +34,7 @@ use crate::workers;
 use crate::workload::reasons;
 use decision::{Decision, Purpose, Verdict};
 use hints::Hints;
+use overruns::Overrun;
 
 const FAILED: &str = "preparing it raised an error";
 
@@ -94,6 +96,7 @@ fn decide(
     mode: Mode,
     purpose: Purpose,
     hints: &Hints,
+    overrun: Option<Overrun>,
 ) -> (Option<Ptr<PlannedStmt>>, Vec<Verdict>) {
     let scanned = ordinary.scanned_tables();
     let children = ordinary.children();
@@ -108,6 +111,7 @@ fn decide(
         mode,
         switch: hints.switch.unwrap_or_else(settings::switch_mode),
         purpose,
+        overrun,
         planning: cost::planning(ordinary, user_tables(ordinary).len()),
         is_insisted_on: hints.mode.is_some() || mode == Mode::Require,
         verdicts: Vec::new(),
@@ -134,11 +138,13 @@ pub fn plan(request: Request) -> Ptr<PlannedStmt> {
     }
     let query = request.query.copy();
     let ordinary = request.plan_ordinarily();
-    if mode == Mode::Auto && (cost::is_trivial(ordinary) || cost::postgres(ordinary) < cost::STARTUP) {
+    let overrun = (mode == Mode::Auto).then(|| overruns::find(&request.source(), ordinary)).flatten();
+    let is_by_estimate = mode == Mode::Auto && overrun.is_none();
+    if is_by_estimate && (cost::is_trivial(ordinary) || cost::postgres(ordinary) < cost::STARTUP) {
         return ordinary;
     }
     let mut tables = user_tables(ordinary);
-    if mode == Mode::Auto && cost::postgres(ordinary) < cost::planning(ordinary, tables.len()) {
+    if is_by_estimate && cost::postgres(ordinary) < cost::planning(ordinary, tables.len()) {
         return ordinary;
     }
     let Some(list) = (!tables.is_empty()).then(list_table).flatten() else { return ordinary };
@@ -151,15 +157,19 @@ pub fn plan(request: Request) -> Ptr<PlannedStmt> {
             && settings::TRACK_WORKLOAD.get()
             && cost::postgres(ordinary) > cost::WORTH_WEIGHING
         {
-            decide(&request, query, ordinary, mode, Purpose::Observe, &hints);
+            decide(&request, query, ordinary, mode, Purpose::Observe, &hints, None);
         }
     }
     if tables.is_empty()
-        || (mode == Mode::Auto && (rows.is_empty() || cost::is_quicker_than_scans(ordinary, &rows)))
+        || (mode == Mode::Auto && rows.is_empty())
+        || (is_by_estimate && cost::is_quicker_than_scans(ordinary, &rows))
     {
         return ordinary;
     }
-    let (statement, verdicts) = decide(&request, query, ordinary, mode, Purpose::Run, &hints);
+    let (statement, verdicts) = decide(&request, query, ordinary, mode, Purpose::Run, &hints, overrun);
+    if let Some(overrun) = overrun.filter(|_| statement.is_none()) {
+        overruns::dismiss(&request.source(), overrun);
+    }
     let is_select = query.commandType == CmdType::CMD_SELECT;
     if !verdicts[0].is_offloaded && (is_select || statement.is_none()) {
         shared().declined.fetch_add(1, Relaxed);
@@ -197,6 +207,7 @@ pub fn why(call: &Call) -> Void {
         if mode == Mode::Off { Mode::Auto } else { mode },
         Purpose::Explain,
         &hints,
+        overruns::find(&request.source(), ordinary),
     );
     let overruled = match mode {
         _ if user_tables(ordinary).is_empty() => Some("it reads no user table"),

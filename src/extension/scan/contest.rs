@@ -22,6 +22,8 @@ use crate::shared::history::{self, History, Timing, Timings};
 /// first query needs to map and check its files.
 const PATIENCE: f64 = 4.0;
 const SLACK: f64 = 2e6;
+/// Where the time of that plan has been measured, the engine has to beat it within this share.
+const MEASURED_PATIENCE: f64 = 0.5;
 /// One run of the engine may take this many times as long as the last, which is also what a run that gave way counts for.
 const SCATTER: f64 = 2.0;
 /// On a first run, a trial lasts this share of the engine's estimate, and at least `LEAST_TRIAL`, in which a plan
@@ -33,7 +35,8 @@ const LATER_TRIAL: f64 = 0.6;
 const WORTH_A_TRIAL: f64 = 4e6;
 /// An engine that took less than this share of PostgreSQL's estimate has clearly won.
 const CLEAR_WIN: f64 = 0.25;
-/// A fragment that has gone to PostgreSQL starts afresh once in this many runs, in case its data has changed.
+/// A fragment that measured times have moved to the other executor starts afresh once in this many runs, in case its
+/// data has changed.
 const RUNS_TO_FORGET: u64 = 64;
 
 /// A scan checks for each tile, and reading the clock takes about as long as a hundred of its rows.
@@ -50,6 +53,8 @@ pub struct Estimates {
     pub fingerprint: u64,
     pub engine: f64,
     pub postgres: f64,
+    /// Whether `postgres` is the time of an earlier run.
+    pub is_measured: bool,
     /// Whether PostgreSQL's plan may need only a small part of the work that its cost stands for.
     pub may_stop_early: bool,
     /// Whether it mostly takes the first rows from an index for each row of a join, where the engine would pair all rows.
@@ -96,6 +101,7 @@ impl Estimates {
         // A plan of PostgreSQL's that was cancelled may never end, so the engine gets ever more time.
         let rival = match postgres.is_complete {
             true => postgres.nanoseconds,
+            false if self.is_measured && engine.nanoseconds == 0.0 => MEASURED_PATIENCE * self.postgres,
             false => PATIENCE * self.postgres.max(postgres.nanoseconds),
         };
         let trial = if postgres.is_complete {
@@ -137,7 +143,9 @@ impl Contest {
     pub fn begin(&self) -> Choice {
         self.estimates.choose(self.note(|known| {
             known.runs += 1;
-            if known.prefers_postgres && known.runs.is_multiple_of(RUNS_TO_FORGET) {
+            if (known.prefers_postgres || self.estimates.is_measured)
+                && known.runs.is_multiple_of(RUNS_TO_FORGET)
+            {
                 known.timings = Timings::default();
             }
         }))
@@ -164,7 +172,8 @@ impl Contest {
     }
 
     pub fn note_giving_way(&self, nanoseconds: f64) {
-        let stopped = Timing { nanoseconds, is_complete: false };
+        let least = if self.estimates.is_measured { self.estimates.postgres } else { 0.0 };
+        let stopped = Timing { nanoseconds: nanoseconds.max(least), is_complete: false };
         self.note(|known| {
             known.gave_way += 1;
             // PostgreSQL's time stays like this only if its plan never finishes.
@@ -219,6 +228,7 @@ mod tests {
             postgres,
             may_stop_early,
             probes_index: false,
+            is_measured: false,
             is_for_cursor: false,
         };
         let [engine, postgres] = real.map(|time| Timing { nanoseconds: time * 1e6, is_complete: true });

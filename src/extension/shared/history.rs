@@ -1,9 +1,13 @@
 //! How long each fragment took in its last runs, in either executor. It holds times alone, and never a row.
 
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
+
 use super::{Message, now, shared};
 use crate::pg::{catalog, process};
 
 pub const SLOTS: usize = 1024;
+pub const FLAGS: usize = 4 * SLOTS;
 /// A fragment has one of this many places after its fingerprint.
 const PLACES: usize = 8;
 
@@ -30,6 +34,8 @@ pub struct History {
     fingerprint: u64,
     pub statement: Message,
     pub timings: Timings,
+    /// The nanoseconds of a run that was left to PostgreSQL and took far longer than estimated, or 0.
+    pub overrun: f64,
     /// Whether the next run goes to PostgreSQL's plan.
     pub prefers_postgres: bool,
     pub runs: u64,
@@ -59,6 +65,7 @@ pub fn update<T>(fingerprint: u64, statement: Message, change: impl FnOnce(&mut 
         fingerprint,
         statement,
         timings: Timings::default(),
+        overrun: 0.0,
         prefers_postgres: false,
         runs: 0,
         gave_way: 0,
@@ -74,6 +81,19 @@ pub fn update<T>(fingerprint: u64, statement: Message, change: impl FnOnce(&mut 
         near[at].last_run = fresh.last_run;
         change(&mut near[at])
     })
+}
+
+fn flag_of(digest: u64) -> &'static AtomicU64 {
+    &shared().flags[digest as usize % FLAGS]
+}
+
+/// Whether a statement with this digest may have an overrun. Most statements ask, so it takes no lock.
+pub fn is_flagged(digest: u64) -> bool {
+    flag_of(digest).load(Relaxed) == digest
+}
+
+pub fn flag(digest: u64, is_set: bool) {
+    flag_of(digest).store(if is_set { digest } else { 0 }, Relaxed);
 }
 
 /// The records of this database.

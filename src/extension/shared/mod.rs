@@ -32,6 +32,8 @@ pub struct Shared {
     pub notes: Guarded<[Note; 256]>,
     pub tables: Guarded<[TableUse; table_use::SLOTS]>,
     pub histories: Guarded<[history::History; history::SLOTS]>,
+    /// Digests of statements that have overrun their estimates.
+    flags: [AtomicU64; history::FLAGS],
     pub reasons: Guarded<[Reason; 256]>,
     /// Digests of recent log lines.
     logged: [AtomicU64; 256],

@@ -18,7 +18,12 @@ pub fn rows(call: &Call) -> Void {
     let visible = history::all().into_iter().filter(|it| catalog::may_see_activity_of(it.role.into()));
     call.return_rows(visible.map(|it| {
         let [engine, engine_finished] = milliseconds(it.timings.engine);
-        let [postgres, postgres_finished] = milliseconds(it.timings.postgres);
+        let [postgres, postgres_finished] =
+            milliseconds(if it.timings.postgres.is_complete || it.overrun == 0.0 {
+                it.timings.postgres
+            } else {
+                Timing { nanoseconds: it.overrun, is_complete: true }
+            });
         [
             it.statement.get().into(),
             Cell::Oid(it.role.into()),

@@ -6,7 +6,7 @@ use offload_vector::{Data, both_valid, simd};
 
 use super::binding::{Binding, Domain, Invocation, Signature};
 use super::call::Call;
-use super::descriptor::{Kernel, Notation, SIMPLE, Scalar, Spread, always, never};
+use super::descriptor::{CALENDAR, Kernel, Notation, Scalar, Spread, always, never};
 
 pub static FAMILY: &[&Scalar] = &[&ADD_INTERVAL, &EXTRACT, &TRUNCATE];
 
@@ -30,7 +30,7 @@ pub(super) static ADD_INTERVAL: Scalar = Scalar {
     is_strict: true,
     can_fail: always,
     is_serial: never,
-    cost: |_| SIMPLE,
+    cost: |_| CALENDAR,
     spread: |_| Spread::Unknown,
     kernel: Kernel::Plain(|call| {
         let step: Interval = call.options();
@@ -63,7 +63,7 @@ pub(super) static EXTRACT: Scalar = Scalar {
     is_strict: true,
     can_fail: never,
     is_serial: never,
-    cost: |_| SIMPLE,
+    cost: |_| CALENDAR,
     spread: |site| {
         let is_coarse = matches!(site.options(), Field::Year | Field::Quarter | Field::Month);
         Spread::Values(if is_coarse { 12.0 } else { 60.0 })
@@ -82,13 +82,25 @@ static TRUNCATE: Scalar = Scalar {
     is_strict: true,
     can_fail: always,
     is_serial: never,
-    cost: |_| SIMPLE,
+    cost: |_| CALENDAR,
     spread: |_| Spread::Unknown,
-    kernel: Kernel::Plain(|call| {
-        let field: Field = call.options();
-        Ok(map_times(call, |timestamp| field.truncate(timestamp))?)
-    }),
+    kernel: Kernel::Plain(|call| Ok(truncate(call)?)),
 };
+
+/// Where the rows span few days, each day is truncated once.
+fn truncate(call: &Call) -> Result<Data, DataError> {
+    let field: Field = call.options();
+    let input = call.args[0].ints();
+    let [first, last] = [input.bounds.min, input.bounds.max].map(|bound| bound.div_euclid(DAY));
+    let has_few_days = !field.is_time_of_day() && (0..input.values.len() as i64).contains(&(last - first));
+    let start_of = |day: i64| field.truncate(day.checked_mul(DAY)?).ok();
+    let starts: Vec<i64> = (first..=last).take_while(|_| has_few_days).map_while(start_of).collect();
+    map_times(call, |timestamp| {
+        starts
+            .get((timestamp.div_euclid(DAY) - first) as usize)
+            .map_or_else(|| field.truncate(timestamp), |start| Ok(*start))
+    })
+}
 
 pub(super) fn map_times(
     call: &Call,

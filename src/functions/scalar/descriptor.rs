@@ -9,6 +9,7 @@ use super::call::{Arguments, Call, options_of};
 
 /// Nanoseconds for each row: of a loop that vectorizes, of a pass over a short string, and of a division of numerics.
 pub const SIMPLE: f64 = 0.3;
+pub const CALENDAR: f64 = 6.0;
 pub const STRING: f64 = 8.0;
 pub const LONG_DIVISION: f64 = 30.0;
 /// Of handing a row to PostgreSQL. The call's own time is left out, as in PostgreSQL's costs.

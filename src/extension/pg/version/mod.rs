@@ -163,3 +163,27 @@ pub fn wait_event(_name: &CStr) -> u32 {
         }
     }
 }
+
+macro_rules! hook_executor {
+    ($($more:ident: $ty:ty)?) => {
+        /// Passes each run of the executor through `watch::timed`, and then on to the hook before it.
+        pub(super) fn hook_executor() {
+            use pg_sys::{ExecutorRun_hook_type, QueryDesc};
+            static EARLIER: std::sync::OnceLock<ExecutorRun_hook_type> = std::sync::OnceLock::new();
+            unsafe extern "C-unwind" {
+                fn standard_ExecutorRun(query: *mut QueryDesc, direction: i32, count: u64 $(, $more: $ty)?);
+            }
+            unsafe extern "C-unwind" fn run(query: *mut QueryDesc, direction: i32, count: u64 $(, $more: $ty)?) {
+                let next = EARLIER.get().copied().flatten().unwrap_or(standard_ExecutorRun);
+                // SAFETY: these are the executor's arguments, and an error may jump over this frame.
+                unsafe { super::watch::timed(query, count, || next(query, direction, count $(, $more)?)) }
+            }
+            // SAFETY: the postmaster runs this once, while it loads the library.
+            EARLIER.get_or_init(|| unsafe { (&raw mut pg_sys::ExecutorRun_hook).replace(Some(run)) });
+        }
+    };
+}
+cfg_select! {
+    feature = "pg18" => { hook_executor!(); }
+    _ => { hook_executor!(once: bool); }
+}

@@ -1,0 +1,74 @@
+//! Corrects an estimate for PostgreSQL's plan that has proved far too low.
+//!
+//! A statement that `auto` left to PostgreSQL is weighed by its measured time when it comes again with the same text,
+//! parameters and plan. That run may have waited for a disk or a lock, so `scan/contest.rs` still tries PostgreSQL's
+//! plan first.
+
+use std::hash::{DefaultHasher, Hash, Hasher};
+use std::time::Duration;
+
+use pgrx::pg_sys::{NodeTag, PlannedStmt};
+
+use super::{cost, user_tables};
+use crate::copies::cache;
+use crate::pg::node::Ptr;
+use crate::pg::watch::{Run, Source};
+use crate::settings::{self, Mode};
+use crate::shared::{Message, history};
+
+/// A quicker statement has too little to gain.
+pub const LEAST: Duration = Duration::from_millis(3);
+/// A run is noted if it took this many times its estimate.
+const MARGIN: f64 = 1.5;
+/// One that the engine could not help with is weighed again if it becomes this many times slower.
+const GROWTH: f64 = 4.0;
+
+#[derive(Clone, Copy)]
+pub struct Overrun {
+    pub fingerprint: u64,
+    pub nanoseconds: f64,
+}
+
+fn fingerprint(digest: u64, statement: Ptr<PlannedStmt>) -> u64 {
+    let mut hasher = DefaultHasher::new();
+    (digest, user_tables(statement)).hash(&mut hasher);
+    statement.nodes().iter().for_each(|node| node.type_.hash(&mut hasher));
+    hasher.finish()
+}
+
+pub fn note(Run { statement, time, source }: Run) {
+    let nanoseconds = time.as_nanos() as f64;
+    let is_wanted = settings::MODE.get() == Mode::Auto
+        && settings::ADAPTIVE.get()
+        && nanoseconds > MARGIN * cost::postgres(statement)
+        && statement.nodes().iter().all(|node| node.type_ != NodeTag::T_CustomScan)
+        && user_tables(statement).into_iter().any(|table| cache::look_up(table).is_some());
+    let Some(digest) = is_wanted.then(|| source.digest()).flatten() else { return };
+    let text = Message::new(&String::from_utf8_lossy(source.text));
+    let is_news = history::update(fingerprint(digest, statement), text, |known| {
+        known.runs += 1;
+        let is_news = !known.prefers_postgres || nanoseconds > GROWTH * known.overrun;
+        if is_news {
+            known.overrun = nanoseconds;
+            known.prefers_postgres = false;
+        }
+        is_news
+    });
+    if is_news {
+        history::flag(digest, true);
+    }
+}
+
+/// What an earlier run of the statement has shown.
+pub fn find(source: &Source, ordinary: Ptr<PlannedStmt>) -> Option<Overrun> {
+    let digest = source.digest().filter(|digest| history::is_flagged(*digest) && settings::ADAPTIVE.get())?;
+    let fingerprint = fingerprint(digest, ordinary);
+    Some(Overrun { fingerprint, nanoseconds: history::find(fingerprint)?.overrun })
+        .filter(|it| it.nanoseconds > 0.0)
+}
+
+/// Spares later runs the weighing, since the statement stays in PostgreSQL all the same.
+pub fn dismiss(source: &Source, overrun: Overrun) {
+    history::update(overrun.fingerprint, Message::new(""), |known| known.prefers_postgres = true);
+    source.digest().into_iter().for_each(|digest| history::flag(digest, false));
+}
