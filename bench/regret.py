@@ -114,11 +114,12 @@ def _measure(connection: Connection, name: str, statements: Sequence[str]) -> Re
     auto = [_run(connection, "auto", statements, TIMEOUT_SECONDS) for _ in range(5)]
     force = _best(connection, "force", statements, 2 * off[0].seconds + 0.05)[0]
     answers = off[0].answers
+    has_answered = force.answers == (auto[0].answers if QUERY_CANCELED in answers else answers)
     return Result(
         name,
         off=off[len(off) // 2].seconds,
         best_off=off[0].seconds,
-        force=force.seconds if force.answers == answers else float("inf"),
+        force=force.seconds if has_answered else float("inf"),
         auto=[run.seconds for run in auto],
         is_same=QUERY_CANCELED in answers or all(run.answers == answers for run in auto),
         estimates=_estimates(connection, statements),
@@ -195,7 +196,7 @@ def _report_estimates(results: Sequence[Result]) -> None:
     """Times of under a millisecond are mostly the round trip's."""
     for side, name in enumerate(("PostgreSQL's plan", "The engine")):
         pairs = [((it.off, it.force)[side], it.estimates[side]) for it in results if it.estimates]
-        ratios = [real / estimate for real, estimate in pairs if 0.001 < real < float("inf")]
+        ratios = [real / estimate for real, estimate in pairs if 0.001 < real < TIMEOUT_SECONDS]
         if len(ratios) > 1:
             tenths = statistics.quantiles(ratios, n=10, method="inclusive")
             print(

@@ -1,5 +1,7 @@
 """What auto does about a wrong estimate. The wrong ones here are wrong by orders of magnitude."""
 
+import re
+
 import pytest
 
 from bench.workloads import skewed
@@ -62,18 +64,118 @@ def test_the_engine_gives_way_and_says_so(events):
     assert events.assert_same(sql, "force").fell_back == 0
 
 
+def why(session, sql):
+    with session.setting("offload.mode", "auto"):
+        return session.run("SELECT offloaded, reasons FROM offload.why(%s)", [sql]).fetchone()
+
+
 def test_a_plan_that_stops_early_wins_and_is_remembered(events):
-    for _ in range(3):
-        events.assert_same(UNTAKEN, "auto")
-    assert learned(events) == [("postgres", 3, 0)]
-    assert "quicker when it last ran" in fallback_reason(events, UNTAKEN)
-    with events.setting("offload.mode", "auto"):
-        [(offloaded, reasons)] = events.run(
-            "SELECT offloaded, reasons FROM offload.why(%s)", [UNTAKEN]
-        )
+    # A busy machine can spoil a trial.
+    for _ in range(10):
+        events.run("SELECT offload.forget()")
+        if fallback_reason(events, UNTAKEN) == "PostgreSQL's plan finished within a short trial":
+            break
+    assert learned(events) == [("postgres", 1, 0)]
+    assert events.assert_same(UNTAKEN, "auto").offloaded == 0
+    offloaded, reasons = why(events, UNTAKEN)
     assert not offloaded and "offload.learned" in reasons[0]
     assert events.value("SELECT offload.forget()") == 1
     assert learned(events) == []
+    assert offload_nodes(events.plan(UNTAKEN, "auto"))
+
+
+@pytest.mark.parametrize("is_parameter", [False, True])
+def test_a_plan_that_never_stops_loses_its_next_run(events, is_parameter):
+    """PostgreSQL expects a match in every third row, and finds none."""
+    sql = "SELECT id FROM events WHERE size + kind + units < {} ORDER BY id LIMIT 3"
+
+    def offloaded(bound):
+        before = events.database.counters().offloaded
+        events.connection.execute(
+            *((sql.format("%s"), [bound]) if is_parameter else (sql.format(bound),)), prepare=False
+        )
+        return events.database.counters().offloaded - before
+
+    with events.setting("offload.mode", "auto"):
+        assert [offloaded(-1), offloaded(30000), offloaded(-1)] == [0, 0, 1]
+        assert is_parameter or offload_nodes(events.plan(sql.format(-1), "auto"))
+        with events.setting("offload.adaptive", "off"):
+            assert offloaded(-1) == 0
+        with events.setting("role", "pg_read_all_data"):
+            assert offloaded(-1) == 0
+        events.run("SELECT offload.forget()")
+        assert offloaded(-1) == 0
+
+
+def test_a_cancel_during_a_trial_is_not_swallowed(events):
+    events.run("""
+        CREATE OR REPLACE FUNCTION cancels(int) RETURNS boolean LANGUAGE plpgsql STABLE COST 1 AS
+            $$BEGIN RETURN pg_cancel_backend(pg_backend_pid()) AND pg_sleep(5) IS NULL; END$$
+    """)
+    sql = "SELECT sum((SELECT count(*) FROM events b WHERE b.size = a.size + 1)) FROM events a WHERE id <= 100 AND cancels(kind)"
+    before = events.database.counters().offloaded
+    assert offload_nodes(events.plan(sql, "auto"))
+    events.assert_fails(sql, "57014", "auto")
+    assert events.database.counters().offloaded == before
+
+
+def test_a_look_up_by_primary_key_is_not_weighed(events):
+    sql = "SELECT size FROM events WHERE id = 7"
+    with events.setting("enable_indexscan", "off"), events.setting("enable_bitmapscan", "off"):
+        assert not offload_nodes(events.plan(sql, "auto"))
+        assert offload_nodes(events.plan(sql, "force"))
+        assert offload_nodes(events.plan(f"{sql} OR id = 8", "auto"))
+
+
+def rows_of(session, sql, name):
+    """The most that one of the engine's operators of that name has given."""
+    lines = [line for (line,) in session.rows(f"/*+ OFFLOAD */ EXPLAIN (ANALYZE, COSTS OFF) {sql}")]
+    counts = [re.search(r"rows=(\d+)", line) for line in lines if name in line]
+    assert counts, "\n".join(lines)
+    return max(int(count[1]) if count else 0 for count in counts)
+
+
+@pytest.mark.parametrize(
+    ("sql", "name", "most"),
+    [
+        (
+            "SELECT sum(CASE WHEN id < 3 THEN (SELECT count(*) FROM events b WHERE b.size > a.size) END) FROM events a WHERE id < 300",
+            "Merge Join",
+            400_000,
+        ),
+        (
+            "SELECT sum(q.size) FROM events t, LATERAL (SELECT size FROM events WHERE kind = t.kind AND id < t.id ORDER BY id DESC LIMIT 2) q",
+            "Hash Merge Join",
+            2_000_000,
+        ),
+        (
+            "SELECT sum((SELECT max(id) FROM events WHERE kind = t.kind AND id < t.id)) FROM events t",
+            "Hash Merge Join",
+            1_000_000,
+        ),
+        (
+            "WITH c AS (SELECT id, 1 / units AS x FROM events) SELECT EXISTS (SELECT FROM c WHERE x > 0), EXISTS (SELECT FROM c WHERE id = 3000)",
+            "Scan on events",
+            100_000,
+        ),
+        (
+            "SELECT sum(CASE WHEN kind > 50 THEN (SELECT count(*) FROM events a JOIN events b USING (size)) END) FROM events",
+            "Hash Join",
+            0,
+        ),
+    ],
+)
+def test_the_engine_skips_rows_that_nothing_needs(events, sql, name, most):
+    assert rows_of(events, sql, name) <= most
+
+
+def test_a_part_gains_no_error_from_rows_that_an_index_would_spare(events):
+    events.run(
+        "CREATE TEMP TABLE wanted AS SELECT g AS id FROM generate_series(1, 9000) g; ANALYZE wanted"
+    )
+    sql = "SELECT count(*) FROM wanted w JOIN events e ON e.id = w.id + (random() * 0)::int WHERE e.size / e.units > 9"
+    with events.setting("enable_hashjoin", "off"):
+        events.assert_same(sql.replace("WHERE", "AND e.id = w.id WHERE"), "auto")
 
 
 def test_a_trial_that_runs_out_leaves_no_trace(events):

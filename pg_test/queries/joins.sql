@@ -67,3 +67,8 @@ WITH x AS MATERIALIZED (SELECT id, k, s FROM a WHERE p) SELECT l.id, r.s FROM x 
 WITH x AS NOT MATERIALIZED (SELECT k FROM a), y AS (SELECT k, count(*) AS n FROM x GROUP BY k) SELECT x.k, y.n, z.n FROM x JOIN y USING (k) LEFT JOIN y z ON z.k = y.k + 1;
 WITH unused AS (SELECT 1 / (id - id) FROM a) SELECT count(*) FROM b;
 WITH x (key) AS (SELECT k FROM b) SELECT id FROM a WHERE EXISTS (WITH y AS (SELECT key FROM x WHERE key > 10) SELECT FROM y WHERE key = a.k);
+-- A join above drops the rows that a left join pads, or does not
+SELECT a.id, b.id, t.id FROM a LEFT JOIN b ON b.k = a.k JOIN t ON t.id = b.i2;
+SELECT a.id, b.id, t.id FROM a LEFT JOIN b ON b.k = a.k JOIN t ON t.id = coalesce(b.i2, a.id);
+SELECT a.id, b.id, t.id FROM a LEFT JOIN b ON b.k = a.k LEFT JOIN t ON t.id = b.i2;
+SELECT t.id, a.id, b.id FROM t LEFT JOIN (a LEFT JOIN b ON b.k = a.k) ON t.id = b.i2;

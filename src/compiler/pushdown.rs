@@ -109,7 +109,13 @@ fn push(plan: Plan, mut predicates: Vec<Expr>) -> Plan {
     }
 }
 
-fn push_into_join(kind: JoinKind, left: Plan, right: Plan, on: Vec<Expr>, mut above: Vec<Expr>) -> Plan {
+fn push_into_join(
+    kind: JoinKind,
+    mut left: Plan,
+    mut right: Plan,
+    on: Vec<Expr>,
+    mut above: Vec<Expr>,
+) -> Plan {
     let left_columns = left.output();
     let right_columns = right.output();
     let needs = |columns| above.iter().any(|predicate| predicate.rejects_nulls(columns));
@@ -138,7 +144,31 @@ fn push_into_join(kind: JoinKind, left: Plan, right: Plan, on: Vec<Expr>, mut ab
         to_left.append(&mut restrict(&mut above, &left_columns));
         to_right = restrict(&mut on, &right_columns);
     }
+    if !kind.keeps_unmatched_left() {
+        stop_padding(&mut left, &on);
+    }
+    if kind != JoinKind::Full {
+        stop_padding(&mut right, &on);
+    }
     push(left, to_left).join(kind, push(right, to_right), on).filter(above)
+}
+
+/// Makes a left join in `plan` an inner one if a join above, on `on`, would drop each row that it pads.
+fn stop_padding(plan: &mut Plan, on: &[Expr]) {
+    offload_plan::stack::check();
+    let Plan::Join { kind, left, right, .. } = plan else { return };
+    if *kind == JoinKind::Left {
+        let padded = right.output();
+        if on.iter().any(|predicate| predicate.rejects_nulls(&padded)) {
+            *kind = JoinKind::Inner;
+        }
+    }
+    if *kind != JoinKind::Full {
+        stop_padding(left, on);
+    }
+    if *kind == JoinKind::Inner {
+        stop_padding(right, on);
+    }
 }
 
 /// Takes out the predicates on `columns` alone, and adds what the remaining ones imply about them.

@@ -79,6 +79,9 @@ fn scan(query: &mut Query, table: usize) -> (Plan, [Expr; 2]) {
     (Plan::Scan { table, columns: ids.into_iter().zip(0..).collect() }, ids.map(|id| query.column(id)))
 }
 
+/// Memory is counted for the whole process.
+static ALONE: Mutex<()> = Mutex::new(());
+
 struct Outcome {
     rows: Vec<Row>,
     /// The rows that all scans have passed on.
@@ -95,8 +98,6 @@ impl Database {
         memory: usize,
         hooks: Hooks,
     ) -> Result<Outcome> {
-        // Memory is counted for the whole process.
-        static ALONE: Mutex<()> = Mutex::new(());
         let _alone = ALONE.lock();
         let output = output.map(|column| column.as_column().unwrap()).into();
         let plan = Arc::new(compile(Query { root, output, ..query }, self, SwitchMode::Auto)?.query);
@@ -218,4 +219,23 @@ fn an_observer_is_told_of_every_row_that_is_grouped() {
 fn a_cancel_ends_the_query_with_the_hosts_error() {
     let database = Database { is_cancelled: true, ..database(&[50_000], 10) };
     assert_eq!(database.sums(usize::MAX, Hooks::default()).err(), Some(Error::Host("cancelled".into())));
+}
+
+#[test]
+fn the_rounds_of_a_cursor_start_small_and_grow() {
+    let database = database(&[300_000], 10);
+    let mut query = Query::default();
+    let (root, [a, _]) = scan(&mut query, 0);
+    let query = Query { root, output: a.as_column().into_iter().collect(), ..query };
+    let plan = Arc::new(compile(query, &database, SwitchMode::Auto).unwrap().query);
+    let space = SpillSpace { directory: std::env::temp_dir(), limit: 0 };
+    let settings = Settings { starts_small: true, ..Settings::UNLIMITED };
+    let _alone = ALONE.lock();
+    let mut execution = Execution::new(plan, Vec::new(), settings, space, Hooks::default());
+    let mut rounds: Vec<usize> = Vec::new();
+    while !execution.is_done() {
+        rounds.push(execution.next(&database, 3, false).unwrap().iter().map(|batch| batch.rows).sum());
+    }
+    assert_eq!(rounds.iter().sum::<usize>(), 300_000);
+    assert!(rounds[0] <= 2048 && rounds.len() < 16, "{rounds:?}");
 }

@@ -50,7 +50,7 @@ impl Executor {
         self.estate().es_instrument != 0
     }
 
-    /// Whether the client has named the portal, as drivers do for a result that they fetch in parts.
+    /// Whether it runs for a cursor, or for a portal that a driver has named in order to fetch the result in parts.
     pub fn has_named_portal(self) -> bool {
         // SAFETY: the active portal, if any, lives while its statement runs, and its name is a C string.
         unsafe { pg_sys::ActivePortal.as_ref().is_some_and(|portal| *portal.name != 0) }

@@ -61,6 +61,7 @@ pub struct Decision<'a> {
     pub purpose: Purpose,
     /// How long the whole statement has taken in PostgreSQL, if that was far longer than estimated.
     pub overrun: Option<Overrun>,
+    pub digest: Option<u64>,
     /// Whether a hint or `require` asks for the engine.
     pub is_insisted_on: bool,
     /// What it takes to weigh the statement once.
@@ -154,7 +155,7 @@ impl Decision<'_> {
             .map_err(|error| vec![error.to_string()])?;
         let fallback = ordinary.unwrap_or_else(|| self.context.request.plan_part(query, true));
         let is_for_cursor = self.context.request.is_for_cursor();
-        let overrun = self.overrun.filter(|_| ordinary.is_some() && !is_for_cursor);
+        let overrun = self.overrun.filter(|_| ordinary.is_some());
         let estimated = if ordinary.is_some() { self.awaited(fallback) } else { cost::postgres(fallback) };
         let postgres = overrun.map_or(estimated, |overrun| overrun.nanoseconds);
         let engine = cost::engine(&compiled, &statistics);
@@ -174,6 +175,7 @@ impl Decision<'_> {
         let estimates = (self.mode == Mode::Auto).then(|| Estimates {
             fingerprint: overrun.map_or_else(|| fingerprint(&compiled.query, fallback), |it| it.fingerprint),
             is_measured: overrun.is_some(),
+            digest: self.digest.filter(|_| ordinary.is_some()),
             engine,
             postgres,
             may_stop_early: overrun.is_some() || fallback.may_stop_early(),
@@ -189,7 +191,7 @@ impl Decision<'_> {
             query: Arc::new(compiled.query),
             params: translation.params,
             calls: translation.calls,
-            is_for_cursor,
+            can_fail_late: translation.can_fail_late,
             is_required: self.mode == Mode::Require && ordinary.is_some(),
             is_speculative: translation.is_speculative || (translation.can_fail_late && may_be_left_unread),
         };

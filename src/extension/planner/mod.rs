@@ -28,6 +28,7 @@ use crate::pg::planning::{self, Request};
 use crate::pg::transaction::attempt;
 use crate::scan;
 use crate::settings::{self, Mode};
+use crate::shared::flags::{self, Flag};
 use crate::shared::shared;
 use crate::translate::Context;
 use crate::workers;
@@ -88,6 +89,12 @@ fn mode(hints: &Hints) -> Mode {
     }
 }
 
+/// The name under which a statement's earlier runs are known, if they count.
+fn digest(request: &Request, mode: Mode) -> Option<u64> {
+    (mode == Mode::Auto && settings::ADAPTIVE.get() && !request.is_for_cursor())
+        .then(|| request.source().digest())?
+}
+
 /// The statement to run instead of `ordinary`, if any, and the verdict on each fragment.
 fn decide(
     request: &Request,
@@ -112,6 +119,7 @@ fn decide(
         switch: hints.switch.unwrap_or_else(settings::switch_mode),
         purpose,
         overrun,
+        digest: digest(request, mode),
         planning: cost::planning(ordinary, user_tables(ordinary).len()),
         is_insisted_on: hints.mode.is_some() || mode == Mode::Require,
         verdicts: Vec::new(),
@@ -136,9 +144,13 @@ pub fn plan(request: Request) -> Ptr<PlannedStmt> {
     {
         return request.plan_ordinarily();
     }
+    let digest = digest(&request, mode);
+    if digest.and_then(flags::get) == Some(Flag::Quick) {
+        return request.plan_ordinarily();
+    }
     let query = request.query.copy();
     let ordinary = request.plan_ordinarily();
-    let overrun = (mode == Mode::Auto).then(|| overruns::find(&request.source(), ordinary)).flatten();
+    let overrun = digest.and_then(|digest| overruns::find(digest, ordinary));
     let is_by_estimate = mode == Mode::Auto && overrun.is_none();
     if is_by_estimate && (cost::is_trivial(ordinary) || cost::postgres(ordinary) < cost::STARTUP) {
         return ordinary;
@@ -167,8 +179,8 @@ pub fn plan(request: Request) -> Ptr<PlannedStmt> {
         return ordinary;
     }
     let (statement, verdicts) = decide(&request, query, ordinary, mode, Purpose::Run, &hints, overrun);
-    if let Some(overrun) = overrun.filter(|_| statement.is_none()) {
-        overruns::dismiss(&request.source(), overrun);
+    if let (Some(digest), Some(overrun), None) = (digest, overrun, statement) {
+        overruns::dismiss(digest, overrun);
     }
     let is_select = query.commandType == CmdType::CMD_SELECT;
     if !verdicts[0].is_offloaded && (is_select || statement.is_none()) {
@@ -207,7 +219,7 @@ pub fn why(call: &Call) -> Void {
         if mode == Mode::Off { Mode::Auto } else { mode },
         Purpose::Explain,
         &hints,
-        overruns::find(&request.source(), ordinary),
+        digest(&request, Mode::Auto).and_then(|digest| overruns::find(digest, ordinary)),
     );
     let overruled = match mode {
         _ if user_tables(ordinary).is_empty() => Some("it reads no user table"),

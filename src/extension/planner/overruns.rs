@@ -12,8 +12,9 @@ use pgrx::pg_sys::{NodeTag, PlannedStmt};
 use super::{cost, user_tables};
 use crate::copies::cache;
 use crate::pg::node::Ptr;
-use crate::pg::watch::{Run, Source};
+use crate::pg::watch::Run;
 use crate::settings::{self, Mode};
+use crate::shared::flags::{self, Flag};
 use crate::shared::{Message, history};
 
 /// A quicker statement has too little to gain.
@@ -38,12 +39,15 @@ fn fingerprint(digest: u64, statement: Ptr<PlannedStmt>) -> u64 {
 
 pub fn note(Run { statement, time, source }: Run) {
     let nanoseconds = time.as_nanos() as f64;
-    let is_wanted = settings::MODE.get() == Mode::Auto
-        && settings::ADAPTIVE.get()
-        && nanoseconds > MARGIN * cost::postgres(statement)
+    let is_learning = settings::MODE.get() == Mode::Auto && settings::ADAPTIVE.get();
+    let Some(digest) = is_learning.then(|| source.digest()).flatten() else { return };
+    flags::unset(digest, Flag::Quick);
+    let is_wanted = nanoseconds > MARGIN * cost::postgres(statement)
         && statement.nodes().iter().all(|node| node.type_ != NodeTag::T_CustomScan)
         && user_tables(statement).into_iter().any(|table| cache::look_up(table).is_some());
-    let Some(digest) = is_wanted.then(|| source.digest()).flatten() else { return };
+    if !is_wanted {
+        return;
+    }
     let text = Message::new(&String::from_utf8_lossy(source.text));
     let is_news = history::update(fingerprint(digest, statement), text, |known| {
         known.runs += 1;
@@ -55,20 +59,20 @@ pub fn note(Run { statement, time, source }: Run) {
         is_news
     });
     if is_news {
-        history::flag(digest, true);
+        flags::set(digest, Flag::Overrun);
     }
 }
 
 /// What an earlier run of the statement has shown.
-pub fn find(source: &Source, ordinary: Ptr<PlannedStmt>) -> Option<Overrun> {
-    let digest = source.digest().filter(|digest| history::is_flagged(*digest) && settings::ADAPTIVE.get())?;
+pub fn find(digest: u64, ordinary: Ptr<PlannedStmt>) -> Option<Overrun> {
+    (flags::get(digest)? == Flag::Overrun).then_some(())?;
     let fingerprint = fingerprint(digest, ordinary);
     Some(Overrun { fingerprint, nanoseconds: history::find(fingerprint)?.overrun })
         .filter(|it| it.nanoseconds > 0.0)
 }
 
 /// Spares later runs the weighing, since the statement stays in PostgreSQL all the same.
-pub fn dismiss(source: &Source, overrun: Overrun) {
+pub fn dismiss(digest: u64, overrun: Overrun) {
     history::update(overrun.fingerprint, Message::new(""), |known| known.prefers_postgres = true);
-    source.digest().into_iter().for_each(|digest| history::flag(digest, false));
+    flags::unset(digest, Flag::Overrun);
 }

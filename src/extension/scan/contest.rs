@@ -16,11 +16,12 @@ use serde::{Deserialize, Serialize};
 
 use crate::pg::process::processor_time;
 use crate::shared::Message;
+use crate::shared::flags::{self, Flag};
 use crate::shared::history::{self, History, Timing, Timings};
 
 /// The engine may take this many times the estimate for PostgreSQL's plan, and then `SLACK` more, which a connection's
 /// first query needs to map and check its files.
-const PATIENCE: f64 = 4.0;
+const PATIENCE: f64 = 6.0;
 const SLACK: f64 = 2e6;
 /// Where the time of that plan has been measured, the engine has to beat it within this share.
 const MEASURED_PATIENCE: f64 = 0.5;
@@ -38,6 +39,8 @@ const CLEAR_WIN: f64 = 0.25;
 /// A fragment that measured times have moved to the other executor starts afresh once in this many runs, in case its
 /// data has changed.
 const RUNS_TO_FORGET: u64 = 64;
+/// A statement that PostgreSQL has run in less is not weighed again, until a run is slow.
+const QUICK: f64 = 1e6;
 
 /// A scan checks for each tile, and reading the clock takes about as long as a hundred of its rows.
 const CALLS_FOR_LOOK: u32 = 8;
@@ -51,6 +54,8 @@ pub const LEARNED: &str = "PostgreSQL's plan was quicker when it last ran: see o
 pub struct Estimates {
     /// Tells its two plans from those of other fragments.
     pub fingerprint: u64,
+    /// That of the statement's text, if it is the whole statement.
+    pub digest: Option<u64>,
     pub engine: f64,
     pub postgres: f64,
     /// Whether `postgres` is the time of an earlier run.
@@ -165,6 +170,11 @@ impl Contest {
             Side::Engine => known.timings.engine = timing,
             Side::Postgres => known.timings.postgres = timing,
         });
+        if let Some(digest) =
+            self.estimates.digest.filter(|_| side == Side::Postgres && timing.nanoseconds < QUICK)
+        {
+            flags::set(digest, Flag::Quick);
+        }
     }
 
     pub fn note_failed_trial(&self, nanoseconds: f64) {
@@ -224,6 +234,7 @@ mod tests {
         let [engine, postgres] = estimated.map(|time| time * 1e6);
         let estimates = Estimates {
             fingerprint: 0,
+            digest: None,
             engine,
             postgres,
             may_stop_early,
@@ -258,12 +269,12 @@ mod tests {
 
     #[test]
     fn an_engine_that_is_far_slower_than_thought_gives_way_once() {
-        assert_eq!(runs([2.0, 10.0], [5000.0, 12.0], false), [54.0, 12.0, 12.0]);
+        assert_eq!(runs([2.0, 10.0], [5000.0, 12.0], false), [74.0, 12.0, 12.0]);
     }
 
     #[test]
     fn the_engine_wins_again_if_postgresql_was_underestimated_too() {
-        assert_eq!(runs([2.0, 10.0], [100.0, 9000.0], false), [9042.0, 100.0, 100.0]);
+        assert_eq!(runs([2.0, 10.0], [100.0, 9000.0], false), [9062.0, 100.0, 100.0]);
     }
 
     #[test]

@@ -45,8 +45,8 @@ pub struct Fragment {
     pub params: Vec<Parameter>,
     pub calls: Vec<HostCall>,
 
-    /// Whether its reader is likely to want the first rows soon, and perhaps no others.
-    pub is_for_cursor: bool,
+    /// Whether it can fail after its first round of rows, which is then the longer the better.
+    pub can_fail_late: bool,
     /// Whether falling back for any cause but the data is an error.
     pub is_required: bool,
     /// Whether the engine can meet a data error that PostgreSQL would avoid. Only a fallback makes up for
@@ -185,7 +185,7 @@ impl OffloadScan {
             scratchpad: simulators.scratchpad(),
             timed,
             panic: settings::DEBUG_PANIC.get(),
-            starts_small: self.fragment.is_for_cursor || self.executor.has_named_portal(),
+            starts_small: !self.fragment.can_fail_late && self.executor.has_named_portal(),
         };
         let execution = Execution::new(
             self.fragment.query.clone(),

@@ -1,13 +1,10 @@
 //! How long each fragment took in its last runs, in either executor. It holds times alone, and never a row.
 
-use std::sync::atomic::AtomicU64;
-use std::sync::atomic::Ordering::Relaxed;
-
 use super::{Message, now, shared};
 use crate::pg::{catalog, process};
 
 pub const SLOTS: usize = 1024;
-pub const FLAGS: usize = 4 * SLOTS;
+
 /// A fragment has one of this many places after its fingerprint.
 const PLACES: usize = 8;
 
@@ -83,19 +80,6 @@ pub fn update<T>(fingerprint: u64, statement: Message, change: impl FnOnce(&mut 
     })
 }
 
-fn flag_of(digest: u64) -> &'static AtomicU64 {
-    &shared().flags[digest as usize % FLAGS]
-}
-
-/// Whether a statement with this digest may have an overrun. Most statements ask, so it takes no lock.
-pub fn is_flagged(digest: u64) -> bool {
-    flag_of(digest).load(Relaxed) == digest
-}
-
-pub fn flag(digest: u64, is_set: bool) {
-    flag_of(digest).store(if is_set { digest } else { 0 }, Relaxed);
-}
-
 /// The records of this database.
 pub fn all() -> Vec<History> {
     let database = process::database();
@@ -104,6 +88,7 @@ pub fn all() -> Vec<History> {
 
 /// Removes the records of this database, and returns how many there were.
 pub fn forget() -> usize {
+    super::flags::clear();
     let database = process::database();
     let free = |it: &mut History| *it = History { database: 0, prefers_postgres: false, last_run: 0, ..*it };
     shared().histories.with(|all| all.iter_mut().filter(|it| it.database == database).map(free).count())

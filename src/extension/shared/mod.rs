@@ -1,6 +1,7 @@
 //! What the server's processes tell each other. None of it is needed for a right answer.
 
 mod databases;
+pub mod flags;
 pub mod history;
 pub mod table_use;
 
@@ -32,8 +33,7 @@ pub struct Shared {
     pub notes: Guarded<[Note; 256]>,
     pub tables: Guarded<[TableUse; table_use::SLOTS]>,
     pub histories: Guarded<[history::History; history::SLOTS]>,
-    /// Digests of statements that have overrun their estimates.
-    flags: [AtomicU64; history::FLAGS],
+    flags: [AtomicU64; flags::SLOTS],
     pub reasons: Guarded<[Reason; 256]>,
     /// Digests of recent log lines.
     logged: [AtomicU64; 256],
