@@ -28,8 +28,10 @@ from scripts.state import scratch_directory
 MOST_REGRET = 1.1
 MOST_SLOW_FIRST_RUNS = 0.005
 TIMEOUT_SECONDS = 20
-# A statement that takes longer is timed once under off and under force.
+# A statement that takes longer is timed once under off.
 LONG_SECONDS = 0.2
+TURNS = 3
+FAR_BEHIND = 2
 SETTLING_SECONDS = 0.3
 # What one unit of a cost in offload.why stands for: UNIT in src/extension/planner/cost.rs.
 UNIT_SECONDS = 3e-6
@@ -51,19 +53,15 @@ class Run:
 class Result:
     name: str
     off: float
-    best_off: float
     force: float
     auto: list[float]
+    regret: float
     is_same: bool
     # The seconds that PostgreSQL's plan and the engine should take, if the engine can run it whole.
     estimates: tuple[float, float] | None
 
     def is_slow(self, run: int) -> bool:
         return self.auto[run] > 1.5 * self.off + 0.005
-
-    def regret(self) -> float:
-        """Both sides are the best of their runs, once auto has learned."""
-        return min(self.auto[2:]) / min(self.best_off, self.force)
 
 
 def _run(connection: Connection, mode: str, statements: Sequence[str], patience: float) -> Run:
@@ -87,15 +85,6 @@ def _run(connection: Connection, mode: str, statements: Sequence[str], patience:
     return run
 
 
-def _best(
-    connection: Connection, mode: str, statements: Sequence[str], patience: float
-) -> list[Run]:
-    first = _run(connection, mode, statements, patience)
-    more = 0 if first.seconds > LONG_SECONDS else 2
-    runs = [first, *(_run(connection, mode, statements, patience) for _ in range(more))]
-    return sorted(runs, key=lambda run: run.seconds)
-
-
 def _estimates(connection: Connection, statements: Sequence[str]) -> tuple[float, float] | None:
     if len(statements) > 1:
         return None
@@ -110,18 +99,34 @@ def _estimates(connection: Connection, statements: Sequence[str]) -> tuple[float
 
 def _measure(connection: Connection, name: str, statements: Sequence[str]) -> Result:
     """Auto goes before force, so that its first run is also the engine's."""
-    off = _best(connection, "off", statements, TIMEOUT_SECONDS)
-    auto = [_run(connection, "auto", statements, TIMEOUT_SECONDS) for _ in range(5)]
-    force = _best(connection, "force", statements, 2 * off[0].seconds + 0.05)[0]
-    answers = off[0].answers
-    has_answered = force.answers == (auto[0].answers if QUERY_CANCELED in answers else answers)
+
+    def run(mode: str, patience: float = TIMEOUT_SECONDS) -> Run:
+        return _run(connection, mode, statements, patience)
+
+    off = [run("off")]
+    off += [run("off") for _ in range(2) if off[0].seconds < LONG_SECONDS]
+    auto = [run("auto") for _ in range(3)]
+    is_cut_off = QUERY_CANCELED in off[0].answers
+    answers = (auto if is_cut_off else off)[0].answers
+    usual_off = statistics.median(it.seconds for it in off)
+
+    # Once auto has learned, the modes take turns. One that is far behind drops out.
+    best = dict.fromkeys(("force", "auto"), float("inf")) | {"off": usual_off}
+    for turn in range(TURNS):
+        for mode in list(best)[:: -1 if turn % 2 else 1]:
+            is_untried = turn == 0 and mode != "off"
+            if is_untried or mode == "auto" or best[mode] < FAR_BEHIND * auto[2].seconds:
+                latest = run(mode, 2 * usual_off + 0.05 if mode == "force" else TIMEOUT_SECONDS)
+                auto += [latest] * (mode == "auto")
+                if latest.answers == answers:
+                    best[mode] = min(best[mode], latest.seconds)
     return Result(
         name,
-        off=off[len(off) // 2].seconds,
-        best_off=off[0].seconds,
-        force=force.seconds if has_answered else float("inf"),
-        auto=[run.seconds for run in auto],
-        is_same=QUERY_CANCELED in answers or all(run.answers == answers for run in auto),
+        off=usual_off,
+        force=best["force"],
+        auto=[it.seconds for it in auto],
+        regret=best["auto"] / min(best["off"], best["force"]),
+        is_same=all(it.answers == answers for it in auto),
         estimates=_estimates(connection, statements),
     )
 
@@ -214,8 +219,8 @@ def _report(results: Iterable[Result], shows_all: bool) -> bool:
         flags = "".join(f"{flag} " for flag, applies in faults if applies)
         if shows_all or flags:
             times = "".join(f"{time * 1000:9.2f}" for time in (it.off, it.force, *it.auto[:3]))
-            print(f"{times}{it.regret():7.2f}  {flags}{it.name}", flush=True)
-    regret = statistics.geometric_mean(it.regret() for it in seen)
+            print(f"{times}{it.regret:7.2f}  {flags}{it.name}", flush=True)
+    regret = statistics.geometric_mean(it.regret for it in seen)
     first, third = (sum(it.is_slow(run) for it in seen) for run in (0, 2))
     differing = sum(not it.is_same for it in seen)
     print(

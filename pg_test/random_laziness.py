@@ -105,6 +105,18 @@ def first_of_each_partition(generator):
     return f"SELECT * FROM (SELECT id, {function}() OVER ({window}) place FROM t) s WHERE place <= {choice([1, 2, 40])}"
 
 
+def first_groups(generator):
+    choice = generator.random.choice
+    key = f"x.{choice(['id', 'i2', 'i4', 'm', 'f8', 'u', 'd', 'ts'])}"
+    where = choice(["", "", "WHERE x.p", "WHERE y.id IS NULL", "WHERE y.q"])
+    having = choice(["", "", "", "HAVING count(y.id) > 1"])
+    return (
+        f"SELECT {key}, x.g, count(y.id), sum(z.k) FROM t x LEFT JOIN a y ON y.k = x.k"
+        f" {choice(['LEFT ', 'LEFT ', '', 'FULL '])}JOIN b z ON z.id = x.i2 {where} GROUP BY 1, 2 {having}"
+        f" ORDER BY 1{choice(DIRECTIONS)}, 2 LIMIT {choice('0139')} OFFSET {choice('002')}"
+    )
+
+
 def joins_on_either(generator):
     choice = generator.random.choice
     pairs = [("k", "i2"), ("id", "k"), ("i2", "id"), ("g", "k"), ("n", "e"), ("s", "v")]
@@ -146,6 +158,7 @@ LAZY = [
     guarded_subqueries,
     nearest_rows,
     first_of_each_partition,
+    first_groups,
     joins_on_either,
     partly_read_with_queries,
 ]

@@ -6,16 +6,13 @@ use offload_functions::Properties;
 use offload_plan::logical::{Plan, Query};
 use offload_plan::{ColumnId, ColumnSet, Compare, Expr, Func, JoinKind, Type, Value};
 
+use crate::sharing::{SharedRows, rewrite_plans};
+
 /// Both sides of a join on an OR are repeated for each of its arms, up to this many.
 const MAX_ARMS: usize = 8;
 
 pub fn run(query: &mut Query) {
-    let mut plans: Vec<Plan> = query.plans_mut().map(std::mem::take).collect();
-    let shared = query.shared.len();
-    plans.iter_mut().for_each(|plan| *plan = rewrite(std::mem::take(plan), query));
-    let added = query.shared.split_off(shared);
-    query.plans_mut().zip(plans).for_each(|(place, plan)| *place = plan);
-    query.shared.extend(added);
+    rewrite_plans(query, rewrite);
 }
 
 /// The left and the right operand, if `predicate` is an equality between the sides that no null satisfies.
@@ -51,43 +48,6 @@ fn rewrite(plan: Plan, query: &mut Query) -> Plan {
     }
 }
 
-/// A plan that runs once for several readers.
-struct SharedRows {
-    plan: usize,
-    columns: ColumnSet,
-}
-
-impl SharedRows {
-    fn new(rows: Plan, query: &mut Query) -> Self {
-        let columns = rows.output();
-        query.shared.push(rows);
-        Self { plan: query.shared.len() - 1, columns }
-    }
-
-    /// A reader with columns of its own, which `exprs` are made to use.
-    fn read<'a>(&self, exprs: impl IntoIterator<Item = &'a mut Expr>, query: &mut Query) -> Plan {
-        let exprs: Vec<&mut Expr> = exprs.into_iter().collect();
-        let used: ColumnSet = exprs.iter().flat_map(|expr| expr.columns()).collect();
-        let columns: Vec<_> = used.intersection(&self.columns).map(|id| (query.twin(*id), *id)).collect();
-        for expr in exprs {
-            expr.rename(&|id| Some(columns.iter().find(|(_, source)| *source == id)?.0));
-        }
-        Plan::Shared { plan: self.plan, columns }
-    }
-
-    /// Marks each row of `left` once for each condition and test, and returns the OR of those marks too.
-    fn mark(&self, mut left: Plan, each: Vec<(Vec<Expr>, Expr)>, query: &mut Query) -> (Plan, Expr) {
-        let mut marks = Vec::new();
-        for (mut on, mut test) in each {
-            let right = self.read(on.iter_mut().chain([&mut test]), query);
-            let mark = query.new_column("matched", Type::Bool);
-            marks.push(query.column(mark));
-            left = left.join(JoinKind::Mark { mark, test }, right, on);
-        }
-        (left, Expr::any(marks))
-    }
-}
-
 /// A row has a match if it has one under some arm. An outer join pads the rows that have none, for their first arm.
 fn join_on_either(
     kind: JoinKind,
@@ -104,17 +64,14 @@ fn join_on_either(
     let test = kind.test().cloned().unwrap_or(Expr::boolean(true));
     let arms =
         either.args().iter().map(|arm| ([arm.clone().conjuncts(), others.clone()].concat(), test.clone()));
-    let (marked, has_match) = right.mark(left, arms.collect(), query);
+    let (marked, has_match) = mark_by_each(&right, left, arms.collect(), query);
     match kind {
         JoinKind::Semi => marked.filter(vec![has_match]),
         JoinKind::Anti => marked.filter(vec![has_match.negated()]),
         JoinKind::Mark { mark, .. } => marked.map(vec![(mark, has_match)]),
         _ => {
-            let all = Plan::Shared {
-                plan: right.plan,
-                columns: right.columns.iter().map(|id| (*id, *id)).collect(),
-            };
-            let (joined, [left_arm, right_arm]) = join_by_arm(kind, marked, all, either, others, query);
+            let (joined, [left_arm, right_arm]) =
+                join_by_arm(kind, marked, right.whole(), either, others, query);
             let is_padded =
                 Expr::all(vec![has_match.negated(), left_arm.compare(Compare::Eq, Expr::bigint(0))]);
             joined.filter(vec![Expr::any(vec![right_arm.is_null().negated(), is_padded])])
@@ -191,10 +148,27 @@ fn mark_by_rows(left: Plan, right: Plan, mark: ColumnId, test: &Expr, query: &mu
     let right = SharedRows::new(right, query);
     let null_on_left = has_null(0).compare(Compare::Eq, Expr::boolean(true));
     let each = vec![(test.clone().conjuncts(), Expr::boolean(true)), (vec![null_on_left], test.clone())];
-    let (marked, found) = right.mark(left, each, query);
+    let (marked, found) = mark_by_each(&right, left, each, query);
     let (mut test, mut null_on_right) = (test.clone(), has_null(1));
     let with_null = right.read([&mut test, &mut null_on_right], query).filter(vec![null_on_right]);
     let other = query.twin(mark);
     let marked = marked.join(JoinKind::Mark { mark: other, test }, with_null, Vec::new());
     marked.map(vec![(mark, Expr::any(vec![found, query.column(other)]))])
+}
+
+/// Marks each row of `left` once for each condition and test, and returns the OR of those marks too.
+fn mark_by_each(
+    right: &SharedRows,
+    mut left: Plan,
+    each: Vec<(Vec<Expr>, Expr)>,
+    query: &mut Query,
+) -> (Plan, Expr) {
+    let mut marks = Vec::new();
+    for (mut on, mut test) in each {
+        let right = right.read(on.iter_mut().chain([&mut test]), query);
+        let mark = query.new_column("matched", Type::Bool);
+        marks.push(query.column(mark));
+        left = left.join(JoinKind::Mark { mark, test }, right, on);
+    }
+    (left, Expr::any(marks))
 }

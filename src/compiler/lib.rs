@@ -1,8 +1,9 @@
 //! Turns a logical plan into a physical one.
 //!
 //! The passes, in order: `guards` says for which rows a subquery runs, `decorrelate` removes uses of outer columns,
-//! `pushdown` moves predicates to the scans, `lazy` postpones columns that can fail, `ranks` and `hashable` spare
-//! windows and joins needless rows, `lower` picks operators (with `order` and `nearest` for joins, and `eager` for
+//! `pushdown` moves predicates to the scans, `lazy` postpones columns that can fail, `ranks`, `first_groups` and
+//! `hashable` spare windows, groupings and joins needless rows,
+//! `lower` picks operators (with `order` and `nearest` for joins, and `eager` for
 //! groupings), `prune` drops unused columns, and `pruners` (with `join_filters`) says what the switch may drop.
 //!
 //! Around `lower`, `determinism` makes the result the same in every run.
@@ -16,6 +17,7 @@ pub mod describe;
 mod determinism;
 mod eager;
 mod estimate;
+mod first_groups;
 mod graph;
 mod guards;
 mod hashable;
@@ -32,6 +34,7 @@ mod prune;
 mod pruners;
 mod pushdown;
 mod ranks;
+mod sharing;
 mod skyline;
 #[cfg(test)]
 mod tests;
@@ -62,6 +65,7 @@ pub fn compile(
     pushdown::run(&mut query);
     lazy::run(&mut query);
     ranks::run(&mut query);
+    first_groups::run(&mut query, statistics);
     hashable::run(&mut query);
     let is_serial = determinism::float_sums(&mut query, statistics);
     let (mut compiled, domains) = lower::run(query, statistics, switch)?;
