@@ -27,7 +27,7 @@ from scripts.state import scratch_directory
 
 MOST_REGRET = 1.1
 MOST_SLOW_FIRST_RUNS = 0.005
-TIMEOUT_SECONDS = 20
+TIMEOUT_SECONDS = 10
 # A statement that takes longer is timed once under off.
 LONG_SECONDS = 0.2
 TURNS = 3
