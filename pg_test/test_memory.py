@@ -141,10 +141,13 @@ def test_a_cursor_reads_from_a_file_that_has_no_name(tight):
 @pytest.mark.parametrize("kind", ["JOIN", "LEFT JOIN", "RIGHT JOIN", "FULL JOIN"])
 @pytest.mark.parametrize("kept", [5000, 200000])
 def test_a_join_swaps_sides_that_were_misjudged(tables, kind, kept):
-    """Arithmetic hides a condition from the sample, and each is then taken to keep a third."""
-    session, guesses = tables.shared_session(), " AND ".join(f"id + {n} > 0" for n in range(6))
+    """A subquery hides a condition from the sample, and each is then taken to keep a third."""
+    session, guesses = (
+        tables.shared_session(),
+        " AND ".join(f"id > (SELECT -{n} - 1)" for n in range(6)),
+    )
     sql = f"""SELECT {CHECKSUM} FROM (SELECT * FROM big WHERE {guesses}) x
-        {kind} (SELECT * FROM other WHERE id + 0 < {kept} AND id + 1 > 0) y ON x.key + 1 = y.id"""
+        {kind} (SELECT * FROM other WHERE id < (SELECT {kept}) AND id > (SELECT -1)) y ON x.key + 1 = y.id"""
     session.assert_offloaded(sql)
     assert ("Sides Swapped" in str(session.analyzed_node(sql))) == (kept == 5000)
 

@@ -5,13 +5,14 @@
 use std::collections::BinaryHeap;
 
 use offload_plan::{Result, SortKey, Type};
-use offload_vector::{Batch, GroupIndex, flagged_rows, simd};
+use offload_vector::{Batch, Column, GroupIndex, flagged_rows, simd};
 
 use super::ranking::places;
 
-/// It gives up once it would hold more keys than this, since few rows are then dropped.
+/// With more keys than this, few rows are dropped.
 const MAX_KEYS: usize = 1 << 18;
-const INDEX_BYTES: usize = 1 << 20;
+/// What a partition takes, without its keys and places.
+const PARTITION_BYTES: usize = 96;
 
 /// What one thread has seen of each partition.
 pub struct Leaders {
@@ -23,11 +24,13 @@ pub struct Leaders {
     best: Vec<BinaryHeap<i64>>,
     /// The last of those, once there are `count`.
     thresholds: Vec<i64>,
+    /// The memory that is left for more partitions.
+    room: usize,
 }
 
 impl Leaders {
     /// `types` are those of the partition's keys. The rows have these first, and then `key`.
-    pub fn new(types: &[Type], key: &SortKey, count: usize) -> Option<Self> {
+    pub fn new(types: &[Type], key: &SortKey, count: usize, room: usize) -> Option<Self> {
         (key.expr.ty != Type::Text && (1..MAX_KEYS).contains(&count)).then(|| Self {
             count,
             key: key.clone(),
@@ -35,18 +38,23 @@ impl Leaders {
             partitions: GroupIndex::new(types.into()),
             best: Vec::new(),
             thresholds: Vec::new(),
+            room,
         })
     }
 
     pub fn is_full(&self) -> bool {
-        self.best.len() * self.count > MAX_KEYS
+        self.room == 0 || self.best.len() * self.count > MAX_KEYS
     }
 
     /// The rows that can still be among the first. If they `are_new`, they count as rivals from now on.
     pub fn contenders(&mut self, batch: Batch, are_new: bool) -> Result<Batch> {
-        let groups = self.partitions.assign(&batch.columns[..self.per], batch.rows, true, INDEX_BYTES)?;
+        let groups = self.partitions.assign(&batch.columns[..self.per], batch.rows, true, self.room)?;
         let mut groups = groups.expect("the index may be rebuilt");
         groups.resize(batch.rows, 0);
+        let key_bytes =
+            batch.columns[..self.per].iter().map(Column::bytes).sum::<usize>() / batch.rows.max(1);
+        let added = self.partitions.groups() - self.best.len();
+        self.room = self.room.saturating_sub(added * (PARTITION_BYTES + key_bytes + 8 * self.count));
         self.best.resize_with(self.partitions.groups(), BinaryHeap::new);
         self.thresholds.resize(self.partitions.groups(), i64::MAX);
 

@@ -241,7 +241,9 @@ impl Sink for Sort {
 
     fn start(&self) -> Local {
         let key = self.keys.get(self.per).filter(|_| self.per > 0 || self.ties);
-        let leaders = key.and_then(|key| Leaders::new(&self.types[..self.per], key, self.slice.end()));
+        let leaders = key.and_then(|key| {
+            Leaders::new(&self.types[..self.per], key, self.slice.end(), self.env.spare_bytes() / 2)
+        });
         Local { inputs: self.inputs.clone(), kept: Kept { leaders, ..Kept::default() } }
     }
 

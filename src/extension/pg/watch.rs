@@ -29,12 +29,12 @@ static WATCHER: OnceLock<(Duration, fn(Run))> = OnceLock::new();
 /// Calls `slow` after each run that has taken longer than `least`.
 pub fn install(least: Duration, slow: fn(Run)) {
     WATCHER.get_or_init(|| (least, slow));
-    version::hook_executor();
+    version::hook_executor(timed);
 }
 
 /// # Safety
 /// `run` runs `query` for `count` rows, and may raise an error: this frame holds nothing with a destructor.
-pub(super) unsafe fn timed(query: *mut QueryDesc, count: u64, run: impl FnOnce()) {
+unsafe fn timed(query: *mut QueryDesc, count: u64, run: &dyn Fn()) {
     // SAFETY: the caller's contract. A query keeps its text and its parameters until it ends.
     unsafe {
         let QueryDesc { operation, instrument_options, plannedstmt, sourceText, params, .. } = *query;

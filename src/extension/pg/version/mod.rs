@@ -164,22 +164,26 @@ pub fn wait_event(_name: &CStr) -> u32 {
     }
 }
 
+/// Takes a query, the count of rows that are asked for, and what runs it.
+type AroundRun = unsafe fn(*mut pg_sys::QueryDesc, u64, &dyn Fn());
+
 macro_rules! hook_executor {
     ($($more:ident: $ty:ty)?) => {
-        /// Passes each run of the executor through `watch::timed`, and then on to the hook before it.
-        pub(super) fn hook_executor() {
+        /// Passes each run of the executor through `around`, and then on to the hook before it.
+        pub(super) fn hook_executor(around: AroundRun) {
             use pg_sys::{ExecutorRun_hook_type, QueryDesc};
-            static EARLIER: std::sync::OnceLock<ExecutorRun_hook_type> = std::sync::OnceLock::new();
+            static HOOKS: std::sync::OnceLock<(AroundRun, ExecutorRun_hook_type)> = std::sync::OnceLock::new();
             unsafe extern "C-unwind" {
                 fn standard_ExecutorRun(query: *mut QueryDesc, direction: i32, count: u64 $(, $more: $ty)?);
             }
             unsafe extern "C-unwind" fn run(query: *mut QueryDesc, direction: i32, count: u64 $(, $more: $ty)?) {
-                let next = EARLIER.get().copied().flatten().unwrap_or(standard_ExecutorRun);
+                let Some((around, earlier)) = HOOKS.get() else { return };
+                let next = earlier.unwrap_or(standard_ExecutorRun);
                 // SAFETY: these are the executor's arguments, and an error may jump over this frame.
-                unsafe { super::watch::timed(query, count, || next(query, direction, count $(, $more)?)) }
+                unsafe { around(query, count, &|| next(query, direction, count $(, $more)?)) }
             }
             // SAFETY: the postmaster runs this once, while it loads the library.
-            EARLIER.get_or_init(|| unsafe { (&raw mut pg_sys::ExecutorRun_hook).replace(Some(run)) });
+            HOOKS.get_or_init(|| (around, unsafe { (&raw mut pg_sys::ExecutorRun_hook).replace(Some(run)) }));
         }
     };
 }
