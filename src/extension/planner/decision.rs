@@ -9,7 +9,7 @@ use pgrx::pg_sys::{CmdType, NodeTag, PlannedStmt};
 
 use super::cost;
 use super::outputs::Needs;
-use super::overruns::Overrun;
+use super::overruns::{Overrun, PROMISING_SHARE};
 use super::split::Splitter;
 use super::statistics::TableStatistics;
 use crate::pg::custom_path::{self, Offer};
@@ -155,10 +155,11 @@ impl Decision<'_> {
             .map_err(|error| vec![error.to_string()])?;
         let fallback = ordinary.unwrap_or_else(|| self.context.request.plan_part(query, true));
         let is_for_cursor = self.context.request.is_for_cursor();
-        let overrun = self.overrun.filter(|_| ordinary.is_some());
+        let engine = cost::engine(&compiled, &statistics);
+        let overrun =
+            self.overrun.filter(|it| ordinary.is_some() && engine < PROMISING_SHARE * it.nanoseconds);
         let estimated = if ordinary.is_some() { self.awaited(fallback) } else { cost::postgres(fallback) };
         let postgres = overrun.map_or(estimated, |overrun| overrun.nanoseconds);
-        let engine = cost::engine(&compiled, &statistics);
         let mut reasons = statistics.lacking(&compiled.query);
         verdict.postgres = Some(postgres);
         verdict.engine = Some(engine);

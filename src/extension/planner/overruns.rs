@@ -19,8 +19,11 @@ use crate::shared::{Message, history};
 
 /// A quicker statement has too little to gain.
 pub const LEAST: Duration = Duration::from_millis(3);
-/// A run is noted if it took this many times its estimate.
-const MARGIN: f64 = 1.5;
+/// A run is noted if it took this many times its estimate. A typical one takes nearly twice that.
+const MARGIN: f64 = 3.0;
+/// The engine is tried if its estimate is less than this share of that run. It has to win by half, and is itself
+/// underestimated.
+pub const PROMISING_SHARE: f64 = 0.2;
 /// One that the engine could not help with is weighed again if it becomes this many times slower.
 const GROWTH: f64 = 4.0;
 

@@ -14,7 +14,7 @@ use offload_plan::faults::{self, Site};
 use offload_plan::{Error, Shortage};
 
 use super::budget::unlimited;
-use super::{budget, reserve};
+use super::{arena, budget, reserve};
 
 /// A thread reports its balance once it reaches this many bytes, which keeps the shared counter cold.
 const REPORT_BYTES: isize = 128 << 10;
@@ -48,12 +48,16 @@ pub fn start(work: impl FnOnce()) {
             budget::take_refusal().unwrap_or_else(|| Error::Short(Shortage::Memory, message()))
         }))
     });
-    if rustix::process::getrlimit(rustix::process::Resource::As).current.is_some() {
+    let is_limited = rustix::process::getrlimit(rustix::process::Resource::As).current.is_some();
+    if is_limited {
         // SAFETY: the option is a count of kilobytes. By default mimalloc reserves a gigabyte at a time.
         unsafe { libmimalloc_sys::mi_option_set(ARENA_RESERVE, 32 << 10) };
     }
 
     work();
+    if !is_limited {
+        arena::request();
+    }
     IS_STARTING.store(false, Relaxed);
 }
 
@@ -89,6 +93,7 @@ pub(super) fn count(bytes: isize) {
 /// Where an allocation comes from, unless that is mimalloc. Null refuses it.
 #[inline]
 fn diverted(layout: Layout) -> Option<*mut u8> {
+    arena::provide();
     if faults::strikes(Site::Allocation) && budget::is_in_force() {
         return Some(null_mut());
     }

@@ -1,6 +1,7 @@
 //! How much memory an operator may use. The allocator does the counting, so no operator can forget to.
 
 mod allocator;
+mod arena;
 mod budget;
 mod files;
 mod reserve;
