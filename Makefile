@@ -14,7 +14,7 @@ PYTHON := scripts/python.sh
 
 export PG_CONFIG DESTDIR CARGO_TARGET_DIR
 
-.PHONY: all install uninstall installcheck setup demo demo-psql demo-stop bench bench-live \
+.PHONY: all install uninstall installcheck setup demo demo-psql demo-stop bench bench-apps bench-live \
 	bench-mixed bench-switch bench-operators bench-rack bench-clients bench-advice test test-unit \
 	test-regress test-cluster test-versions test-postgres test-upgrade faults valgrind bench-regret bench-release bench-limits \
 	soak package demo-shards stress fuzz sqlsmith lint lint-imports lint-rust lint-python clean
@@ -53,6 +53,10 @@ demo-shards: setup
 bench: setup
 	@scripts/setup.sh --peers
 	@$(PYTHON) -m bench --scale $(SF) $(ARGS)
+
+bench-apps: setup
+	@scripts/setup.sh --locales
+	@$(PYTHON) -m bench --workload apps --engines postgres,offload,duckdb --scale $(SF) $(ARGS)
 
 bench-live: setup
 	@$(PYTHON) -m bench.live --scale $(SF) $(ARGS)

@@ -10,6 +10,7 @@ from bench.comparison import ENGINES, Comparison
 from bench.database import Database, available_threads
 from bench.results import Results
 from bench.workload import Workload
+from bench.workloads.apps import Apps
 from bench.workloads.tpcds import Tpcds
 from bench.workloads.tpch import Tpch
 from bench.workloads.web import Web
@@ -20,7 +21,12 @@ from scripts.state import CHECKOUT, exclusive_directory, scratch_directory
 def _parse_options() -> argparse.Namespace:
     parser = argparse.ArgumentParser(prog="make bench ARGS=", description=__doc__)
     add = parser.add_argument
-    add("--workload", choices=["tpch", "tpcds", "web"], default="tpch", help="(default tpch)")
+    add(
+        "--workload",
+        choices=["tpch", "tpcds", "web", "apps"],
+        default="tpch",
+        help="(default tpch)",
+    )
     add("--patience", type=arguments.positive_integer, default=60, help="for PostgreSQL (60 s)")
     add("--scale", type=arguments.scale_factor, default=1, help="scale factor (default 1)")
     add("--queries", type=arguments.numbers, help="such as 1,6,18 (default all)")
@@ -86,6 +92,7 @@ def main() -> int:
         "tpch": Tpch(options.scale, options.strings, options.keys),
         "tpcds": Tpcds(options.scale),
         "web": Web(options.scale),
+        "apps": Apps(options.scale),
     }
     workload = workloads[options.workload]
     if options.stop:

@@ -86,7 +86,7 @@ class Database:
             self.cluster.start(settings)
             return
         print("Filling a private PostgreSQL cluster", flush=True)
-        self.cluster.create()
+        self.cluster.create(self.workload.tables()[0].locale)
         self.cluster.start(settings)
         with self.cluster.connect() as connection:
             self._receipt.write_text(

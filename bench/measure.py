@@ -21,8 +21,9 @@ class Measurement:
 
 def measure(engine: Engine, query: Query, reference: Answer | None, repeats: int) -> Measurement:
     """The first execution warms the caches and is not timed."""
+    sql = query.peer_sql if query.peer_sql and engine.name == "DuckDB" else query.sql
     try:
-        executions = [engine.execute(query.sql) for _ in range(1 + repeats)]
+        executions = [engine.execute(sql) for _ in range(1 + repeats)]
     except EngineError as error:
         return Measurement([], f"failed: {error}")
     problems = (

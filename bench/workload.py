@@ -16,6 +16,10 @@ class Table:
     columns: str
     primary_key: str
     indexes: Sequence[str] = ()
+    # Where DuckDB lacks some of the types, the select list that makes its columns from their text.
+    peer_values: str = ""
+    # That of the cluster which holds it.
+    locale: str = "C"
 
     def definition(self) -> str:
         return f"CREATE TABLE {self.name} ({self.columns})"
@@ -32,6 +36,8 @@ class Query:
     # The keys of the outermost ORDER BY.
     order_by: Sequence[str] = ()
     limit: int | None = None
+    # Present where DuckDB's dialect differs.
+    peer_sql: str = ""
 
     @property
     def name(self) -> str:

@@ -29,6 +29,13 @@ VARIANTS = {
         ["rtrim({})::bpchar", "(rtrim({}) || '  ')::bpchar"],
         ["{} LIKE '% '", "octet_length({}) < 3"],
     ),
+    "jsonb": (
+        [
+            "jsonb_build_object('k', 1.0, 'v', {} IS NULL)",
+            "jsonb_build_object('k', 1.00, 'v', {} IS NULL)",
+        ],
+        ["{} ->> 'k' = '1.0'", "{}::text LIKE '%00%'", "concat({}['k']) = '1.00'"],
+    ),
     "interval": (
         ["justify_interval({})", "(justify_interval({}) + '1 day' - '24 hours')"],
         ["extract(hour FROM {}) >= 0", "{}::text LIKE '%24:00%'"],

@@ -37,10 +37,10 @@ WITH_WORKERS = {"offload.max_workers": "4"}
 
 
 @contextmanager
-def running_cluster(installation, name, limits=None, **overrides):
+def running_cluster(installation, name, limits=None, locale="C.UTF-8", **overrides):
     cluster = Cluster(installation, installation.prefix.parent / name)
     try:
-        cluster.create(locale="C.UTF-8")
+        cluster.create(locale)
         cluster.limits = limits or {}
         cluster.start(SETTINGS | overrides)
         yield cluster

@@ -17,7 +17,7 @@ import psycopg
 
 from scripts.failure import Failure
 from scripts.installation import Installation
-from scripts.state import scratch_directory
+from scripts.state import CHECKOUT, scratch_directory
 
 Connection = psycopg.Connection[tuple[Any, ...]]
 
@@ -71,8 +71,20 @@ class Cluster:
     def create(self, locale: str = "C") -> None:
         """Makes an empty cluster, in place of any that was here."""
         self._clear()
+        if not locale.startswith("C"):
+            self._compile_locale(locale)
         options = ["--auth=trust", "--no-sync", "--encoding=UTF8", f"--locale={locale}"]
         self.run_tool("initdb", *options, f"--username={SUPERUSER}")
+
+    def _compile_locale(self, name: str) -> None:
+        """For this cluster alone, since the system need not have it."""
+        language, charset = name.split(".")
+        target = self.directory / "locales" / name
+        target.mkdir(parents=True, exist_ok=True)
+        command = ["localedef", "-i", language, "-f", charset, str(target)]
+        unpacked = {"I18NPATH": str(CHECKOUT / "build/sysroot/usr/share/i18n")}
+        if subprocess.run(command, env=os.environ | unpacked, check=False).returncode != 0:
+            raise Failure(f"could not compile the locale {name}: is the package locales installed?")
 
     def back_up(self, source: "Cluster", *options: str) -> None:
         """Makes this cluster a base backup of a running one."""
@@ -180,7 +192,7 @@ class Cluster:
                 user=account.pw_uid if account else None,
                 group=account.pw_gid if account else None,
                 extra_groups=[] if account else None,
-                env={**os.environ, "LC_ALL": "C"},
+                env={**os.environ, "LC_ALL": "C", "LOCPATH": str(self.directory / "locales")},
                 start_new_session=True,
                 preexec_fn=self._apply_limits if self.limits else None,
             )

@@ -1,6 +1,6 @@
 #!/usr/bin/env bash
 # Says what the demo, the tests and the benchmark lack on this machine, then installs it.
-# With --lint, also rustfmt and clippy; with --sqlsmith, that; with --pooler, pgbouncer;
+# With --lint, also rustfmt and clippy; with --sqlsmith, that; with --locales, libc's; with --pooler, those and pgbouncer;
 # with --peers, Hyper and matplotlib; with --source, what PostgreSQL builds with; with --patchelf or --valgrind, that.
 # Silent when nothing is missing.
 set -euo pipefail
@@ -66,6 +66,9 @@ fi
 if [ "${1:-}" = --source ]; then
     for program in bison flex bzip2 pkg-config; do have $program || packages+=("$program"); done
     pkg-config --exists icu-i18n zlib 2>/dev/null || packages+=(libicu-dev zlib1g-dev)
+fi
+if [[ ${1:-} = --pooler || ${1:-} = --locales ]]; then
+    [ -f /usr/share/i18n/locales/en_US ] || [ -f "$SYSROOT/usr/share/i18n/locales/en_US" ] || packages+=(locales)
 fi
 have python3 || packages+=(python3)
 venv_is_current || has_ensurepip || pip_wheel >/dev/null || packages+=(python3-venv)

@@ -33,10 +33,13 @@ class Duck:
         print(f"Filling DuckDB {duckdb.__version__}{'' if fits else ', in a file'}", flush=True)
         with step("COPY every table"):
             for table in tables:
-                self._connection.execute(table.definition())
-                self._connection.execute(
-                    f"COPY {table.name} FROM ? (FORMAT csv, HEADER)", [str(table.file(data))]
-                )
+                fill = f"COPY {table.name} FROM ? (FORMAT csv, HEADER)"
+                if table.peer_values:
+                    rows = "read_csv(?, header = true, all_varchar = true, escape = '\"')"
+                    fill = f"CREATE TABLE {table.name} AS SELECT {table.peer_values} FROM {rows}"
+                else:
+                    self._connection.execute(table.definition())
+                self._connection.execute(fill, [str(table.file(data))])
             self._connection.execute("CHECKPOINT")
 
     def execute(self, sql: str) -> Execution:

@@ -6,7 +6,7 @@ SELECT count(*) FROM a WHERE random() < 2 AND k > 5;
 SELECT g, sum(m), random() < 2 FROM t GROUP BY g HAVING count(*) > 3 AND random() < 2 ORDER BY 1;
 SELECT k % 3, grouping(k % 3), count(*), (SELECT count(*) FROM b WHERE b.g = t.g AND random() < 2) FROM t GROUP BY ROLLUP (k % 3, g); -- none from 18
 SELECT g, generate_series(1, count(*) / 10), rank() OVER (ORDER BY sum(k)) FROM a GROUP BY g;
-SELECT x.id, y.s, element FROM a x JOIN b y USING (k), unnest(x.arr) element WHERE y.p;
+SELECT x.id, y.s, element FROM a x JOIN b y USING (k), generate_subscripts(x.arr, 1) element WHERE y.p;
 SELECT k, x.ctid, y.id, z.s FROM a x JOIN b y USING (k) JOIN t z USING (k) WHERE z.id = y.id + 1 AND x.g <> z.g;
 SELECT x.id, y.id, z.ctid FROM a x JOIN b y USING (k) LEFT JOIN one z ON z.g = x.g WHERE x.p AND z.id IS NULL;
 SELECT x.id, y.id, z.ctid FROM one z RIGHT JOIN (a x FULL JOIN b y USING (k)) ON z.g = x.g WHERE y.p IS NOT TRUE;

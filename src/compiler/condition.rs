@@ -103,7 +103,10 @@ fn range(predicate: &Expr, right: &ColumnSet) -> Option<JoinRange> {
         !matches!(a.ty, Type::Text | Type::Bool) && (a.ty == Type::Date) == (b.ty == Type::Date);
     // Its sides are evaluated on every row, ahead of any condition that guards them.
     let is_guardable = predicate.contains(&mut |part| {
-        matches!(part.as_call(), Some((Func::Arith(Arith::Divide) | Func::Host { .. }, _)))
+        matches!(
+            part.as_call(),
+            Some((Func::Arith(Arith::Divide) | Func::Host { .. } | Func::Partial { .. }, _))
+        )
     });
     (is_sortable && !is_guardable && op != Compare::Ne).then(|| JoinRange {
         probe: probe.clone(),

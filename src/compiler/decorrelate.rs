@@ -46,6 +46,9 @@ fn decorrelate(plan: Plan, query: &mut Query) -> Result<Plan> {
 }
 
 fn unnest(kind: JoinKind, left: Plan, right: Plan, mut on: Vec<Expr>, query: &mut Query) -> Result<Plan> {
+    if kind == JoinKind::Inner && is_from_one_row(&right) {
+        return Ok(starting_from(right, left).filter(on));
+    }
     let outer = right.outer_columns();
     let mut raised = Vec::new();
     let rest = raise(right.clone(), &outer, &mut raised, query);
@@ -73,6 +76,30 @@ fn unnest(kind: JoinKind, left: Plan, right: Plan, mut on: Vec<Expr>, query: &mu
     let mut conditions = same_values(&domain.outer, &copies, query);
     conditions.append(&mut on);
     Ok(left.join(kind, right, conditions))
+}
+
+/// Whether it computes its rows from the outer columns alone, as a set-returning function does.
+fn is_from_one_row(plan: &Plan) -> bool {
+    offload_plan::stack::check();
+    match plan {
+        Plan::Expand { input, .. } if matches!(**input, Plan::OneRow) => true,
+        Plan::Expand { input, .. } if matches!(&**input, Plan::Map { input, .. } if matches!(**input, Plan::OneRow)) => {
+            true
+        }
+        Plan::Expand { input, .. } | Plan::Map { input, .. } | Plan::Filter { input, .. } => {
+            is_from_one_row(input)
+        }
+        _ => false,
+    }
+}
+
+fn starting_from(mut plan: Plan, rows: Plan) -> Plan {
+    let mut leaf = &mut plan;
+    while !matches!(leaf, Plan::OneRow) {
+        leaf = leaf.inputs_mut().remove(0);
+    }
+    *leaf = rows;
+    plan
 }
 
 /// Moves the predicates that use `outer` out of `plan`, as far as they can come.

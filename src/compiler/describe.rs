@@ -157,6 +157,10 @@ pub fn describe<'a>(query: &'a Query, node: &Node) -> Described<'a> {
             details.push((c"Filter", printer.show_all(predicates, " AND ")));
             "Filter".into()
         }
+        Op::Expand { count, .. } => {
+            details.push((c"Count", printer.show(count)));
+            "Expand".into()
+        }
         Op::Map(columns) => {
             let definition = |(id, expr): &(ColumnId, Expr)| {
                 format!("{} = {}", printer.column_name(id), printer.show(expr))

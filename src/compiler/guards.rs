@@ -111,7 +111,9 @@ fn add_guards(plan: &mut Plan, mut uses: Vec<Expr>, all: &ColumnSet) {
     }
     let unguarded = |uses: &[Expr]| plain_uses(uses.iter().flat_map(Expr::columns));
     match plan {
-        Plan::Window { .. } | Plan::Limit { .. } | Plan::Barrier { .. } => uses = unguarded(&uses),
+        Plan::Window { .. } | Plan::Expand { .. } | Plan::Limit { .. } | Plan::Barrier { .. } => {
+            uses = unguarded(&uses)
+        }
         Plan::Group { .. } | Plan::Union { .. } => uses.clear(),
         _ => {}
     }

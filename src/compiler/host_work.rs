@@ -44,6 +44,7 @@ fn of_node(node: &Node, table_rows: impl Fn(usize) -> f64, domains: &Domains) ->
         Op::Union(columns) => (0..node.inputs.len())
             .map(|at| over(input(at), &mut columns.iter().map(|(_, each)| &each[at])))
             .sum(),
+        Op::Expand { count, .. } => of_expression(count, input(0), domains),
         Op::Window(window) => over(input(0), &mut window.exprs().into_iter()),
         Op::Sort { keys, .. } | Op::Skyline { dimensions: keys, .. } => {
             over(input(0), &mut keys.iter().map(|key| &key.expr))

@@ -46,7 +46,7 @@ fn place(node: &mut Node, filter: JoinFilter) -> bool {
     match &mut node.op {
         Op::Scan(scan) if !scan.join_filters.contains(&filter) => scan.join_filters.push(filter),
         Op::Filter(predicates) if predicates.iter().any(Expr::is_for_errors) => {}
-        Op::Filter(_) | Op::Sort { limit: None, .. } => descend(0, Some(filter.column)),
+        Op::Filter(_) | Op::Expand { .. } | Op::Sort { limit: None, .. } => descend(0, Some(filter.column)),
         Op::Map(columns) | Op::Group { keys: columns, .. } => {
             let definition = columns.iter().find(|(id, _)| *id == filter.column);
             descend(0, definition.map_or(Some(filter.column), |(_, expr)| expr.as_column()));

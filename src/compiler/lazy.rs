@@ -47,7 +47,7 @@ pub fn run(query: &mut Query) {
 fn is_merged(rows: &Plan) -> bool {
     stack::check();
     match rows {
-        Plan::Group { .. } | Plan::Window { .. } | Plan::Limit { .. } => false,
+        Plan::Group { .. } | Plan::Window { .. } | Plan::Limit { .. } | Plan::Expand { .. } => false,
         Plan::Filter { input, .. } | Plan::Map { input, .. } | Plan::Join { left: input, .. } => {
             is_merged(input)
         }

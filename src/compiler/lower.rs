@@ -20,6 +20,8 @@ const EAGER_ROWS: f64 = 50_000.0;
 const EAGER_MARGIN: f64 = 0.8;
 /// Columns are computed after a sort that keeps less than one row in this many.
 const LATE_ROWS: f64 = 64.0;
+/// A guess at the rows that a set-returning function gives.
+const EXPANSION: f64 = 4.0;
 /// A scalar subquery waits for a row that needs it if it takes this many nanoseconds, and this many times as long as
 /// looking at all rows.
 const GUARDED_WORK: f64 = 200_000.0;
@@ -114,6 +116,13 @@ impl Lowering<'_> {
                 let rows = input.rows;
                 let work = cost::expressions(input.rows, &always);
                 if always.is_empty() { input } else { input.then(Op::Filter(always), rows, work) }
+            }
+            Plan::Expand { input, count, position } => {
+                let input = self.lower(*input)?;
+                let rows = input.rows * EXPANSION;
+                self.domains.set(position, Domain { distinct: 2.0 * EXPANSION, rows, source: None });
+                let work = cost::expressions(input.rows, [&count]) + rows * cost::GROUP_ROW;
+                input.then(Op::Expand { count, position }, rows, work)
             }
             Plan::Map { input, columns } => {
                 let input = self.lower(*input)?;

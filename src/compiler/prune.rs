@@ -40,6 +40,7 @@ fn available(node: &Node, columns: &mut ColumnSet) {
         Op::Values { columns: listed, .. } => columns.extend(listed.iter().map(|(id, _)| id)),
         Op::Union(united) => return columns.extend(united.iter().map(|(id, _)| id)),
         Op::Window(window) => columns.extend(window.defined()),
+        Op::Expand { position, .. } => columns.extend([position]),
         Op::Join(join) => columns.extend(join.kind.mark()),
         Op::Group { keys, aggregates } => {
             return columns.extend(keys.iter().map(|(id, _)| id).chain(aggregates.iter().map(|(id, _)| id)));
@@ -82,6 +83,7 @@ impl Pruner {
                 window.aggregates.retain(|(id, _)| wanted(id));
                 window.exprs().into_iter().for_each(uses);
             }
+            Op::Expand { count, .. } => uses(count),
             Op::Filter(predicates) => predicates.iter().for_each(uses),
             Op::Map(columns) => {
                 columns.retain(|(id, _)| wanted(id));

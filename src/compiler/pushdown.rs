@@ -84,9 +84,12 @@ fn push(plan: Plan, mut predicates: Vec<Expr>) -> Plan {
                 window.partition.iter().filter(is_exact).filter_map(|key| key.expr.as_column()).collect();
             through(plan, predicates, &|predicate| predicate.uses_only(&keys).then(|| predicate.clone()))
         }
+        Plan::Expand { position, .. } => through(plan, predicates, &|predicate| {
+            (!predicate.columns().contains(&position)).then(|| predicate.clone())
+        }),
         Plan::Sort { .. } => through(plan, predicates, &|predicate| Some(predicate.clone())),
         Plan::Barrier { ref evaluated, .. } if evaluated.is_empty() => {
-            through(plan, predicates, &|predicate| (!predicate.can_fail()).then(|| predicate.clone()))
+            through(plan, predicates, &|predicate| (!predicate.shows_variants()).then(|| predicate.clone()))
         }
         Plan::Join { kind: JoinKind::Mark { mark, test }, left, right, mut on } => {
             let marked = Expr::column(mark, test.ty);

@@ -6,8 +6,10 @@
 pub mod aggregate;
 mod environment;
 mod evaluator;
+pub mod locale;
 mod registry;
 pub mod scalar;
+pub mod values;
 mod width;
 
 pub use aggregate::AggregateProperties;

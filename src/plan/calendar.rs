@@ -50,7 +50,15 @@ impl Civil {
         CYCLE_START + years.div_euclid(400) * DAYS_IN_400_YEARS + 365 * year + year / 4 - year / 100 + in_year
     }
 
-    fn month_length(self) -> i64 {
+    /// Nothing unless it is a day of the years 1 to 9999.
+    pub fn checked_days(self) -> Option<i64> {
+        let is_valid = (1..=9999).contains(&self.year)
+            && (1..=12).contains(&self.month)
+            && (1..=self.month_length()).contains(&self.day);
+        is_valid.then(|| self.days())
+    }
+
+    pub fn month_length(self) -> i64 {
         match self.month {
             2 => 28 + i64::from(self.year % 4 == 0 && (self.year % 100 != 0 || self.year % 400 == 0)),
             4 | 6 | 9 | 11 => 30,

@@ -72,19 +72,21 @@ pub enum Rounding {
     Up,
 }
 
-/// An order that only PostgreSQL knows: a type's default one, under a collation.
+/// An order that is not that of the bytes: a type's default one, under a collation.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct HostOrder {
     /// Absent for text, whose comparison never fails and takes any string.
     pub ty: Option<u32>,
     pub collation: u32,
+    /// Present if any thread can compare, by this handle of the process's on a locale.
+    pub locale: Option<u8>,
 }
 
 /// How values in the form of text are ordered. Equality is always by bytes: where that is not SQL's, the
 /// translator compares something else.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Collation {
-    /// Only the backend's thread can ask for it. Without one, bytes decide.
+    /// Without one, bytes decide.
     pub host: Option<HostOrder>,
     /// For char(n) values, which keep their trailing blanks but compare without.
     pub padded: bool,
@@ -92,6 +94,11 @@ pub struct Collation {
 
 impl Collation {
     pub const BYTES: Self = Self { host: None, padded: false };
+
+    /// Whether only the backend's thread can compare by it.
+    pub fn is_serial(self) -> bool {
+        self.host.is_some_and(|order| order.locale.is_none())
+    }
 }
 
 /// The place of a descriptor among the scalar functions, or among the aggregates.
@@ -138,6 +145,11 @@ pub enum Func {
     Cast,
     /// Any other function, with what was fixed for this call when it was translated, in serialized form.
     Named(FunctionId, Vec<u8>),
+    /// A named function whose kernel may leave rows to PostgreSQL, which then evaluates that call on the same arguments.
+    Partial {
+        native: Box<Func>,
+        call: usize,
+    },
     /// One of the query's calls that PostgreSQL evaluates. The name is for EXPLAIN.
     Host {
         call: usize,

@@ -87,6 +87,12 @@ pub enum Plan {
         right: Box<Plan>,
         on: Vec<Expr>,
     },
+    /// Repeats each row `count` times, or not at all for a null, and numbers its copies from 1.
+    Expand {
+        input: Box<Plan>,
+        count: Expr,
+        position: ColumnId,
+    },
     /// Without keys it gives exactly one row.
     Group {
         input: Box<Plan>,
@@ -106,8 +112,8 @@ pub enum Plan {
         /// Whether rows that tie with the last, in the sort that is the input, are kept too.
         ties: bool,
     },
-    /// No condition that can fail moves from above this node to below it. Those include all that can leak a row, and
-    /// all that can tell equal values apart.
+    /// No condition that can tell equal values apart moves from above this node to below it. Those include all that can
+    /// fail, and so all that can leak a row.
     Barrier {
         input: Box<Plan>,
         /// What is computed for every row, whether or not anything uses it. If there is any, no condition passes.
@@ -136,6 +142,9 @@ impl Clone for Plan {
             }
             Self::Group { input, keys, aggregates } => {
                 (**input).clone().group(keys.clone(), aggregates.clone())
+            }
+            Self::Expand { input, count, position } => {
+                Self::Expand { input: input.clone(), count: count.clone(), position: *position }
             }
             Self::Sort { input, keys } => Self::Sort { input: input.clone(), keys: keys.clone() },
             Self::Limit { input, count, offset, per, ties } => Self::Limit {
@@ -203,6 +212,7 @@ impl Plan {
             Self::Join { left, right, .. } => vec![left, right],
             Self::Filter { input, .. }
             | Self::Map { input, .. }
+            | Self::Expand { input, .. }
             | Self::Group { input, .. }
             | Self::Window { input, .. }
             | Self::Sort { input, .. }
@@ -219,6 +229,7 @@ impl Plan {
             Self::Join { left, right, .. } => vec![left, right],
             Self::Filter { input, .. }
             | Self::Map { input, .. }
+            | Self::Expand { input, .. }
             | Self::Group { input, .. }
             | Self::Window { input, .. }
             | Self::Sort { input, .. }
@@ -238,6 +249,7 @@ impl Plan {
     crate::expr::list_exprs!(self, exprs, exprs_mut, |list, each| {
         match self {
             Self::OneRow | Self::Scan { .. } | Self::Shared { .. } | Self::Values { .. } => {}
+            Self::Expand { count, .. } => list.push(count),
             Self::Barrier { evaluated, .. } => list.extend(evaluated),
             Self::Union { columns, .. } => each!(columns).for_each(|(_, exprs)| list.extend(exprs)),
             Self::Window { window, .. } => list.extend(each!(in window)),
@@ -269,6 +281,7 @@ impl Plan {
             Self::Values { columns, .. } => columns.iter().map(|(id, _)| *id).collect(),
             Self::Union { columns, .. } => columns.iter().map(|(id, _)| *id).collect(),
             Self::Window { window, .. } => window.defined().collect(),
+            Self::Expand { position, .. } => vec![*position],
             Self::Join { kind, .. } => kind.mark().into_iter().collect(),
             Self::Group { keys, aggregates, .. } => {
                 keys.iter().map(|(id, _)| *id).chain(aggregates.iter().map(|(id, _)| *id)).collect()

@@ -432,6 +432,22 @@ impl Numeric {
         }
     }
 
+    /// Appends it as PostgreSQL prints it.
+    pub fn write_text(&self, out: &mut Vec<u8>) {
+        let small =
+            if let Small { units, .. } = self { u64::try_from(units.unsigned_abs()).ok() } else { None };
+        let Some(magnitude) = small else { return out.extend(self.to_string().as_bytes()) };
+        let mut buffer = itoa::Buffer::new();
+        let digits = buffer.format(magnitude).as_bytes();
+        let scale = self.scale() as usize;
+        out.extend((self.sign() < 0).then_some(b'-'));
+        out.extend(std::iter::repeat_n(b'0', (scale + 1).saturating_sub(digits.len())));
+        out.extend(digits);
+        if scale > 0 {
+            out.insert(out.len() - scale, b'.');
+        }
+    }
+
     /// The cast to an integer type.
     pub fn to_integer(&self, ty: Type) -> Result<i64, DataError> {
         let (min, max) = ty.limits();

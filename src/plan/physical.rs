@@ -87,6 +87,11 @@ pub enum Op {
     Window(Box<Window>),
     Filter(Vec<Expr>),
     Map(Vec<(ColumnId, Expr)>),
+    /// As `logical::Plan::Expand`.
+    Expand {
+        count: Expr,
+        position: ColumnId,
+    },
     Join(Join),
     Group {
         keys: Vec<(ColumnId, Expr)>,

@@ -2,6 +2,7 @@
 
 pub mod buffer;
 pub mod evaluation;
+pub mod expand;
 pub mod footprint;
 pub mod group;
 mod holistic;

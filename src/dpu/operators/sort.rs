@@ -71,7 +71,7 @@ impl Sort {
     }
 
     fn collates(&self) -> bool {
-        self.keys.iter().any(|key| key.collation.host.is_some())
+        self.keys.iter().any(|key| key.collation.is_serial())
     }
 
     /// The rows of `batch` that are inside `slice`, in order. Ties keep their order.

@@ -13,6 +13,7 @@ use super::hooks::{Exchange, Stages};
 use super::services::Services;
 use super::task::Task;
 use crate::filters::{CpuFilters, Filters, MeteredFilter, SkylineFilter, TopFilter};
+use crate::operators::expand::Expand;
 use crate::operators::limit::Slice;
 use crate::operators::project::{Filter, Map};
 use crate::operators::scan::{Tables, Totals};
@@ -250,6 +251,7 @@ impl<'a> TaskBuilder<'a> {
             Op::Union(columns) => self.union(node, columns),
             Op::Filter(predicates) => self.filter(node, predicates),
             Op::Map(columns) => self.map(node, columns),
+            Op::Expand { count, .. } => self.expand(node, count),
             Op::Join(join) => self.join(node, join),
             Op::Group { keys, aggregates } => self.group(node, keys, aggregates),
             Op::Window(window) => self.window(node, window),
@@ -302,6 +304,15 @@ impl<'a> TaskBuilder<'a> {
         let exprs: Vec<Expr> =
             node.output.iter().map(|id| defined(id).unwrap_or_else(|| self.column(*id))).collect();
         self.project(node.id, &exprs, &node.inputs[0].output, &mut task)?;
+        Ok(task)
+    }
+
+    fn expand(&mut self, node: &Node, count: &Expr) -> Result<Task> {
+        let layout = &node.inputs[0].output;
+        let mut task = self.form(&node.inputs[0])?;
+        let count = Evaluator::new(&self.bind_all([count], layout, &mut task)?[0], &self.services.env);
+        let output = node.output.iter().map(|id| layout.iter().position(|own| own == id)).collect();
+        task.add(node.id, Expand { count, output, cancel: self.runtime().cancel.clone() });
         Ok(task)
     }
 

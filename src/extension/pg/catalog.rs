@@ -2,6 +2,7 @@
 
 use std::ffi::{CStr, CString};
 
+use offload_functions::values::array::Element;
 use offload_plan::{Charset, Compare};
 use pgrx::pg_sys::{self, Oid, SysCacheIdentifier};
 
@@ -306,7 +307,7 @@ pub fn is_deterministic(collation: Oid) -> bool {
 }
 
 /// The name of the libc locale behind a collation.
-fn libc_locale(collation: Oid) -> Option<String> {
+pub fn libc_locale(collation: Oid) -> Option<String> {
     use SysCacheIdentifier::{COLLOID, DATABASEOID};
     let (cache, key, provider, name) = match collation {
         pg_sys::DEFAULT_COLLATION_OID => (
@@ -379,6 +380,30 @@ pub fn has_order(ty: SqlType) -> bool {
 pub fn element_type(array: Oid) -> Option<Oid> {
     // SAFETY: takes any OID.
     Some(unsafe { pg_sys::get_base_element_type(array) }).filter(|element| *element != Oid::INVALID)
+}
+
+/// How an array type holds its elements.
+pub fn element(array: Oid) -> Option<Element> {
+    let oid = element_type(array)?;
+    let sql = SqlType::of(oid);
+    // SAFETY: the type exists, and the cache never frees an entry.
+    let align = match unsafe { (*pg_sys::lookup_type_cache(oid, 0)).typalign } as u8 {
+        pg_sys::TYPALIGN_CHAR => 1,
+        pg_sys::TYPALIGN_SHORT => 2,
+        pg_sys::TYPALIGN_INT => 4,
+        _ => 8,
+    };
+    (sql.len >= -1).then(|| Element {
+        oid: oid.to_u32(),
+        logical: sql.logical,
+        len: sql.len.try_into().ok(),
+        align,
+    })
+}
+
+pub fn is_row_type(ty: Oid) -> bool {
+    // SAFETY: takes any OID.
+    unsafe { pg_sys::type_is_rowtype(ty) }
 }
 
 pub fn is_volatile(function: Oid) -> bool {

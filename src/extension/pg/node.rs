@@ -174,7 +174,7 @@ links! {
     FromExpr T_FromExpr { list fromlist: Node, maybe quals: Node }
     JoinExpr T_JoinExpr { one larg: Node, one rarg: Node, maybe quals: Node }
     RangeTblRef T_RangeTblRef {}
-    RangeTblFunction T_RangeTblFunction {}
+    RangeTblFunction T_RangeTblFunction { one funcexpr: Node }
     TargetEntry T_TargetEntry { one expr: Node, text resname: CStr }
     SortGroupClause T_SortGroupClause {}
     WindowClause T_WindowClause {
@@ -195,6 +195,9 @@ links! {
     GroupingFunc T_GroupingFunc {}
     CoerceViaIO T_CoerceViaIO { one arg: Node }
     RowExpr T_RowExpr {}
+    SubscriptingRef T_SubscriptingRef {
+        one refexpr: Node, list refupperindexpr: Node, maybe refassgnexpr: Node
+    }
     SubLink T_SubLink { maybe testexpr: Node, one subselect: Query }
     FuncExpr T_FuncExpr { list args: Node }
     OpExpr T_OpExpr | T_DistinctExpr | T_NullIfExpr { list args: Node }

@@ -404,3 +404,19 @@ impl Ptr<pg_sys::Var> {
         make(pg_sys::Var { varlevelsup: 0, location: -1, ..*self }).node()
     }
 }
+
+impl Ptr<Node> {
+    /// Whether the node itself is a call of a set-returning function.
+    pub fn is_set_call(self) -> bool {
+        self.cast::<pg_sys::FuncExpr>().is_some_and(|call| call.funcretset)
+            || self.cast::<pg_sys::OpExpr>().is_some_and(|call| call.opretset)
+    }
+}
+
+/// `SELECT call`, for a set-returning function.
+pub fn select_set(call: Ptr<Node>) -> Ptr<Query> {
+    make(Query {
+        hasTargetSRFs: true,
+        ..*select(vec![target(call, 1, 0)], Vec::new(), from(Vec::new(), Vec::new()))
+    })
+}

@@ -26,6 +26,7 @@ impl Call {
     fn bind(&self) -> Option<AggregateBinding> {
         let call = AggregateCall {
             result: SqlType::of(self.result).logical,
+            element: catalog::element(self.result),
             is_distinct: self.written.is_some_and(|written| !written.aggdistinct().is_empty()),
             is_ordered: self.written.is_some_and(|written| !written.aggorder().is_empty()),
             direct: self

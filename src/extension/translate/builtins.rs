@@ -7,6 +7,7 @@ use std::collections::HashMap;
 use std::sync::LazyLock;
 
 use offload_functions::aggregate::{self, AggregateSignature};
+use offload_functions::scalar::series::{SETS, SetSignature};
 use offload_functions::scalar::{self, Signature};
 use offload_functions::symbols_of;
 
@@ -39,6 +40,12 @@ pub fn scalar_signature(function: Oid) -> Option<&'static Signature> {
     ALL.get(&function.to_u32()).copied()
 }
 
+pub fn set_signature(function: Oid) -> Option<&'static SetSignature> {
+    static ALL: LazyLock<HashMap<u32, &SetSignature>> =
+        LazyLock::new(|| by_oid(SETS.iter(), |it| it.functions));
+    ALL.get(&function.to_u32()).copied()
+}
+
 pub fn aggregate_signature(function: Oid) -> Option<&'static AggregateSignature> {
     static ALL: LazyLock<HashMap<u32, &AggregateSignature>> =
         LazyLock::new(|| by_oid(aggregate::signatures(), |it| it.functions));
@@ -51,8 +58,10 @@ mod tests {
 
     #[test]
     fn every_signature_names_a_function_that_no_other_does() {
-        let lists =
-            scalar::signatures().map(|it| it.functions).chain(aggregate::signatures().map(|it| it.functions));
+        let lists = scalar::signatures()
+            .map(|it| it.functions)
+            .chain(aggregate::signatures().map(|it| it.functions))
+            .chain(SETS.iter().map(|it| it.functions));
         let mut known = HashMap::new();
         for signature in lists.flat_map(str::split_whitespace) {
             let oid = oid_of(signature).unwrap_or_else(|| panic!("PostgreSQL has no {signature}"));

@@ -3,6 +3,7 @@
 use offload_functions::Properties;
 use offload_functions::scalar::interval::Part;
 use offload_functions::scalar::text::{TRIM_END, trim_blanks};
+use offload_functions::scalar::{array, jsonb};
 use offload_plan::{
     Collation, Compare, Comparison, Expr, Func, HostOrder, LogicalType, SortKey, Type, Value,
 };
@@ -32,6 +33,13 @@ fn trimmed(expr: Expr) -> Expr {
     }
 }
 
+/// The engine's handle on a collation, if that is one of libc's.
+fn own_locale(collation: Oid) -> Option<u8> {
+    offload_functions::locale::open(
+        &catalog::libc_locale(collation).filter(|_| catalog::is_deterministic(collation))?,
+    )
+}
+
 /// Whether only PostgreSQL can tell which values of the type are equal.
 fn has_host_equality(sql: SqlType, collation: Oid) -> bool {
     match sql.logical.comparison() {
@@ -39,6 +47,22 @@ fn has_host_equality(sql: SqlType, collation: Oid) -> bool {
         Comparison::Host => true,
         Comparison::Physical | Comparison::Span | Comparison::HostOrder => false,
     }
+}
+
+/// For such a type, what makes bytes of a value that are equal exactly where the values are, if the engine can.
+fn key_of(sql: SqlType, collation: Oid) -> Option<Box<dyn Fn(Expr) -> Expr>> {
+    let func = match sql.oid.into() {
+        _ if sql.logical != LogicalType::Opaque => return None,
+        sys::INETOID | sys::CIDROID => return Some(Box::new(|value| value)),
+        sys::JSONBOID => jsonb::KEY.func(),
+        // These two have operators of their own.
+        sys::OIDVECTOROID | sys::INT2VECTOROID => return None,
+        other => array::KEY.with(
+            catalog::element(other)
+                .filter(|it| it.is_equal_by_bytes(|| catalog::is_deterministic(collation)))?,
+        ),
+    };
+    Some(Box::new(move |value| Expr::call(func.clone(), vec![value], Type::Text)))
 }
 
 /// What an operator means between two types, if it is a comparison by their default order.
@@ -66,7 +90,11 @@ impl Translator<'_> {
             Comparison::Physical => None,
         };
         Some(Collation {
-            host: ty.map(|ty| HostOrder { ty, collation: collation.to_u32() }),
+            host: ty.map(|ty| HostOrder {
+                ty,
+                collation: collation.to_u32(),
+                locale: ty.is_none().then(|| own_locale(collation)).flatten(),
+            }),
             padded: sql.logical == LogicalType::Char,
         })
     }
@@ -81,6 +109,9 @@ impl Translator<'_> {
 
     /// An expression that the engine holds equal exactly where SQL holds the values of `value` equal.
     fn equality_form(&mut self, value: Operand, collation: Oid) -> Expr {
+        if let Some(key) = key_of(value.sql, collation) {
+            return key(value.expr);
+        }
         let is_hosted = has_host_equality(value.sql, collation);
         let expr = match value.sql.logical.comparison() {
             Comparison::Collated { is_padded: true } => trimmed(value.expr),
@@ -117,6 +148,7 @@ impl Translator<'_> {
     ) -> Option<Compare> {
         let op = meaning(operator, a, b)?;
         match op {
+            Compare::Eq | Compare::Ne if key_of(a, collation).is_some() => true,
             _ if has_host_equality(a, collation) => {
                 op == Compare::Eq && joins && self.order_of(a, collation).is_some()
             }
@@ -232,7 +264,7 @@ impl Translator<'_> {
         let op = self.comparison(test.opno, [sql, element], collation, false);
         let is_membership = op == Some(if test.useOr { Compare::Eq } else { Compare::Ne })
             && sql.logical.is_like(element.logical)
-            && sql.logical.comparison() != Comparison::Span;
+            && !matches!(sql.logical.comparison(), Comparison::Span | Comparison::Host);
         let trim = |expr: Expr| if sql.logical == LogicalType::Char { trimmed(expr) } else { expr };
         let found = match constants.as_ref().filter(|values| is_membership && !values.is_empty()) {
             Some(values) => {
@@ -250,6 +282,13 @@ impl Translator<'_> {
             }
             None if is_membership && sql.logical != LogicalType::Char && self.is_invariant(array) => {
                 Expr::test(Func::Member, vec![self.expr(left), self.parameter(array, element.ty, true)])
+            }
+            None if is_membership
+                && count.is_none()
+                && let Some(element) =
+                    catalog::element(array.ty()).filter(|it| it.is_equal_by_bytes(|| true)) =>
+            {
+                Expr::test(array::HAS_ELEMENT.with(element), vec![self.expr(left), self.expr(array)])
             }
             None => {
                 count.filter(|count| *count <= MAX_EXPANDED_ELEMENTS)?;
@@ -274,7 +313,7 @@ impl Translator<'_> {
     ) -> Option<Expr> {
         let function = catalog::operator_function(test.opno);
         let binding = op.is_none().then(|| bind(function, &[], test.inputcollid)).flatten();
-        let binding = binding.filter(|it| it.domain.is_none() && !it.is_speculative);
+        let binding = binding.filter(|it| it.domain.is_none() && !it.is_speculative && !it.is_partial);
         (op.is_some() || binding.is_some()).then_some(())?;
         let left = self.operand(left);
         // PostgreSQL evaluates all operands before it compares any.

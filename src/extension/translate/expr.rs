@@ -79,6 +79,8 @@ impl Translator<'_> {
             NodeTag::T_GroupingFunc => self.grouping_bits(node.cast()?),
             NodeTag::T_WindowFunc => self.window_call(node.cast()?, ty),
             NodeTag::T_CoerceViaIO => self.textual_cast(node.cast()?)?,
+            NodeTag::T_SubscriptingRef => self.subscript(node.cast()?, ty)?,
+            NodeTag::T_FuncExpr | NodeTag::T_OpExpr if node.is_set_call() => self.set_value(node, ty),
             NodeTag::T_FuncExpr => {
                 let call = node.cast::<sys::FuncExpr>()?;
                 self.call(call.funcid, &call.args(), call.inputcollid, call.funcresulttype)?

@@ -17,7 +17,7 @@ use crate::pg::relation::Opened;
 use crate::pg::version::without_join_columns;
 use crate::pg::{Oid, catalog, rewrite};
 
-fn name_of(entry: Ptr<RangeTblEntry>, attnum: i16) -> String {
+pub fn name_of(entry: Ptr<RangeTblEntry>, attnum: i16) -> String {
     let alias = entry.eref();
     let names = entry.eref().colnames();
     let column = names.get(attnum as usize - 1).map(|name| name.sval().to_string_lossy().into_owned());
@@ -123,9 +123,15 @@ impl Translator<'_> {
             }
             RTEKind::RTE_VALUES => self.values(entry, used),
             RTEKind::RTE_FUNCTION
-                if entry.functions().into_iter().all(|call| self.is_invariant(call)) && row.is_none() =>
+                if entry.functions().into_iter().all(|call| self.is_independent(call)) && row.is_none() =>
             {
                 (self.function_scan(index, entry, &used), Vec::new())
+            }
+            RTEKind::RTE_FUNCTION
+                if row.is_none()
+                    && let Some(selected) = self.lateral_functions(entry, &used) =>
+            {
+                selected
             }
             kind => {
                 self.decline(match kind {

@@ -1,8 +1,10 @@
 //! Calls of functions and operators. PostgreSQL evaluates for the engine any that has no descriptor.
 
-use offload_functions::scalar::text::DIGITS;
-use offload_functions::scalar::{Binding, Invocation};
-use offload_plan::{Charset, Expr, LogicalType, Type, Value};
+use offload_functions::Properties;
+use offload_functions::scalar::jsonb::{self, Form};
+use offload_functions::scalar::{Binding, Invocation, array, parse, print};
+use offload_functions::values::array::Element;
+use offload_plan::{Charset, Expr, Func, LogicalType, Type, Value};
 use pgrx::pg_sys::{self as sys, Const, ParamKind};
 
 use super::expr::Operand;
@@ -11,15 +13,32 @@ use crate::pg::datum::SqlType;
 use crate::pg::node::{Node, Ptr};
 use crate::pg::version::HAS_INFINITE_INTERVALS;
 use crate::pg::{Oid, catalog, evaluate, rewrite};
+use crate::scan::HostCall;
 
-struct Written<'a> {
-    args: &'a [Ptr<Node>],
-    collation: Oid,
+pub(super) struct Written<'a> {
+    pub args: &'a [Ptr<Node>],
+    pub collation: Oid,
 }
 
 impl Invocation for Written<'_> {
     fn constant(&self, position: usize) -> Option<Value> {
         self.args.get(position)?.cast::<Const>().map(Ptr::value)
+    }
+
+    fn count(&self) -> usize {
+        self.args.len()
+    }
+
+    fn logical(&self, position: usize) -> Option<LogicalType> {
+        Some(SqlType::of(self.args.get(position)?.ty()).logical)
+    }
+
+    fn type_oid(&self, position: usize) -> Option<u32> {
+        Some(SqlType::of(self.args.get(position)?.ty()).oid)
+    }
+
+    fn element(&self, position: usize) -> Option<Element> {
+        catalog::element(self.args.get(position)?.ty())
     }
 
     fn charset(&self) -> Option<Charset> {
@@ -48,6 +67,16 @@ pub(super) fn bind(function: Oid, args: &[Ptr<Node>], collation: Oid) -> Option<
     (builtins::scalar_signature(function)?.bind)(&Written { args, collation })
 }
 
+/// A literal that is passed as any type has none of its own, and prints as a text does.
+fn with_known_type(node: Ptr<Node>) -> Ptr<Node> {
+    match node.cast::<Const>().filter(|literal| literal.consttype == sys::UNKNOWNOID).map(Ptr::value) {
+        Some(Value::Text(bytes)) => {
+            rewrite::constant(&Value::Text(bytes[..bytes.len() - 1].into()), SqlType::of(sys::TEXTOID))
+        }
+        _ => node,
+    }
+}
+
 impl Translator<'_> {
     pub(super) fn call(
         &mut self,
@@ -60,7 +89,15 @@ impl Translator<'_> {
         if let Some(like) = self.ignoring_case(function.to_u32(), nodes, collation) {
             return Some(like);
         }
+        let nodes = &nodes.iter().copied().map(with_known_type).collect::<Vec<_>>()[..];
         let binding = bind(function, nodes, collation)?;
+        if binding.is_partial {
+            return self.partial(
+                nodes,
+                |args| binding.apply(args, ty),
+                |places| rewrite::call(function.to_u32(), places, result, collation),
+            );
+        }
         self.has_doubts |= binding.is_speculative;
         let Some((at, domain)) = binding.domain else {
             return Some(binding.apply(&nodes.iter().map(|node| self.expr(*node)).collect::<Vec<_>>(), ty));
@@ -81,6 +118,50 @@ impl Translator<'_> {
         Some(Expr::choice((domain.includes)(value.expr), binding.apply(&args, ty), elsewhere))
     }
 
+    /// The call that `native` makes, with the one that `hosted` makes of placeholders for the rows that its kernel leaves.
+    fn partial(
+        &mut self,
+        nodes: &[Ptr<Node>],
+        native: impl FnOnce(&[Expr]) -> Expr,
+        hosted: impl FnOnce(&[Ptr<Node>]) -> Ptr<Node>,
+    ) -> Option<Expr> {
+        // As a parameter it is computed once, and a scan can compare with it.
+        nodes.iter().any(|node| !self.is_invariant(*node)).then_some(())?;
+        let places: Vec<_> =
+            nodes.iter().zip(0..).map(|(node, id)| node.placeholder(ParamKind::PARAM_EXEC, id)).collect();
+        let args = nodes.iter().map(|node| SqlType::of(node.ty())).collect();
+        let node = self.keep(hosted(&places));
+        let call = self.add_call(HostCall::Expression { node, args });
+        let whole = native(&nodes.iter().map(|node| self.expr(*node)).collect::<Vec<_>>());
+        let (func, args) = whole.as_call().expect("a partial binding is one call");
+        Some(Expr::call(Func::Partial { native: Box::new(func.clone()), call }, args.into(), whole.ty))
+    }
+
+    /// An element of an array, or a part of a jsonb value by constant subscripts.
+    pub(super) fn subscript(&mut self, reference: Ptr<sys::SubscriptingRef>, ty: Type) -> Option<Expr> {
+        (reference.reflowerindexpr.is_null() && reference.refassgnexpr().is_none()).then_some(())?;
+        let subscripts = reference.refupperindexpr();
+        if reference.refcontainertype == sys::JSONBOID {
+            let step = |subscript: Ptr<Node>| match subscript.cast::<Const>()?.value() {
+                Value::Text(key) => Some(key),
+                Value::Int(index) => Some(index.to_string().into()),
+                _ => None,
+            };
+            let path = subscripts.into_iter().map(step).collect::<Option<_>>()?;
+            return Some(Expr::call(
+                jsonb::at_path(Form::Document, path),
+                vec![self.expr(reference.refexpr())],
+                ty,
+            ));
+        }
+        let element = catalog::element(reference.refcontainertype)?;
+        let mut args = vec![self.expr(reference.refexpr())];
+        args.extend(subscripts.into_iter().map(|subscript| self.expr(subscript)));
+        // PostgreSQL evaluates no subscript of a null array.
+        self.out.is_speculative |= args[1..].iter().any(Expr::can_fail);
+        Some(Expr::call(array::SUBSCRIPT.with(element), args, ty))
+    }
+
     /// ILIKE is LIKE of both sides in lower case.
     fn ignoring_case(&mut self, function: u32, nodes: &[Ptr<Node>], collation: Oid) -> Option<Expr> {
         let plain = match function {
@@ -99,8 +180,16 @@ impl Translator<'_> {
 
     /// A cast through text.
     pub(super) fn textual_cast(&mut self, cast: Ptr<sys::CoerceViaIO>) -> Option<Expr> {
-        let [from, to] = [cast.arg().ty(), cast.resulttype].map(|ty| SqlType::of(ty).logical);
-        (from.is_integer() && to == LogicalType::Text)
-            .then(|| Expr::call(DIGITS.func(), vec![self.expr(cast.arg())], Type::Text))
+        let [from, to] = [cast.arg().ty(), cast.resulttype].map(SqlType::of);
+        (to.oid == cast.resulttype.to_u32()).then_some(())?;
+        if to.logical == LogicalType::Text {
+            return print::printer(from.logical, from.oid).map(|print| print(self.expr(cast.arg())));
+        }
+        let func = parse::reader(to.logical).filter(|_| from.logical == LogicalType::Text)?;
+        self.partial(
+            &[cast.arg()],
+            |args| Expr::call(func, args.into(), to.ty),
+            |places| cast.node().map_children(&mut |_| places[0]),
+        )
     }
 }

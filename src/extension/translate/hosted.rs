@@ -43,6 +43,11 @@ fn name_of(node: Ptr<Node>) -> String {
 impl Translator<'_> {
     /// Whether a node's value is the same for every row of an execution. A key of a grouping set is not.
     pub(super) fn is_invariant(&mut self, node: Ptr<Node>) -> bool {
+        self.is_independent(node) && !(self.level().query.hasTargetSRFs && node.returns_set())
+    }
+
+    /// Like `is_invariant`, for a node that may give a set of values.
+    pub(super) fn is_independent(&mut self, node: Ptr<Node>) -> bool {
         let grouping = self.level().grouping.as_ref();
         let varies = &mut |part| {
             is_engine_value(part) || grouping.is_some_and(|grouping| grouping.value_of(part).is_some())
@@ -157,15 +162,17 @@ impl Translator<'_> {
         let mut replace = |this: &mut Self, child: Ptr<Node>| {
             let is_grouped =
                 this.level().grouping.as_ref().is_some_and(|grouping| grouping.value_of(child).is_some());
-            let value =
-                if is_engine_value(child) || is_grouped || tested.is_some_and(|tested| tested.is(child)) {
-                    Some(this.expr(child))
-                } else if is_certain && !matches!(child.type_, T_List | T_Const) && !this.is_invariant(child)
-                {
-                    this.native(child, Operand::type_of(child))
-                } else {
-                    None
-                };
+            let value = if is_engine_value(child)
+                || child.is_set_call()
+                || is_grouped
+                || tested.is_some_and(|tested| tested.is(child))
+            {
+                Some(this.expr(child))
+            } else if is_certain && !matches!(child.type_, T_List | T_Const) && !this.is_invariant(child) {
+                this.native(child, Operand::type_of(child))
+            } else {
+                None
+            };
             let Some(value) = value else { return this.detach(child, is_certain, tested, args) };
             let arg = (SqlType::of(child.ty()), value);
             let id = args.iter().position(|known| *known == arg).unwrap_or_else(|| {

@@ -16,6 +16,7 @@ mod hosted;
 mod linear;
 
 mod select;
+mod set_calls;
 mod sets;
 mod sublink;
 pub mod usage;
@@ -83,6 +84,8 @@ struct Level {
     /// The CTEs that have become shared plans, with their columns.
     shared: HashMap<CString, (usize, Vec<Option<ColumnId>>)>,
     pending: Vec<Pending>,
+    /// The set-returning calls of the select list, with their values.
+    sets: Vec<(Ptr<Node>, Expr)>,
     /// Present while expressions are over groups, not rows.
     grouping: Option<Grouping>,
     /// Present while expressions may have window functions.

@@ -36,7 +36,10 @@ fn obstacles(query: Ptr<Query>) -> impl Iterator<Item = &'static str> {
         (query.commandType != CmdType::CMD_SELECT || query.hasModifyingCTE, "it changes data"),
         (!query.rowMarks().is_empty(), "it locks rows with FOR UPDATE or FOR SHARE"),
         (query.hasRecursive, "it has a recursive WITH query"),
-        (query.hasTargetSRFs, "its select list has a set-returning function"),
+        (
+            query.hasTargetSRFs && query.hasWindowFuncs,
+            "its select list has both a window and a set-returning function",
+        ),
     ];
     obstacles.into_iter().filter_map(|(applies, reason)| applies.then_some(reason))
 }
@@ -48,6 +51,7 @@ fn waits_for_limit(query: Ptr<Query>, entry: Ptr<TargetEntry>, value: Ptr<Node>)
         && !query.sortClause().is_empty()
         && query.distinctClause().is_empty()
         && entry.ressortgroupref == 0
+        && !query.hasTargetSRFs
         && value.operators() > COSTLY_OPERATORS
 }
 
@@ -71,6 +75,7 @@ impl Translator<'_> {
                 columns: HashMap::new(),
                 shared: HashMap::new(),
                 pending: Vec::new(),
+                sets: Vec::new(),
                 grouping: None,
                 windows: None,
             });
@@ -140,6 +145,23 @@ impl Translator<'_> {
         let mut plan = self.rows(query, wanted);
         let entries = query.targetList().into_iter().filter(|entry| wanted.needs(*entry));
         let entries: Vec<_> = entries.map(|entry| (entry, self.prepare(entry.expr()))).collect();
+        let is_key = |entry: Ptr<TargetEntry>| {
+            query.groupClause().iter().any(|key| key.tleSortGroupRef == entry.ressortgroupref)
+        };
+        let with_sets = |are_keys: bool| {
+            entries
+                .iter()
+                .filter(move |(entry, _)| query.hasTargetSRFs && is_key(*entry) == are_keys)
+                .map(|(_, node)| *node)
+                .collect::<Vec<_>>()
+        };
+        let later_sets = with_sets(false);
+        if let Some(expansion) = self.expand(with_sets(true)) {
+            plan = expansion.apply(plan);
+            if later_sets.iter().any(|node| node.returns_set()) {
+                self.decline("it has set-returning functions both in and above its grouping");
+            }
+        }
         if query.is_grouped() {
             let mut grouping = self.start_grouping(query);
             for clause in query.groupClause() {
@@ -155,6 +177,7 @@ impl Translator<'_> {
         // Aggregates are collected from every later clause before the grouping is put together.
         let having = query.havingQual().map(|condition| self.condition(condition));
 
+        let expansion = self.expand(later_sets);
         let (late, early): (Vec<_>, Vec<_>) =
             entries.into_iter().partition(|(_, node)| node.has_window_function());
         let (costly, early): (Vec<_>, Vec<_>) =
@@ -170,6 +193,7 @@ impl Translator<'_> {
             plan = self.group(plan, grouping);
         }
         plan = having.into_iter().fold(plan, |plan, condition| condition.apply(plan));
+        plan = expansion.into_iter().fold(plan, |plan, expansion| expansion.apply(plan));
         plan = attach(plan, early_subqueries).map(early);
         plan = self.level().windows.take().into_iter().fold(plan, |plan, windows| windows.over(plan));
         plan = self.attach_pending(plan).map(late);

@@ -67,6 +67,7 @@ fn is_plain_existence(query: Ptr<Query>) -> bool {
     };
     !query.hasAggs
         && !query.hasWindowFuncs
+        && !query.hasTargetSRFs
         && query.havingQual().is_none()
         && query.groupingSets().is_empty()
         && query.setOperations().is_none()

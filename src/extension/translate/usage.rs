@@ -26,9 +26,9 @@ impl Wanted {
             }
     }
 
-    /// Whether the entry has to be computed, for the consumer or for a clause of the query.
+    /// Whether the entry has to be computed, for the consumer, for a clause of the query, or for its count of rows.
     pub fn needs(&self, entry: Ptr<TargetEntry>) -> bool {
-        entry.ressortgroupref != 0 || self.includes(entry)
+        entry.ressortgroupref != 0 || self.includes(entry) || entry.expr().returns_set()
     }
 }
 

@@ -3,6 +3,7 @@
 use offload_plan::{AggregateFunc, Collation, Expr, LogicalType, Type, Value};
 
 use super::descriptor::Aggregator;
+use crate::values::array::Element;
 
 pub struct AggregateSignature {
     /// As in `scalar::Signature`.
@@ -14,6 +15,8 @@ pub struct AggregateSignature {
 /// What the translator knows about a call.
 pub struct AggregateCall {
     pub result: LogicalType,
+    /// If the result is an array.
+    pub element: Option<Element>,
     pub is_distinct: bool,
     pub is_ordered: bool,
     /// The first direct argument, if it is a constant.

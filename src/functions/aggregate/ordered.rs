@@ -10,9 +10,24 @@ use offload_vector::{Column, Data, Flags, NO_ROW, PoolBuilder, runs_of};
 use super::binding::{AggregateBinding, AggregateCall, AggregateSignature};
 use super::descriptor::{AggregateKernel, Aggregator, Empty, KEEP_ROW, Lists, Merging};
 use crate::environment::Span;
+use crate::scalar::check_length;
 use crate::scalar::text::join;
+use crate::values::array::{ArrayWriter, Element};
 
-pub static FAMILY: &[&Aggregator] = &[&STRING_AGG, &PERCENTILE_DISC, &PERCENTILE_CONT, &MODE, &FIRST];
+pub static FAMILY: &[&Aggregator] =
+    &[&ARRAY_AGG, &STRING_AGG, &PERCENTILE_DISC, &PERCENTILE_CONT, &MODE, &FIRST];
+
+static ARRAY_AGG: Aggregator = Aggregator {
+    name: "array_agg",
+    signatures: &[AggregateSignature { functions: "array_agg(anynonarray)", bind: bind_array }],
+    empty: Empty::Null,
+    can_fail: false,
+    heeds_order: |call| !call.distinct,
+    is_serial: |_| false,
+    merging: |_| Merging::Impossible("its state grows with the rows"),
+    cost: KEEP_ROW,
+    kernel: AggregateKernel::Holistic(arrays),
+};
 
 static STRING_AGG: Aggregator = Aggregator {
     name: "string_agg",
@@ -149,6 +164,28 @@ fn strings(Lists { args, spans, env, .. }: Lists) -> Result<Column> {
         let delimiter = |row| if delimiters.is_valid(row) { delimiters.texts().get(row) } else { b"" };
         join(rows_of(span).paced().flat_map(|row| [delimiter(row), values.get(row)]).skip(1), &mut pool)?;
         pool.push(b"");
+    }
+    Ok(Column { data: Data::Text(Arc::new(pool.finish()?).into()), valid: occupied(&spans) })
+}
+
+fn bind_array(call: &AggregateCall) -> Option<AggregateBinding> {
+    let element = Value::Text(postcard::to_stdvec(&call.element?).expect("plain data serializes"));
+    Some(AggregateBinding::Holistic { func: ARRAY_AGG.func(), direct: vec![element], strict_args: 0 })
+}
+
+fn arrays(Lists { call, args, spans, env, .. }: Lists) -> Result<Column> {
+    let [Value::Text(element)] = &call.direct[..] else { unreachable!("the call has its element") };
+    let mut writer = ArrayWriter::new(postcard::from_bytes::<Element>(element).expect("it was serialized"));
+    let mut pool = PoolBuilder::default();
+    let mut array = Vec::new();
+    for span in &spans {
+        env.check()?;
+        for row in rows_of(span).paced() {
+            check_length(writer.push_row(&args.columns[0], row))?;
+        }
+        array.clear();
+        writer.finish(&mut array);
+        pool.push(&array);
     }
     Ok(Column { data: Data::Text(Arc::new(pool.finish()?).into()), valid: occupied(&spans) })
 }

@@ -16,7 +16,7 @@ pub fn fold_constants(expr: Expr, env: &dyn Environment) -> Expr {
         return membership(value, list);
     }
     if expr.args().iter().all(|arg| arg.as_const().is_some())
-        && !matches!(expr.kind, Kind::Call(Func::Host { .. }, _))
+        && !matches!(expr.kind, Kind::Call(Func::Host { .. } | Func::Partial { .. }, _))
         && let Ok(column) =
             Node::new(&expr, true).evaluate(env, &Batch { rows: 1, columns: Vec::new() }, None)
     {

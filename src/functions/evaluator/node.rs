@@ -3,12 +3,12 @@
 use std::ops::Range;
 
 use offload_plan::{Expr, Func, Kind, Result, Type, stack};
-use offload_vector::{Batch, Column, both_valid, flagged_rows, simd};
+use offload_vector::{Batch, Column, Data, both_valid, flagged_rows, simd};
 
 use super::memo::Memo;
 use super::per_entry::{PerEntry, only_text_column};
 use crate::environment::Environment;
-use crate::scalar::{Arguments, Call, CallSite, Compute, Kernel, Properties, Scalar, is_true};
+use crate::scalar::{Absences, Arguments, Call, CallSite, Compute, Kernel, Properties, Scalar, is_true};
 use crate::width::in_pieces;
 
 /// The rows of a batch to evaluate on, never none; or all of them.
@@ -38,7 +38,12 @@ enum Step {
 /// A `Kernel`, with what it keeps from batch to batch.
 #[derive(Clone)]
 enum Ready {
-    Eager { compute: Box<dyn Compute>, is_strict: bool },
+    /// With what answers for the rows that it is unsure of, if it may be.
+    Eager {
+        compute: Box<dyn Compute>,
+        is_strict: bool,
+        rest: Option<Box<Memo>>,
+    },
     Lazy(fn(&mut dyn Arguments, Type) -> Result<Column>),
     Host(Box<Memo>),
 }
@@ -46,14 +51,21 @@ enum Ready {
 impl Ready {
     fn new(site: &CallSite) -> Self {
         let Scalar { kernel, is_strict, .. } = Scalar::of(site.func);
-        match kernel {
-            Kernel::Plain(compute) => Self::Eager { compute: Box::new(*compute), is_strict: *is_strict },
-            Kernel::Prepared(prepare) => Self::Eager { compute: prepare(site), is_strict: *is_strict },
-            Kernel::Lazy(compute) => Self::Lazy(*compute),
-            Kernel::Host => {
-                let Func::Host { call, .. } = site.func else { unreachable!("the call is PostgreSQL's") };
-                Self::Host(Box::new(Memo::new(*call, site.ty, site.args.iter().map(|arg| arg.ty).collect())))
+        let memo = match site.func {
+            Func::Host { call, .. } | Func::Partial { call, .. } => {
+                Some(Box::new(Memo::new(*call, site.ty, site.args.iter().map(|arg| arg.ty).collect())))
             }
+            _ => None,
+        };
+        match kernel {
+            Kernel::Plain(compute) => {
+                Self::Eager { compute: Box::new(*compute), is_strict: *is_strict, rest: memo }
+            }
+            Kernel::Prepared(prepare) => {
+                Self::Eager { compute: prepare(site), is_strict: *is_strict, rest: memo }
+            }
+            Kernel::Lazy(compute) => Self::Lazy(*compute),
+            Kernel::Host => Self::Host(memo.expect("the call is PostgreSQL's")),
         }
     }
 }
@@ -90,6 +102,26 @@ impl Arguments for Operands<'_> {
         let gathered = self.rows.zip(positions).map(|(rows, positions)| simd::gather(rows, positions));
         self.args[arg].evaluate(self.env, self.batch, gathered.as_deref().or(positions).or(self.rows))
     }
+}
+
+/// Adds the nulls that a kernel has noted, and PostgreSQL's answers for the rows that it has left.
+fn complete(data: Data, call: Call, rest: Option<&mut Memo>) -> Result<Column> {
+    let Absences { nulls, unsure } = call.absences.into_inner();
+    let mut column = Column { data, valid: call.valid };
+    let rows = column.len();
+    if !nulls.is_empty() {
+        let mut valid = column.valid.map_or_else(|| vec![1; rows], |valid| valid.to_vec());
+        nulls.iter().for_each(|&row| valid[row as usize] = 0);
+        column.valid = Some(valid.into());
+    }
+    if unsure.is_empty() {
+        return Ok(column);
+    }
+    let args = call.args.into_iter().map(|arg| if arg.len() == 1 { arg } else { arg.take(&unsure) });
+    let answers = rest.expect("the call is partial").evaluate(call.env, args.collect())?;
+    let mut sources: Vec<u32> = (0..rows as u32).collect();
+    unsure.iter().zip(rows as u32..).for_each(|(&row, source)| sources[row as usize] = source);
+    Ok(Column::concat(&[&column, &answers], call.ty)?.take(&sources))
 }
 
 impl Node {
@@ -144,9 +176,17 @@ impl Node {
         match kernel {
             Ready::Lazy(compute) => compute(&mut operands, self.ty),
             Ready::Host(memo) => memo.evaluate(env, operands.all()?),
-            Ready::Eager { compute, is_strict } => {
+            Ready::Eager { compute, is_strict, rest } => {
                 let types = [0, operands.count() - 1].map(|arg| operands.args[arg].ty);
-                let mut call = Call { func, args: operands.all()?, types, ty: self.ty, valid: None, env };
+                let mut call = Call {
+                    func,
+                    args: operands.all()?,
+                    types,
+                    ty: self.ty,
+                    valid: None,
+                    env,
+                    absences: Default::default(),
+                };
                 for valid in call.args.iter().filter(|_| *is_strict).filter_map(|arg| arg.valid.as_ref()) {
                     match valid[..] {
                         [0] => return Ok(Column::nulls(self.ty, 1)),
@@ -154,7 +194,8 @@ impl Node {
                         _ => call.valid = both_valid(call.valid.as_ref(), Some(valid)),
                     }
                 }
-                Ok(Column { data: compute.compute(&mut call)?, valid: call.valid })
+                let data = compute.compute(&mut call)?;
+                complete(data, call, rest.as_deref_mut())
             }
         }
     }

@@ -1,6 +1,8 @@
 //! How a call of one of PostgreSQL's functions becomes an expression of the engine.
 
-use offload_plan::{Charset, Expr, Func, Type, Value};
+use offload_plan::{Charset, Expr, Func, LogicalType, Type, Value};
+
+use crate::values::array::Element;
 
 pub struct Signature {
     /// Functions of `pg_catalog`, apart by blanks, such as `int4pl substr(text,int4)`. An operator is its function.
@@ -12,6 +14,16 @@ pub struct Signature {
 /// What the translator knows about a call.
 pub trait Invocation {
     fn constant(&self, position: usize) -> Option<Value>;
+
+    fn count(&self) -> usize;
+
+    fn logical(&self, position: usize) -> Option<LogicalType>;
+
+    /// The OID of an argument's type, or of its base type if that is a domain.
+    fn type_oid(&self, position: usize) -> Option<u32>;
+
+    /// If the argument is an array.
+    fn element(&self, position: usize) -> Option<Element>;
 
     /// The database's, if the engine knows it.
     fn charset(&self) -> Option<Charset>;
@@ -53,6 +65,8 @@ pub struct Binding {
     /// Whether the engine may fail on a value for which PostgreSQL has an answer, so that no row may be returned before
     /// all are known.
     pub is_speculative: bool,
+    /// Whether it is one call of all arguments, which may leave rows to PostgreSQL.
+    pub is_partial: bool,
 }
 
 fn apply(func: &Func, mut args: Vec<Expr>, ty: Type) -> Expr {
@@ -66,12 +80,22 @@ fn apply(func: &Func, mut args: Vec<Expr>, ty: Type) -> Expr {
 impl Binding {
     /// Any expression of the arguments, in the type of the result.
     pub fn formula(build: impl Fn(&[Expr], Type) -> Expr + 'static) -> Self {
-        Self { build: Box::new(build), domain: None, is_speculative: false }
+        Self { build: Box::new(build), domain: None, is_speculative: false, is_partial: false }
     }
 
     /// A function of all arguments.
     pub fn call(func: Func) -> Self {
         Self::formula(move |args, ty| apply(&func, args.into(), ty))
+    }
+
+    /// A function of the two arguments, in the other order.
+    pub fn swapped(func: Func) -> Self {
+        Self::formula(move |args, ty| apply(&func, vec![args[1].clone(), args[0].clone()], ty))
+    }
+
+    /// A function of all arguments, whose kernel may be unsure of a row.
+    pub fn partial(func: Func) -> Self {
+        Self { is_partial: true, ..Self::call(func) }
     }
 
     /// A function of the argument at one position.

@@ -1,8 +1,9 @@
 //! What a kernel is given.
 
+use std::cell::RefCell;
 use std::sync::Arc;
 
-use offload_plan::{Func, Result, Type};
+use offload_plan::{Func, Numeric, Result, Type};
 use offload_vector::{Column, Data, Flags, PoolBuilder, both_valid};
 use serde::de::DeserializeOwned;
 
@@ -19,6 +20,58 @@ pub struct Call<'a> {
     /// The rows whose result is not null. For a strict function, it starts as those in which no argument is.
     pub valid: Option<Flags>,
     pub env: &'a dyn Environment,
+    pub(crate) absences: RefCell<Absences>,
+}
+
+/// Why a kernel gives no value for a row.
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub enum Absent {
+    Null,
+    /// PostgreSQL is asked, for its value or for its error. Only a kernel that is bound as partial may say this.
+    Unsure,
+}
+
+pub type Answer<T> = Result<T, Absent>;
+
+/// The rows for which a kernel has said either.
+#[derive(Default)]
+pub(crate) struct Absences {
+    pub nulls: Vec<u32>,
+    pub unsure: Vec<u32>,
+}
+
+/// A value that a kernel computes for a row, other than a string.
+pub trait Output: Clone {
+    const FILLER: Self;
+    fn data(values: Vec<Self>) -> Data;
+}
+
+impl Output for i64 {
+    const FILLER: Self = 0;
+    fn data(values: Vec<Self>) -> Data {
+        Data::Int(values.into())
+    }
+}
+
+impl Output for f64 {
+    const FILLER: Self = 0.0;
+    fn data(values: Vec<Self>) -> Data {
+        Data::Float(values.into())
+    }
+}
+
+impl Output for bool {
+    const FILLER: Self = false;
+    fn data(values: Vec<Self>) -> Data {
+        Data::Bool(values.into_iter().map(u8::from).collect())
+    }
+}
+
+impl Output for Numeric {
+    const FILLER: Self = Self::ZERO;
+    fn data(values: Vec<Self>) -> Data {
+        Data::numerics(values)
+    }
 }
 
 impl Call<'_> {
@@ -34,6 +87,60 @@ impl Call<'_> {
     #[inline]
     pub fn integer(&self, arg: usize, row: usize) -> i64 {
         at(&self.args[arg].ints().values, row)
+    }
+
+    #[inline]
+    pub fn float(&self, arg: usize, row: usize) -> f64 {
+        at(self.args[arg].floats(), row)
+    }
+
+    #[inline]
+    pub fn numeric(&self, arg: usize, row: usize) -> Numeric {
+        self.args[arg].numeric(self.at(arg, row))
+    }
+
+    /// For a function that is not strict, whether an argument is not null.
+    #[inline]
+    pub fn has(&self, arg: usize, row: usize) -> bool {
+        self.args[arg].is_valid(self.at(arg, row))
+    }
+
+    #[inline]
+    fn note(&self, row: usize, absent: Absent) {
+        let absences = &mut *self.absences.borrow_mut();
+        match absent {
+            Absent::Null => absences.nulls.push(row as u32),
+            Absent::Unsure => absences.unsure.push(row as u32),
+        }
+    }
+
+    /// Computes the rows that are not null one by one, where some may have no answer.
+    #[inline]
+    pub fn answers<T: Output>(&self, mut compute: impl FnMut(usize) -> Answer<T>) -> Result<Data> {
+        let or_filler =
+            |row| Ok(compute(row).inspect_err(|absent| self.note(row, *absent)).unwrap_or(T::FILLER));
+        self.each(T::FILLER, or_filler).map(T::data)
+    }
+
+    /// Likewise for strings, each of which is written to an empty buffer.
+    #[inline]
+    pub fn written(&self, mut write: impl FnMut(usize, &mut Vec<u8>) -> Answer<()>) -> Result<Data> {
+        let mut out = Vec::new();
+        let is_slow = self.args.iter().any(Column::may_be_wide);
+        self.strings(|row, pool| {
+            if is_slow {
+                offload_plan::interrupt::check();
+            }
+            out.clear();
+            match write(row, &mut out) {
+                Ok(()) => {
+                    check_length(out.len())?;
+                    pool.extend(&out)
+                }
+                Err(absent) => self.note(row, absent),
+            }
+            Ok(())
+        })
     }
 
     /// Builds a string for each row that is not null.
@@ -106,6 +213,16 @@ pub trait Arguments {
 }
 
 pub fn options_of<T: DeserializeOwned>(func: &Func) -> T {
+    let func = if let Func::Partial { native, .. } = func { native } else { func };
     let Func::Named(_, options) = func else { panic!("the function has no options") };
     postcard::from_bytes(options).expect("the options are of the type that the function was given")
+}
+
+pub(crate) fn check_length(bytes: usize) -> Result<()> {
+    // PostgreSQL refuses a value of 1 GB.
+    const MAX_VALUE: usize = (1 << 30) - 5;
+    if bytes > MAX_VALUE {
+        return Err(offload_plan::Error::Doubt("a string is longer than 1 GB"));
+    }
+    Ok(())
 }

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use hashbrown::HashSet;
 use offload_plan::calendar::{self, DAY};
-use offload_plan::{Collation, Compare, Func, Result, Type, Value};
+use offload_plan::{Collation, Compare, Func, HostOrder, Result, Type, Value};
 use offload_vector::hash::{float_ordinal, ordinals};
 use offload_vector::{Column, Data, simd};
 
@@ -22,6 +22,7 @@ pub(super) static COMPARE: Scalar = Scalar {
     is_strict: true,
     can_fail: comparison_can_fail,
     is_serial: asks_host,
+    shows_variants: false,
     cost: |_| SIMPLE,
     spread: |_| Spread::Unknown,
     kernel: Kernel::Plain(|call| {
@@ -36,6 +37,7 @@ pub(super) static NOT_DISTINCT: Scalar = Scalar {
     is_strict: false,
     can_fail: never,
     is_serial: never,
+    shows_variants: false,
     cost: |_| SIMPLE,
     spread: |_| Spread::Unknown,
     kernel: Kernel::Plain(|call| Ok(Data::Bool(not_distinct(call).into()))),
@@ -47,6 +49,7 @@ pub(super) static IN: Scalar = Scalar {
     is_strict: true,
     can_fail: never,
     is_serial: never,
+    shows_variants: false,
     cost: |_| SIMPLE,
     spread: |_| Spread::Unknown,
     kernel: Kernel::Prepared(|site| {
@@ -61,6 +64,7 @@ pub(super) static MEMBER: Scalar = Scalar {
     is_strict: false,
     can_fail: never,
     is_serial: never,
+    shows_variants: false,
     cost: |_| SIMPLE,
     spread: |_| Spread::Unknown,
     kernel: Kernel::Plain(|_| unreachable!("constant folding has made it an IN list")),
@@ -75,6 +79,7 @@ pub(super) static EXTREME: Scalar = Scalar {
     is_strict: false,
     can_fail: comparison_can_fail,
     is_serial: asks_host,
+    shows_variants: false,
     cost: |_| SIMPLE,
     spread: |_| Spread::Unknown,
     kernel: Kernel::Plain(extreme),
@@ -230,6 +235,7 @@ fn extreme(call: &mut Call) -> Result<Data> {
 pub fn collate(env: &(impl Collator + ?Sized), collation: Collation, a: &[u8], b: &[u8]) -> Ordering {
     let (a, b) = if collation.padded { (trim_blanks(a), trim_blanks(b)) } else { (a, b) };
     match collation.host {
+        Some(HostOrder { locale: Some(handle), .. }) => crate::locale::compare(handle, a, b),
         Some(order) if a != b => env.host_compare(order, a, b),
         _ => a.cmp(b),
     }
@@ -243,7 +249,7 @@ fn operator_of(func: &Func) -> (Compare, Collation) {
 }
 
 fn asks_host(site: &CallSite) -> bool {
-    operator_of(site.func).1.host.is_some()
+    operator_of(site.func).1.is_serial()
 }
 
 /// Comparing text never fails, whereas another type's function may.

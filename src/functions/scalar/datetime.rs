@@ -6,6 +6,7 @@ use offload_vector::{Data, both_valid, simd};
 
 use super::binding::{Binding, Domain, Invocation, Signature};
 use super::call::Call;
+use super::date_arithmetic::{float_epoch, shifted};
 use super::descriptor::{CALENDAR, Kernel, Notation, Scalar, Spread, always, never};
 
 pub static FAMILY: &[&Scalar] = &[&ADD_INTERVAL, &EXTRACT, &TRUNCATE];
@@ -18,11 +19,20 @@ pub(super) static ADD_INTERVAL: Scalar = Scalar {
     signatures: &[
         Signature {
             functions: "timestamp_pl_interval",
-            bind: |call| Some(Binding::of(0, ADD_INTERVAL.with(step(call)?))),
+            bind: |call| {
+                step(call)
+                    .map(|step| Binding::of(0, ADD_INTERVAL.with(step)))
+                    .or_else(|| shifted(false, false))
+            },
         },
         Signature {
             functions: "timestamp_mi_interval",
-            bind: |call| Some(Binding::of(0, ADD_INTERVAL.with(step(call)?.negated()?))),
+            bind: |call| {
+                step(call)
+                    .and_then(Interval::negated)
+                    .map(|step| Binding::of(0, ADD_INTERVAL.with(step)))
+                    .or_else(|| shifted(false, true))
+            },
         },
         Signature { functions: "date_pl_interval", bind: |call| step(call).map(date_plus) },
         Signature { functions: "date_mi_interval", bind: |call| step(call)?.negated().map(date_plus) },
@@ -30,6 +40,7 @@ pub(super) static ADD_INTERVAL: Scalar = Scalar {
     is_strict: true,
     can_fail: always,
     is_serial: never,
+    shows_variants: false,
     cost: |_| CALENDAR,
     spread: |_| Spread::Unknown,
     kernel: Kernel::Plain(|call| {
@@ -56,6 +67,9 @@ pub(super) static EXTRACT: Scalar = Scalar {
         Signature {
             functions: "date_part(text,timestamp)",
             bind: |call| {
+                if is_epoch(call) {
+                    return float_epoch();
+                }
                 Some(Binding::of(1, EXTRACT.with(whole_field(call)?)).then(Type::Numeric, Func::Cast))
             },
         },
@@ -63,6 +77,7 @@ pub(super) static EXTRACT: Scalar = Scalar {
     is_strict: true,
     can_fail: never,
     is_serial: never,
+    shows_variants: false,
     cost: |_| CALENDAR,
     spread: |site| {
         let is_coarse = matches!(site.options(), Field::Year | Field::Quarter | Field::Month);
@@ -82,6 +97,7 @@ static TRUNCATE: Scalar = Scalar {
     is_strict: true,
     can_fail: always,
     is_serial: never,
+    shows_variants: false,
     cost: |_| CALENDAR,
     spread: |_| Spread::Unknown,
     kernel: Kernel::Plain(|call| Ok(truncate(call)?)),

@@ -11,6 +11,8 @@ use super::call::{Arguments, Call, options_of};
 pub const SIMPLE: f64 = 0.3;
 pub const CALENDAR: f64 = 6.0;
 pub const STRING: f64 = 8.0;
+/// Of a look-up in a document or an array, a call of libm, or a value that is printed.
+pub const STRUCTURE: f64 = 20.0;
 pub const LONG_DIVISION: f64 = 30.0;
 /// Of handing a row to PostgreSQL. The call's own time is left out, as in PostgreSQL's costs.
 pub const HOST_CALL: f64 = 25.0;
@@ -27,6 +29,9 @@ pub struct Scalar {
     pub can_fail: fn(&CallSite) -> bool,
     /// Whether only the backend's thread can evaluate a call.
     pub is_serial: fn(&CallSite) -> bool,
+    /// Whether it can give different results for values that are equal, as a cast to text does for 1.0 and 1.00. Any
+    /// function that can fail is taken to.
+    pub shows_variants: bool,
     /// In nanoseconds for each row.
     pub cost: fn(&CallSite) -> f64,
     pub spread: fn(&CallSite) -> Spread,

@@ -16,6 +16,7 @@ pub static ROUNDED_SUM: Scalar = Scalar {
     is_strict: true,
     can_fail: never,
     is_serial: never,
+    shows_variants: false,
     cost: |_| SIMPLE,
     spread: |_| Spread::Unknown,
     kernel: Kernel::Plain(|call| Ok(round_totals(&call.args[0], call.ty))),

@@ -19,6 +19,7 @@ static ELAPSED: Scalar = Scalar {
     is_strict: true,
     can_fail: always,
     is_serial: never,
+    shows_variants: false,
     cost: |_| SIMPLE,
     spread: |_| Spread::Unknown,
     kernel: Kernel::Plain(elapsed),
@@ -28,11 +29,18 @@ static PART: Scalar = Scalar {
     notation: Notation::Call("intervalpart"),
     signatures: &[Signature {
         functions: "extract(text,interval)",
-        bind: |call| is_epoch(call).then(epoch_of_interval),
+        bind: |call| {
+            if is_epoch(call) {
+                Some(epoch_of_interval())
+            } else {
+                super::date_arithmetic::interval_field(call)
+            }
+        },
     }],
     is_strict: true,
     can_fail: never,
     is_serial: never,
+    shows_variants: false,
     cost: |_| SIMPLE,
     spread: |_| Spread::Unknown,
     kernel: Kernel::Plain(part),
@@ -45,6 +53,7 @@ pub(crate) static MAKE_INTERVAL: Scalar = Scalar {
     is_strict: true,
     can_fail: always,
     is_serial: never,
+    shows_variants: false,
     cost: |_| SIMPLE,
     spread: |_| Spread::Unknown,
     kernel: Kernel::Plain(make_interval),

@@ -28,6 +28,7 @@ static LIKE: Scalar = Scalar {
     is_strict: true,
     can_fail: |site| !matches!(site.last_constant(), Some(Value::Text(pattern)) if !pattern.ends_with(b"\\")),
     is_serial: never,
+    shows_variants: false,
     cost: |_| STRING,
     spread: |_| Spread::HoldsFor(0.1),
     kernel: Kernel::Prepared(prepare),

@@ -1,27 +1,42 @@
 //! Scalar functions, in a file for each family. To add one, add its descriptor to the `FAMILY` of its file.
 
 pub mod arithmetic;
+pub mod array;
 mod binding;
+mod bits;
 mod call;
 pub mod cast;
 pub mod comparison;
 pub mod conditional;
+mod date_arithmetic;
+mod date_format;
 mod datetime;
 mod descriptor;
 pub mod float_total;
 pub mod interval;
+mod json;
+pub mod jsonb;
 mod like;
 pub mod math;
+mod network;
+pub mod parse;
+mod pattern;
+pub mod print;
 mod properties;
+mod range;
 mod regexp;
+pub mod series;
+mod strings;
 pub mod text;
 mod time_zone;
+mod transcendental;
 
 use offload_plan::{Arith, Func};
 use serde::Serialize;
 
 use crate::registry::Registry;
 pub use binding::{Binding, Domain, Invocation, Signature};
+pub(crate) use call::{Absences, check_length};
 pub use call::{Arguments, Call, is_true};
 pub use descriptor::{CallSite, Compute, Kernel, Notation, Scalar, Spread};
 use descriptor::{HOST_CALL, never};
@@ -40,6 +55,19 @@ static REGISTRY: Registry<Scalar> = Registry(&[
     regexp::FAMILY,
     text::FAMILY,
     time_zone::FAMILY,
+    array::FAMILY,
+    bits::FAMILY,
+    date_arithmetic::FAMILY,
+    date_format::FAMILY,
+    json::FAMILY,
+    jsonb::FAMILY,
+    network::FAMILY,
+    parse::FAMILY,
+    print::FAMILY,
+    range::FAMILY,
+    series::FAMILY,
+    strings::FAMILY,
+    transcendental::FAMILY,
 ]);
 
 pub fn signatures() -> impl Iterator<Item = &'static Signature> {
@@ -69,6 +97,7 @@ impl Scalar {
             Func::Negate => &arithmetic::NEGATE,
             Func::Cast => &cast::CAST,
             Func::Named(id, _) => REGISTRY.get(*id),
+            Func::Partial { native, .. } => Self::of(native),
             Func::Host { .. } => &HOST,
         }
     }
@@ -94,6 +123,7 @@ static HOST: Scalar = Scalar {
     can_fail: |site| matches!(site.func, Func::Host { can_fail: true, .. }),
     // A helper sends its arguments to the backend.
     is_serial: never,
+    shows_variants: false,
     cost: |_| HOST_CALL,
     spread: |_| Spread::Unknown,
     kernel: Kernel::Host,

@@ -11,6 +11,9 @@ pub trait Properties: Sized {
     /// Such an expression must not move ahead of a condition that guards it or hides rows from it.
     fn can_fail(&self) -> bool;
 
+    /// Whether it may tell equal values apart.
+    fn shows_variants(&self) -> bool;
+
     /// Whether only the backend's thread can evaluate the expression.
     fn is_serial(&self) -> bool;
 
@@ -29,6 +32,12 @@ impl Properties for Expr {
         self.contains(&mut |part| {
             CallSite::of(part).is_some_and(|site| (Scalar::of(site.func).can_fail)(&site))
         })
+    }
+
+    fn shows_variants(&self) -> bool {
+        self.can_fail()
+            || self
+                .contains(&mut |part| part.as_call().is_some_and(|(func, _)| Scalar::of(func).shows_variants))
     }
 
     fn is_serial(&self) -> bool {

@@ -1,114 +1,173 @@
-//! The regular expressions that mean the same to PostgreSQL and to the regex crate.
-//!
-//! These are literals, `.`, anchors, groups, alternation, quantifiers and brackets of plain characters and
-//! ranges. Both take a range by code point, and only whether there is a match is asked. Whatever depends on
-//! the locale, such as `\w` or ignoring case, is left to PostgreSQL.
+//! Functions of regular expressions, for the patterns that `pattern.rs` can translate.
 
-use std::iter::Peekable;
-use std::str::Chars;
-
-use offload_plan::Charset;
-use offload_vector::Data;
-use regex::bytes::Regex;
+use offload_plan::interrupt;
+use regex::bytes::{CaptureLocations, Regex};
+use serde::{Deserialize, Serialize};
 
 use super::binding::{Binding, Invocation, Signature};
-use super::call::Call;
-use super::descriptor::{CallSite, Compute, Kernel, Notation, STRING, Scalar, Spread, never};
+use super::call::Absent::{Null, Unsure};
+use super::call::{Answer, Call};
+use super::descriptor::{CallSite, Compute, Kernel, Notation, STRING, STRUCTURE, Scalar, Spread, never};
+use super::pattern::{Scope, for_extraction, is_plain, translate};
+use crate::values::array::{ArrayWriter, Element};
 
-pub static FAMILY: &[&Scalar] = &[&MATCHES];
+pub static FAMILY: &[&Scalar] = &[&MATCHES, &EXTRACT];
 
 static MATCHES: Scalar = Scalar {
     notation: Notation::Call("regex"),
     signatures: &[
-        Signature { functions: "textregexeq bpcharregexeq", bind },
-        Signature { functions: "textregexne bpcharregexne", bind: |call| bind(call).map(Binding::negated) },
+        Signature { functions: "textregexeq bpcharregexeq", bind: |call| bind_match(call, false, false) },
+        Signature { functions: "textregexne bpcharregexne", bind: |call| bind_match(call, false, true) },
+        Signature { functions: "texticregexeq bpcharicregexeq", bind: |call| bind_match(call, true, false) },
+        Signature { functions: "texticregexne bpcharicregexne", bind: |call| bind_match(call, true, true) },
     ],
     is_strict: true,
     can_fail: never,
     is_serial: never,
+    shows_variants: false,
     cost: |_| STRING,
     spread: |_| Spread::Unknown,
-    kernel: Kernel::Prepared(prepare),
+    kernel: Kernel::Prepared(prepare_match),
 };
 
-/// PostgreSQL refuses larger counts, and may refuse a longer pattern as too complex.
-const MAX_REPEATS: u32 = 255;
-const MAX_PATTERN_BYTES: usize = 200;
+static EXTRACT: Scalar = Scalar {
+    notation: Notation::Call("regex_extract"),
+    signatures: &[
+        Signature {
+            functions: "substring(text,text)",
+            bind: |call| bind_extract(call, false, Wanted::FirstGroup),
+        },
+        Signature {
+            functions: "regexp_match(text,text)",
+            bind: |call| bind_extract(call, false, Wanted::Groups),
+        },
+        Signature {
+            functions: "regexp_replace(text,text,text) regexp_replace(text,text,text,text)",
+            bind: bind_replace,
+        },
+    ],
+    is_strict: true,
+    can_fail: never,
+    is_serial: never,
+    shows_variants: false,
+    cost: |_| 8.0 * STRUCTURE,
+    spread: |_| Spread::Unknown,
+    kernel: Kernel::Prepared(prepare_extract),
+};
 
-fn literal(c: char) -> String {
-    if c.is_ascii() { format!("\\x{:02x}", u32::from(c)) } else { c.into() }
+#[derive(Clone, Serialize, Deserialize)]
+enum Wanted {
+    FirstGroup,
+    Groups,
+    Replaced { with: Vec<u8>, is_global: bool },
 }
 
-fn bracket(chars: &mut Peekable<Chars>) -> Option<String> {
-    let negation = chars.next_if_eq(&'^').map_or("", |_| "^");
-    let mut inside = Vec::new();
-    while let Some(c) = Some(chars.next()?).filter(|c| *c != ']') {
-        inside.push(Some(c).filter(|c| !matches!(c, '[' | '\\'))?);
+/// The options are the pattern, whether it is only for plain text, and whether a match is a failure.
+fn bind_match(call: &dyn Invocation, ignores_case: bool, is_negated: bool) -> Option<Binding> {
+    let pattern = call.constant_bytes(1)?;
+    let charset = call.searchable_charset()?;
+    if let Some(general) = translate(&pattern, Scope::All(charset)).filter(|_| !ignores_case) {
+        return Some(Binding::of(0, MATCHES.with((general, false, is_negated))));
     }
-    let mut members = String::new();
-    let mut rest = inside.as_slice();
-    loop {
-        rest = match rest {
-            [] => return (!members.is_empty()).then(|| format!("[{negation}{members}]")),
-            [low, '-', high, rest @ ..] => {
-                (low <= high && *low != '-' && *high != '-').then_some(())?;
-                members += &format!("{}-{}", literal(*low), literal(*high));
-                rest
-            }
-            ['-', _, ..] if !members.is_empty() => return None,
-            [single, rest @ ..] => {
-                members += &literal(*single);
-                rest
-            }
-        };
-    }
+    let plain = translate(&pattern, Scope::Plain { ignores_case }).filter(|_| call.cases_ascii_plainly())?;
+    Some(Binding::partial(MATCHES.with((plain, true, is_negated))))
 }
 
-fn repeats(chars: &mut Peekable<Chars>) -> Option<String> {
-    let inside: String = std::iter::from_fn(|| chars.next_if(|c| c.is_ascii_digit() || *c == ',')).collect();
-    chars.next_if_eq(&'}')?;
-    let (least, most) = inside.split_once(',').unwrap_or((&inside, &inside));
-    let (least, most): (u32, u32) =
-        (least.parse().ok()?, if most.is_empty() { MAX_REPEATS } else { most.parse().ok()? });
-    (least <= most && most <= MAX_REPEATS).then(|| format!("{{{inside}}}"))
+fn compiled(pattern: &str) -> Regex {
+    Regex::new(pattern).expect("it compiled when it was translated")
 }
 
-fn translate(pattern: &[u8], charset: Charset) -> Option<String> {
-    let is_plain = pattern.len() <= MAX_PATTERN_BYTES && (charset == Charset::Utf8 || pattern.is_ascii());
-    let mut chars = str::from_utf8(pattern).ok().filter(|_| is_plain)?.chars().peekable();
-    let mut out = String::from(if charset == Charset::Utf8 { "(?s)" } else { "(?s-u)" });
-    let mut follows_atom = false;
-    while let Some(c) = chars.next() {
-        out += &match c {
-            '*' | '+' | '?' | '{' => {
-                follows_atom.then_some(())?;
-                let quantifier = if c == '{' { repeats(&mut chars)? } else { c.into() };
-                // Preferring a short match changes nothing about whether there is one.
-                chars.next_if_eq(&'?');
-                quantifier
-            }
-            '(' if chars.next_if_eq(&'?').is_some() => chars.next_if_eq(&':').map(|_| "(?:".into())?,
-            '(' => "(?:".into(),
-            ')' | '|' | '^' | '$' | '.' => c.into(),
-            '[' => bracket(&mut chars)?,
-            '\\' => literal(chars.next().filter(char::is_ascii_punctuation)?),
-            _ => literal(c),
-        };
-        follows_atom = !"*+?{(|^$".contains(c);
-    }
-    // It may be too large for the regex crate.
-    Regex::new(&out).is_ok().then_some(out)
-}
-
-fn bind(call: &dyn Invocation) -> Option<Binding> {
-    Some(Binding::of(0, MATCHES.with(translate(&call.constant_bytes(1)?, call.searchable_charset()?)?)))
-}
-
-fn prepare(site: &CallSite) -> Box<dyn Compute> {
-    let regex = Regex::new(&site.options::<String>()).expect("it compiled when it was translated");
+fn prepare_match(site: &CallSite) -> Box<dyn Compute> {
+    let (pattern, needs_plain, is_negated): (String, bool, bool) = site.options();
+    let regex = compiled(&pattern);
     Box::new(move |call: &mut Call| {
-        let texts = call.args[0].texts();
-        let matches = |row| call.env.check().map(|()| u8::from(regex.is_match(texts.get(row))));
-        Ok(Data::Bool(call.each(0, matches)?.into()))
+        call.answers(|row| {
+            interrupt::check();
+            let text = Some(call.text(0, row)).filter(|text| !needs_plain || is_plain(text)).ok_or(Unsure)?;
+            Ok(regex.is_match(text) != is_negated)
+        })
+    })
+}
+
+fn bind_extract(call: &dyn Invocation, ignores_case: bool, wanted: Wanted) -> Option<Binding> {
+    (call.searchable_charset().is_some() && call.cases_ascii_plainly()).then_some(())?;
+    let (pattern, may_be_empty) = for_extraction(&call.constant_bytes(1)?, ignores_case)?;
+    // The two go on differently after an empty match.
+    let is_repeated = matches!(wanted, Wanted::Replaced { is_global: true, .. });
+    (!(is_repeated && may_be_empty)).then(|| Binding::partial(EXTRACT.with((pattern, wanted))))
+}
+
+fn bind_replace(call: &dyn Invocation) -> Option<Binding> {
+    let flags = if call.count() > 3 { call.constant_bytes(3)? } else { Vec::new() };
+    flags.iter().all(|flag| b"gi".contains(flag)).then_some(())?;
+    let wanted = Wanted::Replaced { with: call.constant_bytes(2)?, is_global: flags.contains(&b'g') };
+    bind_extract(call, flags.contains(&b'i'), wanted)
+}
+
+fn group<'a>(groups: &CaptureLocations, number: usize, text: &'a [u8]) -> &'a [u8] {
+    groups.get(number).map_or(b"", |(start, end)| &text[start..end])
+}
+
+fn write_replacement(mut with: &[u8], groups: &CaptureLocations, text: &[u8], out: &mut Vec<u8>) {
+    while !with.is_empty() {
+        let (part, len) = match with {
+            [b'\\', number @ b'1'..=b'9', ..] => (group(groups, usize::from(number - b'0'), text), 2),
+            [b'\\', b'&', ..] => (group(groups, 0, text), 2),
+            [b'\\', b'\\', ..] => (&with[..1], 2),
+            _ => (&with[..1], 1),
+        };
+        out.extend(part);
+        with = &with[len..];
+    }
+}
+
+/// Beyond this, PostgreSQL does the replacing, and refuses a result that is too long.
+const MAX_REPLACED_BYTES: usize = 1 << 24;
+
+fn extract(
+    regex: &Regex,
+    groups: &mut CaptureLocations,
+    wanted: &Wanted,
+    text: &[u8],
+    out: &mut Vec<u8>,
+) -> Answer<()> {
+    let numbers = usize::from(groups.len() > 1)..groups.len();
+    match wanted {
+        Wanted::FirstGroup => {
+            regex.captures_read(groups, text).ok_or(Null)?;
+            out.extend(group(groups, numbers.start, text));
+        }
+        Wanted::Groups => {
+            regex.captures_read(groups, text).ok_or(Null)?;
+            let mut writer = ArrayWriter::new(Element::TEXT);
+            numbers.for_each(|number| writer.push(Some(group(groups, number, text))));
+            writer.finish(out);
+        }
+        Wanted::Replaced { with, is_global } => {
+            let mut done = 0;
+            while let Some(found) = regex.captures_read_at(groups, text, done) {
+                interrupt::check();
+                out.extend(&text[done..found.start()]);
+                write_replacement(with, groups, text, out);
+                done = Some(found.end()).filter(|_| out.len() < MAX_REPLACED_BYTES).ok_or(Unsure)?;
+                if !is_global {
+                    break;
+                }
+            }
+            out.extend(&text[done..]);
+        }
+    }
+    Ok(())
+}
+
+fn prepare_extract(site: &CallSite) -> Box<dyn Compute> {
+    let (pattern, wanted): (String, Wanted) = site.options();
+    let regex = compiled(&pattern);
+    let mut groups = regex.capture_locations();
+    Box::new(move |call: &mut Call| {
+        call.written(|row, out| {
+            let text = Some(call.text(0, row)).filter(|text| is_plain(text)).ok_or(Unsure)?;
+            extract(&regex, &mut groups, &wanted, text, out)
+        })
     })
 }

@@ -6,7 +6,7 @@ use offload_plan::{Charset, DataError, Expr, Result, Type, Value};
 use offload_vector::{Data, PoolBuilder, Texts, simd};
 
 use super::binding::{Binding, Domain, Invocation, Signature};
-use super::call::{Call, at};
+use super::call::{Call, at, check_length};
 use super::descriptor::{Kernel, Notation, SIMPLE, STRING, Scalar, Spread, never};
 
 pub static FAMILY: &[&Scalar] = &[
@@ -47,6 +47,7 @@ static LENGTH: Scalar = Scalar {
     is_strict: true,
     can_fail: never,
     is_serial: never,
+    shows_variants: false,
     cost: |_| SIMPLE,
     spread: |_| Spread::Values(60.0),
     kernel: Kernel::Plain(|call| Ok(length(call.options(), call.args[0].texts()))),
@@ -58,6 +59,7 @@ static CONCAT: Scalar = Scalar {
     is_strict: true,
     can_fail: never,
     is_serial: never,
+    shows_variants: false,
     cost: |_| STRING,
     spread: |_| Spread::Unknown,
     kernel: Kernel::Plain(concat),
@@ -73,6 +75,7 @@ static SUBSTRING: Scalar = Scalar {
     is_strict: true,
     can_fail: |site| site.args.len() == 3 && !matches!(site.last_constant(), Some(Value::Int(0..))),
     is_serial: never,
+    shows_variants: false,
     cost: |_| STRING,
     spread: |_| Spread::Unknown,
     kernel: Kernel::Plain(substring),
@@ -84,6 +87,7 @@ static LEFT: Scalar = Scalar {
     is_strict: true,
     can_fail: never,
     is_serial: never,
+    shows_variants: false,
     cost: |_| STRING,
     spread: |_| Spread::Unknown,
     kernel: Kernel::Plain(left),
@@ -95,6 +99,7 @@ static RIGHT: Scalar = Scalar {
     is_strict: true,
     can_fail: never,
     is_serial: never,
+    shows_variants: false,
     cost: |_| STRING,
     spread: |_| Spread::Unknown,
     kernel: Kernel::Plain(right),
@@ -106,6 +111,7 @@ static TRIM_START: Scalar = Scalar {
     is_strict: true,
     can_fail: never,
     is_serial: never,
+    shows_variants: false,
     cost: |_| STRING,
     spread: |_| Spread::Unknown,
     kernel: Kernel::Plain(|call| parts(call, |text, _| trim_start(text))),
@@ -121,6 +127,7 @@ pub static TRIM_END: Scalar = Scalar {
     is_strict: true,
     can_fail: never,
     is_serial: never,
+    shows_variants: false,
     cost: |_| SIMPLE,
     spread: |_| Spread::Unknown,
     kernel: Kernel::Plain(|call| parts(call, |text, _| trim_blanks(text))),
@@ -132,6 +139,7 @@ static TRIM_BOTH: Scalar = Scalar {
     is_strict: true,
     can_fail: never,
     is_serial: never,
+    shows_variants: false,
     cost: |_| STRING,
     spread: |_| Spread::Unknown,
     kernel: Kernel::Plain(|call| parts(call, |text, _| trim_blanks(trim_start(text)))),
@@ -146,6 +154,7 @@ static POSITION: Scalar = Scalar {
     is_strict: true,
     can_fail: never,
     is_serial: never,
+    shows_variants: false,
     cost: |_| STRING,
     spread: |_| Spread::Unknown,
     kernel: Kernel::Plain(position),
@@ -160,6 +169,7 @@ static STARTS_WITH: Scalar = Scalar {
     is_strict: true,
     can_fail: never,
     is_serial: never,
+    shows_variants: false,
     cost: |_| STRING,
     spread: |_| Spread::Unknown,
     kernel: Kernel::Plain(|call| flags(call, |row| call.text(0, row).starts_with(call.text(1, row)))),
@@ -171,6 +181,7 @@ static REPLACE: Scalar = Scalar {
     is_strict: true,
     can_fail: never,
     is_serial: never,
+    shows_variants: false,
     cost: |_| STRING,
     spread: |_| Spread::Unknown,
     kernel: Kernel::Plain(replace),
@@ -185,6 +196,7 @@ static SPLIT_PART: Scalar = Scalar {
     is_strict: true,
     can_fail: |site| !matches!(site.last_constant(), Some(Value::Int(1..))),
     is_serial: never,
+    shows_variants: false,
     cost: |_| STRING,
     spread: |_| Spread::Unknown,
     kernel: Kernel::Plain(split_part),
@@ -196,6 +208,7 @@ static IS_ASCII: Scalar = Scalar {
     is_strict: true,
     can_fail: never,
     is_serial: never,
+    shows_variants: false,
     cost: |_| STRING,
     spread: |_| Spread::Unknown,
     kernel: Kernel::Plain(|call| flags(call, |row| call.text(0, row).is_ascii())),
@@ -207,6 +220,7 @@ static LOWER: Scalar = Scalar {
     is_strict: true,
     can_fail: never,
     is_serial: never,
+    shows_variants: false,
     cost: |_| STRING,
     spread: |_| Spread::Unknown,
     kernel: Kernel::Plain(|call| map_bytes(call, u8::to_ascii_lowercase)),
@@ -218,6 +232,7 @@ static UPPER: Scalar = Scalar {
     is_strict: true,
     can_fail: never,
     is_serial: never,
+    shows_variants: false,
     cost: |_| STRING,
     spread: |_| Spread::Unknown,
     kernel: Kernel::Plain(|call| map_bytes(call, u8::to_ascii_uppercase)),
@@ -230,6 +245,7 @@ pub static DIGITS: Scalar = Scalar {
     is_strict: true,
     can_fail: never,
     is_serial: never,
+    shows_variants: false,
     cost: |_| STRING,
     spread: |_| Spread::Unknown,
     kernel: Kernel::Plain(digits),
@@ -240,7 +256,7 @@ pub fn trim_blanks(text: &[u8]) -> &[u8] {
     &text[..text.iter().rposition(|&byte| byte != b' ').map_or(0, |last| last + 1)]
 }
 
-fn starts_character(byte: u8) -> bool {
+pub(super) fn starts_character(byte: u8) -> bool {
     byte & 0xc0 != 0x80
 }
 
@@ -252,15 +268,6 @@ pub(super) fn skip(charset: Charset, text: &[u8], count: usize) -> Option<&[u8]>
     }
     let mut starts = (0..=text.len()).filter(|&i| text.get(i).is_none_or(|&byte| starts_character(byte)));
     starts.nth(count).map(|start| &text[start..])
-}
-
-fn check_length(bytes: usize) -> Result<()> {
-    // PostgreSQL refuses a value of 1 GB.
-    const MAX_VALUE: usize = (1 << 30) - 5;
-    if bytes > MAX_VALUE {
-        return Err(offload_plan::Error::Doubt("a string is longer than 1 GB"));
-    }
-    Ok(())
 }
 
 /// Adds `parts` to the entry that the pool is building.
@@ -300,7 +307,7 @@ fn substring(call: &mut Call) -> Result<Data> {
     })
 }
 
-fn characters(charset: Charset, text: &[u8]) -> usize {
+pub(super) fn characters(charset: Charset, text: &[u8]) -> usize {
     match charset {
         Charset::SingleByte => text.len(),
         Charset::Utf8 => text.iter().filter(|&&byte| starts_character(byte)).count(),
@@ -327,7 +334,7 @@ fn find(text: &[u8], wanted: &[u8]) -> Option<usize> {
 }
 
 /// The parts of `text` between the occurrences of `separator`. An empty separator never occurs.
-fn split<'a>(text: &'a [u8], separator: &'a [u8]) -> impl Iterator<Item = &'a [u8]> {
+pub(super) fn split<'a>(text: &'a [u8], separator: &'a [u8]) -> impl Iterator<Item = &'a [u8]> {
     let mut rest = Some(text);
     std::iter::from_fn(move || {
         let text = rest?;

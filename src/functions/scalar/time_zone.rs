@@ -2,13 +2,14 @@
 
 use std::sync::Arc;
 
-use offload_plan::calendar::{DAY, Field, Interval};
+use offload_plan::calendar::{DAY, Field, Interval, TIMESTAMPS};
 use offload_plan::zone::{Zone, Zoned};
 use offload_plan::{Func, Type, zone};
 use offload_vector::Data;
 
 use super::binding::{Binding, Invocation, Signature};
 use super::call::Call;
+use super::date_arithmetic::shifted;
 use super::datetime::{ADD_INTERVAL, EXTRACT, MODERN, epoch, field, is_epoch, step, whole_field};
 use super::descriptor::{CallSite, Compute, Kernel, Notation, SIMPLE, Scalar, Spread, always, never};
 
@@ -32,15 +33,27 @@ static IN_ZONE: Scalar = Scalar {
             functions: "timezone(text,timestamp)",
             bind: |call| Some(zoned(1, (Zoned::ToInstant, Some(zone_name(call, 0)?)))),
         },
-        Signature { functions: "timestamptz_pl_interval", bind: |call| plus(step(call)?) },
-        Signature { functions: "timestamptz_mi_interval", bind: |call| plus(step(call)?.negated()?) },
+        Signature {
+            functions: "timestamptz_pl_interval",
+            bind: |call| step(call).map_or_else(|| shifted(true, false), plus),
+        },
+        Signature {
+            functions: "timestamptz_mi_interval",
+            bind: |call| step(call).map_or_else(|| shifted(true, true), |step| plus(step.negated()?)),
+        },
         Signature {
             functions: "extract(text,timestamptz)",
             bind: |call| if is_epoch(call) { Some(epoch()) } else { field(call).map(extracted) },
         },
         Signature {
             functions: "date_part(text,timestamptz)",
-            bind: |call| Some(extracted(whole_field(call)?).then(Type::Numeric, Func::Cast)),
+            bind: |call| {
+                if is_epoch(call) {
+                    super::date_arithmetic::float_epoch()
+                } else {
+                    Some(extracted(whole_field(call)?).then(Type::Numeric, Func::Cast))
+                }
+            },
         },
         Signature { functions: "date_trunc(text,timestamptz)", bind: |call| truncated(call, None) },
         Signature {
@@ -51,6 +64,7 @@ static IN_ZONE: Scalar = Scalar {
     is_strict: true,
     can_fail: always,
     is_serial: never,
+    shows_variants: false,
     cost: |_| SIMPLE,
     spread: |_| Spread::Unknown,
     kernel: Kernel::Prepared(prepare),
@@ -82,8 +96,7 @@ fn plus(step: Interval) -> Option<Binding> {
     if step.months == 0 && step.days == 0 {
         return Some(Binding::of(0, ADD_INTERVAL.with(step)));
     }
-    let days = i64::from(step.months).abs() * 31 + i64::from(step.days).abs() + (step.micros / DAY).abs();
-    (days < zone::MAX_STEP / DAY).then(|| zoned(0, (Zoned::Add(step), None)))
+    is_short(step).then(|| zoned(0, (Zoned::Add(step), None)))
 }
 
 fn extracted(field: Field) -> Binding {
@@ -106,4 +119,46 @@ fn prepare(site: &CallSite) -> Box<dyn Compute> {
         let mut hint = 0;
         Ok(Data::Int(call.each(0, |row| zone.apply(op, values[row], &mut hint))?.into()))
     })
+}
+
+/// Reads timestamps as they are, or instants in the session's zone, for a kernel that leaves odd ones to PostgreSQL.
+#[derive(Clone)]
+pub(super) struct Clock {
+    is_zoned: bool,
+    zone: Option<Arc<Zone>>,
+    hint: usize,
+}
+
+impl Clock {
+    pub fn new(is_zoned: bool) -> Self {
+        Self { is_zoned, zone: None, hint: 0 }
+    }
+
+    /// Comes before any use for a batch.
+    pub fn set(&mut self, call: &Call) -> offload_plan::Result<()> {
+        if self.is_zoned && self.zone.is_none() {
+            self.zone = Some(call.env.zone(None)?);
+        }
+        Ok(())
+    }
+
+    /// Nothing for an infinite value.
+    #[inline]
+    pub fn local(&mut self, value: i64) -> Option<i64> {
+        let Some(rules) = &self.zone else { return TIMESTAMPS.contains(&value).then_some(value) };
+        zone::NATIVE.contains(&value).then(|| rules.apply(Zoned::ToLocal, value, &mut self.hint).ok())?
+    }
+
+    pub fn add(&mut self, value: i64, step: Interval) -> Option<i64> {
+        (is_short(step) && zone::NATIVE.contains(&value)).then_some(())?;
+        self.zone
+            .as_ref()
+            .map_or_else(|| step.add_to(value), |rules| rules.apply(Zoned::Add(step), value, &mut self.hint))
+            .ok()
+    }
+}
+
+fn is_short(step: Interval) -> bool {
+    i64::from(step.months).abs() * 31 + i64::from(step.days).abs() + (step.micros / DAY).abs()
+        < zone::MAX_STEP / DAY
 }

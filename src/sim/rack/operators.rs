@@ -50,7 +50,7 @@ impl Rack<'_> {
             }
             Op::Scan(scan) => self.scan(node, scan),
             Op::Shared { plan, columns } => self.shared(node, *plan, columns),
-            Op::Filter(_) | Op::Map(_) => input().map(on_top),
+            Op::Filter(_) | Op::Map(_) | Op::Expand { .. } => input().map(on_top),
             Op::Union(_) => self.union(node),
             Op::Join(_) => self.joins(node),
             Op::Group { keys, aggregates } => self.group(node, input()?, keys, aggregates),

@@ -87,7 +87,7 @@ impl Sorter {
     /// Integers ordered as the values of a column are.
     pub fn ordinals(&self, column: &Column, collation: Collation) -> Result<Vec<i64>> {
         let threads = &self.threads;
-        let wanted = if collation.host.is_some() { 1 } else { threads_for(column.len()) };
+        let wanted = if collation.is_serial() { 1 } else { threads_for(column.len()) };
         Ok(match &column.data {
             Data::Decimal(decimals) => decimals.units.values.to_vec(),
             Data::Numeric(values) => dense_ranks(values.len(), wanted, threads, |a, b| {

@@ -215,6 +215,6 @@ pub fn is_serial(window: &Window) -> bool {
     let calls_out = |(_, call): &(_, Aggregate)| {
         (call.descriptor().is_serial)(call) || matches!(call.func, AggregateFunc::Host(_))
     };
-    window.partition.iter().chain(&window.order).any(|key| key.collation.host.is_some())
+    window.partition.iter().chain(&window.order).any(|key| key.collation.is_serial())
         || window.aggregates.iter().any(calls_out)
 }

@@ -49,7 +49,7 @@ fn map() {
             true,
             -1,
             false,
-            &mut std::mem::zeroed(),
+            std::ptr::null_mut(),
         )
     };
 }

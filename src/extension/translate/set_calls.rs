@@ -1,0 +1,184 @@
+//! Set-returning functions, in a select list or beside the rows that they depend on in FROM.
+//!
+//! Each row is repeated once for each row of the function, whose columns are then computed from the position of the copy.
+//! Several functions advance together, and one that has ended gives nulls.
+
+use std::collections::BTreeSet;
+
+use offload_functions::Properties;
+use offload_plan::logical::Plan;
+use offload_plan::{Collation, ColumnId, Compare, Expr, Func, JoinKind, Source, TableRef, Type};
+use pgrx::pg_sys::{FuncExpr, RangeTblEntry, RangeTblFunction};
+
+use super::expr::Operand;
+use super::functions::Written;
+use super::select::Selected;
+use super::sublink::attach;
+use super::{Pending, Translator, builtins};
+use crate::pg::node::{Node, Ptr};
+use crate::pg::{catalog, rewrite};
+
+/// Those of one call, each as a function and its arguments.
+type Columns = Vec<(Func, Vec<Expr>)>;
+
+/// What makes the rows of some calls, once the rows that they depend on are known.
+pub enum Expansion {
+    Native {
+        subqueries: Vec<Pending>,
+        args: Vec<(ColumnId, Expr)>,
+        count: Expr,
+        position: ColumnId,
+    },
+    /// The rows of one call that depends on no other row, which PostgreSQL runs.
+    Independent(Plan),
+}
+
+impl Expansion {
+    pub fn apply(self, rows: Plan) -> Plan {
+        match self {
+            Self::Native { subqueries, args, count, position } => {
+                Plan::Expand { input: Box::new(attach(rows, subqueries).map(args)), count, position }
+            }
+            Self::Independent(own) if matches!(rows, Plan::OneRow) => own,
+            Self::Independent(own) => rows.join(JoinKind::Inner, own, Vec::new()),
+        }
+    }
+}
+
+/// Adds the outermost calls in an expression, other than those of its subqueries.
+fn add_calls(node: Ptr<Node>, calls: &mut Vec<Ptr<Node>>) {
+    if !node.is_set_call() {
+        node.children()
+            .into_iter()
+            .filter(|child| child.returns_set())
+            .for_each(|child| add_calls(child, calls));
+    } else if !calls.iter().any(|known| known.equals(node)) {
+        calls.push(node);
+    }
+}
+
+impl Translator<'_> {
+    /// With the columns of each call.
+    fn expansion(&mut self, calls: &[Ptr<Node>]) -> Option<(Expansion, Vec<Columns>)> {
+        let position = self.new_column("ordinality", Type::Int8);
+        let mut computed = Vec::new();
+        let mut counts = Vec::new();
+        let mut columns_of = |this: &mut Self, call: Ptr<Node>| {
+            let call =
+                call.cast::<FuncExpr>().filter(|call| !call.args().into_iter().any(Ptr::returns_set))?;
+            let nodes = call.args();
+            let binding = (builtins::set_signature(call.funcid)?.bind)(&Written {
+                args: &nodes,
+                collation: call.inputcollid,
+            })?;
+            let mut args = Vec::new();
+            for node in &nodes[..binding.args] {
+                let value = this.expr(*node);
+                let id = this.new_column(this.name_of(&value), value.ty);
+                args.push(this.column(id));
+                computed.push((id, value));
+            }
+            counts.push(Expr::call(binding.count, args.clone(), Type::Int8));
+            args.push(this.column(position));
+            Some(binding.columns.into_iter().map(|func| (func, args.clone())).collect())
+        };
+        let (columns, subqueries) = self.with_own_subqueries(|this| {
+            calls.iter().map(|call| columns_of(this, *call)).collect::<Option<Vec<_>>>()
+        });
+        let columns = columns?;
+        self.has_doubts |= counts.iter().any(Expr::can_fail);
+        let count = if counts.len() == 1 {
+            counts.remove(0)
+        } else {
+            Expr::call(Func::Extreme(Compare::Gt, Collation::BYTES), counts, Type::Int8)
+        };
+        Some((Expansion::Native { subqueries, args: computed, count, position }, columns))
+    }
+
+    fn independent(&mut self, call: Ptr<Node>) -> (Expansion, Expr) {
+        let name = call.function().map(catalog::plain_function_name).unwrap_or_default();
+        if call.is_volatile() {
+            self.decline_volatile(call);
+        }
+        self.out.nodes.push(self.context.request.plan_part(rewrite::select_set(call), false).node());
+        let id = self.new_column(name.clone(), Operand::type_of(call));
+        let source = Source::Statement(self.out.nodes.len() - 1);
+        self.out.query.tables.push(TableRef { oid: 0, alias: name.clone(), name, source });
+        let rows = Plan::Scan { table: self.out.query.tables.len() - 1, columns: vec![(id, 1)] };
+        (Expansion::Independent(rows), self.column(id))
+    }
+
+    /// For the calls in some entries of the select list, if they have any. `set_value` then knows their values.
+    pub(super) fn expand(&mut self, entries: impl IntoIterator<Item = Ptr<Node>>) -> Option<Expansion> {
+        let mut calls = Vec::new();
+        entries.into_iter().for_each(|entry| add_calls(entry, &mut calls));
+        let (expansion, values) = match calls[..] {
+            [] => return None,
+            [call]
+                if call.ty() != pgrx::pg_sys::RECORDOID
+                    && call.children().into_iter().all(|arg| self.is_invariant(arg)) =>
+            {
+                let (expansion, value) = self.independent(call);
+                (expansion, vec![value])
+            }
+            _ => {
+                let Some((expansion, columns)) =
+                    self.expansion(&calls).filter(|(_, each)| each.iter().all(|own| own.len() == 1))
+                else {
+                    self.decline(
+                        "its select list has a set-returning function that the engine does not know",
+                    );
+                    return None;
+                };
+                let value =
+                    |(call, (func, args)): (&Ptr<Node>, _)| Expr::call(func, args, Operand::type_of(*call));
+                (expansion, calls.iter().zip(columns.into_iter().flatten()).map(value).collect())
+            }
+        };
+        self.level().sets = calls.into_iter().zip(values).collect();
+        Some(expansion)
+    }
+
+    pub(super) fn set_value(&mut self, call: Ptr<Node>, ty: Type) -> Expr {
+        let known =
+            self.level().sets.iter().find(|(own, _)| own.equals(call)).map(|(_, value)| value.clone());
+        if known.is_none() && self.reasons.is_empty() {
+            self.decline("it has a set-returning function in a place that the engine does not know");
+        }
+        known.unwrap_or(Expr::null(ty))
+    }
+
+    /// Functions in FROM that depend on other rows.
+    pub(super) fn lateral_functions(
+        &mut self,
+        entry: Ptr<RangeTblEntry>,
+        used: &BTreeSet<i16>,
+    ) -> Option<Selected> {
+        let calls = entry
+            .functions()
+            .into_iter()
+            .map(|it| Some(self.prepare(it.cast::<RangeTblFunction>()?.funcexpr())));
+        let calls: Vec<_> = calls.collect::<Option<_>>()?;
+        // The fields of a composite element are columns of their own.
+        let is_plain = |call: &Ptr<Node>| {
+            call.function().is_none_or(|it| it.to_u32() != pgrx::pg_sys::F_UNNEST_ANYARRAY)
+                || !catalog::is_row_type(call.ty())
+        };
+        let (expansion, columns) = self.expansion(&calls).filter(|_| calls.iter().all(is_plain))?;
+        let Expansion::Native { position, .. } = expansion else {
+            unreachable!("the calls are the engine's")
+        };
+        let mut computed = Vec::new();
+        let mut output = Vec::new();
+        for ((func, args), (column, attnum)) in
+            columns.into_iter().flatten().zip(entry.columns(1).into_iter().zip(1..))
+        {
+            let ty = Operand::type_of(column);
+            let id = used.contains(&attnum).then(|| self.new_column(super::from::name_of(entry, attnum), ty));
+            computed.extend(id.map(|id| (id, Expr::call(func, args, ty))));
+            output.push(id);
+        }
+        output.extend(entry.funcordinality.then_some(Some(position)));
+        Some((expansion.apply(Plan::OneRow).map(computed), output))
+    }
+}
