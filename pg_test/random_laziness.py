@@ -80,13 +80,15 @@ def nearest_rows(generator):
     )
     on = " AND ".join(terms)
     order = f"y.{column}{direction}, y.id"
+    # Either zero can be the greatest.
+    plus_zero = " + 0" * (column == "xf8")
     outer = f"{choice('ab')} x"
     join = f"{outer} {choice(['', 'LEFT '])}JOIN t y ON {on}"
     first = f"SELECT y.id FROM t y WHERE {on} ORDER BY {order} LIMIT {choice('125')} OFFSET {choice('001')}"
     return choice(
         [
             f"SELECT x.id, s.id FROM {outer} {choice(['', 'LEFT '])}JOIN LATERAL ({first}) s ON true",
-            f"SELECT x.id, (SELECT {choice(['min', 'max'])}(y.{column}) FROM t y WHERE {on}) FROM {outer}",
+            f"SELECT x.id, (SELECT {choice(['min', 'max'])}(y.{column}) FROM t y WHERE {on}){plus_zero} FROM {outer}",
             f"SELECT DISTINCT ON (x.g) x.g, x.id, y.id FROM {join} ORDER BY x.g, {order}, x.id",
             f"SELECT x.id, y.id FROM {join} ORDER BY {order}, x.id LIMIT 7",
             f"SELECT * FROM (SELECT x.id, y.id, rank() OVER (PARTITION BY {choice(['x.id', 'y.g'])}"
@@ -99,7 +101,7 @@ def nearest_rows(generator):
 def first_of_each_partition(generator):
     choice = generator.random.choice
     function, breaker = choice([("rank", ""), ("row_number", ", id")])
-    order = f"{choice(ORDERED + ['p', 'id'])}{choice(DIRECTIONS)}{breaker}"
+    order = f"{choice([*ORDERED, 'p', 'id'])}{choice(DIRECTIONS)}{breaker}"
     keys = ", ".join(generator.random.sample(KEYS, choice([1, 2])))
     window = choice([f"PARTITION BY {keys} ", f"PARTITION BY {keys} ", ""]) + f"ORDER BY {order}"
     return f"SELECT * FROM (SELECT id, {function}() OVER ({window}) place FROM t) s WHERE place <= {choice([1, 2, 40])}"

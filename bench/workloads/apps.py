@@ -28,10 +28,12 @@ ACCOUNT_COLUMNS = [
 PROPERTIES = """json_merge_patch('{}', json_object(
     'browser', ['chrome', 'safari', 'firefox', 'edge'][z(5, 5)], 'mobile', u(6) < 0.4,
     'ms', 20 + z(7, 20000), 'page', word(z(8, 3000)),
-    'geo', json_object('country', ['us', 'de', 'fr', 'jp', 'br', 'in'][z(9, 7)], 'city', word(z(10, 900))),
+    'geo', json_object('country', ['us', 'de', 'fr', 'jp', 'br', 'in'][z(9, 7)],
+        'city', word(z(10, 900))),
     'coupon', CASE WHEN u(11) < 0.05 THEN word(z(12, 50)) END,
     'items', CASE WHEN kind = 'order' THEN
-        [{'sku': word(hash(i + n) % 2000), 'units': 1 + hash(i * n) % 4} FOR n IN range(z(13, 6))] END))"""
+        [{'sku': word(hash(i + n) % 2000), 'units': 1 + hash(i * n) % 4}
+            FOR n IN range(z(13, 6))] END))"""
 EVENT_COLUMNS = [
     ("id", "bigint", "i"),
     ("account_id", "integer", f"floor(u(1) * u(2) * total / {EVENTS_FOR_ACCOUNT})::integer"),
@@ -42,7 +44,8 @@ EVENT_COLUMNS = [
     (
         "tags",
         "text[]",
-        "'{' || coalesce(array_to_string([tag FOR tag IN ['sale', 'new', 'gift', 'bulk', 'app', 'mail', 'vip']"
+        "'{' || coalesce(array_to_string([tag FOR tag"
+        " IN ['sale', 'new', 'gift', 'bulk', 'app', 'mail', 'vip']"
         " IF hash(i, tag) % 4 = 0], ','), '') || '}'",
     ),
     (

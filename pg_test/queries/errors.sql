@@ -51,3 +51,4 @@ SELECT (m - 2000)::cents FROM t; -- 23514
 SELECT offload.ewma(f8, 1.5 ORDER BY id) FROM a; -- 22023
 SELECT offload.linear_fold(1e300, f8 ORDER BY id) FROM a; -- 22003
 SELECT checksum(k ORDER BY id) FROM t; -- 22003
+SELECT 1 / (id - 7) = ANY ('{}'::int[]) FROM t; -- 22012

@@ -6,6 +6,7 @@ use offload_vector::Batch;
 
 use super::node::Node;
 use crate::environment::Environment;
+use crate::scalar::Properties;
 
 /// A call that fails is left as it is, to fail only if a row reaches it.
 pub fn fold_constants(expr: Expr, env: &dyn Environment) -> Expr {
@@ -26,11 +27,15 @@ pub fn fold_constants(expr: Expr, env: &dyn Environment) -> Expr {
 }
 
 fn membership(value: &Expr, list: &Expr) -> Expr {
-    let Some(Value::List(members)) = list.as_const() else { return Expr::null(Type::Bool) };
+    // PostgreSQL evaluates the value even where the list alone decides.
+    let Some(Value::List(members)) = list.as_const() else {
+        return Expr::null(Type::Bool).after([value.clone()]);
+    };
     let known: Vec<Value> = members.iter().filter(|member| **member != Value::Null).cloned().collect();
     let unknown = (known.len() < members.len()).then(|| Expr::null(Type::Bool));
     let test = (!known.is_empty()).then(|| Expr::test(Func::In(known), vec![value.clone()]));
-    Expr::any(test.into_iter().chain(unknown).collect())
+    let unused = test.is_none().then(|| value.clone());
+    Expr::any(test.into_iter().chain(unknown).collect()).after(unused)
 }
 
 /// Turns the comparison of a date with a constant timestamp into one of dates, which a scan can decide.
