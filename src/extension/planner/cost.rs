@@ -19,6 +19,8 @@ pub const STARTUP: f64 = 250_000.0;
 const LEAST_FOR_ROW: f64 = 0.2;
 /// A plan that takes longer than this is always weighed, which then adds less than a fifth to its time.
 pub const WORTH_WEIGHING: f64 = 2_000_000.0;
+/// One that has won before is weighed each time only if it takes longer than this.
+pub const WORTH_WEIGHING_AGAIN: f64 = 1_000_000.0;
 /// A plan that takes longer than this is searched for fragments even if only for `offload.advise`.
 pub const WORTH_SPLITTING: f64 = 50_000_000.0;
 /// Reading a row from the heap, and each of its values.

@@ -9,7 +9,7 @@ use pgrx::pg_sys::{CmdType, NodeTag, PlannedStmt};
 
 use super::cost;
 use super::outputs::Needs;
-use super::overruns::{Overrun, PROMISING_SHARE};
+use super::overruns::Overrun;
 use super::split::Splitter;
 use super::statistics::TableStatistics;
 use crate::pg::custom_path::{self, Offer};
@@ -38,6 +38,10 @@ const WHOLE: &str = "the whole statement";
 impl Verdict {
     pub fn against(reason: String) -> Self {
         Self::on(WHOLE.into(), reason)
+    }
+
+    pub fn has_lost_by_cost(&self) -> bool {
+        !self.is_offloaded && self.engine.is_some() && !self.lacks_copy
     }
 
     pub fn on(fragment: String, reason: String) -> Self {
@@ -156,8 +160,7 @@ impl Decision<'_> {
         let fallback = ordinary.unwrap_or_else(|| self.context.request.plan_part(query, true));
         let is_for_cursor = self.context.request.is_for_cursor();
         let engine = cost::engine(&compiled, &statistics);
-        let overrun =
-            self.overrun.filter(|it| ordinary.is_some() && engine < PROMISING_SHARE * it.nanoseconds);
+        let overrun = self.overrun.filter(|it| ordinary.is_some() && it.is_worth_trying(engine));
         let estimated = if ordinary.is_some() { self.awaited(fallback) } else { cost::postgres(fallback) };
         let postgres = overrun.map_or(estimated, |overrun| overrun.nanoseconds);
         let mut reasons = statistics.lacking(&compiled.query);

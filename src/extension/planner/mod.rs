@@ -145,7 +145,8 @@ pub fn plan(request: Request) -> Ptr<PlannedStmt> {
         return request.plan_ordinarily();
     }
     let digest = digest(&request, mode);
-    if digest.and_then(flags::get) == Some(Flag::Quick) {
+    let flag = digest.and_then(flags::get);
+    if flag == Some(Flag::Quick) {
         return request.plan_ordinarily();
     }
     let query = request.query.copy();
@@ -153,6 +154,9 @@ pub fn plan(request: Request) -> Ptr<PlannedStmt> {
     let overrun = digest.and_then(|digest| overruns::find(digest, ordinary));
     let is_by_estimate = mode == Mode::Auto && overrun.is_none();
     if is_by_estimate && (cost::is_trivial(ordinary) || cost::postgres(ordinary) < cost::STARTUP) {
+        return ordinary;
+    }
+    if flag == Some(Flag::Declined) && cost::postgres(ordinary) < cost::WORTH_WEIGHING_AGAIN {
         return ordinary;
     }
     let mut tables = user_tables(ordinary);
@@ -181,6 +185,9 @@ pub fn plan(request: Request) -> Ptr<PlannedStmt> {
     let (statement, verdicts) = decide(&request, query, ordinary, mode, Purpose::Run, &hints, overrun);
     if let (Some(digest), Some(overrun), None) = (digest, overrun, statement) {
         overruns::dismiss(digest, overrun);
+    }
+    if let Some(digest) = digest.filter(|_| statement.is_none() && verdicts[0].has_lost_by_cost()) {
+        flags::set(digest, Flag::Declined);
     }
     let is_select = query.commandType == CmdType::CMD_SELECT;
     if !verdicts[0].is_offloaded && (is_select || statement.is_none()) {

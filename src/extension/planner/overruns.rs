@@ -18,12 +18,14 @@ use crate::shared::flags::{self, Flag};
 use crate::shared::{Message, history};
 
 /// A quicker statement has too little to gain.
-pub const LEAST: Duration = Duration::from_millis(3);
+pub const LEAST: Duration = Duration::from_micros(1500);
 /// A run is noted if it took this many times its estimate. A typical one takes nearly twice that.
 const MARGIN: f64 = 3.0;
 /// The engine is tried if its estimate is less than this share of that run. It has to win by half, and is itself
 /// underestimated.
-pub const PROMISING_SHARE: f64 = 0.2;
+const PROMISING_SHARE: f64 = 0.2;
+/// After a run of fewer nanoseconds, a try that fails wastes so little that half is enough.
+const SHORT: f64 = 5e6;
 /// One that the engine could not help with is weighed again if it becomes this many times slower.
 const GROWTH: f64 = 4.0;
 
@@ -31,6 +33,13 @@ const GROWTH: f64 = 4.0;
 pub struct Overrun {
     pub fingerprint: u64,
     pub nanoseconds: f64,
+}
+
+impl Overrun {
+    /// Whether the engine is, with that estimate.
+    pub fn is_worth_trying(&self, engine: f64) -> bool {
+        engine < self.nanoseconds * if self.nanoseconds < SHORT { 0.5 } else { PROMISING_SHARE }
+    }
 }
 
 fn fingerprint(digest: u64, statement: Ptr<PlannedStmt>) -> u64 {

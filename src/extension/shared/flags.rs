@@ -18,18 +18,20 @@ pub enum Flag {
     Overrun = 0,
     /// PostgreSQL's plan has won, in so little time that weighing it again would add much.
     Quick = 1,
+    /// It was weighed, and its estimates left it to PostgreSQL.
+    Declined = 2,
 }
 
-/// Its slot, and what that holds for it, but for the last bit. Each role has its own.
+/// Its slot, and what that holds for it, but for the last two bits. Each role has its own.
 fn slot(digest: u64) -> (&'static AtomicU64, u64) {
     let key = mix(digest ^ (u64::from(process::database()) << 32 | u64::from(catalog::user().to_u32())));
-    (&shared().flags[key as usize % SLOTS], key & !1)
+    (&shared().flags[key as usize % SLOTS], key & !3)
 }
 
 pub fn get(digest: u64) -> Option<Flag> {
     let (slot, key) = slot(digest);
     let held = slot.load(Relaxed);
-    [Flag::Overrun, Flag::Quick].into_iter().find(|flag| held == key | *flag as u64)
+    [Flag::Overrun, Flag::Quick, Flag::Declined].into_iter().find(|flag| held == key | *flag as u64)
 }
 
 pub fn set(digest: u64, flag: Flag) {
