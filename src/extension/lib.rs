@@ -62,6 +62,7 @@ fn start() {
         request_memory: || shared::SEGMENT.request(),
         create_memory: || shared::SEGMENT.create(),
         plan: planner::plan,
+        leaves_look_ups: planner::is_by_cost,
         catalog_changed: copies::removal::catalog_changed,
         transaction_ended: copies::removal::transaction_ended,
     });

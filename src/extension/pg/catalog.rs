@@ -289,12 +289,6 @@ pub fn comparison(operator: Oid, left: SqlType) -> Option<Compare> {
     }
 }
 
-/// The function behind an operator.
-pub fn is_equality(operator: Oid) -> bool {
-    // SAFETY: takes any OID.
-    unsafe { pg_sys::get_oprrest(operator).to_u32() == pg_sys::F_EQSEL }
-}
-
 pub fn operator_function(operator: Oid) -> Oid {
     // SAFETY: takes any OID.
     unsafe { pg_sys::get_opcode(operator) }

@@ -30,6 +30,8 @@ pub struct Hooks {
     pub request_memory: fn(),
     pub create_memory: fn(),
     pub plan: fn(Request) -> Ptr<pg_sys::PlannedStmt>,
+    /// Whether a look-up by primary key in this text needs no call of `plan`. It must not fail.
+    pub leaves_look_ups: fn(&[u8]) -> bool,
     pub catalog_changed: fn(Event),
     pub transaction_ended: fn(Ending),
 }
@@ -65,9 +67,24 @@ pub fn install(own: Hooks) {
     }
 }
 
-/// The planner that would run without this extension, if that is not the standard one.
-pub(super) fn next_planner() -> pg_sys::planner_hook_type {
-    installed().plan
+type Planner = unsafe extern "C-unwind" fn(
+    *mut pg_sys::Query,
+    *const c_char,
+    c_int,
+    pg_sys::ParamListInfo,
+) -> *mut pg_sys::PlannedStmt;
+
+/// The planner that would run without this extension.
+pub(super) fn next_planner() -> Planner {
+    unsafe extern "C-unwind" {
+        fn standard_planner(
+            query: *mut pg_sys::Query,
+            text: *const c_char,
+            options: c_int,
+            params: pg_sys::ParamListInfo,
+        ) -> *mut pg_sys::PlannedStmt;
+    }
+    installed().plan.unwrap_or(standard_planner)
 }
 
 pub fn transaction_depth() -> i32 {
@@ -103,8 +120,16 @@ unsafe extern "C-unwind" fn plan(
     options: c_int,
     params: pg_sys::ParamListInfo,
 ) -> *mut pg_sys::PlannedStmt {
-    // SAFETY: these are the planner's arguments.
-    boundary(|| (installed().own.plan)(unsafe { Request::new(query, text, options, params) }).raw())
+    // SAFETY: these are the planner's arguments, and an error may jump over this frame.
+    unsafe {
+        let request = Request::new(query, text, options, params);
+        if (installed().own.leaves_look_ups)(request.text())
+            && super::look_up::is_by_primary_key(request.query)
+        {
+            return next_planner()(query, text, options, params);
+        }
+        boundary(|| (installed().own.plan)(request).raw())
+    }
 }
 
 unsafe extern "C-unwind" fn paths(

@@ -25,6 +25,7 @@ pub mod label;
 pub mod list;
 mod list_table;
 pub mod lock;
+mod look_up;
 pub mod node;
 pub mod planning;
 pub mod plans;

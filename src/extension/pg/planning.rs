@@ -62,15 +62,7 @@ impl Request {
 
     /// Plans the query as PostgreSQL would without this extension. That alters the query.
     pub fn plan_ordinarily(&self) -> Ptr<PlannedStmt> {
-        unsafe extern "C-unwind" {
-            fn standard_planner(
-                query: *mut Query,
-                text: *const c_char,
-                options: c_int,
-                params: ParamListInfo,
-            ) -> *mut PlannedStmt;
-        }
-        let planner = next_planner().unwrap_or(standard_planner);
+        let planner = next_planner();
         // SAFETY: the arguments are those that the hook was given.
         unsafe { Ptr::of(catching(|| planner(self.query.raw(), self.text, self.options, self.params))) }
     }

@@ -41,13 +41,6 @@ impl Opened {
         Some(Self { relation: Relation(relation), release: NO_LOCK })
     }
 
-    /// Opens a table of the statement that is being planned, which has its lock already.
-    pub fn planned(oid: Oid) -> Option<Self> {
-        // SAFETY: takes any OID.
-        let relation = NonNull::new(unsafe { pg_sys::RelationIdGetRelation(oid) })?;
-        Some(Self { relation: Relation(relation), release: NO_LOCK })
-    }
-
     /// Like `locked`, but the lock goes when the relation is closed.
     pub fn briefly(oid: Oid) -> Option<Self> {
         let mut opened = Self::locked(oid)?;
@@ -138,21 +131,6 @@ impl Relation {
     pub fn name(self) -> String {
         // SAFETY: a name ends with a NUL.
         unsafe { string(self.class().relname.data.as_ptr()) }
-    }
-
-    /// The columns of its primary key, unless it has children, which that does not cover.
-    pub fn primary_key(self) -> Vec<i16> {
-        if self.kind() != pg_sys::RELKIND_RELATION || self.class().relhassubclass {
-            return Vec::new();
-        }
-        // SAFETY: the relation is open, and the set is a copy.
-        unsafe {
-            let kind = pg_sys::IndexAttrBitmapKind::INDEX_ATTR_BITMAP_PRIMARY_KEY;
-            let set = pg_sys::RelationGetIndexAttrBitmap(self.raw(), kind);
-            let next = |last: i32| Some(pg_sys::bms_next_member(set, last)).filter(|member| *member >= 0);
-            let members = std::iter::successors(next(-1), |last| next(*last));
-            members.map(|member| (member + pg_sys::FirstLowInvalidHeapAttributeNumber) as i16).collect()
-        }
     }
 
     /// One of the `RELKIND_` constants.

@@ -24,6 +24,9 @@ pub struct Source<'a> {
     params: ParamListInfo,
 }
 
+/// An index scan that costs less reads one page of its table, and is too quick to be worth a look at the clock.
+const LOOK_UP_COST: f64 = 10.0;
+
 static WATCHER: OnceLock<(Duration, fn(Run))> = OnceLock::new();
 
 /// Calls `slow` after each run that has taken longer than `least`.
@@ -39,7 +42,9 @@ unsafe fn timed(query: *mut QueryDesc, count: u64, run: &dyn Fn()) {
     unsafe {
         let QueryDesc { operation, instrument_options, plannedstmt, sourceText, params, .. } = *query;
         let is_timed = operation == CmdType::CMD_SELECT && count == 0 && instrument_options == 0;
-        let start = (is_timed && pg_sys::ParallelWorkerNumber < 0).then(Instant::now);
+        let top = &*(*plannedstmt).planTree;
+        let is_look_up = top.type_ == pg_sys::NodeTag::T_IndexScan && top.total_cost < LOOK_UP_COST;
+        let start = (is_timed && !is_look_up && pg_sys::ParallelWorkerNumber < 0).then(Instant::now);
         run();
         if let Some((time, (least, slow))) = start.map(|start| start.elapsed()).zip(WATCHER.get())
             && time > *least

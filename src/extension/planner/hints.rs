@@ -87,10 +87,14 @@ fn name(token: &[u8]) -> Option<String> {
 }
 
 impl Hints {
+    pub fn may_be_in(text: &[u8]) -> bool {
+        memchr::memchr_iter(b'+', text).any(|at| text[..at].ends_with(b"/*"))
+    }
+
     /// `anchor` gives an offset within the statement; `escapes` says that a backslash escapes in any string.
     pub fn of(text: &[u8], anchor: impl FnOnce() -> usize, escapes: bool) -> Self {
         let mut hints = Self::default();
-        if memchr::memchr_iter(b'+', text).any(|at| text[..at].ends_with(b"/*")) {
+        if Self::may_be_in(text) {
             comment(text, anchor(), escapes).into_iter().for_each(|inside| hints.parse(inside));
         }
         hints

@@ -6,7 +6,7 @@
 mod cost;
 mod decision;
 pub mod hints;
-mod look_up;
+
 mod outputs;
 pub mod overruns;
 mod split;
@@ -132,16 +132,18 @@ fn decide(
     }
 }
 
+/// Whether `auto` is sure to decide on a statement of this text.
+pub fn is_by_cost(text: &[u8]) -> bool {
+    settings::MODE.get() == Mode::Auto && !Hints::may_be_in(text)
+}
+
 pub fn plan(request: Request) -> Ptr<PlannedStmt> {
     if !is_candidate(request.query) {
         return request.plan_ordinarily();
     }
     let hints = hints(&request);
     let mode = mode(&hints);
-    if mode == Mode::Off
-        || planning::is_checking_foreign_key()
-        || (mode == Mode::Auto && look_up::is_by_primary_key(request.query))
-    {
+    if mode == Mode::Off || planning::is_checking_foreign_key() {
         return request.plan_ordinarily();
     }
     let digest = digest(&request, mode);
