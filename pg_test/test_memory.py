@@ -109,7 +109,7 @@ def test_an_average_is_divided_only_for_the_top_rows(tables):
 @pytest.mark.parametrize("kind", ["JOIN", "FULL JOIN"])
 @pytest.mark.parametrize("guesses", [0, 1, 2, 4])
 def test_a_build_side_spills_whatever_its_estimate(tight, kind, guesses):
-    hidden = " AND ".join(["true", *(f"id + {n} > 0" for n in range(guesses))])
+    hidden = " AND ".join(["true", *(f"id > (SELECT -{n} - 1)" for n in range(guesses))])
     sql = f"SELECT {CHECKSUM} FROM big x {kind} (SELECT * FROM other WHERE {hidden}) y ON x.key = y.id"
     tight.assert_offloaded(sql)
     node = tight.analyzed_node(sql)
