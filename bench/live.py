@@ -61,7 +61,8 @@ def throughput(plain: Cluster, loaded: Cluster, script: str, seconds: int, round
         rates = {}
         for cluster in (plain, loaded)[:: 1 if turn % 2 else -1]:
             rates[cluster] = pgbench.finish(pgbench.start(cluster, *options))
-            _settle(loaded)
+            if script in SCRIPTS["writers"]:
+                _settle(loaded)
         pairs.append((rates[plain], rates[loaded]))
     without, with_it = (statistics.mean(rates) for rates in zip(*pairs, strict=True))
     low, middle, high = statistics.quantiles(ours / theirs for theirs, ours in pairs)
