@@ -289,6 +289,7 @@ pub fn comparison(operator: Oid, left: SqlType) -> Option<Compare> {
     }
 }
 
+/// The function behind an operator.
 pub fn operator_function(operator: Oid) -> Oid {
     // SAFETY: takes any OID.
     unsafe { pg_sys::get_opcode(operator) }

@@ -9,7 +9,7 @@ use pgrx::pg_sys::{CmdType, NodeTag, PlannedStmt};
 
 use super::cost;
 use super::outputs::Needs;
-use super::overruns::Overrun;
+use super::overruns::Earlier;
 use super::split::Splitter;
 use super::statistics::TableStatistics;
 use crate::pg::custom_path::{self, Offer};
@@ -63,9 +63,7 @@ pub struct Decision<'a> {
     pub mode: Mode,
     pub switch: SwitchMode,
     pub purpose: Purpose,
-    /// How long the whole statement has taken in PostgreSQL, if that was far longer than estimated.
-    pub overrun: Option<Overrun>,
-    pub digest: Option<u64>,
+    pub earlier: Earlier,
     /// Whether a hint or `require` asks for the engine.
     pub is_insisted_on: bool,
     /// What it takes to weigh the statement once.
@@ -160,7 +158,7 @@ impl Decision<'_> {
         let fallback = ordinary.unwrap_or_else(|| self.context.request.plan_part(query, true));
         let is_for_cursor = self.context.request.is_for_cursor();
         let engine = cost::engine(&compiled, &statistics);
-        let overrun = self.overrun.filter(|it| ordinary.is_some() && it.is_worth_trying(engine));
+        let overrun = self.earlier.overrun.filter(|it| ordinary.is_some() && it.is_worth_trying(engine));
         let estimated = if ordinary.is_some() { self.awaited(fallback) } else { cost::postgres(fallback) };
         let postgres = overrun.map_or(estimated, |overrun| overrun.nanoseconds);
         let mut reasons = statistics.lacking(&compiled.query);
@@ -179,7 +177,7 @@ impl Decision<'_> {
         let estimates = (self.mode == Mode::Auto).then(|| Estimates {
             fingerprint: overrun.map_or_else(|| fingerprint(&compiled.query, fallback), |it| it.fingerprint),
             is_measured: overrun.is_some(),
-            digest: self.digest.filter(|_| ordinary.is_some()),
+            digest: self.earlier.digest.filter(|_| ordinary.is_some()),
             engine,
             postgres,
             may_stop_early: overrun.is_some() || fallback.may_stop_early(),

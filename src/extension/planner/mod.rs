@@ -6,7 +6,6 @@
 mod cost;
 mod decision;
 pub mod hints;
-
 mod outputs;
 pub mod overruns;
 mod split;
@@ -35,7 +34,7 @@ use crate::workers;
 use crate::workload::reasons;
 use decision::{Decision, Purpose, Verdict};
 use hints::Hints;
-use overruns::Overrun;
+use overruns::Earlier;
 
 const FAILED: &str = "preparing it raised an error";
 
@@ -103,7 +102,7 @@ fn decide(
     mode: Mode,
     purpose: Purpose,
     hints: &Hints,
-    overrun: Option<Overrun>,
+    earlier: Earlier,
 ) -> (Option<Ptr<PlannedStmt>>, Vec<Verdict>) {
     let scanned = ordinary.scanned_tables();
     let children = ordinary.children();
@@ -118,8 +117,7 @@ fn decide(
         mode,
         switch: hints.switch.unwrap_or_else(settings::switch_mode),
         purpose,
-        overrun,
-        digest: digest(request, mode),
+        earlier,
         planning: cost::planning(ordinary, user_tables(ordinary).len()),
         is_insisted_on: hints.mode.is_some() || mode == Mode::Require,
         verdicts: Vec::new(),
@@ -153,8 +151,8 @@ pub fn plan(request: Request) -> Ptr<PlannedStmt> {
     }
     let query = request.query.copy();
     let ordinary = request.plan_ordinarily();
-    let overrun = digest.and_then(|digest| overruns::find(digest, ordinary));
-    let is_by_estimate = mode == Mode::Auto && overrun.is_none();
+    let earlier = Earlier::of(digest, ordinary);
+    let is_by_estimate = mode == Mode::Auto && earlier.overrun.is_none();
     if is_by_estimate && (cost::is_trivial(ordinary) || cost::postgres(ordinary) < cost::STARTUP) {
         return ordinary;
     }
@@ -175,7 +173,7 @@ pub fn plan(request: Request) -> Ptr<PlannedStmt> {
             && settings::TRACK_WORKLOAD.get()
             && cost::postgres(ordinary) > cost::WORTH_WEIGHING
         {
-            decide(&request, query, ordinary, mode, Purpose::Observe, &hints, None);
+            decide(&request, query, ordinary, mode, Purpose::Observe, &hints, Earlier::default());
         }
     }
     if tables.is_empty()
@@ -184,8 +182,8 @@ pub fn plan(request: Request) -> Ptr<PlannedStmt> {
     {
         return ordinary;
     }
-    let (statement, verdicts) = decide(&request, query, ordinary, mode, Purpose::Run, &hints, overrun);
-    if let (Some(digest), Some(overrun), None) = (digest, overrun, statement) {
+    let (statement, verdicts) = decide(&request, query, ordinary, mode, Purpose::Run, &hints, earlier);
+    if let (Some(digest), Some(overrun), None) = (digest, earlier.overrun, statement) {
         overruns::dismiss(digest, overrun);
     }
     if let Some(digest) = digest.filter(|_| statement.is_none() && verdicts[0].has_lost_by_cost()) {
@@ -228,7 +226,7 @@ pub fn why(call: &Call) -> Void {
         if mode == Mode::Off { Mode::Auto } else { mode },
         Purpose::Explain,
         &hints,
-        digest(&request, Mode::Auto).and_then(|digest| overruns::find(digest, ordinary)),
+        Earlier::of(digest(&request, Mode::Auto), ordinary),
     );
     let overruled = match mode {
         _ if user_tables(ordinary).is_empty() => Some("it reads no user table"),

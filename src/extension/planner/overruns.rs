@@ -35,8 +35,23 @@ pub struct Overrun {
     pub nanoseconds: f64,
 }
 
+/// What is known of a statement's earlier runs.
+#[derive(Clone, Copy, Default)]
+pub struct Earlier {
+    /// The name under which they are kept, if they count.
+    pub digest: Option<u64>,
+    /// How long the whole statement has taken in PostgreSQL, if that was far longer than estimated.
+    pub overrun: Option<Overrun>,
+}
+
+impl Earlier {
+    pub fn of(digest: Option<u64>, ordinary: Ptr<PlannedStmt>) -> Self {
+        Self { digest, overrun: digest.and_then(|digest| find(digest, ordinary)) }
+    }
+}
+
 impl Overrun {
-    /// Whether the engine is, with that estimate.
+    /// Whether an engine with that estimate should get a run.
     pub fn is_worth_trying(&self, engine: f64) -> bool {
         engine < self.nanoseconds * if self.nanoseconds < SHORT { 0.5 } else { PROMISING_SHARE }
     }
@@ -76,7 +91,7 @@ pub fn note(Run { statement, time, source }: Run) {
 }
 
 /// What an earlier run of the statement has shown.
-pub fn find(digest: u64, ordinary: Ptr<PlannedStmt>) -> Option<Overrun> {
+fn find(digest: u64, ordinary: Ptr<PlannedStmt>) -> Option<Overrun> {
     (flags::get(digest)? == Flag::Overrun).then_some(())?;
     let fingerprint = fingerprint(digest, ordinary);
     Some(Overrun { fingerprint, nanoseconds: history::find(fingerprint)?.overrun })

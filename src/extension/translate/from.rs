@@ -12,7 +12,7 @@ use super::expr::Operand;
 use super::select::Selected;
 use super::sublink::Condition;
 use super::usage::{Usage, Wanted};
-use crate::pg::node::{Node, Ptr};
+use crate::pg::node::{Node, Ptr, Query};
 use crate::pg::relation::Opened;
 use crate::pg::version::without_join_columns;
 use crate::pg::{Oid, catalog, rewrite};
@@ -176,6 +176,15 @@ impl Translator<'_> {
         Plan::Scan { table: self.out.query.tables.len() - 1, columns }
     }
 
+    /// The rows of a query that PostgreSQL runs for the engine.
+    pub(super) fn statement(&mut self, query: Ptr<Query>) -> Source {
+        if query.node().is_volatile() {
+            self.decline_volatile(query.node());
+        }
+        self.out.nodes.push(self.context.request.plan_part(query, false).node());
+        Source::Statement(self.out.nodes.len() - 1)
+    }
+
     /// PostgreSQL runs the function, as a statement of its own.
     fn function_scan(&mut self, index: i32, entry: Ptr<RangeTblEntry>, used: &BTreeSet<i16>) -> Plan {
         let all = entry.columns(1);
@@ -183,14 +192,11 @@ impl Translator<'_> {
             all.iter().zip(1..).map(|(column, number)| rewrite::target(*column, number, 0)).collect();
         let query =
             rewrite::select(targets, vec![entry], rewrite::from(vec![rewrite::reference(1)], Vec::new()));
-        if query.node().is_volatile() {
-            self.decline_volatile(query.node());
-        }
-        self.out.nodes.push(self.context.request.plan_part(query, false).node());
+        let source = self.statement(query);
         let columns =
             used.iter().map(|attnum| (*attnum, Operand::type_of(all[*attnum as usize - 1]))).collect();
         let name = entry.eref().aliasname().to_string_lossy().into();
-        self.scan(index, entry, name, Source::Statement(self.out.nodes.len() - 1), columns)
+        self.scan(index, entry, name, source, columns)
     }
 
     /// A table and its partitions and children at any depth, as PostgreSQL's plan has them.

@@ -7,7 +7,7 @@ use std::collections::BTreeSet;
 
 use offload_functions::Properties;
 use offload_plan::logical::Plan;
-use offload_plan::{Collation, ColumnId, Compare, Expr, Func, JoinKind, Source, TableRef, Type};
+use offload_plan::{Collation, ColumnId, Compare, Expr, Func, JoinKind, TableRef, Type};
 use pgrx::pg_sys::{FuncExpr, RangeTblEntry, RangeTblFunction};
 
 use super::expr::Operand;
@@ -97,12 +97,9 @@ impl Translator<'_> {
 
     fn independent(&mut self, call: Ptr<Node>) -> (Expansion, Expr) {
         let name = call.function().map(catalog::plain_function_name).unwrap_or_default();
-        if call.is_volatile() {
-            self.decline_volatile(call);
-        }
-        self.out.nodes.push(self.context.request.plan_part(rewrite::select_set(call), false).node());
+        let source = self.statement(rewrite::select_set(call));
         let id = self.new_column(name.clone(), Operand::type_of(call));
-        let source = Source::Statement(self.out.nodes.len() - 1);
+
         self.out.query.tables.push(TableRef { oid: 0, alias: name.clone(), name, source });
         let rows = Plan::Scan { table: self.out.query.tables.len() - 1, columns: vec![(id, 1)] };
         (Expansion::Independent(rows), self.column(id))
