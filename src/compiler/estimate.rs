@@ -3,16 +3,21 @@
 use std::collections::HashMap;
 
 use offload_functions::scalar::{CallSite, Scalar, Spread};
-use offload_plan::{ColumnId, Compare, Expr, Func, JoinKind, Type};
+use offload_plan::{ColumnId, Compare, Expr, Func, JoinKind, ScanColumn, Type};
 
 /// What is known about the tables of a query, by their index in it.
 pub trait Statistics {
     fn rows(&self, table: usize) -> f64;
 
-    fn distinct(&self, table: usize, attnum: i16) -> Option<f64>;
+    fn distinct(&self, table: usize, column: &ScanColumn) -> Option<f64>;
 
     /// The fraction of rows that pass all of `predicates`, if it can be measured without an error.
-    fn selectivity(&self, table: usize, columns: &[(ColumnId, i16)], predicates: &[Expr]) -> Option<f64>;
+    fn selectivity(
+        &self,
+        table: usize,
+        columns: &[(ColumnId, ScanColumn)],
+        predicates: &[Expr],
+    ) -> Option<f64>;
 }
 
 /// Where a column's values come from, before any filter.

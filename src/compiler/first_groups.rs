@@ -70,9 +70,9 @@ fn distinct(rows: &Plan, column: ColumnId, statistics: &dyn Statistics) -> Optio
     let mut found = None;
     rows.visit(&mut |node| {
         if let Plan::Scan { table, columns } = node
-            && let Some((_, attnum)) = columns.iter().find(|(id, _)| *id == column)
+            && let Some((_, own)) = columns.iter().find(|(id, _)| *id == column)
         {
-            found = statistics.distinct(*table, *attnum);
+            found = statistics.distinct(*table, own);
         }
     });
     found

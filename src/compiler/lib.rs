@@ -1,6 +1,7 @@
 //! Turns a logical plan into a physical one.
 //!
-//! The passes, in order: `guards` says for which rows a subquery runs, `decorrelate` removes uses of outer columns,
+//! The passes, in order: `fields` has scans read the paths of documents,
+//! `guards` says for which rows a subquery runs, `decorrelate` removes uses of outer columns,
 //! `pushdown` moves predicates to the scans, `lazy` postpones columns that can fail, `ranks`, `first_groups` and
 //! `hashable` spare windows, groupings and joins needless rows,
 //! `lower` picks operators (with `order` and `nearest` for joins, and `eager` for
@@ -17,6 +18,7 @@ pub mod describe;
 mod determinism;
 mod eager;
 mod estimate;
+mod fields;
 mod first_groups;
 mod graph;
 mod guards;
@@ -60,6 +62,7 @@ pub fn compile(
     statistics: &dyn Statistics,
     switch: SwitchMode,
 ) -> Result<Compiled> {
+    fields::run(&mut query);
     guards::run(&mut query);
     decorrelate::run(&mut query)?;
     pushdown::run(&mut query);

@@ -4,7 +4,7 @@ use offload_functions::Properties;
 use offload_plan::logical::{self, Plan};
 use offload_plan::physical::{self, Limit, Node, Op, Scan};
 use offload_plan::pruner::SwitchMode;
-use offload_plan::{ColumnId, Expr, JoinKind, Kind, Result, SortKey, Type, Value};
+use offload_plan::{ColumnId, Expr, JoinKind, Kind, Result, ScanColumn, SortKey, Type, Value};
 
 use crate::condition::split_condition;
 use crate::eager::{self, Aggregates, Eager, Keys};
@@ -273,11 +273,16 @@ impl Lowering<'_> {
         Ok(self.group(Planned { rows, node: Node { rows, ..joined.node }, ..joined }, above.0, above.1))
     }
 
-    fn scan(&mut self, table: usize, columns: Vec<(ColumnId, i16)>, mut predicates: Vec<Expr>) -> Planned {
+    fn scan(
+        &mut self,
+        table: usize,
+        columns: Vec<(ColumnId, ScanColumn)>,
+        mut predicates: Vec<Expr>,
+    ) -> Planned {
         cost::cheap_first(&mut predicates);
         let stored = self.statistics.rows(table).max(1.0);
-        for (id, attnum) in &columns {
-            let distinct = self.statistics.distinct(table, *attnum).unwrap_or(stored).clamp(1.0, stored);
+        for (id, column) in &columns {
+            let distinct = self.statistics.distinct(table, column).unwrap_or(stored).clamp(1.0, stored);
             self.domains.set(*id, Domain { distinct, rows: stored, source: Some(columns[0].0) });
         }
         let sampled = |is_guessed: &dyn Fn(&Expr) -> bool| {

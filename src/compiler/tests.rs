@@ -14,18 +14,22 @@ impl Statistics for Sizes {
         self.0[table]
     }
 
-    fn distinct(&self, table: usize, attnum: i16) -> Option<f64> {
+    fn distinct(&self, table: usize, &ScanColumn { attnum, .. }: &ScanColumn) -> Option<f64> {
         Some(if attnum == 1 { self.0[table] } else { 100.0 })
     }
 
-    fn selectivity(&self, _: usize, _: &[(ColumnId, i16)], _: &[Expr]) -> Option<f64> {
+    fn selectivity(&self, _: usize, _: &[(ColumnId, ScanColumn)], _: &[Expr]) -> Option<f64> {
         None
     }
 }
 
 fn table(query: &mut Query, table: usize) -> (Plan, Expr, Expr) {
     let [key, other] = ["key", "other"].map(|name| query.new_column(name, Type::Int8));
-    (Plan::Scan { table, columns: vec![(key, 1), (other, 2)] }, query.column(key), query.column(other))
+    (
+        Plan::Scan { table, columns: vec![(key, 1.into()), (other, 2.into())] },
+        query.column(key),
+        query.column(other),
+    )
 }
 
 fn equal(a: &Expr, b: &Expr) -> Expr {

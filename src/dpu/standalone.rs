@@ -1,6 +1,6 @@
 //! Uses of the executor's parts outside a plan.
 
-use offload_plan::{ColumnId, Expr, Result};
+use offload_plan::{ColumnId, Expr, Result, ScanColumn};
 use offload_store::ChunkBuilder;
 
 use crate::operators::scan::{Conditions, HeapQueue, Scan, StoredChunk, TableRead, WHOLE};
@@ -11,25 +11,18 @@ use crate::runtime::{Host, Observation, Runtime, Settings, SpillSpace, UNCOUNTED
 pub fn count_matches(
     host: &dyn Host,
     chunks: Vec<StoredChunk>,
-    columns: &[ColumnId],
+    columns: &[(ColumnId, ScanColumn)],
     predicates: &[Expr],
 ) -> Result<usize> {
     let Services { runtime, env, .. } =
         Services::new(Runtime::new(Settings::UNLIMITED, 0, None, Observation::default()));
     runtime.enter(host, 1, || {
+        let layout: Vec<ColumnId> = columns.iter().map(|(id, _)| *id).collect();
         let bound: Vec<Expr> =
-            predicates.iter().map(|predicate| place(predicate.clone(), columns, &*env)).collect();
+            predicates.iter().map(|predicate| place(predicate.clone(), &layout, &*env)).collect();
         let conditions = Conditions::new(&bound, Vec::new(), &env, Observation::default());
         let read = TableRead { stored: chunks, heap: None };
-        let scan = Scan::new(
-            read,
-            WHOLE,
-            conditions,
-            Vec::new(),
-            &runtime.threads,
-            &runtime.host,
-            Observation::default(),
-        );
+        let scan = Scan::new(read, columns, WHOLE, conditions, Vec::new(), &runtime);
         Ok(rows_in(&Task::new(&runtime, UNCOUNTED, scan).materialize(UNCOUNTED, usize::MAX)?))
     })
 }

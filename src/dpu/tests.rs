@@ -11,8 +11,8 @@ use offload_plan::logical::{Plan, Query};
 use offload_plan::physical::Op;
 use offload_plan::pruner::SwitchMode;
 use offload_plan::{
-    Aggregate, AggregateFunc, ColumnId, Compare, Error, Expr, HostOrder, JoinKind, Result, SortKey, Type,
-    Value,
+    Aggregate, AggregateFunc, ColumnId, Compare, Error, Expr, HostOrder, JoinKind, Result, ScanColumn,
+    SortKey, Type, Value,
 };
 use offload_store::{Chunk, ChunkBuilder, Effort};
 
@@ -58,11 +58,11 @@ impl Statistics for Database {
         self.tables[table].len() as f64
     }
 
-    fn distinct(&self, _: usize, _: i16) -> Option<f64> {
+    fn distinct(&self, _: usize, _: &ScanColumn) -> Option<f64> {
         None
     }
 
-    fn selectivity(&self, _: usize, _: &[(ColumnId, i16)], _: &[Expr]) -> Option<f64> {
+    fn selectivity(&self, _: usize, _: &[(ColumnId, ScanColumn)], _: &[Expr]) -> Option<f64> {
         None
     }
 }
@@ -76,7 +76,10 @@ fn database(sizes: &[usize], range: i64) -> Database {
 
 fn scan(query: &mut Query, table: usize) -> (Plan, [Expr; 2]) {
     let ids = ["a", "b"].map(|name| query.new_column(name, Type::Int8));
-    (Plan::Scan { table, columns: ids.into_iter().zip(0..).collect() }, ids.map(|id| query.column(id)))
+    (
+        Plan::Scan { table, columns: ids.into_iter().zip((0..).map(Into::into)).collect() },
+        ids.map(|id| query.column(id)),
+    )
 }
 
 /// Memory is counted for the whole process.

@@ -9,7 +9,6 @@ mod evaluator;
 pub mod locale;
 mod registry;
 pub mod scalar;
-pub mod values;
 mod width;
 
 pub use aggregate::AggregateProperties;

@@ -8,6 +8,7 @@ pub mod calendar;
 mod error;
 mod expr;
 pub mod faults;
+mod field;
 mod func;
 pub mod interrupt;
 pub mod logical;
@@ -24,6 +25,7 @@ pub mod zone;
 
 pub use error::{DataError, Error, Result, Shortage, catch, unwind};
 pub use expr::{ColumnId, ColumnSet, Expr, Kind};
+pub use field::{Field, Form, Reading, ScanColumn, attnums_of};
 pub use func::{Arith, COSTLY_OPERATORS, Charset, Collation, Compare, Func, FunctionId, HostOrder, Rounding};
 pub use logical_type::{Comparison, LogicalType};
 pub use numeric::{Numeric, pow10};

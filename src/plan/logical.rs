@@ -6,7 +6,8 @@
 
 use crate::window::Window;
 use crate::{
-    Aggregate, ColumnId, ColumnInfo, ColumnSet, Expr, JoinKind, SortKey, TableRef, Type, Value, stack,
+    Aggregate, ColumnId, ColumnInfo, ColumnSet, Expr, JoinKind, ScanColumn, SortKey, TableRef, Type, Value,
+    stack,
 };
 
 #[derive(Debug, Clone, Default)]
@@ -48,10 +49,9 @@ pub enum Plan {
     /// One row of no columns.
     #[default]
     OneRow,
-    /// Each column comes with its attribute number.
     Scan {
         table: usize,
-        columns: Vec<(ColumnId, i16)>,
+        columns: Vec<(ColumnId, ScanColumn)>,
     },
     /// Each column comes with the column of the shared plan that it copies.
     Shared {

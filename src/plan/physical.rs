@@ -4,7 +4,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::pruner::{Pruner, SwitchMode};
 use crate::window::Window;
-use crate::{Aggregate, ColumnId, ColumnInfo, Expr, JoinKind, SortKey, TableRef, Value, stack};
+use crate::{Aggregate, ColumnId, ColumnInfo, Expr, JoinKind, ScanColumn, SortKey, TableRef, Value, stack};
 
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct Query {
@@ -136,7 +136,7 @@ impl Limit {
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct Scan {
     pub table: usize,
-    pub columns: Vec<(ColumnId, i16)>,
+    pub columns: Vec<(ColumnId, ScanColumn)>,
     /// Those that can fail run last, in this order; the executor reorders the others.
     pub predicates: Vec<Expr>,
     pub join_filters: Vec<JoinFilter>,

@@ -11,10 +11,20 @@ const CHUNKS_FOR_HEAP: usize = 64;
 /// Bounds the blocks of a chunk over a stretch of heap that holds few rows.
 pub(crate) const CHUNK_BLOCKS: usize = 16 * 1024;
 
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Content {
+    Values,
+    /// jsonb, which is worth shredding.
+    Documents,
+    /// A vector of a shredded column, which is read in pieces as small as that needs.
+    PartsOfDocuments,
+}
+
 /// The values of one column, not yet encoded. Only the fields that its type needs are filled.
 #[derive(Debug)]
 pub struct ColumnBuilder {
     pub(crate) ty: Type,
+    pub content: Content,
     /// Integers, booleans, the bits of floats, and the units of numerics.
     pub(crate) ints: Vec<i64>,
     pub(crate) scales: Vec<u8>,
@@ -27,8 +37,13 @@ pub struct ColumnBuilder {
 
 impl ColumnBuilder {
     pub fn new(ty: Type) -> Self {
+        Self::of(ty, Content::Values)
+    }
+
+    pub fn of(ty: Type, content: Content) -> Self {
         Self {
             ty,
+            content,
             ints: Vec::new(),
             scales: Vec::new(),
             exceptions: Vec::new(),
@@ -91,6 +106,11 @@ impl ColumnBuilder {
             Type::Numeric => self.push_numeric(Numeric::ZERO),
             _ => self.push_int(0),
         }
+    }
+
+    /// Adds nulls until it has that many rows.
+    pub(crate) fn pad_to(&mut self, rows: usize) {
+        (self.len()..rows).for_each(|_| self.push_null());
     }
 
     pub fn push(&mut self, value: &Value) {

@@ -6,7 +6,7 @@ use std::ops::Range;
 use std::sync::{Arc, OnceLock};
 
 use arrow_buffer::{Buffer, ScalarBuffer};
-use offload_plan::{Error, Result, Type, interrupt};
+use offload_plan::{Error, Field, Result, Type, interrupt};
 use offload_vector::{Bounds, Mask, TILE, clear_bits, simd};
 use serde::{Deserialize, Serialize};
 
@@ -201,6 +201,11 @@ impl Chunk {
         let entry = &self.footer.columns[column];
         let read = || self.read(&entry.vector, |from| Vector::read(entry.ty, from));
         self.vectors[column].get_or_init(read).as_ref().map_err(Error::clone)
+    }
+
+    /// A field of each document in a jsonb column.
+    pub fn field(&self, column: usize, field: &Field) -> Result<Vector> {
+        Ok(self.vector(column)?.field(field, self.rows()))
     }
 
     pub fn known_fault(&self) -> Option<&Error> {

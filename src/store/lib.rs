@@ -22,7 +22,7 @@ mod statistics;
 mod upkeep;
 
 pub use blocks::BlockSet;
-pub use builder::{ChunkBuilder, ColumnBuilder, Effort};
+pub use builder::{ChunkBuilder, ColumnBuilder, Content, Effort};
 pub use chunk::{Chunk, SlotRows};
 pub use directory::{Directory, size_of_tree};
 pub use encoding::{IntVector, Vector};

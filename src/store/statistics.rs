@@ -1,8 +1,8 @@
 //! A partition's statistics and its sample. Both count retired rows too, which does no harm to an estimate.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, HashSet};
 
-use offload_plan::Result;
+use offload_plan::{Field, Result, Type};
 use offload_vector::{Bounds, Rows, TILE};
 
 use crate::sketch::Sketch;
@@ -10,6 +10,9 @@ use crate::{Chunk, ChunkBuilder, ColumnStats, Directory, Effort, Manifest};
 
 /// Enough to tell a predicate that keeps one row in a thousand from one that keeps one in a hundred.
 pub(crate) const SAMPLE_ROWS: usize = 2 * TILE;
+
+/// The values of a field are counted in this many rows, each time that a query is planned.
+const COUNTED_ROWS: usize = 512;
 
 impl Manifest {
     /// Whether enough rows were rewritten that the statistics are worth their pass over every chunk.
@@ -30,6 +33,18 @@ impl Manifest {
             self.sample = Some(sample.id());
         }
         Ok(())
+    }
+}
+
+impl Chunk {
+    /// For a sample, the count of a field's distinct values, if they are so few that it has most of them.
+    pub fn few_values(&self, column: usize, field: &Field) -> Option<usize> {
+        let vector = (field.reading.ty() == Type::Text && self.rows() > 0)
+            .then(|| self.field(column, field).ok())??;
+        let rows: Vec<u32> = (0..self.rows().min(vector.piece_rows()).min(COUNTED_ROWS) as u32).collect();
+        let values = vector.decode(0, Rows::Listed(&rows));
+        let distinct: HashSet<&[u8]> = (0..rows.len()).map(|row| values.texts().get(row)).collect();
+        (4 * distinct.len() <= rows.len()).then_some(distinct.len())
     }
 }
 

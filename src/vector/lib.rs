@@ -13,6 +13,7 @@ mod numbering;
 mod pool;
 pub mod simd;
 mod size;
+pub mod values;
 mod word_table;
 
 pub use batch::Batch;

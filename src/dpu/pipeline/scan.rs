@@ -2,12 +2,12 @@
 
 use offload_functions::Properties;
 use offload_plan::physical::{self, Node, Op};
-use offload_plan::{Aggregate, ColumnId, Expr, Result};
+use offload_plan::{Aggregate, ColumnId, Expr, Result, attnums_of};
 
 use super::builder::{TaskBuilder, position, positions};
 use super::task::Task;
 use crate::operators::scan::{Conditions, Scan, Share, TableRead, Totals, WHOLE};
-use crate::runtime::{Runtime, UNCOUNTED};
+use crate::runtime::UNCOUNTED;
 
 fn layout_of(scan: &physical::Scan) -> Vec<ColumnId> {
     scan.columns.iter().map(|(id, _)| *id).collect()
@@ -48,10 +48,18 @@ impl TaskBuilder<'_> {
         let totals = self.totals.take();
         let predicates = self.predicates(scan)?;
         self.totals = totals;
-        let attnums: Vec<i16> = scan.columns.iter().map(|(_, attnum)| *attnum).collect();
+        let attnums = attnums_of(&scan.columns);
+        let position = |id: ColumnId| {
+            let (_, column) = &scan.columns[id.0 as usize];
+            let at =
+                attnums.iter().position(|own| *own == column.attnum).filter(|_| column.part().is_none())?;
+            Some(ColumnId(at as u32))
+        };
         // The plan has already lost the partitions that constants rule out.
         let open = predicates.iter().zip(&scan.predicates).filter(|(_, planned)| planned.is_open());
-        let open: Vec<Expr> = open.map(|(bound, _)| bound.clone()).collect();
+        let mut open: Vec<Expr> = open.map(|(bound, _)| bound.clone()).collect();
+        open.retain(|predicate| predicate.columns().into_iter().all(|id| position(id).is_some()));
+        open.iter_mut().for_each(|predicate| predicate.rename(&position));
         Ok((self.tables.open(scan.table, &attnums, &open)?, predicates))
     }
 
@@ -63,7 +71,7 @@ impl TaskBuilder<'_> {
         predicates: &[Expr],
         share: Share,
     ) -> Result<Task> {
-        let Runtime { threads, host, observer, .. } = &**self.runtime();
+        let observer = &self.runtime().observer;
         let layout = layout_of(scan);
         // In the first of a join's two passes, its own filters are not there yet.
         let filters = scan.join_filters.iter().filter_map(|filter| {
@@ -78,12 +86,11 @@ impl TaskBuilder<'_> {
             .and_then(|(sort, column)| Some((position(column, &layout), self.tops.get(&sort)?.clone())));
         let mut source = Scan::new(
             read,
+            &scan.columns,
             share,
             conditions,
             positions(&node.output, &layout),
-            threads,
-            host,
-            observer.clone(),
+            self.runtime(),
         );
         source.totals = self.totals.take();
         source.keeps_order = self.query.keeps_order;

@@ -2,8 +2,8 @@
 
 use std::ffi::{CStr, CString};
 
-use offload_functions::values::array::Element;
 use offload_plan::{Charset, Compare};
+use offload_vector::values::array::Element;
 use pgrx::pg_sys::{self, Oid, SysCacheIdentifier};
 
 use super::datum::{DatumWriter, SqlType};

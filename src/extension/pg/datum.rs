@@ -3,9 +3,9 @@
 //! Every type has a form in the engine. One that it knows nothing about travels as its bytes.
 
 use offload_dpu::runtime::memory::Claim;
-use offload_functions::values::numeric::{read_numeric, write_numeric};
 use offload_plan::{LogicalType, Type, Value};
 use offload_store::ColumnBuilder;
+use offload_vector::values::numeric::{read_numeric, write_numeric};
 use offload_vector::{Column, Data};
 use pgrx::pg_sys::{self, Datum, Oid};
 use serde::{Deserialize, Serialize};
@@ -109,6 +109,10 @@ impl SqlType {
     /// Whether its values have a header, and may be compressed or stored out of line.
     pub fn is_varlena(self) -> bool {
         self.len == -1
+    }
+
+    pub fn is_jsonb(self) -> bool {
+        self.oid == pg_sys::JSONBOID.to_u32()
     }
 
     pub fn of(oid: Oid) -> Self {

@@ -4,7 +4,7 @@ use std::ops::Range;
 
 use offload_dpu::runtime::memory::unlimited;
 use offload_plan::{catch, unwind};
-use offload_store::ChunkBuilder;
+use offload_store::{ChunkBuilder, Content};
 use offload_vector::simd;
 use pgrx::pg_sys::{self, HeapTupleHeaderData, TransactionId};
 
@@ -131,6 +131,8 @@ impl HeapReader {
         mut next: impl FnMut() -> Option<u32>,
     ) -> ChunkBuilder {
         let mut rows = ChunkBuilder::new(self.columns.iter().map(|sql| sql.ty));
+        let documents = rows.columns.iter_mut().zip(&self.columns).filter(|(_, sql)| sql.is_jsonb());
+        documents.for_each(|(column, _)| column.content = Content::Documents);
         let mut more = || {
             let place =
                 (!is_enough(&rows)).then(|| self.unfinished.take().or_else(|| Some((next()?, 0)))).flatten();

@@ -1,6 +1,7 @@
 //! The time that a query takes in either executor, in nanoseconds. `make bench-mixed` checks the figures.
 
 use offload_compiler::Compiled;
+use offload_plan::attnums_of;
 use offload_plan::physical::Op;
 use pgrx::pg_sys::{NodeTag, Plan, PlannedStmt};
 
@@ -109,11 +110,13 @@ pub fn engine(compiled: &Compiled, statistics: &TableStatistics) -> f64 {
     let mut time = engine_at_best(compiled) + statistics.function_time();
     compiled.query.visit(&mut |node| {
         if let Op::Scan(scan) = &node.op {
-            let attnums: Vec<i16> = scan.columns.iter().map(|(_, attnum)| *attnum).collect();
+            let attnums = attnums_of(&scan.columns);
+            let whole: Vec<i16> =
+                scan.columns.iter().filter(|(_, it)| it.part().is_none()).map(|(_, it)| it.attnum).collect();
             time +=
                 statistics.heap_rows(scan.table, &attnums) * (HEAP_ROW.0 + HEAP_ROW.1 * attnums.len() as f64);
             time += COLUMN * statistics.count_vectors(scan.table, &attnums)
-                + LONG_BYTE * statistics.long_bytes(scan.table, &attnums);
+                + LONG_BYTE * statistics.long_bytes(scan.table, &whole);
         }
     });
     time

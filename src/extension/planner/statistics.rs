@@ -2,13 +2,15 @@
 
 use std::cmp::Ordering;
 use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
 
 use offload_compiler::Statistics;
 use offload_dpu::count_matches;
 use offload_dpu::operators::scan::StoredChunk;
 use offload_dpu::runtime::Host;
 use offload_plan::physical::{Op, Query};
-use offload_plan::{ColumnId, Expr, HostOrder, Result, Source, TableRef};
+use offload_plan::{ColumnId, Expr, HostOrder, Result, ScanColumn, Source, TableRef, attnums_of};
+use offload_store::Chunk;
 use pgrx::pg_sys::PlannedStmt;
 
 use super::cost;
@@ -149,7 +151,7 @@ impl TableStatistics {
             let Op::Scan(scan) = &node.op else { return };
             let table = &self.0[scan.table];
             let Some(relation) = table.relation.as_deref() else { return };
-            let attnums: Vec<i16> = scan.columns.iter().map(|(_, attnum)| *attnum).collect();
+            let attnums = attnums_of(&scan.columns);
             let (_, read, heap) =
                 tables.entry(relation.oid().to_u32()).or_insert((*relation, BTreeSet::new(), None));
             *heap = heap.or_else(|| table.heaps.iter().find(|heap| heap.stored(table, &attnums).is_none()));
@@ -170,7 +172,7 @@ impl TableStatistics {
             {
                 let (rows, attnums) = read.entry(table.oid().to_u32()).or_default();
                 *rows += self.rows(scan.table).max(1.0);
-                attnums.extend(scan.columns.iter().map(|(_, attnum)| *attnum));
+                attnums.extend(attnums_of(&scan.columns));
             }
         });
         let all: f64 = read.values().map(|(rows, _)| rows).sum();
@@ -215,6 +217,13 @@ impl TableStatistics {
     }
 }
 
+fn sample_of(copy: &Copy) -> Vec<Arc<Chunk>> {
+    let mut sample = copy.partition.sample();
+    crate::copies::directory(copy.table).check_chunks(&sample);
+    sample.retain(|chunk| chunk.known_fault().is_none());
+    sample
+}
+
 /// The host of a scan over samples.
 struct Sampling;
 
@@ -234,8 +243,16 @@ impl Statistics for TableStatistics {
         self.0[table].heaps.iter().map(|heap| heap.rows).sum::<f64>() + self.0[table].function_rows
     }
 
-    fn distinct(&self, index: usize, attnum: i16) -> Option<f64> {
+    fn distinct(&self, index: usize, column: &ScanColumn) -> Option<f64> {
         let table = &self.0[index];
+        let attnum = column.attnum;
+        let sampled = |field| {
+            let (copy, positions) = table.heaps.iter().find_map(|heap| heap.stored(table, &[attnum]))?;
+            sample_of(copy).first()?.few_values(positions[0], field)
+        };
+        if let Some(distinct) = column.part().and_then(sampled) {
+            return Some(distinct as f64);
+        }
         let stored = |heap: &Heap| {
             let (copy, positions) = heap.stored(table, &[attnum])?;
             Some(copy.partition.manifest.stats[positions[0]].distinct)
@@ -257,21 +274,24 @@ impl Statistics for TableStatistics {
         })
     }
 
-    fn selectivity(&self, table: usize, columns: &[(ColumnId, i16)], predicates: &[Expr]) -> Option<f64> {
+    fn selectivity(
+        &self,
+        table: usize,
+        columns: &[(ColumnId, ScanColumn)],
+        predicates: &[Expr],
+    ) -> Option<f64> {
         let table = &self.0[table];
         let used: offload_plan::ColumnSet = predicates.iter().flat_map(Expr::columns).collect();
-        let (ids, attnums): (Vec<ColumnId>, Vec<i16>) =
-            columns.iter().copied().filter(|(id, _)| used.contains(id)).unzip();
+        let columns: Vec<_> = columns.iter().filter(|(id, _)| used.contains(id)).cloned().collect();
+        let attnums = attnums_of(&columns);
         let mut passing = 0.0;
         let mut all = 0.0;
         for heap in table.heaps.iter().step_by(table.heaps.len().div_ceil(SAMPLED_PARTITIONS).max(1)) {
             let Some((copy, positions)) = heap.stored(table, &attnums) else { continue };
-            let mut sample = copy.partition.sample();
-            crate::copies::directory(copy.table).check_chunks(&sample);
-            sample.retain(|chunk| chunk.known_fault().is_none());
+            let sample = sample_of(copy);
             let sampled: usize = sample.iter().map(|chunk| chunk.rows()).sum();
             let stored = sample.into_iter().map(|chunk| StoredChunk::whole(chunk, positions.clone()));
-            let matches = count_matches(&Sampling, stored.collect(), &ids, predicates).ok()?;
+            let matches = count_matches(&Sampling, stored.collect(), &columns, predicates).ok()?;
             if sampled > 0 {
                 passing += heap.rows * (matches as f64).max(0.5) / sampled as f64;
                 all += heap.rows;

@@ -4,14 +4,14 @@ use std::collections::{BTreeSet, HashSet};
 
 use offload_functions::AggregateProperties;
 use offload_plan::logical::Plan;
-use offload_plan::{ColumnId, ColumnSet, Expr, JoinKind, Source, TableRef, Type};
+use offload_plan::{ColumnId, ColumnSet, Expr, Field, JoinKind, ScanColumn, Source, TableRef};
 use pgrx::pg_sys::{CTEMaterialize, FromExpr, JoinExpr, JoinType, RTEKind, RangeTblEntry, RangeTblRef, Var};
 
 use super::Translator;
-use super::expr::Operand;
 use super::select::Selected;
 use super::sublink::Condition;
 use super::usage::{Usage, Wanted};
+use crate::pg::datum::SqlType;
 use crate::pg::node::{Node, Ptr, Query};
 use crate::pg::relation::Opened;
 use crate::pg::version::without_join_columns;
@@ -163,12 +163,12 @@ impl Translator<'_> {
         entry: Ptr<RangeTblEntry>,
         name: String,
         source: Source,
-        columns: Vec<(i16, Type)>,
+        columns: Vec<(i16, SqlType)>,
     ) -> Plan {
-        let mut define = |(attnum, ty): (i16, Type)| {
-            let id = self.new_column(name_of(entry, attnum), ty);
-            self.level().columns.insert((index, attnum), Expr::column(id, ty));
-            (id, attnum)
+        let mut define = |(attnum, sql): (i16, SqlType)| {
+            let id = self.new_column(name_of(entry, attnum), sql.ty);
+            self.level().columns.insert((index, attnum), Expr::column(id, sql.ty));
+            (id, ScanColumn { attnum, field: sql.is_jsonb().then_some(Field::DOCUMENT) })
         };
         let columns = columns.into_iter().map(&mut define).collect();
         let alias = entry.eref().aliasname().to_string_lossy().into();
@@ -194,7 +194,7 @@ impl Translator<'_> {
             rewrite::select(targets, vec![entry], rewrite::from(vec![rewrite::reference(1)], Vec::new()));
         let source = self.statement(query);
         let columns =
-            used.iter().map(|attnum| (*attnum, Operand::type_of(all[*attnum as usize - 1]))).collect();
+            used.iter().map(|attnum| (*attnum, SqlType::of(all[*attnum as usize - 1].ty()))).collect();
         let name = entry.eref().aliasname().to_string_lossy().into();
         self.scan(index, entry, name, source, columns)
     }
@@ -256,7 +256,7 @@ impl Translator<'_> {
             self.decline(format!("it uses a system column of \"{name}\""));
         }
         let columns =
-            stored.iter().filter_map(|attnum| Some((*attnum, table.attribute(*attnum)?.sql.ty))).collect();
+            stored.iter().filter_map(|attnum| Some((*attnum, table.attribute(*attnum)?.sql))).collect();
         let source = Source::Heaps(members.iter().map(|member| member.to_u32()).collect());
         let mut scan = self.scan(index, entry, name, source, columns);
         for (attnum, expression) in generated {

@@ -1,10 +1,9 @@
 //! Calls of functions and operators. PostgreSQL evaluates for the engine any that has no descriptor.
 
 use offload_functions::Properties;
-use offload_functions::scalar::jsonb::{self, Form};
-use offload_functions::scalar::{Binding, Invocation, array, parse, print};
-use offload_functions::values::array::Element;
-use offload_plan::{Charset, Expr, Func, LogicalType, Type, Value};
+use offload_functions::scalar::{Binding, Invocation, array, jsonb, parse, print};
+use offload_plan::{Charset, Expr, Form, Func, LogicalType, Type, Value};
+use offload_vector::values::array::Element;
 use pgrx::pg_sys::{self as sys, Const, ParamKind};
 
 use super::expr::Operand;

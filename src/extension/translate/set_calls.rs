@@ -101,7 +101,7 @@ impl Translator<'_> {
         let id = self.new_column(name.clone(), Operand::type_of(call));
 
         self.out.query.tables.push(TableRef { oid: 0, alias: name.clone(), name, source });
-        let rows = Plan::Scan { table: self.out.query.tables.len() - 1, columns: vec![(id, 1)] };
+        let rows = Plan::Scan { table: self.out.query.tables.len() - 1, columns: vec![(id, 1.into())] };
         (Expansion::Independent(rows), self.column(id))
     }
 

@@ -3,7 +3,7 @@
 use offload_plan::{AggregateFunc, Collation, Expr, LogicalType, Type, Value};
 
 use super::descriptor::Aggregator;
-use crate::values::array::Element;
+use offload_vector::values::array::Element;
 
 pub struct AggregateSignature {
     /// As in `scalar::Signature`.

@@ -12,7 +12,7 @@ use super::descriptor::{AggregateKernel, Aggregator, Empty, KEEP_ROW, Lists, Mer
 use crate::environment::Span;
 use crate::scalar::check_length;
 use crate::scalar::text::join;
-use crate::values::array::{ArrayWriter, Element};
+use offload_vector::values::array::{ArrayWriter, Element};
 
 pub static FAMILY: &[&Aggregator] =
     &[&ARRAY_AGG, &STRING_AGG, &PERCENTILE_DISC, &PERCENTILE_CONT, &MODE, &FIRST];

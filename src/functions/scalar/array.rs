@@ -12,8 +12,8 @@ use super::call::Absent::Null;
 use super::call::{Answer, Call};
 use super::descriptor::{CallSite, Compute, Kernel, Notation, STRING, STRUCTURE, Scalar, Spread, never};
 use super::text::split;
-use crate::values::array::{Array, ArrayWriter, Element, Place};
-use crate::values::numeric::read_numeric;
+use offload_vector::values::array::{Array, ArrayWriter, Element, Place};
+use offload_vector::values::numeric::read_numeric;
 
 pub static FAMILY: &[&Scalar] = &[&SIZE, &SUBSCRIPT, &NTH, &HAS_ELEMENT, &SHARES, &JOIN, &SPLIT, &KEY];
 

@@ -2,7 +2,7 @@
 
 use offload_plan::{Charset, Expr, Func, LogicalType, Type, Value};
 
-use crate::values::array::Element;
+use offload_vector::values::array::Element;
 
 pub struct Signature {
     /// Functions of `pg_catalog`, apart by blanks, such as `int4pl substr(text,int4)`. An operator is its function.

@@ -2,6 +2,7 @@
 //!
 //! A document with a Unicode escape is left to PostgreSQL, which may refuse it. So is a key that is repeated or escaped.
 
+use offload_plan::Form;
 use offload_plan::{Result, Type};
 use offload_vector::Data;
 
@@ -9,7 +10,7 @@ use super::binding::{Binding, Invocation, Signature};
 use super::call::Absent::{Null, Unsure};
 use super::call::{Answer, Call};
 use super::descriptor::{Kernel, Notation, STRUCTURE, Scalar, Spread, always, never};
-use super::jsonb::{Form, Path, index_of, path};
+use super::jsonb::{Path, index_of, path};
 
 pub static FAMILY: &[&Scalar] = &[&GET];
 

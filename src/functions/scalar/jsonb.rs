@@ -1,16 +1,15 @@
 //! Operators and functions of jsonb.
 
 use offload_plan::interrupt::Pacer;
-use offload_plan::{Error, Func, Result, Type};
+use offload_plan::{Error, Expr, Form, Func, Result, Type, Value};
 use offload_vector::Data;
-use serde::{Deserialize, Serialize};
 
 use super::binding::{Binding, Invocation, Signature};
 use super::call::Absent::{Null, Unsure};
 use super::call::{Answer, Call};
 use super::descriptor::{CallSite, Compute, Kernel, Notation, STRUCTURE, Scalar, Spread, always, never};
-use crate::values::array::{Array, Element};
-use crate::values::jsonb::{Container, Json, number};
+use offload_vector::values::array::{Array, Element};
+use offload_vector::values::jsonb::{Container, Json, number};
 
 pub static FAMILY: &[&Scalar] = &[
     &GET,
@@ -102,7 +101,7 @@ static HAS_SEVERAL: Scalar = Scalar {
     kernel: Kernel::Plain(has_several),
 };
 
-static CONTAINS: Scalar = Scalar {
+pub static CONTAINS: Scalar = Scalar {
     notation: Notation::Infix("@>"),
     signatures: &[
         Signature { functions: "jsonb_contains", bind: |_| Some(Binding::call(CONTAINS.func())) },
@@ -213,28 +212,40 @@ pub(super) static MEMBER: Scalar = Scalar {
 
 pub const JSONB: u32 = 3802;
 
-/// How a part of a document is given.
-#[derive(Clone, Copy, PartialEq, Serialize, Deserialize)]
-pub enum Form {
-    Document,
-    /// A string without its quotes, and a JSON null as an SQL null.
-    Text,
+/// What a call does with the document that is its first argument, where a scan might do it instead.
+pub enum Operation {
+    /// Follows keys, of which none can stand for an index.
+    Get(Path, Form),
+    /// Tests for any of the keys, or with the flag for all.
+    Has(Path, bool),
+    /// Tests whether it contains this document.
+    Contains(Vec<u8>),
+    TypeOf,
+    /// Casts a scalar.
+    Cast,
 }
 
-impl Form {
-    pub(super) fn arrow(self) -> &'static str {
-        if self == Self::Text { "->>" } else { "->" }
-    }
-
-    #[inline]
-    fn write(self, value: Json, out: &mut Vec<u8>) -> Answer<()> {
-        match (self, value) {
-            (Self::Document, _) => value.write_document(out),
-            (Self::Text, Json::Null) => return Err(Null),
-            (Self::Text, Json::String(text)) => out.extend(text),
-            (Self::Text, _) => value.write_text(out, &mut Pacer::default()),
+impl Operation {
+    pub fn of(expr: &Expr) -> Option<Self> {
+        let site = CallSite::of(expr)?;
+        let is = |scalar: &Scalar| std::ptr::eq(Scalar::of(site.func), scalar);
+        let constant =
+            || if let Value::Text(bytes) = site.last_constant()? { Some(bytes.clone()) } else { None };
+        if is(&GET) {
+            Some(Self::Get(vec![constant()?], site.options()))
+        } else if is(&GET_PATH) {
+            let (form, path): (Form, Path) = site.options();
+            path.iter().all(|step| index_of(step).is_none()).then_some(Self::Get(path, form))
+        } else if is(&HAS) {
+            Some(Self::Has(vec![constant()?], false))
+        } else if is(&HAS_SEVERAL) {
+            let keys = Array::new(&constant()?)?.elements(Element::TEXT).flatten().map(Vec::from).collect();
+            Some(Self::Has(keys, site.options()))
+        } else if is(&CONTAINS) {
+            constant().map(Self::Contains)
+        } else {
+            is(&TYPE_OF).then_some(Self::TypeOf).or(is(&SCALAR).then_some(Self::Cast))
         }
-        Ok(())
     }
 }
 
@@ -252,7 +263,7 @@ fn get(call: &mut Call) -> Result<Data> {
         } else {
             root.element(call.integer(1, row))
         };
-        form.write(found.ok_or(Null)?, out)
+        found.and_then(|found| found.write(form, out)).ok_or(Null)
     })
 }
 
@@ -289,7 +300,7 @@ fn prepare_path(site: &CallSite) -> Box<dyn Compute> {
                     Json::Container(array) => array.element((*index)?),
                     _ => None,
                 });
-            form.write(found.ok_or(Null)?, out)
+            found.and_then(|found| found.write(form, out)).ok_or(Null)
         })
     })
 }
@@ -312,15 +323,7 @@ fn contains(call: &mut Call) -> Result<Data> {
 
 fn type_of(call: &mut Call) -> Result<Data> {
     call.written(|row, out| {
-        let name = match root(call, 0, row)?.value() {
-            Json::String(_) => "string",
-            Json::Number(_) => "number",
-            Json::Bool(_) => "boolean",
-            Json::Null => "null",
-            Json::Container(container) if container.is_object() => "object",
-            Json::Container(_) => "array",
-        };
-        out.extend(name.as_bytes());
+        out.extend(root(call, 0, row)?.value().type_name().as_bytes());
         Ok(())
     })
 }
@@ -366,6 +369,6 @@ fn member(call: &mut Call) -> Result<Data> {
         let root = root(call, 0, row)?;
         let index =
             Some(call.integer(1, row) as usize - 1).filter(|index| *index < root.count()).ok_or(Null)?;
-        form.write(root.at(if is_value { root.count() + index } else { index }), out)
+        root.at(if is_value { root.count() + index } else { index }).write(form, out).ok_or(Null)
     })
 }

@@ -31,6 +31,10 @@ pub fn reader(ty: LogicalType) -> Option<Func> {
         .then(|| PARSE.with(ty))
 }
 
+pub fn is_reader(func: &Func) -> bool {
+    std::ptr::eq(Scalar::of(func), &PARSE)
+}
+
 /// Of 1 to 18 digits.
 #[inline]
 fn digits(text: &[u8]) -> Option<i64> {

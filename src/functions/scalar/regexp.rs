@@ -9,7 +9,7 @@ use super::call::Absent::{Null, Unsure};
 use super::call::{Answer, Call};
 use super::descriptor::{CallSite, Compute, Kernel, Notation, STRING, STRUCTURE, Scalar, Spread, never};
 use super::pattern::{Scope, for_extraction, is_plain, translate};
-use crate::values::array::{ArrayWriter, Element};
+use offload_vector::values::array::{ArrayWriter, Element};
 
 pub static FAMILY: &[&Scalar] = &[&MATCHES, &EXTRACT];
 

@@ -1,7 +1,7 @@
 //! Set-returning functions, each as a count of rows and the columns of the row at a position.
 
 use offload_plan::calendar::{DAY, Interval};
-use offload_plan::{Error, Func, Result, Type, Value, zone};
+use offload_plan::{Error, Form, Func, Result, Type, Value, zone};
 use offload_vector::Data;
 
 use super::array::{NTH, SIZE, Size};
@@ -9,7 +9,7 @@ use super::binding::Invocation;
 use super::call::Absent::Null;
 use super::call::Call;
 use super::descriptor::{Kernel, Notation, SIMPLE, Scalar, Spread, never};
-use super::jsonb::{Form, MEMBER, MEMBERS};
+use super::jsonb::{MEMBER, MEMBERS};
 
 pub static FAMILY: &[&Scalar] = &[&LENGTH, &TERM];
 

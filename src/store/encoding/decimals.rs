@@ -93,6 +93,10 @@ impl DecimalVector {
         self.exception_rows.get(first).is_some_and(|&row| (row as usize) < rows.end)
     }
 
+    pub fn has_any_exception(&self) -> bool {
+        !self.exception_rows.is_empty()
+    }
+
     pub fn name(&self) -> String {
         let exceptions = if self.exception_rows.is_empty() { "" } else { " with exceptions" };
         format!("scaled decimal, {}{exceptions}", self.units.name())

@@ -15,7 +15,7 @@ const RUN_ADVANTAGE: usize = 4;
 const RUN_BYTES: usize = 12;
 const RUNS: usize = 0;
 
-#[derive(Debug)]
+#[derive(Debug, Clone)]
 enum Form {
     Runs { ends: ScalarBuffer<u32>, values: ScalarBuffer<i64> },
     U8(ScalarBuffer<u8>),
@@ -37,7 +37,7 @@ macro_rules! by_form {
     };
 }
 
-#[derive(Debug)]
+#[derive(Debug, Clone)]
 pub struct IntVector {
     len: usize,
     /// The minimum and maximum of each tile.

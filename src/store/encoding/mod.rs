@@ -1,6 +1,8 @@
 //! Vectors: one column of one chunk, encoded. Each vector picks its own encoding.
 
 mod decimals;
+mod documents;
+mod fields;
 mod ints;
 mod texts;
 
@@ -11,29 +13,39 @@ use arrow_buffer::ScalarBuffer;
 use offload_plan::{Result, Type};
 use offload_vector::{Bounds, Column, Data, Mask, Pool, Rows, TILE, simd};
 
+use crate::builder::Content;
 use crate::frame::{Reader, Writer};
 use crate::{ColumnBuilder, Effort};
 use decimals::DecimalVector;
+use documents::Node;
+use fields::FieldVector;
 pub use ints::IntVector;
 use texts::TextVector;
 
+/// In place of the rows in a piece.
+const NOT_SHREDDED: usize = 0;
 const ONES: u64 = 0x0101_0101_0101_0101;
 
-#[derive(Debug)]
+#[derive(Debug, Clone)]
 enum Values {
     Bool(IntVector),
     Int(IntVector),
     /// The bits of each float.
     Float(IntVector),
-    Decimal(DecimalVector),
+    Decimal(Arc<DecimalVector>),
     Text(TextVector),
+    Documents(Arc<Node>),
+    /// Made for one scan, and never stored.
+    Field(Arc<FieldVector>),
 }
 
-#[derive(Debug)]
+#[derive(Debug, Clone)]
 pub struct Vector {
     values: Values,
-    /// A bit for each row, or nothing when no row is null.
+    /// A bit for each row, or nothing when no row is null or only decoding tells.
     valid: ScalarBuffer<u64>,
+    /// Rows that are decoded at once should lie within an aligned run of this many, if it is less than a tile.
+    piece_rows: usize,
 }
 
 /// Gives each row in `gaps` (ascending) a neighbour's value, so that it widens no zone and breaks no run.
@@ -61,6 +73,18 @@ fn flags_of(words: &[u64]) -> Vec<u8> {
 
 impl Vector {
     pub(crate) fn write(mut column: ColumnBuilder, effort: Effort, out: &mut Writer) -> Result<()> {
+        if column.content == Content::Documents
+            && effort == Effort::Thorough
+            && column.nulls.len() < column.len()
+        {
+            let documents = std::mem::take(&mut column.texts).finish()?;
+            if let Some(rows) = documents::piece_rows(&documents) {
+                out.number(rows);
+                return Node::write(&documents, out);
+            }
+            column.texts.append(&documents);
+        }
+        out.number(NOT_SHREDDED);
         let mut valid = vec![u64::MAX; if column.nulls.is_empty() { 0 } else { column.len().div_ceil(64) }];
         column.nulls.iter().for_each(|&row| valid[row as usize / 64] &= !(1 << (row % 64)));
         out.array(&valid);
@@ -76,15 +100,40 @@ impl Vector {
     }
 
     pub(crate) fn read(ty: Type, from: &mut Reader) -> Result<Self> {
+        let piece_rows = from.number()?;
+        if piece_rows != NOT_SHREDDED {
+            let vector = match Node::read(from)? {
+                Node { strings: None, numbers: None, rest: Some(whole), children, elements: None }
+                    if children.is_empty() =>
+                {
+                    whole
+                }
+                root => Self::computed(Values::Documents(Arc::new(root))),
+            };
+            return Ok(Self { piece_rows, ..vector });
+        }
         let valid = from.array()?;
         let values = match ty {
             Type::Bool => Values::Bool(IntVector::read(from)?),
             Type::Float4 | Type::Float8 => Values::Float(IntVector::read(from)?),
-            Type::Numeric => Values::Decimal(DecimalVector::read(from)?),
+            Type::Numeric => Values::Decimal(Arc::new(DecimalVector::read(from)?)),
             Type::Text => Values::Text(TextVector::read(from)?),
             _ => Values::Int(IntVector::read(from)?),
         };
-        Ok(Self { values, valid })
+        Ok(Self { values, valid, piece_rows: TILE })
+    }
+
+    fn computed(values: Values) -> Self {
+        Self { values, valid: Vec::new().into(), piece_rows: TILE }
+    }
+
+    pub fn piece_rows(&self) -> usize {
+        self.piece_rows
+    }
+
+    /// Whether `keep_valid` drops every null.
+    pub fn lists_nulls(&self) -> bool {
+        !matches!(self.values, Values::Documents(_) | Values::Field(_))
     }
 
     pub(crate) fn name(&self) -> String {
@@ -93,6 +142,7 @@ impl Vector {
             Values::Float(bits) => format!("float, {}", bits.name()),
             Values::Decimal(decimals) => decimals.name(),
             Values::Text(texts) => texts.name(),
+            Values::Documents(_) | Values::Field(_) => "shredded".into(),
         }
     }
 
@@ -164,6 +214,8 @@ impl Vector {
             }
             Values::Decimal(decimals) => decimals.decode(tile, rows),
             Values::Text(texts) => Data::Text(texts.decode(tile, rows)),
+            Values::Documents(root) => return root.decode(tile, rows),
+            Values::Field(field) => return field.decode(tile, rows),
         });
         let tiles = rows.tiles(tile);
         let words = self

@@ -9,6 +9,7 @@ use offload_plan::interrupt::Pacer;
 use offload_vector::{Interner, Pool, PoolBuilder, Rows, TILE, Texts, simd};
 
 use super::{IntVector, fill_gaps};
+use crate::builder::Content;
 use crate::frame::{Reader, Writer, damaged};
 use crate::{ColumnBuilder, Effort};
 
@@ -22,7 +23,7 @@ const MIN_COMPRESSED_INPUT: usize = 16 * 1024;
 const MAX_COMPRESSED_PERCENT: usize = 65;
 
 /// A tile is decoded at once, so one with more bytes than this is kept plain, and read where it lies.
-const MAX_COMPRESSED_TILE: u32 = 4 << 20;
+pub(super) const MAX_COMPRESSED_TILE: u32 = 4 << 20;
 /// The decoder takes any code below the escape for an index, unchecked.
 const SYMBOLS: usize = 255;
 
@@ -30,7 +31,7 @@ const DICTIONARY: usize = 0;
 const PLAIN: usize = 1;
 const COMPRESSED: usize = 2;
 
-#[derive(Debug)]
+#[derive(Debug, Clone)]
 pub(super) enum TextVector {
     /// Entries are distinct and in byte order.
     Dictionary {
@@ -38,7 +39,7 @@ pub(super) enum TextVector {
         pool: Arc<Pool>,
     },
     Plain(Arc<Pool>),
-    Compressed(Compressed),
+    Compressed(Arc<Compressed>),
 }
 
 #[derive(Debug)]
@@ -76,12 +77,13 @@ fn dictionary(rows: &Pool) -> Result<Option<(Pool, Vec<i64>)>> {
     Ok(Some((pool.finish()?, simd::gather(&ranks, &codes))))
 }
 
+fn has_large_tile(rows: &Pool) -> bool {
+    let tile_bytes = |first: usize| rows.offsets()[rows.len().min(first + TILE)] - rows.offsets()[first];
+    (0..rows.len()).step_by(TILE).any(|first| tile_bytes(first) > MAX_COMPRESSED_TILE)
+}
+
 /// Writes the compressed form, unless it is not worth it.
 fn write_compressed(rows: &Pool, out: &mut Writer) -> bool {
-    let tile_bytes = |first: usize| rows.offsets()[rows.len().min(first + TILE)] - rows.offsets()[first];
-    if (0..rows.len()).step_by(TILE).any(|first| tile_bytes(first) > MAX_COMPRESSED_TILE) {
-        return false;
-    }
     let texts: Vec<&[u8]> = (0..rows.len() as u32).map(|row| rows.get(row)).collect();
     let compressor = Compressor::train(&texts);
     let mut codes = Vec::new();
@@ -121,6 +123,7 @@ impl TextVector {
             out.pool(&pool);
         } else if effort == Effort::Quick
             || rows.bytes().len() < MIN_COMPRESSED_INPUT
+            || (column.content != Content::PartsOfDocuments && has_large_tile(&rows))
             || !write_compressed(&rows, out)
         {
             out.number(PLAIN);
@@ -133,7 +136,7 @@ impl TextVector {
         Ok(match from.number()? {
             DICTIONARY => Self::Dictionary { codes: IntVector::read(from)?, pool: Arc::new(from.pool()?) },
             PLAIN => Self::Plain(Arc::new(from.pool()?)),
-            COMPRESSED => Self::Compressed(Compressed {
+            COMPRESSED => Self::Compressed(Arc::new(Compressed {
                 symbols: from
                     .array::<u64>()?
                     .iter()
@@ -151,7 +154,7 @@ impl TextVector {
                 ends: IntVector::read(from)?,
                 lengths: IntVector::read(from)?,
                 codes: from.array()?,
-            }),
+            })),
             _ => return Err(damaged("a vector has an unknown encoding")),
         })
     }

@@ -12,6 +12,7 @@ use offload_plan::{Arith, ColumnId, Compare, Expr, Func, Numeric, Result, Roundi
 use offload_store::{Chunk, IntVector, Vector};
 use offload_vector::{Batch, Bounds, Data, Mask, Pool, Rows, TILE, flagged_rows, simd};
 
+use super::decode_pieces;
 use super::tables::StoredChunk;
 use crate::filters::{KeyFilter, Meter, MeteredFilter};
 use crate::runtime::{Observation, Work};
@@ -96,7 +97,18 @@ pub struct Conditions {
 /// `predicate` as a comparison of a column with a constant, if ordinals can decide it.
 fn as_bound(predicate: &Expr) -> Option<(ColumnId, Compare, Numeric)> {
     let (Func::Compare(op, _), [a, b]) = predicate.as_call()? else { return None };
-    let (column, op, constant) = if a.as_column().is_some() { (a, *op, b) } else { (b, op.flipped(), a) };
+    let (column, op, constant) = if b.as_const().is_some() { (a, *op, b) } else { (b, op.flipped(), a) };
+    // The cast of a document's field is a stored number, or else comes from a later column that most chunks lack.
+    let column = match column.as_call() {
+        Some((Func::Coalesce, [number, other])) => {
+            let later = other.columns();
+            let is_absent = later.len() == 1
+                && later.first() > number.as_column().as_ref()
+                && other.is_null_without(&later);
+            Some(number).filter(|_| is_absent)?
+        }
+        _ => column,
+    };
     let value = match constant.as_const()? {
         Value::Int(value) if (column.ty == Type::Date) == (constant.ty == Type::Date) => {
             Numeric::from(*value)
@@ -194,6 +206,9 @@ impl Condition {
 
     fn encode(&mut self, vectors: &[&Vector]) -> Result<Encoded> {
         Ok(match &self.shape {
+            Shape::Range(_) if !self.columns[1..].iter().all(|other| vectors[*other].is_absent()) => {
+                Encoded::No
+            }
             Shape::Range(comparisons) => units_within(comparisons, vectors[self.columns[0]].scale())
                 .map_or(Encoded::No, Encoded::Within),
             Shape::Join(filter, _) if matches!(**filter, KeyFilter::Texts(_)) => {
@@ -301,14 +316,22 @@ impl Condition {
             (Encoded::Entries(bitmap), Some(ints)) => ints.select_members(tile, rows, bitmap, 0),
             (Encoded::Join(filter), Some(ints)) => filter.select(ints, tile, rows),
             _ => {
-                let columns =
-                    self.columns.iter().map(|&column| vectors[column].decode(tile, rows.into())).collect();
-                let batch = Batch { rows: rows.map_or(len, <[u32]>::len), columns };
-                let passed = match &self.shape {
-                    Shape::Join(filter, _) => flagged_rows(&filter.test(batch.columns[0].texts()), true),
-                    _ => self.evaluator.select(&batch)?,
-                };
-                rows.map(|rows| simd::gather(rows, &passed)).unwrap_or(passed)
+                let used: Vec<&Vector> = self.columns.iter().map(|&column| vectors[column]).collect();
+                let mut kept = Vec::new();
+                decode_pieces(&used, tile, rows.map_or(len, <[u32]>::len), rows.into(), |batch, rows| {
+                    let passed = match &self.shape {
+                        Shape::Join(filter, _) => flagged_rows(&filter.test(batch.columns[0].texts()), true),
+                        _ => self.evaluator.select(&batch)?,
+                    };
+                    let passed = rows.list().map(|rows| simd::gather(&rows, &passed)).unwrap_or(passed);
+                    if kept.is_empty() {
+                        kept = passed
+                    } else {
+                        kept.extend(passed)
+                    }
+                    Ok(())
+                })?;
+                kept
             }
         })
     }
@@ -366,7 +389,9 @@ impl Conditions {
     /// Whether a chunk's bounds show that none of its rows passes.
     pub(super) fn exclude(&self, stored: &StoredChunk) -> bool {
         self.list.iter().any(|condition| {
-            let Shape::Range(comparisons) = &condition.shape else { return false };
+            let (Shape::Range(comparisons), [_]) = (&condition.shape, &condition.columns[..]) else {
+                return false;
+            };
             let bounds = stored.chunk.bounds(stored.columns[condition.columns[0]]);
             bounds.is_some_and(|own| units_within(comparisons, 0).is_some_and(|range| !range.overlaps(own)))
         })

@@ -8,17 +8,17 @@ mod tables;
 mod totals;
 
 use std::cell::Cell;
-use std::sync::Arc;
 use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;
+use std::sync::{Arc, OnceLock};
 
-use offload_plan::{Error, Result};
+use offload_plan::{ColumnId, Error, Field, Result, ScanColumn, attnums_of};
 use offload_store::{Chunk, Effort, Vector};
 use offload_vector::{Batch, Rows, TILE};
 
 use super::roles::{Emit, Reader, Source};
 use crate::filters::TopFilter;
-use crate::runtime::{Cancellation, HostCalls, Observation, Threads, threads_for};
+use crate::runtime::{Cancellation, Observation, Runtime, threads_for};
 pub use condition::Conditions;
 use condition::Selection;
 pub use heap::HeapQueue;
@@ -37,6 +37,10 @@ const ROWS_PER_BLOCK: usize = 50;
 
 pub struct Scan {
     stored: Vec<StoredChunk>,
+    /// For each column, which of the heap's it comes from, and the field that it is of that.
+    sources: Vec<(usize, Option<Field>)>,
+    /// For each chunk, once it is read, those of its columns that are fields.
+    fields: Vec<OnceLock<Result<Fields>>>,
     /// A chunk and some of its tiles.
     morsels: Vec<(usize, std::ops::Range<usize>)>,
     next: AtomicUsize,
@@ -58,6 +62,8 @@ pub struct Scan {
     observer: Observation,
 }
 
+type Fields = Vec<Option<Vector>>;
+
 /// What one thread keeps from morsel to morsel.
 struct Local<'a> {
     conditions: Conditions,
@@ -74,18 +80,46 @@ fn rows_of(chunk: &Chunk, (part, parts): Share) -> std::ops::Range<usize> {
     chunk.rows() * part / parts..chunk.rows() * (part + 1) / parts
 }
 
+/// Decodes `count` rows, in several batches if they are too large for one. Each comes with its rows.
+#[inline]
+fn decode_pieces(
+    vectors: &[&Vector],
+    tile: usize,
+    count: usize,
+    rows: Rows,
+    mut take: impl FnMut(Batch, Rows) -> Result<()>,
+) -> Result<()> {
+    let mut decode = |count, rows: Rows| {
+        take(Batch { rows: count, columns: vectors.iter().map(|it| it.decode(tile, rows)).collect() }, rows)
+    };
+    let Some(most) = vectors.iter().map(|it| it.piece_rows() as u32).min().filter(|most| *most < TILE as u32)
+    else {
+        return decode(count, rows);
+    };
+    let rows = rows.list().unwrap_or_else(|| (0..count as u32).collect());
+    rows.chunk_by(|a, b| a / most == b / most).try_for_each(|rows| decode(rows.len(), Rows::Listed(rows)))
+}
+
 impl Scan {
     pub fn new(
         mut read: TableRead,
+        columns: &[(ColumnId, ScanColumn)],
         share: Share,
         conditions: Conditions,
         output: Vec<usize>,
-        threads: &Threads,
-        host: &Arc<HostCalls>,
-        observer: Observation,
+        Runtime { threads, host, observer, .. }: &Runtime,
     ) -> Self {
         let cancel = threads.cancel.clone();
         let threads = threads.limit();
+        let attnums = attnums_of(columns);
+        let source = |(_, column): &(ColumnId, ScanColumn)| {
+            let position = attnums.iter().position(|own| *own == column.attnum).expect("it is among them");
+            (position, column.part().cloned())
+        };
+        let sources: Vec<_> = columns.iter().map(source).collect();
+        for stored in read.stored.iter_mut().filter(|_| attnums.len() < columns.len()) {
+            stored.columns = sources.iter().map(|(position, _)| stored.columns[*position]).collect();
+        }
         read.stored.retain(|stored| !conditions.exclude(stored));
         let stored_rows: usize = read.stored.iter().map(|stored| rows_of(&stored.chunk, share).len()).sum();
         let step = (stored_rows / TILE / (8 * threads)).clamp(1, MORSEL_TILES);
@@ -109,7 +143,9 @@ impl Scan {
             next: AtomicUsize::new(0),
             heap: read.heap.map(|(scan, _)| HeapQueue::new(scan, host.clone())),
             rows: stored_rows + read.heap.map_or(0, |(_, blocks)| blocks as usize * ROWS_PER_BLOCK),
+            fields: read.stored.iter().map(|_| OnceLock::new()).collect(),
             stored: read.stored,
+            sources,
             conditions,
             output,
             top: None,
@@ -118,7 +154,7 @@ impl Scan {
             totals: None,
             share,
             cancel,
-            observer,
+            observer: observer.clone(),
         }
     }
 
@@ -126,7 +162,11 @@ impl Scan {
         let Some((column, pruner)) = &top else { return Ok(self) };
         let zone = |morsel: Option<&(usize, std::ops::Range<usize>)>| {
             let Some((chunk, tiles)) = morsel else { return Ok(None) };
-            let vector = self.stored[*chunk].chunk.vector(self.stored[*chunk].columns[*column])?;
+            let stored = &self.stored[*chunk];
+            let vector = match &self.sources[*column].1 {
+                Some(_) => self.vectors(stored, &self.fields[*chunk])?[*column],
+                None => stored.chunk.vector(stored.columns[*column])?,
+            };
             Ok::<_, Error>(vector.ordinals(tiles.start).map(|ints| ints.zone(tiles.start)))
         };
         // Update units come last, and say nothing about the order of the table.
@@ -137,10 +177,24 @@ impl Scan {
         Ok(Self { top, is_backward, ..self })
     }
 
+    fn vectors<'a>(
+        &self,
+        StoredChunk { chunk, columns, .. }: &'a StoredChunk,
+        fields: &'a OnceLock<Result<Fields>>,
+    ) -> Result<Vec<&'a Vector>> {
+        let field = |((_, field), column): (&(usize, Option<Field>), &usize)| {
+            field.as_ref().map(|field| chunk.field(*column, field)).transpose()
+        };
+        let fields = fields.get_or_init(|| self.sources.iter().zip(columns).map(field).collect());
+        let all = fields.as_ref().map_err(Error::clone)?.iter().zip(columns);
+        all.map(|(field, column)| field.as_ref().map_or_else(|| chunk.vector(*column), Ok)).collect()
+    }
+
     fn read(
         &self,
         Local { conditions, selections, totals }: &mut Local,
         stored: &StoredChunk,
+        fields: &OnceLock<Result<Fields>>,
         tiles: std::ops::Range<usize>,
         emit: Emit,
     ) -> Result<()> {
@@ -148,14 +202,12 @@ impl Scan {
         if tiles.is_empty() {
             return Ok(());
         }
-        let vectors: Vec<&Vector> =
-            stored.columns.iter().map(|&column| stored.chunk.vector(column)).collect::<Result<_>>()?;
+        let vectors = self.vectors(stored, fields)?;
         vectors.iter().for_each(|vector| vector.prefetch_zones(tiles.clone()));
         conditions.prepare(&stored.chunk, &vectors)?;
-        let mut decode = |tile: usize, count: usize, rows: Rows| {
-            let columns = self.output.iter().map(|&column| vectors[column].decode(tile, rows));
-            emit(Batch { rows: count, columns: columns.collect() })
-        };
+        let output: Vec<&Vector> = self.output.iter().map(|&column| vectors[column]).collect();
+        let mut decode =
+            |tile, count, rows: Rows| decode_pieces(&output, tile, count, rows, |batch, _| emit(batch));
         // The survivors of several tiles, counted from the first, travel as one batch.
         let mut first_tile = 0;
         let mut gathered = Vec::new();
@@ -241,10 +293,16 @@ impl Source for Scan {
             if let Some(heap) = self.heap.as_ref().filter(|_| !stored_first) {
                 if let Some((number, rows)) = heap.take(threads - 1)? {
                     morsel.set((self.morsels.len() + number) as u64);
-                    let columns = (0..rows.columns.len()).collect();
+                    let columns = self.sources.iter().map(|(column, _)| *column).collect();
                     let chunk = Arc::new(Chunk::encode(0, rows, Effort::Quick)?);
                     let tiles = 0..chunk.tiles();
-                    self.read(&mut local, &StoredChunk::whole(chunk, columns), tiles, emit)?;
+                    self.read(
+                        &mut local,
+                        &StoredChunk::whole(chunk, columns),
+                        &OnceLock::new(),
+                        tiles,
+                        emit,
+                    )?;
                     return Ok(true);
                 }
                 if heap.is_read_here() && heap.wait() {
@@ -257,7 +315,7 @@ impl Source for Scan {
                 return Ok(self.heap.as_ref().is_some_and(|heap| heap.wait()));
             };
             morsel.set(position as u64);
-            self.read(&mut local, &self.stored[*chunk], tiles.clone(), emit)?;
+            self.read(&mut local, &self.stored[*chunk], &self.fields[*chunk], tiles.clone(), emit)?;
             Ok(true)
         })
     }

@@ -84,6 +84,9 @@ impl LocalTotals<'_> {
     /// Adds up and empties those selections for which that is possible, and the quicker way.
     pub fn take(&mut self, vectors: &[&Vector], all: &mut [Selection]) {
         let Totals { node, metrics, wanted, .. } = self.totals;
+        if !wanted.iter().filter_map(|total| total.column).all(|column| vectors[column].lists_nulls()) {
+            return;
+        }
         let summed = || wanted.iter().filter(|total| total.is_sum).filter_map(|total| total.column);
         let is_taken = |it: &&mut Selection| {
             it.count > 0

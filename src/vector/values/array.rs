@@ -2,11 +2,12 @@
 //! one's lower bound, a bitmap if it has nulls, and the elements. Offsets and alignment count the varlena's header.
 
 use offload_plan::{Comparison, LogicalType, Type};
-use offload_vector::{Column, Data};
+
 use serde::{Deserialize, Serialize};
 
 use super::numeric::write_numeric;
 use super::{varlena, word};
+use crate::{Column, Data};
 
 const HEADER: usize = 4;
 const FIXED_PART: usize = 12;
