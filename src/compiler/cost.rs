@@ -28,6 +28,9 @@ const FEW_STRINGS: f64 = 2000.0;
 const DENSE_GROUPS: f64 = 2e6;
 pub(crate) const SORT_COMPARISON: f64 = 3.0;
 
+/// Forming the tasks of one round of a recursion.
+pub(crate) const ROUND: f64 = 20_000.0;
+
 /// For each row and predicate of a scan.
 const SCAN: f64 = 0.2;
 

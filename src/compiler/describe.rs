@@ -142,6 +142,11 @@ pub fn describe<'a>(query: &'a Query, node: &Node) -> Described<'a> {
         }
         Op::Values { .. } => "Values".into(),
         Op::Union(_) => "Append".into(),
+        Op::Recursive(recursion) => {
+            details.push((c"Last Round", format!("Shared {}", recursion.working + 1)));
+            details.push((c"Distinct", printer.show_all(&recursion.keys, ", ")));
+            "Recursive Union".into()
+        }
         Op::Window(window) => {
             let functions = window.functions.iter().map(|(id, _, args)| {
                 format!("{}({})", printer.column_name(id), printer.show_all(args, ", "))

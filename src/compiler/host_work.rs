@@ -1,7 +1,9 @@
 //! The time that a plan spends in calls to PostgreSQL, all of which the backend's thread makes.
 
+use std::collections::BTreeMap;
+
 use offload_plan::physical::{Node, Op, Query};
-use offload_plan::{AggregateFunc, Expr, Func, stack};
+use offload_plan::{Aggregate, AggregateFunc, ColumnId, Expr, Func};
 
 use crate::cost;
 use crate::estimate::Domains;
@@ -13,59 +15,78 @@ const OPERATOR: f64 = 7.5;
 /// For each row of an aggregate that PostgreSQL computes.
 const AGGREGATED_ROW: f64 = 40.0;
 
-/// A call is made once for each combination of arguments.
-fn of_expression(expr: &Expr, rows: f64, domains: &Domains) -> f64 {
-    stack::check();
-    let below = cost::usual_args(expr).iter().map(|arg| of_expression(arg, rows, domains)).sum::<f64>();
-    let Some((Func::Host { operators, .. }, args)) = expr.as_call() else { return below };
-    let combinations: f64 = args.iter().map(|arg| domains.of(arg).distinct).product();
-    below + rows.min(combinations) * (CALL + OPERATOR * f64::from(*operators))
+/// By the query's call, in nanoseconds.
+pub type HostWork = BTreeMap<usize, f64>;
+
+struct Estimate<'a> {
+    domains: &'a Domains,
+    work: HostWork,
 }
 
-fn of_node(node: &Node, table_rows: impl Fn(usize) -> f64, domains: &Domains) -> f64 {
-    let over = |rows: f64, exprs: &mut dyn Iterator<Item = &Expr>| -> f64 {
-        exprs.map(|expr| of_expression(expr, rows, domains)).sum()
-    };
-    let input = |at: usize| node.inputs[at].rows;
-    // Each sees the rows that those after it have yet to drop.
-    let conditions = |predicates: &[Expr], most: f64| -> f64 {
-        let hosted: Vec<&Expr> = predicates.iter().filter(|it| cost::host_operators(it) > 0.0).collect();
-        let each = hosted.iter().rev().scan(node.rows, |rows, predicate| {
-            *rows = most.min(*rows / domains.selectivity(predicate));
-            Some(of_expression(predicate, *rows, domains))
-        });
-        each.sum()
-    };
-    match &node.op {
-        Op::OneRow | Op::Shared { .. } | Op::Received(_) | Op::Values { .. } | Op::Limit(_) => 0.0,
-        Op::Scan(scan) => conditions(&scan.predicates, table_rows(scan.table)),
-        Op::Filter(predicates) => conditions(predicates, input(0)),
-        Op::Map(columns) => over(input(0), &mut columns.iter().map(|(_, expr)| expr)),
-        Op::Union(columns) => (0..node.inputs.len())
-            .map(|at| over(input(at), &mut columns.iter().map(|(_, each)| &each[at])))
-            .sum(),
-        Op::Expand { count, .. } => of_expression(count, input(0), domains),
-        Op::Window(window) => over(input(0), &mut window.exprs().into_iter()),
-        Op::Sort { keys, .. } | Op::Skyline { dimensions: keys, .. } => {
-            over(input(0), &mut keys.iter().map(|key| &key.expr))
+impl Estimate<'_> {
+    /// A call is made once for each combination of arguments.
+    fn add<'e>(&mut self, rows: f64, exprs: impl IntoIterator<Item = &'e Expr>) {
+        let mut pending: Vec<&Expr> = exprs.into_iter().collect();
+        while let Some(expr) = pending.pop() {
+            pending.extend(cost::usual_args(expr));
+            if let Some((Func::Host { call, operators, .. }, args)) = expr.as_call() {
+                let combinations: f64 = args.iter().map(|arg| self.domains.of(arg).distinct).product();
+                *self.work.entry(*call).or_default() +=
+                    rows.min(combinations) * (CALL + OPERATOR * f64::from(*operators));
+            }
         }
-        Op::Join(join) => {
-            over(input(0), &mut join.keys.iter().map(|key| &key.probe))
-                + over(input(1), &mut join.keys.iter().map(|key| &key.build))
-                + conditions(&join.residual, input(0) * input(1))
+    }
+
+    /// Each sees the rows that those after it have yet to drop.
+    fn add_conditions(&mut self, predicates: &[Expr], mut passing: f64, most: f64) {
+        for predicate in predicates.iter().rev().filter(|it| cost::host_operators(it) > 0.0) {
+            passing = most.min(passing / self.domains.selectivity(predicate));
+            self.add(passing, [predicate]);
         }
-        Op::Group { keys, aggregates } => {
-            let hosted =
-                aggregates.iter().filter(|(_, call)| matches!(call.func, AggregateFunc::Host(_))).count();
-            let arguments = aggregates.iter().flat_map(|(_, call)| call.exprs());
-            over(input(0), &mut keys.iter().map(|(_, key)| key).chain(arguments))
-                + input(0) * hosted as f64 * AGGREGATED_ROW
+    }
+
+    fn add_aggregates(&mut self, rows: f64, aggregates: &[(ColumnId, Aggregate)]) {
+        for (_, aggregate) in aggregates {
+            if let AggregateFunc::Host(call) = aggregate.func {
+                *self.work.entry(call).or_default() += rows * AGGREGATED_ROW;
+            }
+        }
+    }
+
+    fn add_node(&mut self, node: &Node, table_rows: impl Fn(usize) -> f64) {
+        let input = |at: usize| node.inputs[at].rows;
+        match &node.op {
+            Op::OneRow | Op::Shared { .. } | Op::Received(_) | Op::Values { .. } | Op::Limit(_) => {}
+            Op::Scan(scan) => self.add_conditions(&scan.predicates, node.rows, table_rows(scan.table)),
+            Op::Filter(predicates) => self.add_conditions(predicates, node.rows, input(0)),
+            Op::Map(columns) => self.add(input(0), columns.iter().map(|(_, expr)| expr)),
+            Op::Union(columns) => (0..node.inputs.len())
+                .for_each(|at| self.add(input(at), columns.iter().map(|(_, each)| &each[at]))),
+            Op::Recursive(recursion) => self.add(node.rows, recursion.exprs()),
+            Op::Expand { count, .. } => self.add(input(0), [count]),
+            Op::Window(window) => {
+                self.add(input(0), window.exprs());
+                self.add_aggregates(input(0), &window.aggregates);
+            }
+            Op::Sort { keys, .. } | Op::Skyline { dimensions: keys, .. } => {
+                self.add(input(0), keys.iter().map(|key| &key.expr))
+            }
+            Op::Join(join) => {
+                self.add(input(0), join.keys.iter().map(|key| &key.probe));
+                self.add(input(1), join.keys.iter().map(|key| &key.build));
+                self.add_conditions(&join.residual, node.rows, input(0) * input(1));
+            }
+            Op::Group { keys, aggregates } => {
+                let arguments = aggregates.iter().flat_map(|(_, call)| call.exprs());
+                self.add(input(0), keys.iter().map(|(_, key)| key).chain(arguments));
+                self.add_aggregates(input(0), aggregates);
+            }
         }
     }
 }
 
-pub fn of(query: &Query, table_rows: impl Fn(usize) -> f64, domains: &Domains) -> f64 {
-    let mut work = 0.0;
-    query.visit(&mut |node| work += of_node(node, &table_rows, domains));
-    work
+pub fn of(query: &Query, table_rows: impl Fn(usize) -> f64, domains: &Domains) -> HostWork {
+    let mut estimate = Estimate { domains, work: HostWork::new() };
+    query.visit(&mut |node| estimate.add_node(node, &table_rows));
+    estimate.work
 }

@@ -56,6 +56,7 @@ fn is_merged(rows: &Plan) -> bool {
         | Plan::Shared { .. }
         | Plan::Values { .. }
         | Plan::Union { .. }
+        | Plan::Recursive { .. }
         | Plan::Sort { .. }
         | Plan::Barrier { .. } => true,
     }

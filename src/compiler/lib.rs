@@ -53,8 +53,8 @@ pub struct Compiled {
     pub rows: f64,
     /// The estimated work in nanoseconds of one thread, with every block in the store.
     pub work: f64,
-    /// Likewise for calls to PostgreSQL, which no other thread can share.
-    pub host_work: f64,
+    /// Likewise for each call to PostgreSQL, which no other thread can share.
+    pub host_work: host_work::HostWork,
 }
 
 pub fn compile(

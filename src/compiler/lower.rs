@@ -4,7 +4,7 @@ use offload_functions::Properties;
 use offload_plan::logical::{self, Plan};
 use offload_plan::physical::{self, Limit, Node, Op, Scan};
 use offload_plan::pruner::SwitchMode;
-use offload_plan::{ColumnId, Expr, JoinKind, Kind, Result, ScanColumn, SortKey, Type, Value};
+use offload_plan::{ColumnId, Expr, JoinKind, Kind, Recursion, Result, ScanColumn, SortKey, Type, Value};
 
 use crate::condition::split_condition;
 use crate::eager::{self, Aggregates, Eager, Keys};
@@ -22,6 +22,9 @@ const EAGER_MARGIN: f64 = 0.8;
 const LATE_ROWS: f64 = 64.0;
 /// A guess at the rows that a set-returning function gives.
 const EXPANSION: f64 = 4.0;
+/// As PostgreSQL does, a recursion is taken to have this many rounds, each with this many times its first rows.
+const ROUNDS: f64 = 10.0;
+const ROUND_GROWTH: f64 = 10.0;
 /// A scalar subquery waits for a row that needs it if it takes this many nanoseconds, and this many times as long as
 /// looking at all rows.
 const GUARDED_WORK: f64 = 200_000.0;
@@ -80,7 +83,7 @@ pub fn run(
         is_serial: false,
         keeps_order: false,
     };
-    Ok((Compiled { query, rows: root.rows, work, host_work: 0.0 }, lowering.domains))
+    Ok((Compiled { query, rows: root.rows, work, host_work: Default::default() }, lowering.domains))
 }
 
 /// The rows that a limit keeps, if it is known now.
@@ -101,6 +104,7 @@ impl Lowering<'_> {
                 Planned::leaf(Op::Values { rows, columns }, rows as f64, 0.0)
             }
             Plan::Union { inputs, columns } => self.union(inputs, columns)?,
+            Plan::Recursive { inputs, recursion } => self.recursive(inputs, recursion)?,
             Plan::Window { input, window } => {
                 let input = self.lower(*input)?;
                 window.defined().for_each(|id| self.domains.set(id, Domain::unique(input.rows)));
@@ -345,6 +349,24 @@ impl Lowering<'_> {
         let mut united = Planned::leaf(Op::Union(columns), rows, work);
         united.node.inputs = inputs.into_iter().map(|input| input.node).collect();
         Ok(united)
+    }
+
+    fn recursive(&mut self, inputs: Vec<Plan>, recursion: Box<Recursion>) -> Result<Planned> {
+        let [first, step] = inputs.try_into().expect("a recursion has two inputs");
+        let first = self.lower(first)?;
+        let in_round = first.rows * ROUND_GROWTH;
+        recursion.defined().for_each(|id| self.domains.set(id, Domain::unique(in_round)));
+        let working =
+            Op::Values { rows: 0, columns: recursion.defined().map(|id| (id, Vec::new())).collect() };
+        self.shared[recursion.working] = Some(Planned::leaf(working, in_round, 0.0));
+        let step = self.lower(step)?;
+        let rows = first.rows + ROUNDS * step.rows;
+        recursion.defined().for_each(|id| self.domains.set(id, Domain::unique(rows)));
+        let for_row = if recursion.keys.is_empty() { cost::COPY } else { cost::GROUP };
+        let mut planned =
+            first.then(Op::Recursive(recursion), rows, ROUNDS * (step.work + cost::ROUND) + rows * for_row);
+        planned.node.inputs.push(step.node);
+        Ok(planned)
     }
 
     fn map(&mut self, input: Planned, columns: Vec<(ColumnId, Expr)>) -> Planned {

@@ -39,6 +39,7 @@ fn available(node: &Node, columns: &mut ColumnSet) {
         Op::Map(defined) => columns.extend(defined.iter().map(|(id, _)| id)),
         Op::Values { columns: listed, .. } => columns.extend(listed.iter().map(|(id, _)| id)),
         Op::Union(united) => return columns.extend(united.iter().map(|(id, _)| id)),
+        Op::Recursive(recursion) => return columns.extend(recursion.defined()),
         Op::Window(window) => columns.extend(window.defined()),
         Op::Expand { position, .. } => columns.extend([position]),
         Op::Join(join) => columns.extend(join.kind.mark()),
@@ -83,6 +84,7 @@ impl Pruner {
                 window.aggregates.retain(|(id, _)| wanted(id));
                 window.exprs().into_iter().for_each(uses);
             }
+            Op::Recursive(recursion) => recursion.exprs().into_iter().for_each(uses),
             Op::Expand { count, .. } => uses(count),
             Op::Filter(predicates) => predicates.iter().for_each(uses),
             Op::Map(columns) => {

@@ -29,5 +29,7 @@ pub use field::{Field, Form, Reading, ScanColumn, attnums_of};
 pub use func::{Arith, COSTLY_OPERATORS, Charset, Collation, Compare, Func, FunctionId, HostOrder, Rounding};
 pub use logical_type::{Comparison, LogicalType};
 pub use numeric::{Numeric, pow10};
-pub use relational::{Aggregate, AggregateFunc, ColumnInfo, Fold, JoinKind, SortKey, Source, TableRef};
+pub use relational::{
+    Aggregate, AggregateFunc, ColumnInfo, Fold, JoinKind, Recursion, SortKey, Source, TableRef,
+};
 pub use types::{Type, Value};

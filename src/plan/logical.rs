@@ -6,8 +6,8 @@
 
 use crate::window::Window;
 use crate::{
-    Aggregate, ColumnId, ColumnInfo, ColumnSet, Expr, JoinKind, ScanColumn, SortKey, TableRef, Type, Value,
-    stack,
+    Aggregate, ColumnId, ColumnInfo, ColumnSet, Expr, JoinKind, Recursion, ScanColumn, SortKey, TableRef,
+    Type, Value, stack,
 };
 
 #[derive(Debug, Clone, Default)]
@@ -67,6 +67,11 @@ pub enum Plan {
     Union {
         inputs: Vec<Plan>,
         columns: Vec<(ColumnId, Vec<Expr>)>,
+    },
+    /// It uses no outer column.
+    Recursive {
+        inputs: Vec<Plan>,
+        recursion: Box<Recursion>,
     },
     Window {
         input: Box<Plan>,
@@ -131,6 +136,9 @@ impl Clone for Plan {
             Self::Values { rows, columns } => Self::Values { rows: *rows, columns: columns.clone() },
             Self::Union { inputs, columns } => {
                 Self::Union { inputs: inputs.clone(), columns: columns.clone() }
+            }
+            Self::Recursive { inputs, recursion } => {
+                Self::Recursive { inputs: inputs.clone(), recursion: recursion.clone() }
             }
             Self::Window { input, window } => Self::Window { input: input.clone(), window: window.clone() },
             Self::Filter { input, predicates } => {
@@ -208,7 +216,7 @@ impl Plan {
         stack::check();
         match self {
             Self::OneRow | Self::Scan { .. } | Self::Shared { .. } | Self::Values { .. } => Vec::new(),
-            Self::Union { inputs, .. } => inputs.iter().collect(),
+            Self::Union { inputs, .. } | Self::Recursive { inputs, .. } => inputs.iter().collect(),
             Self::Join { left, right, .. } => vec![left, right],
             Self::Filter { input, .. }
             | Self::Map { input, .. }
@@ -225,7 +233,7 @@ impl Plan {
         stack::check();
         match self {
             Self::OneRow | Self::Scan { .. } | Self::Shared { .. } | Self::Values { .. } => Vec::new(),
-            Self::Union { inputs, .. } => inputs.iter_mut().collect(),
+            Self::Union { inputs, .. } | Self::Recursive { inputs, .. } => inputs.iter_mut().collect(),
             Self::Join { left, right, .. } => vec![left, right],
             Self::Filter { input, .. }
             | Self::Map { input, .. }
@@ -252,6 +260,7 @@ impl Plan {
             Self::Expand { count, .. } => list.push(count),
             Self::Barrier { evaluated, .. } => list.extend(evaluated),
             Self::Union { columns, .. } => each!(columns).for_each(|(_, exprs)| list.extend(exprs)),
+            Self::Recursive { recursion, .. } => list.extend(each!(in recursion)),
             Self::Window { window, .. } => list.extend(each!(in window)),
             Self::Filter { predicates, .. } => list.extend(predicates),
             Self::Map { columns, .. } => list.extend(each!(columns).map(|(_, expr)| expr)),
@@ -280,6 +289,7 @@ impl Plan {
             Self::Map { columns, .. } => columns.iter().map(|(id, _)| *id).collect(),
             Self::Values { columns, .. } => columns.iter().map(|(id, _)| *id).collect(),
             Self::Union { columns, .. } => columns.iter().map(|(id, _)| *id).collect(),
+            Self::Recursive { recursion, .. } => recursion.defined().collect(),
             Self::Window { window, .. } => window.defined().collect(),
             Self::Expand { position, .. } => vec![*position],
             Self::Join { kind, .. } => kind.mark().into_iter().collect(),
@@ -293,7 +303,7 @@ impl Plan {
     /// The columns that the node above can use.
     pub fn output(&self) -> ColumnSet {
         let mut columns = match self {
-            Self::Group { .. } | Self::Union { .. } => ColumnSet::new(),
+            Self::Group { .. } | Self::Union { .. } | Self::Recursive { .. } => ColumnSet::new(),
             Self::Join { kind, left, .. } if !kind.outputs_right() => left.output(),
             _ => self.inputs().into_iter().flat_map(Self::output).collect(),
         };

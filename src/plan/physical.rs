@@ -4,7 +4,9 @@ use serde::{Deserialize, Serialize};
 
 use crate::pruner::{Pruner, SwitchMode};
 use crate::window::Window;
-use crate::{Aggregate, ColumnId, ColumnInfo, Expr, JoinKind, ScanColumn, SortKey, TableRef, Value, stack};
+use crate::{
+    Aggregate, ColumnId, ColumnInfo, Expr, JoinKind, Recursion, ScanColumn, SortKey, TableRef, Value, stack,
+};
 
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct Query {
@@ -29,6 +31,23 @@ impl Query {
     /// Visits every node of every plan.
     pub fn visit<'a>(&'a self, visitor: &mut impl FnMut(&'a Node)) {
         self.shared.iter().chain(&self.scalars).chain([&self.root]).for_each(|node| node.visit(visitor));
+    }
+
+    /// Whether a plan reads a shared one, by itself or through others.
+    pub fn depends_on(&self, node: &Node, shared: usize) -> bool {
+        let mut read = Vec::new();
+        let mut pending = vec![node];
+        while let Some(next) = pending.pop() {
+            next.visit(&mut |node| {
+                if let Op::Shared { plan, .. } = node.op
+                    && !read.contains(&plan)
+                {
+                    read.push(plan);
+                    pending.push(&self.shared[plan]);
+                }
+            });
+        }
+        read.contains(&shared)
     }
 }
 
@@ -84,6 +103,7 @@ pub enum Op {
     },
     /// Each column with its expression over each input.
     Union(Vec<(ColumnId, Vec<Expr>)>),
+    Recursive(Box<Recursion>),
     Window(Box<Window>),
     Filter(Vec<Expr>),
     Map(Vec<(ColumnId, Expr)>),

@@ -163,3 +163,24 @@ impl SortKey {
         Self { expr, descending: false, nulls_first: false, collation: Collation::BYTES }
     }
 }
+
+/// A recursive WITH query. Its first input gives the first rows, and its second runs again while that gives any.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct Recursion {
+    /// The shared plan, with these very columns, that stands for the rows of the last round.
+    pub working: usize,
+    /// Each with its expression over either input.
+    pub columns: Vec<(ColumnId, [Expr; 2])>,
+    /// Over those columns. If there are any, a row is dropped if an earlier one had the same.
+    pub keys: Vec<Expr>,
+}
+
+impl Recursion {
+    pub fn defined(&self) -> impl Iterator<Item = ColumnId> {
+        self.columns.iter().map(|(id, _)| *id)
+    }
+
+    crate::expr::list_exprs!(self, exprs, exprs_mut, |list, each| {
+        list.extend(each!(self.columns).flat_map(|(_, exprs)| exprs).chain(each!(self.keys)));
+    });
+}

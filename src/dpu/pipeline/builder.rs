@@ -64,9 +64,9 @@ pub struct TaskBuilder<'a> {
     pub stages: Option<&'a dyn Stages>,
     /// Present if it works on a part of the plan only.
     pub exchange: Option<&'a dyn Exchange>,
-    scalars: HashMap<usize, Value>,
+    pub(super) scalars: HashMap<usize, Value>,
     /// The rows of each so far, and the task that gives the rest, if there are more.
-    shared: HashMap<usize, (Vec<Buffered>, Option<Task>)>,
+    pub(super) shared: HashMap<usize, (Vec<Buffered>, Option<Task>)>,
     /// A reader of a shared plan, by its node, and how many rows a limit above it asks for.
     shared_rows: Option<(usize, usize)>,
     /// By join and key. There is nothing where no filter could be had.
@@ -249,6 +249,7 @@ impl<'a> TaskBuilder<'a> {
             Op::Scan(scan) => self.scan(node, scan),
             Op::Shared { plan, columns } => self.shared(node, *plan, columns),
             Op::Union(columns) => self.union(node, columns),
+            Op::Recursive(recursion) => self.recursive(node, recursion),
             Op::Filter(predicates) => self.filter(node, predicates),
             Op::Map(columns) => self.map(node, columns),
             Op::Expand { count, .. } => self.expand(node, count),

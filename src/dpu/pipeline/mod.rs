@@ -6,6 +6,7 @@ mod formation;
 mod hooks;
 mod join;
 mod pruning;
+mod recursion;
 mod scan;
 mod services;
 mod task;

@@ -14,7 +14,7 @@ server_functions! {
 }
 
 /// Reads the row in `pg_proc` of a function that is not built in.
-fn with_user_function<T>(function: Oid, read: impl FnOnce(pg_sys::HeapTuple) -> T) -> Option<T> {
+pub(super) fn with_user_function<T>(function: Oid, read: impl FnOnce(pg_sys::HeapTuple) -> T) -> Option<T> {
     (function.to_u32() >= pg_sys::FirstNormalObjectId).then_some(())?;
     // SAFETY: the row is released once, after it has been read.
     unsafe {
@@ -26,23 +26,22 @@ fn with_user_function<T>(function: Oid, read: impl FnOnce(pg_sys::HeapTuple) -> 
     }
 }
 
+/// A column in the form of text, of the row that `with_user_function` gives. A null is empty.
+pub(super) fn text_of(row: pg_sys::HeapTuple, column: u32) -> String {
+    let mut is_null = false;
+    // SAFETY: the row is of `pg_proc`.
+    unsafe {
+        let value =
+            pg_sys::SysCacheGetAttr(SysCacheIdentifier::PROCOID as i32, row, column as i16, &mut is_null);
+        if is_null { String::new() } else { string(pg_sys::text_to_cstring(value.cast_mut_ptr())) }
+    }
+}
+
 /// Whether a function looks at how its argument is stored, or has a definition that names one which does.
 fn inspects_storage(function: Oid) -> bool {
     let builtin = version::STORAGE_FUNCTIONS;
     let names_one = |row| {
-        let text = |column: u32| {
-            let mut is_null = false;
-            // SAFETY: the row is of `pg_proc`, and both columns have the form of text.
-            unsafe {
-                let value = pg_sys::SysCacheGetAttr(
-                    SysCacheIdentifier::PROCOID as i32,
-                    row,
-                    column as i16,
-                    &mut is_null,
-                );
-                if is_null { String::new() } else { string(pg_sys::text_to_cstring(value.cast_mut_ptr())) }
-            }
-        };
+        let text = |column| text_of(row, column);
         let source = text(pg_sys::Anum_pg_proc_prosrc).to_lowercase();
         let tree = text(pg_sys::Anum_pg_proc_prosqlbody);
         builtin.iter().any(|(oid, name)| source.contains(name) || tree.contains(&format!(":funcid {oid} ")))

@@ -6,7 +6,7 @@ use offload_plan::{Charset, Compare};
 use offload_vector::values::array::Element;
 use pgrx::pg_sys::{self, Oid, SysCacheIdentifier};
 
-use super::datum::{DatumWriter, SqlType};
+use super::datum::SqlType;
 use super::error::server_functions;
 use super::node::{Node, Ptr, list_of};
 use super::{string, version};
@@ -295,81 +295,19 @@ pub fn operator_function(operator: Oid) -> Oid {
     unsafe { pg_sys::get_opcode(operator) }
 }
 
-/// Whether strings under a collation are equal only if their bytes are.
-pub fn is_deterministic(collation: Oid) -> bool {
-    // SAFETY: raises an error for an unknown OID.
-    collation != Oid::INVALID && unsafe { pg_sys::get_collation_isdeterministic(collation) }
-}
-
-/// The name of the libc locale behind a collation.
-pub fn libc_locale(collation: Oid) -> Option<String> {
-    use SysCacheIdentifier::{COLLOID, DATABASEOID};
-    let (cache, key, provider, name) = match collation {
-        pg_sys::DEFAULT_COLLATION_OID => (
-            DATABASEOID,
-            super::process::database().into(),
-            pg_sys::Anum_pg_database_datlocprovider,
-            pg_sys::Anum_pg_database_datcollate,
-        ),
-        _ => (
-            COLLOID,
-            collation,
-            pg_sys::Anum_pg_collation_collprovider,
-            pg_sys::Anum_pg_collation_collcollate,
-        ),
-    };
-    // SAFETY: the two columns are a "char" and a text, read before the row is released.
-    unsafe {
-        let row = pg_sys::SearchSysCache1(cache as i32, key.into());
-        (!row.is_null()).then_some(())?;
-        let field = |column: u32| pg_sys::SysCacheGetAttr(cache as i32, row, column as i16, &mut false);
-        let is_libc = field(provider).value() as u8 == pg_sys::COLLPROVIDER_LIBC;
-        let locale = is_libc.then(|| string(pg_sys::text_to_cstring(field(name).cast_mut_ptr())));
-        pg_sys::ReleaseSysCache(row);
-        locale
-    }
-}
-
-/// Since glibc 2.35, C.UTF-8 orders by code point, which is the order of the bytes.
-fn is_code_point_order(locale: &str) -> bool {
-    #[cfg(target_env = "gnu")]
-    // SAFETY: returns a constant string.
-    let release = unsafe { string(libc::gnu_get_libc_version()) };
-    #[cfg(not(target_env = "gnu"))]
-    let release = String::new();
-    let release: Vec<u32> = release.split('.').map_while(|part| part.parse().ok()).collect();
-    ["C.UTF-8", "C.utf8"].iter().any(|name| name.eq_ignore_ascii_case(locale)) && release >= vec![2, 35]
-}
-
-pub fn orders_by_bytes(collation: Oid) -> bool {
-    version::is_c_collation(collation)
-        || libc_locale(collation).is_some_and(|locale| is_code_point_order(&locale))
-}
-
-/// Whether a collation changes the case of ASCII letters as ASCII does. A Turkish one does not.
-pub fn cases_ascii_plainly(collation: Oid) -> bool {
-    let letters: Vec<u8> = (b'A'..=b'Z').chain(b'a'..=b'z').collect();
-    let text = SqlType::of(pg_sys::TEXTOID);
-    let mut writer = DatumWriter::new(SqlType::of(pg_sys::TEXTOID));
-    let mut gives = |function: u32, expected: Vec<u8>| {
-        // SAFETY: both functions take a text and return one.
-        let cased = unsafe {
-            text.value(Some(pg_sys::OidFunctionCall1Coll(
-                function.into(),
-                collation,
-                writer.write_bytes(&letters),
-            )))
-        };
-        cased == offload_plan::Value::Text(expected)
-    };
-    collation != Oid::INVALID
-        && gives(pg_sys::F_LOWER_TEXT, letters.to_ascii_lowercase())
-        && gives(pg_sys::F_UPPER_TEXT, letters.to_ascii_uppercase())
-}
-
 /// Whether `evaluate::compare` can compare values of the type.
 pub fn has_order(ty: SqlType) -> bool {
     ordering_of(ty).cmp_proc != Oid::INVALID
+}
+
+/// Whether it is the type of the extension citext, by the C function that orders it.
+pub fn is_citext(ty: SqlType) -> bool {
+    let source = super::calls::with_user_function(ordering_of(ty).cmp_proc, |row| {
+        [pg_sys::Anum_pg_proc_probin, pg_sys::Anum_pg_proc_prosrc]
+            .map(|column| super::calls::text_of(row, column))
+    });
+    ty.is_varlena()
+        && source.is_some_and(|[library, symbol]| library.ends_with("citext") && symbol == "citext_cmp")
 }
 
 pub fn element_type(array: Oid) -> Option<Oid> {

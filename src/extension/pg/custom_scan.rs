@@ -187,8 +187,16 @@ unsafe extern "C-unwind" fn exec(state: *mut CustomScanState) -> *mut TupleTable
     unsafe extern "C-unwind" {
         fn ExecScan(state: *mut pg_sys::ScanState, next: Next, recheck: Recheck) -> *mut TupleTableSlot;
     }
-    // SAFETY: this frame holds nothing, so an error may jump over it.
-    unsafe { ExecScan(state.cast(), next, recheck) }
+    // While a changed row is rechecked, a scan without a table is taken for a join, and asked for that one row. A fragment
+    // that runs then is a subquery of the row's conditions, and must give all of its rows.
+    // SAFETY: this frame holds nothing, so an error may jump over it. That ends the recheck too.
+    unsafe {
+        let active = &raw mut (*(*state).ss.ps.state).es_epq_active;
+        let outer = active.replace(std::ptr::null_mut());
+        let row = ExecScan(state.cast(), next, recheck);
+        *active = outer;
+        row
+    }
 }
 
 unsafe extern "C-unwind" fn end(state: *mut CustomScanState) {

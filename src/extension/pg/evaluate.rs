@@ -23,41 +23,31 @@ server_functions! {
     fn FunctionCall2Coll(function: *mut pg_sys::FmgrInfo, collation: Oid, a: Datum, b: Datum) -> Datum;
 }
 
-/// An expression that is ready to run until its query ends. Its arguments are `PARAM_EXEC` placeholders.
-pub struct Expression {
-    state: *mut ExprState,
-    context: *mut ExprContext,
+/// The values of an expression's `PARAM_EXEC` placeholders, in the context that it runs in.
+pub(super) struct Arguments {
+    pub context: *mut ExprContext,
     writers: Vec<DatumWriter>,
-    result: SqlType,
 }
 
-impl Expression {
-    pub fn new(executor: Executor, expr: Ptr<Node>, args: &[SqlType]) -> Self {
-        let params = executor.params();
-        // SAFETY: the context gets a place for each placeholder, and everything lives in the query's memory.
-        executor.in_query_memory(|| unsafe {
-            let expr = expr.copy();
+impl Arguments {
+    /// It lives in the current memory context.
+    pub fn new(executor: Executor, types: &[SqlType]) -> Self {
+        // SAFETY: the context gets a place for each placeholder.
+        unsafe {
             let context = pg_sys::CreateStandaloneExprContext();
-            pg_sys::fix_opfuncids(expr.raw());
-            (*context).ecxt_param_list_info = params;
-            (*context).ecxt_param_exec_vals = pg_sys::palloc0(args.len() * size_of::<ParamExecData>()).cast();
-            let writers = args.iter().map(|sql| DatumWriter::new(*sql)).collect();
-            Self {
-                state: ExecInitExprWithParams(expr.raw(), params),
-                context,
-                writers,
-                result: SqlType::of(expr.ty()),
-            }
-        })
+            (*context).ecxt_param_list_info = executor.params();
+            (*context).ecxt_param_exec_vals =
+                pg_sys::palloc0(types.len() * size_of::<ParamExecData>()).cast();
+            Self { context, writers: types.iter().map(|sql| DatumWriter::new(*sql)).collect() }
+        }
     }
 
-    /// The result is valid until the next call.
-    pub(super) fn datum(&mut self, args: &Batch, row: usize) -> Option<Datum> {
+    /// Also frees what the last evaluation has left.
+    #[inline]
+    pub fn set(&mut self, args: &Batch, row: usize) {
         check_interrupts();
-        let state = self.state;
         let context = self.context;
-        let mut is_null = false;
-        // SAFETY: each argument is written in its placeholder's type, and stays valid during the call.
+        // SAFETY: each argument is written in its placeholder's type, and stays valid until the next is.
         unsafe {
             for (id, (writer, column)) in self.writers.iter_mut().zip(&args.columns).enumerate() {
                 let datum = writer.write(column, row);
@@ -67,6 +57,39 @@ impl Expression {
             if !(*(*context).ecxt_per_tuple_memory).isReset {
                 pg_sys::MemoryContextReset((*context).ecxt_per_tuple_memory);
             }
+        }
+    }
+}
+
+/// An expression that is ready to run until its query ends.
+pub struct Expression {
+    state: *mut ExprState,
+    args: Arguments,
+    result: SqlType,
+}
+
+impl Expression {
+    pub fn new(executor: Executor, expr: Ptr<Node>, args: &[SqlType]) -> Self {
+        // SAFETY: everything lives in the query's memory.
+        executor.in_query_memory(|| unsafe {
+            let expr = expr.copy();
+            pg_sys::fix_opfuncids(expr.raw());
+            Self {
+                state: ExecInitExprWithParams(expr.raw(), executor.params()),
+                args: Arguments::new(executor, args),
+                result: SqlType::of(expr.ty()),
+            }
+        })
+    }
+
+    /// The result is valid until the next call.
+    pub(super) fn datum(&mut self, args: &Batch, row: usize) -> Option<Datum> {
+        self.args.set(args, row);
+        let state = self.state;
+        let context = self.args.context;
+        let mut is_null = false;
+        // SAFETY: the expression has its arguments.
+        unsafe {
             let run = (*state).evalfunc.expect("an initialized expression can run");
             let datum = in_memory((*context).ecxt_per_tuple_memory, || {
                 catching(|| run(state, context, &mut is_null))
@@ -78,7 +101,7 @@ impl Expression {
     pub fn value(&mut self, args: &Batch, row: usize) -> Value {
         let datum = self.datum(args, row);
         // SAFETY: the datum is of the expression's type.
-        unsafe { in_memory((*self.context).ecxt_per_tuple_memory, || self.result.value(datum)) }
+        unsafe { in_memory((*self.args.context).ecxt_per_tuple_memory, || self.result.value(datum)) }
     }
 
     /// The elements of an array that takes no arguments.
@@ -86,7 +109,7 @@ impl Expression {
         let Some(array) = self.datum(&Batch::default(), 0) else { return Value::Null };
         // SAFETY: the datum is of the expression's type.
         let elements = unsafe {
-            in_memory((*self.context).ecxt_per_tuple_memory, || {
+            in_memory((*self.args.context).ecxt_per_tuple_memory, || {
                 super::datum::elements(array, self.result.oid.into())
             })
         };

@@ -5,8 +5,10 @@
 //! releases it after an error; so no destructor calls PostgreSQL while unwinding.
 
 pub mod aggregate;
+pub mod buffers;
 mod calls;
 pub mod catalog;
+pub mod collation;
 mod conflict;
 pub mod custom_path;
 pub mod custom_scan;
@@ -21,6 +23,7 @@ pub mod explain;
 pub mod function;
 pub mod heap;
 pub mod hooks;
+mod inlining;
 pub mod label;
 pub mod list;
 mod list_table;
@@ -33,6 +36,7 @@ pub mod process;
 pub mod relation;
 pub mod rewrite;
 pub mod session;
+pub mod set_function;
 pub mod snapshot;
 pub mod transaction;
 pub mod trial;

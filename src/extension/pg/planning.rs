@@ -188,7 +188,29 @@ impl Request {
         query: Ptr<Query>,
         expr: Ptr<Node>,
     ) -> Ptr<Node> {
+        self.fold(statement, query, without_join_columns(query, expr))
+    }
+
+    pub(super) fn fold(
+        &self,
+        statement: Option<Ptr<PlannedStmt>>,
+        query: Ptr<Query>,
+        expr: Ptr<Node>,
+    ) -> Ptr<Node> {
         server_functions! { fn eval_const_expressions(root: *mut pg_sys::PlannerInfo, node: *mut Node) -> *mut Node; }
+        // SAFETY: folding uses no other part of the planner's state, and keeps no pointer to it.
+        self.with_planner(statement, query, |root| unsafe {
+            Ptr::of(eval_const_expressions(root, expr.raw()))
+        })
+    }
+
+    /// Lends `work` as much of a planner's state as folding and inlining need.
+    pub(super) fn with_planner<T>(
+        &self,
+        statement: Option<Ptr<PlannedStmt>>,
+        query: Ptr<Query>,
+        work: impl FnOnce(*mut pg_sys::PlannerInfo) -> T,
+    ) -> T {
         let mut glob = pg_sys::PlannerGlobal {
             type_: pg_sys::NodeTag::T_PlannerGlobal,
             boundParams: self.params,
@@ -200,16 +222,15 @@ impl Request {
             parse: query.raw(),
             ..Default::default()
         };
-        // SAFETY: folding uses no other part of the planner's state, and keeps no pointer to it.
-        // The statement is still the planner's own.
-        unsafe {
-            let simplified = eval_const_expressions(&mut root, without_join_columns(query, expr).raw());
-            if let Some(statement) = statement.map(Ptr::raw::<PlannedStmt>) {
+        let result = work(&mut root);
+        if let Some(statement) = statement.map(Ptr::raw::<PlannedStmt>) {
+            // SAFETY: the statement is still the planner's own.
+            unsafe {
                 (*statement).invalItems =
-                    pg_sys::list_concat((*statement).invalItems, (*root.glob).invalItems);
-            }
-            Ptr::of(simplified)
+                    pg_sys::list_concat((*statement).invalItems, (*root.glob).invalItems)
+            };
         }
+        result
     }
 }
 

@@ -148,6 +148,13 @@ impl Ptr<PlannedStmt> {
         })
     }
 
+    /// Whether it updates or deletes. Where another transaction has changed such a row meanwhile, parts of the plan run
+    /// again for that row alone.
+    pub fn may_recheck_rows(self) -> bool {
+        self.hasModifyingCTE
+            || !matches!(self.commandType, pg_sys::CmdType::CMD_SELECT | pg_sys::CmdType::CMD_INSERT)
+    }
+
     pub fn runs_backward(self) -> bool {
         // SAFETY: takes any plan.
         unsafe { pg_sys::ExecSupportsBackwardScan(self.planTree) }

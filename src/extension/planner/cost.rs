@@ -103,7 +103,10 @@ pub fn is_quicker_than_scans(statement: Ptr<PlannedStmt>, rows: &[u64]) -> bool 
 pub fn engine_at_best(compiled: &Compiled) -> f64 {
     // The backend's thread alone returns rows, calls PostgreSQL, and reads the heap.
     let serial = compiled.rows * (RESULT_ROW.0 + RESULT_ROW.1 * compiled.query.output.len() as f64);
-    STARTUP + serial + compiled.host_work + compiled.work / f64::from(settings::THREADS.get())
+    STARTUP
+        + serial
+        + compiled.host_work.values().sum::<f64>()
+        + compiled.work / f64::from(settings::THREADS.get())
 }
 
 pub fn engine(compiled: &Compiled, statistics: &TableStatistics) -> f64 {

@@ -14,7 +14,7 @@ use super::split::Splitter;
 use super::statistics::TableStatistics;
 use crate::pg::custom_path::{self, Offer};
 use crate::pg::custom_scan::Private;
-use crate::pg::node::{Ptr, Query};
+use crate::pg::node::{Node, Ptr, Query};
 use crate::scan::Fragment;
 use crate::scan::contest::{self, Estimates};
 use crate::settings::{self, Mode};
@@ -155,7 +155,9 @@ impl Decision<'_> {
         }
         let compiled = offload_compiler::compile(translation.query, &statistics, self.switch)
             .map_err(|error| vec![error.to_string()])?;
-        let fallback = ordinary.unwrap_or_else(|| self.context.request.plan_part(query, true));
+        let fallback = ordinary.unwrap_or_else(|| {
+            self.context.request.plan_part(query, !self.context.statement.may_recheck_rows())
+        });
         let is_for_cursor = self.context.request.is_for_cursor();
         let engine = cost::engine(&compiled, &statistics);
         let overrun = self.earlier.overrun.filter(|it| ordinary.is_some() && it.is_worth_trying(engine));
@@ -187,6 +189,16 @@ impl Decision<'_> {
         if let Some(reason) = estimates.and_then(|estimates| self.objection(&estimates, fallback)) {
             return Err(vec![reason.into()]);
         }
+        if self.purpose == Purpose::Explain {
+            let note = |(call, time): (&usize, &f64)| {
+                let name = &translation.calls[*call].1;
+                format!(
+                    "PostgreSQL evaluates {name} for it, on one thread: about {:.0}% of its time",
+                    100.0 * time / engine
+                )
+            };
+            verdict.reasons = compiled.host_work.iter().map(note).collect();
+        }
         let may_be_left_unread = ordinary.is_none() || is_for_cursor;
         let fragment = Fragment {
             estimates,
@@ -209,17 +221,12 @@ impl Decision<'_> {
     pub fn decide(&mut self, query: Ptr<Query>, ordinary: Ptr<PlannedStmt>) -> Option<Ptr<PlannedStmt>> {
         let request = self.context.request;
         let name = String::from(WHOLE);
-        // A row that is locked or changed may be checked again, by running parts of the plan for it alone.
+        let query = request.with_functions_inlined(query);
+        let locks_rows = &mut |node: Ptr<Node>| node.cast::<Query>().is_some_and(|it| !it.rowMarks.is_null());
         let obstacles = [
             (
-                !ordinary.rowMarks.is_null()
-                    && matches!(query.commandType, CmdType::CMD_SELECT | CmdType::CMD_INSERT),
+                !ordinary.rowMarks.is_null() && query.node().contains(locks_rows),
                 "it locks rows with FOR UPDATE or FOR SHARE",
-            ),
-            (ordinary.hasModifyingCTE, "it has a WITH query that changes data"),
-            (
-                !matches!(query.commandType, CmdType::CMD_SELECT | CmdType::CMD_INSERT),
-                "it is not a SELECT or an INSERT",
             ),
             (
                 ordinary.nodes().iter().any(|node| node.type_ == NodeTag::T_CustomScan),

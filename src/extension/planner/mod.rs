@@ -67,11 +67,13 @@ fn user_tables(statement: Ptr<PlannedStmt>) -> Vec<Oid> {
 
 /// Whether a statement can have a part that the engine runs.
 fn is_candidate(query: Ptr<Query>) -> bool {
+    let is_subquery = |entry: &Ptr<pg_sys::RangeTblEntry>| entry.rtekind == RTEKind::RTE_SUBQUERY;
+    let has_subquery =
+        || query.hasSubLinks || !query.cteList.is_null() || query.rtable().iter().any(is_subquery);
     match query.commandType {
         CmdType::CMD_SELECT => true,
-        CmdType::CMD_INSERT => {
-            query.hasSubLinks || query.rtable().iter().any(|entry| entry.rtekind == RTEKind::RTE_SUBQUERY)
-        }
+        CmdType::CMD_INSERT | CmdType::CMD_MERGE => has_subquery(),
+        CmdType::CMD_UPDATE | CmdType::CMD_DELETE => query.jointree().fromlist().len() > 1 || has_subquery(),
         _ => false,
     }
 }
@@ -211,7 +213,7 @@ pub fn why(call: &Call) -> Void {
     let request = match requests[..] {
         [request] if request.query.commandType != CmdType::CMD_UTILITY => request,
         _ => Report::new(Code::ERRCODE_INVALID_PARAMETER_VALUE, "offload.why takes the text of one query")
-            .hint("Pass one SELECT or INSERT, or a CREATE TABLE AS, COPY, DECLARE or EXECUTE that runs one.")
+            .hint("Pass one SELECT, INSERT, UPDATE, DELETE or MERGE, or a CREATE TABLE AS, COPY, DECLARE or EXECUTE that runs one.")
             .raise(),
     };
     let hints = hints(&request);

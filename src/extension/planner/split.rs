@@ -12,7 +12,7 @@ use pgrx::pg_sys::{
 
 use super::decision::{Decision, Verdict};
 use super::outputs::{Needs, output};
-use super::with_queries::{part_of, without_unread_ctes};
+use super::with_queries::{changes_data, part_of, without_unread_ctes};
 use crate::pg::custom_path::Offer;
 use crate::pg::node::{Node, Ptr, Query};
 use crate::pg::rewrite;
@@ -111,6 +111,15 @@ fn as_query(node: Ptr<Node>) -> Ptr<Query> {
     node.cast().expect("a query stays one")
 }
 
+/// `SELECT * FROM` a subquery.
+fn all_of(entry: Ptr<RangeTblEntry>) -> Ptr<Query> {
+    let column = |(output, number): (Ptr<pg_sys::TargetEntry>, usize)| {
+        output.with_value(output.expr().column_like(1, number, 0))
+    };
+    let targets = entry.subquery().outputs().into_iter().zip(1..).map(column).collect();
+    rewrite::select(targets, vec![entry], rewrite::from(vec![rewrite::reference(1)], Vec::new()))
+}
+
 /// With nulls for the outputs that nothing reads, as the planner would have it without a fence.
 fn without_unused_outputs(subquery: Ptr<Query>, wanted: &Wanted) -> Ptr<Query> {
     let is_needed = |entry| {
@@ -172,16 +181,15 @@ impl Splitter<'_, '_> {
         let offer = self.decision.weigh(name, query, None)?;
         let marker = crate::copies::random_id();
         self.offers.push((marker, offer));
-        Some(rewrite::fenced_entry(query, marker))
+        let entry = rewrite::fenced_entry(query, marker);
+        // For a recheck, PostgreSQL keeps the row that a subquery gave, and has its own scan of that give it again.
+        let is_wrapped = self.decision.context.statement.may_recheck_rows();
+        Some(if is_wrapped { rewrite::fenced_entry(all_of(entry), !marker) } else { entry })
     }
 
     fn subquery(&mut self, name: String, query: Ptr<Query>) -> Ptr<Query> {
-        let Some(entry) = self.fence(name, query) else { return self.split(query, true) };
-        let column = |(output, number): (Ptr<pg_sys::TargetEntry>, usize)| {
-            output.with_value(output.expr().column_like(1, number, 0))
-        };
-        let targets = query.outputs().into_iter().zip(1..).map(column).collect();
-        rewrite::select(targets, vec![entry], rewrite::from(vec![rewrite::reference(1)], Vec::new()))
+        let entry = (query.commandType == CmdType::CMD_SELECT).then(|| self.fence(name, query)).flatten();
+        entry.map_or_else(|| self.split(query, true), all_of)
     }
 
     /// `query` with fenced subqueries for the fragments that were chosen. Its grouping is a candidate only
@@ -190,7 +198,9 @@ impl Splitter<'_, '_> {
         if self.decision.verdicts.len() >= MAX_CANDIDATES {
             return query;
         }
-        if query.commandType == CmdType::CMD_SELECT && query.setOperations().is_none() {
+        let has_joins =
+            matches!(query.commandType, CmdType::CMD_SELECT | CmdType::CMD_UPDATE | CmdType::CMD_DELETE);
+        if has_joins && query.setOperations().is_none() {
             let plain = as_query(query.node().map_children(&mut |part| without_join_columns(query, part)));
             let grouped = (tries_grouping && plain.is_grouped()).then(|| self.grouping(plain)).flatten();
             query = grouped.or_else(|| self.joins(plain)).map_or(query, without_unread_ctes);
@@ -198,7 +208,7 @@ impl Splitter<'_, '_> {
         let usage = usage(query, &Wanted::All);
         let mut rtable = query.rtable();
         let is_fenced = |entry: &Ptr<RangeTblEntry>, offers: &[(u64, Offer)]| {
-            offers.iter().any(|(marker, _)| *marker == rewrite::marker_of(*entry))
+            offers.iter().any(|(marker, _)| [*marker, !*marker].contains(&rewrite::marker_of(*entry)))
         };
         for (entry, index) in
             rtable.iter_mut().zip(1..).filter(|(entry, _)| entry.rtekind == RTEKind::RTE_SUBQUERY)
@@ -235,7 +245,7 @@ impl Splitter<'_, '_> {
             && sublink.is_none_or(|it| it.subLinkType != pg_sys::SubLinkType::EXISTS_SUBLINK);
         match node.type_ {
             NodeTag::T_Query => node,
-            _ if cte.is_some_and(|cte| cte.cterefcount == 0) => node,
+            _ if cte.is_some_and(|cte| cte.cterefcount == 0 && !changes_data(cte)) => node,
             NodeTag::T_CommonTableExpr | NodeTag::T_SubLink => {
                 node.map_children(&mut |part| match part.cast::<Query>() {
                     Some(inner) if is_opaque => self.subquery(name.clone(), inner).node(),
@@ -321,8 +331,11 @@ impl Splitter<'_, '_> {
             return rewrite::from(items, conditions);
         }
         let is_eligible = |items: &[Ptr<Node>], conditions: &[Ptr<Node>]| {
+            let target = joins.query.resultRelation as usize;
             let (fragment, _) = joins.fragment(items, conditions);
-            is_self_contained(fragment) && self.decision.is_eligible(fragment)
+            !items.iter().any(|item| entries_of(*item).contains(&target))
+                && is_self_contained(fragment)
+                && self.decision.is_eligible(fragment)
         };
         let (eligible, mut rest): (Vec<_>, Vec<_>) =
             items.into_iter().partition(|item| is_eligible(&[*item], &[]));

@@ -17,11 +17,16 @@ pub fn part_of(
     let part = rewrite::select(targets, rtable, from).with_privileges_of(query);
     let part = without_unread_ctes(part.with_ctes(query.cteList()));
     let can_move = |cte: &Ptr<pg_sys::CommonTableExpr>| {
-        !cte.cterecursive
+        !changes_data(*cte)
             && !cte.ctequery().node().is_volatile()
             && (readers(part, *cte) == readers(query, *cte) || is_determined(cte.ctequery()))
     };
     without_unread_ctes(part.with_ctes(part.cteList().into_iter().filter(can_move).collect()))
+}
+
+/// Such a query runs once, whether or not anything reads it.
+pub fn changes_data(cte: Ptr<pg_sys::CommonTableExpr>) -> bool {
+    cte.ctequery().commandType != pg_sys::CmdType::CMD_SELECT
 }
 
 fn readers(query: Ptr<Query>, cte: Ptr<pg_sys::CommonTableExpr>) -> usize {
@@ -61,6 +66,7 @@ pub fn without_unread_ctes(query: Ptr<Query>) -> Ptr<Query> {
         };
         // In WITH RECURSIVE, a query can also read those after it.
         if query.hasRecursive
+            || (query.hasModifyingCTE && changes_data(cte))
             || kept.iter().map(|later| later.node()).chain([body.node()]).any(|reader| reader.contains(reads))
         {
             kept.insert(0, cte);

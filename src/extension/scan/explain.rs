@@ -11,6 +11,7 @@ use offload_plan::pruner::SwitchMode;
 use offload_rack::Simulation;
 use offload_switch::SwitchReport;
 
+use super::host_times::HostTimes;
 use super::simulators::Simulators;
 use super::tables::{Admitted, Blocks};
 use crate::pg::explain::Explain;
@@ -23,6 +24,7 @@ pub struct Figures {
     /// What was decided at run time, each with its node: a flag, or a count.
     decisions: BTreeMap<(usize, &'static CStr), Option<u64>>,
     blocks: Blocks,
+    host_times: HostTimes,
     peak_memory: usize,
     /// Bytes spilled, rows partitioned, and the nanoseconds of that.
     spill: [u64; 3],
@@ -65,6 +67,7 @@ impl Figures {
             totals.partition_nanoseconds.load(Relaxed),
         ];
         self.spill.iter_mut().zip(spill).for_each(|(total, own)| *total += own);
+        self.host_times.add(&tables.services.times.borrow());
         self.switch = simulators.switch_report();
         self.simulation = simulators.simulation();
         self.blocks.store += tables.blocks.get().store;
@@ -90,6 +93,7 @@ pub fn explain(query: &Query, figures: &Figures, out: &mut Explain) {
                 out.milliseconds(c"Partition Time", nanoseconds as f64 / 1e6);
             }
         }
+        figures.host_times.explain(out);
         // Under `auto` the pruners are a detail of the engine, which nobody has asked to see simulated.
         if query.switch == SwitchMode::On || !out.is_text() {
             super::switch::explain(&figures.switch, out);

@@ -3,6 +3,7 @@
 mod classes;
 pub mod contest;
 mod explain;
+mod host_times;
 pub mod model;
 mod pruning;
 mod services;
@@ -13,7 +14,7 @@ pub mod tables;
 use std::rc::Rc;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use offload_dpu::Execution;
 use offload_dpu::runtime::Settings;
@@ -43,8 +44,8 @@ use tables::{Admitted, Relations};
 pub struct Fragment {
     pub query: Arc<Query>,
     pub params: Vec<Parameter>,
-    pub calls: Vec<HostCall>,
-
+    /// Each with its name for the user.
+    pub calls: Vec<(HostCall, String)>,
     /// Whether it can fail after its first round of rows, which is then the longer the better.
     pub can_fail_late: bool,
     /// Whether falling back for any cause but the data is an error.
@@ -68,6 +69,11 @@ pub struct Parameter {
 #[derive(PartialEq, Serialize, Deserialize)]
 pub enum HostCall {
     Expression {
+        node: usize,
+        args: Vec<SqlType>,
+    },
+    /// A function in the form that FROM has, whose rows become one value.
+    Rows {
         node: usize,
         args: Vec<SqlType>,
     },
@@ -153,7 +159,9 @@ impl Run {
             }
         };
         self.batches.clear();
+        let start = Instant::now();
         let outcome = catching_panics(|| tables.share.with_threads(rounds));
+        tables.services.times.borrow_mut().total += start.elapsed();
         // Nonsense from a damaged file can end in any error, or in none.
         tables.vouch()?;
         outcome.unwrap_or_else(|panic| std::panic::resume_unwind(panic))?;

@@ -4,23 +4,26 @@
 //! is returned, an error here only makes that plan run, which raises it again if it is a real one.
 
 use std::cell::{Cell, RefCell};
-
+use std::cmp::Ordering;
 use std::collections::HashMap;
 use std::rc::Rc;
 use std::sync::Arc;
+use std::time::Instant;
 
 use offload_functions::{COMPUTED_BYTES, Span};
-use offload_plan::{Error, HostOrder, Result, Value, interrupt};
+use offload_plan::{Error, HostOrder, Result, Source, TableRef, Value, interrupt};
 use offload_store::{Chunk, Effort};
 use offload_vector::{Batch, Column};
 use pgrx::pg_sys::{ParamKind, PlannedStmt};
 
 use super::classes::Classes;
+use super::host_times::HostTimes;
 use super::{Fragment, HostCall, Parameter};
 use crate::pg::datum::SqlType;
-use crate::pg::evaluate::Expression;
+use crate::pg::evaluate::{self, Expression};
 use crate::pg::executor::Executor;
 use crate::pg::node::{Node, Ptr};
+use crate::pg::set_function::SetFunction;
 use crate::pg::transaction::attempt;
 use crate::pg::{aggregate, with_scratch_memory};
 use crate::settings;
@@ -36,9 +39,11 @@ pub struct Services {
     nodes: Vec<Ptr<Node>>,
     /// By call.
     expressions: RefCell<HashMap<usize, Expression>>,
+    set_functions: RefCell<HashMap<usize, SetFunction>>,
     /// The number of each set of equal values.
     classes: RefCell<HashMap<HostOrder, Classes>>,
     pub may_fall_back: Cell<bool>,
+    pub times: RefCell<HostTimes>,
 }
 
 impl Services {
@@ -48,6 +53,8 @@ impl Services {
             fragment,
             nodes,
             expressions: Default::default(),
+            set_functions: Default::default(),
+            times: Default::default(),
             classes: Default::default(),
             may_fall_back: Cell::new(true),
         }
@@ -71,25 +78,49 @@ impl Services {
         if self.fragment.params.iter().all(is_given) { Ok(all()) } else { self.guarded(|| Ok(all())) }
     }
 
+    /// Only EXPLAIN ANALYZE pays for the clock.
+    fn timed<T, N: AsRef<str>>(&self, name: impl FnOnce() -> N, calls: usize, work: impl FnOnce() -> T) -> T {
+        let Some(start) = self.executor.is_instrumented().then(Instant::now) else { return work() };
+        let result = work();
+        let time = start.elapsed();
+        self.times.borrow_mut().record(name().as_ref(), calls as u64, time);
+        result
+    }
+
+    pub fn compare(&self, order: HostOrder, a: &[u8], b: &[u8]) -> Ordering {
+        self.timed(|| "comparison", 1, || evaluate::compare(order, a, b))
+    }
+
     pub fn call(&self, call: usize, rows: &Batch, may_stop: bool) -> Result<Vec<Value>> {
+        let each = |value_of: &mut dyn FnMut(usize) -> Result<Value>| {
+            let mut values = Vec::with_capacity(rows.rows);
+            let mut bytes = 0;
+            while values.len() < rows.rows && !(may_stop && bytes > COMPUTED_BYTES) {
+                let value = value_of(values.len())?;
+                bytes += value.heap_bytes();
+                values.push(value);
+                if bytes > COMPUTED_BYTES || values.len() % CALLS_FOR_CHECK == 0 {
+                    interrupt::check();
+                }
+            }
+            Ok(values)
+        };
+        let (kind, name) = &self.fragment.calls[call];
         // To stop early is no failure, and must not undo what the expression has set up in the subtransaction.
-        let values = self.guarded(|| match &self.fragment.calls[call] {
+        let work = || match kind {
             HostCall::Expression { node, args } => {
                 let mut expressions = self.expressions.borrow_mut();
                 let expression = expressions
                     .entry(call)
                     .or_insert_with(|| Expression::new(self.executor, self.nodes[*node], args));
-                let mut values = Vec::with_capacity(rows.rows);
-                let mut bytes = 0;
-                while values.len() < rows.rows && !(may_stop && bytes > COMPUTED_BYTES) {
-                    let value = expression.value(rows, values.len());
-                    bytes += value.heap_bytes();
-                    values.push(value);
-                    if bytes > COMPUTED_BYTES || values.len() % CALLS_FOR_CHECK == 0 {
-                        interrupt::check();
-                    }
-                }
-                Ok(values)
+                each(&mut |row| Ok(expression.value(rows, row)))
+            }
+            HostCall::Rows { node, args } => {
+                let mut functions = self.set_functions.borrow_mut();
+                let written = self.nodes[*node].cast().expect("the node is a function");
+                let function =
+                    functions.entry(call).or_insert_with(|| SetFunction::new(self.executor, written, args));
+                each(&mut |row| function.rows(rows, row))
             }
             HostCall::Classify(order) => {
                 let mut classes = self.classes.borrow_mut();
@@ -101,18 +132,23 @@ impl Services {
                 Ok(with_scratch_memory(|| (0..rows.rows).map(number).collect()))
             }
             HostCall::Aggregate { .. } => unreachable!("an aggregate is not called for a row"),
-        })?;
+        };
+        let values = self.timed(|| name, rows.rows, || self.guarded(work))?;
         if values.len() < rows.rows { Err(Error::TooWide) } else { Ok(values) }
     }
 
     pub fn aggregate(&self, call: usize, rows: &Batch, spans: &[Span]) -> Result<Column> {
-        let HostCall::Aggregate { node } = self.fragment.calls[call] else {
+        let (HostCall::Aggregate { node }, name) = &self.fragment.calls[call] else {
             unreachable!("the call is an aggregate's")
         };
-        let call = self.nodes[node].cast().expect("the node is an aggregate");
+        let call = self.nodes[*node].cast().expect("the node is an aggregate");
         let input_bytes: usize = rows.columns.iter().map(Column::bytes).sum();
         let most_bytes = (settings::bytes(&settings::WORK_MEM) as usize).max(AGGREGATE_GROWTH * input_bytes);
-        self.guarded(|| aggregate::run(self.executor, call, rows, spans, most_bytes))
+        self.timed(
+            || name,
+            rows.rows,
+            || self.guarded(|| aggregate::run(self.executor, call, rows, spans, most_bytes)),
+        )
     }
 
     /// Runs a statement, and returns the columns with the given numbers. `check` is called now and then.
@@ -128,7 +164,11 @@ impl Services {
             .iter()
             .map(|attnum| (*attnum, SqlType::of(outputs[*attnum as usize - 1].expr().ty())))
             .collect();
-        self.guarded(|| {
+        let name = || {
+            let is_it = |table: &&TableRef| table.source == Source::Statement(node);
+            self.fragment.query.tables.iter().find(is_it).map_or("", |table| &table.name)
+        };
+        let work = || {
             let mut nested = self.executor.start(statement);
             let pieces = std::iter::from_fn(|| {
                 Some(with_scratch_memory(|| nested.read(&columns))).filter(|rows| rows.rows() > 0)
@@ -138,6 +178,7 @@ impl Services {
                 .collect();
             nested.end();
             chunks
-        })
+        };
+        self.timed(name, 1, || self.guarded(work))
     }
 }

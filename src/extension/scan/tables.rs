@@ -21,7 +21,7 @@ use crate::pg::error::{check_interrupts, sealed};
 use crate::pg::executor::{Executor, Held};
 use crate::pg::heap::{HeapReader, Ring};
 use crate::pg::relation::{Attribute, Opened, Relation};
-use crate::pg::{Oid, evaluate};
+use crate::pg::{Oid, buffers, evaluate};
 use crate::share::Share;
 
 /// Rows from the heap travel in pieces of this fraction of a chunk, so that helpers can start early.
@@ -110,12 +110,16 @@ impl Admitted {
         let snapshot = executor.snapshot();
         let mut copies = Vec::new();
         for relation in relations.held.values().map(Held::relation).filter(|relation| relation.is_heap()) {
-            // A writer checks for predicate locks before it writes WAL. One that has checked already
-            // would escape both, unless its tuples are met in the heap.
-            let may_miss_conflict = snapshot.detects_conflicts(relation) && {
+            // A writer checks for predicate locks before it writes WAL, and holds its page from the one to the other.
+            // One that has checked already would escape both the lock and the journal, unless it is waited for.
+            let mut may_miss_conflict = snapshot.detects_conflicts(relation) && {
                 snapshot.lock_predicate(relation);
                 relation.has_other_writers()
             };
+            if may_miss_conflict && buffers::is_cheaper_to_wait(relation) {
+                buffers::wait_for_page_writers(relation);
+                may_miss_conflict = false;
+            }
             if snapshot.is_mvcc() && !may_miss_conflict {
                 copies.extend(Copy::checked(relation).map(|copy| (relation, copy)));
             }
@@ -226,7 +230,7 @@ impl Host for Admitted {
     }
 
     fn collate(&self, order: HostOrder, a: &[u8], b: &[u8]) -> Ordering {
-        evaluate::compare(order, a, b)
+        self.services.compare(order, a, b)
     }
 
     fn call(&self, call: usize, args: &Batch, may_stop: bool) -> Result<Vec<Value>> {

@@ -5,6 +5,7 @@ use offload_functions::{AggregateProperties, Properties};
 use offload_plan::{Aggregate, AggregateFunc, Collation, ColumnId, Expr, SortKey, Type};
 use pgrx::pg_sys::{self as sys, Aggref, Const};
 
+use super::functions::{Written, converted, with_known_type};
 use super::{Translator, builtins};
 use crate::pg::datum::SqlType;
 use crate::pg::node::{Node, Ptr};
@@ -25,6 +26,10 @@ pub struct Call {
 impl Call {
     fn bind(&self) -> Option<AggregateBinding> {
         let call = AggregateCall {
+            args: &Written {
+                args: &self.args.iter().copied().map(with_known_type).collect::<Vec<_>>(),
+                collation: self.collation,
+            },
             result: SqlType::of(self.result).logical,
             element: catalog::element(self.result),
             is_distinct: self.written.is_some_and(|written| !written.aggdistinct().is_empty()),
@@ -136,12 +141,15 @@ impl Translator<'_> {
         } else {
             call.args.clone()
         };
-        let values: Vec<_> = nodes.into_iter().map(|node| self.operand(node)).collect();
+        let is_native = matches!(binding, Some(AggregateBinding::Holistic { .. }));
+        let values: Vec<_> = nodes
+            .into_iter()
+            .map(|node| self.operand(if is_native { with_known_type(node) } else { node }))
+            .collect();
         let (ordered, distinct) =
             call.written.map(|written| (written.aggorder(), written.aggdistinct())).unwrap_or_default();
         // PostgreSQL's own ordered-set aggregates sort for themselves.
-        let sorts = matches!(binding, Some(AggregateBinding::Holistic { .. }))
-            || call.written.is_none_or(|written| written.aggkind as u8 == b'n');
+        let sorts = is_native || call.written.is_none_or(|written| written.aggkind as u8 == b'n');
         let clauses = if distinct.is_empty() { &ordered } else { &distinct };
         let key = |clause: &Ptr<sys::SortGroupClause>| {
             let at = entries.iter().position(|entry| entry.ressortgroupref == clause.tleSortGroupRef);
@@ -149,8 +157,11 @@ impl Translator<'_> {
         };
         let order: Vec<SortKey> = clauses.iter().filter(|_| sorts).map(key).collect();
 
-        let arguments: Vec<Expr> =
+        let mut arguments: Vec<Expr> =
             values.iter().take(call.args.len()).map(|value| value.expr.clone()).collect();
+        if let Some(AggregateBinding::Holistic { conversion: Some((at, to)), .. }) = binding {
+            arguments[at] = self.expr(converted(call.args[at], to));
+        }
         let mut conditions: Vec<Expr> = call.filter.map(|filter| self.expr(filter)).into_iter().collect();
         // Arguments are evaluated only on the rows that the filter passes.
         let guard = |expr: Expr| {
@@ -170,7 +181,7 @@ impl Translator<'_> {
             return value;
         }
         let (func, direct) = match binding {
-            Some(AggregateBinding::Holistic { func, direct, strict_args }) => {
+            Some(AggregateBinding::Holistic { func, direct, strict_args, .. }) => {
                 conditions.extend(
                     aggregate.arguments[..strict_args].iter().map(|value| value.clone().is_null().negated()),
                 );

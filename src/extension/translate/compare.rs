@@ -1,9 +1,10 @@
 //! Equality and order: comparisons, IN lists, and the keys of groupings and sorts.
 
 use offload_functions::Properties;
+use offload_functions::locale::Case;
 use offload_functions::scalar::interval::Part;
 use offload_functions::scalar::text::{TRIM_END, trim_blanks};
-use offload_functions::scalar::{array, jsonb};
+use offload_functions::scalar::{array, casing, jsonb};
 use offload_plan::{
     Collation, Compare, Comparison, Expr, Func, HostOrder, LogicalType, SortKey, Type, Value,
 };
@@ -11,8 +12,9 @@ use pgrx::pg_sys::{self as sys, ArrayExpr, Const, NodeTag, OpExpr, ScalarArrayOp
 
 use super::Translator;
 use super::expr::Operand;
-use super::functions::bind;
+use super::functions::{Written, bind};
 use super::sublink::collected;
+use crate::pg::collation::{self, Purpose};
 use crate::pg::datum::SqlType;
 use crate::pg::node::{Node, Ptr};
 use crate::pg::{Oid, catalog, rewrite};
@@ -33,17 +35,17 @@ fn trimmed(expr: Expr) -> Expr {
     }
 }
 
-/// The engine's handle on a collation, if that is one of libc's.
-fn own_locale(collation: Oid) -> Option<u8> {
-    offload_functions::locale::open(
-        &catalog::libc_locale(collation).filter(|_| catalog::is_deterministic(collation))?,
-    )
+/// For citext, what makes the text by which it compares: its lower case in the database's own collation.
+fn folded(sql: SqlType) -> Option<Func> {
+    let call = Written { args: &[], collation: sys::DEFAULT_COLLATION_OID };
+    (sql.logical == LogicalType::Opaque && catalog::is_citext(sql))
+        .then(|| casing::in_locale(&call, Case::Lower))?
 }
 
 /// Whether only PostgreSQL can tell which values of the type are equal.
 fn has_host_equality(sql: SqlType, collation: Oid) -> bool {
     match sql.logical.comparison() {
-        Comparison::Collated { .. } => !catalog::is_deterministic(collation),
+        Comparison::Collated { .. } => !collation::is_deterministic(collation),
         Comparison::Host => true,
         Comparison::Physical | Comparison::Span | Comparison::HostOrder => false,
     }
@@ -57,9 +59,10 @@ fn key_of(sql: SqlType, collation: Oid) -> Option<Box<dyn Fn(Expr) -> Expr>> {
         sys::JSONBOID => jsonb::KEY.func(),
         // These two have operators of their own.
         sys::OIDVECTOROID | sys::INT2VECTOROID => return None,
+        _ if let Some(lower) = folded(sql) => lower,
         other => array::KEY.with(
             catalog::element(other)
-                .filter(|it| it.is_equal_by_bytes(|| catalog::is_deterministic(collation)))?,
+                .filter(|it| it.is_equal_by_bytes(|| collation::is_deterministic(collation)))?,
         ),
     };
     Some(Box::new(move |value| Expr::call(func.clone(), vec![value], Type::Text)))
@@ -83,7 +86,7 @@ impl Translator<'_> {
     pub(super) fn order_of(&self, sql: SqlType, collation: Oid) -> Option<Collation> {
         let ty = match sql.logical.comparison() {
             Comparison::Collated { .. } if collation == Oid::INVALID => return None,
-            Comparison::Collated { .. } => (!catalog::orders_by_bytes(collation)).then_some(None),
+            Comparison::Collated { .. } => (!collation::orders_by_bytes(collation)).then_some(None),
             Comparison::Span | Comparison::HostOrder | Comparison::Host => {
                 Some(Some(catalog::has_order(sql).then_some(sql.oid)?))
             }
@@ -93,7 +96,7 @@ impl Translator<'_> {
             host: ty.map(|ty| HostOrder {
                 ty,
                 collation: collation.to_u32(),
-                locale: ty.is_none().then(|| own_locale(collation)).flatten(),
+                locale: ty.is_none().then(|| collation::own_locale(collation, Purpose::Order)).flatten(),
             }),
             padded: sql.logical == LogicalType::Char,
         })
@@ -231,6 +234,10 @@ impl Translator<'_> {
         let op = meaning(clause.sortop, value.sql, value.sql);
         let (expr, order) = match value.sql.logical.comparison() {
             Comparison::Span => (Part::Span.of(value.expr.clone()), Some(Collation::BYTES)),
+            Comparison::Host if let Some(lower) = folded(value.sql) => (
+                Expr::call(lower, vec![value.expr.clone()], Type::Text),
+                self.order_of(SqlType::of(sys::TEXTOID), value.collation),
+            ),
             _ => (value.expr.clone(), self.order_of(value.sql, value.collation)),
         };
         let collation = op.and(order).unwrap_or_else(|| self.decline_order("sort", value.sql.oid.into()));

@@ -81,10 +81,8 @@ impl Translator<'_> {
             NodeTag::T_CoerceViaIO => self.textual_cast(node.cast()?)?,
             NodeTag::T_SubscriptingRef => self.subscript(node.cast()?, ty)?,
             NodeTag::T_FuncExpr | NodeTag::T_OpExpr if node.is_set_call() => self.set_value(node, ty),
-            NodeTag::T_FuncExpr => {
-                let call = node.cast::<sys::FuncExpr>()?;
-                self.call(call.funcid, &call.args(), call.inputcollid, call.funcresulttype)?
-            }
+            NodeTag::T_FuncExpr => self.function_call(node.cast()?)?,
+            NodeTag::T_ArrayExpr => self.listed_array(node.cast()?)?,
             NodeTag::T_DistinctExpr | NodeTag::T_NullIfExpr => self.comparing(node.cast()?, ty)?,
             NodeTag::T_OpExpr => {
                 let call = node.cast::<sys::OpExpr>()?;

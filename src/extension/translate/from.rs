@@ -116,7 +116,7 @@ impl Translator<'_> {
                 let (plan, output) = self.select(subquery, &Wanted::Only(used));
                 (if entry.security_barrier { plan.barrier() } else { plan }, output)
             }
-            RTEKind::RTE_CTE if !entry.self_reference => self.with_query(entry, used),
+            RTEKind::RTE_CTE => self.with_query(entry, used),
             RTEKind::RTE_VALUES if entry.values_lists().is_empty() => {
                 self.decline("it has a VALUES list without columns");
                 return Plan::OneRow;
@@ -127,15 +127,12 @@ impl Translator<'_> {
             {
                 (self.function_scan(index, entry, &used), Vec::new())
             }
-            RTEKind::RTE_FUNCTION
-                if row.is_none()
-                    && let Some(selected) = self.lateral_functions(entry, &used) =>
-            {
-                selected
-            }
+            RTEKind::RTE_FUNCTION if row.is_none() => self.lateral_functions(entry, &used),
             kind => {
                 self.decline(match kind {
-                    RTEKind::RTE_FUNCTION => format!("the function \"{name}\" in FROM depends on other rows"),
+                    RTEKind::RTE_FUNCTION => {
+                        format!("it uses the whole row of the function \"{name}\" in FROM")
+                    }
                     _ => format!("\"{name}\" is not a table, a subquery or a function"),
                 });
                 return Plan::OneRow;
@@ -283,6 +280,11 @@ impl Translator<'_> {
             ));
             return (Plan::OneRow, Vec::new());
         };
+        if definition.cterecursive && !self.levels[owner].shared.contains_key(name) {
+            let inner = self.levels.split_off(owner + 1);
+            self.share_recursion(definition);
+            self.levels.extend(inner);
+        }
         if !self.levels[owner].shared.contains_key(name) {
             let is_shared = definition.cterefcount > 1;
             let is_materialized = match definition.ctematerialized {

@@ -1,13 +1,16 @@
 //! Calls of functions and operators. PostgreSQL evaluates for the engine any that has no descriptor.
 
 use offload_functions::Properties;
-use offload_functions::scalar::{Binding, Invocation, array, jsonb, parse, print};
+use offload_functions::scalar::{
+    Binding, Conversion, Invocation, array, array_builders, jsonb, parse, print,
+};
 use offload_plan::{Charset, Expr, Form, Func, LogicalType, Type, Value};
 use offload_vector::values::array::Element;
 use pgrx::pg_sys::{self as sys, Const, ParamKind};
 
 use super::expr::Operand;
 use super::{Translator, builtins};
+use crate::pg::collation::{self, Purpose};
 use crate::pg::datum::SqlType;
 use crate::pg::node::{Node, Ptr};
 use crate::pg::version::HAS_INFINITE_INTERVALS;
@@ -45,11 +48,15 @@ impl Invocation for Written<'_> {
     }
 
     fn is_deterministic(&self) -> bool {
-        catalog::is_deterministic(self.collation)
+        collation::is_deterministic(self.collation)
     }
 
     fn cases_ascii_plainly(&self) -> bool {
-        catalog::cases_ascii_plainly(self.collation)
+        collation::cases_ascii_plainly(self.collation)
+    }
+
+    fn casing_locale(&self) -> Option<u8> {
+        collation::own_locale(self.collation, Purpose::Case)
     }
 
     fn knows_zone(&self, name: &[u8]) -> bool {
@@ -67,7 +74,7 @@ pub(super) fn bind(function: Oid, args: &[Ptr<Node>], collation: Oid) -> Option<
 }
 
 /// A literal that is passed as any type has none of its own, and prints as a text does.
-fn with_known_type(node: Ptr<Node>) -> Ptr<Node> {
+pub(super) fn with_known_type(node: Ptr<Node>) -> Ptr<Node> {
     match node.cast::<Const>().filter(|literal| literal.consttype == sys::UNKNOWNOID).map(Ptr::value) {
         Some(Value::Text(bytes)) => {
             rewrite::constant(&Value::Text(bytes[..bytes.len() - 1].into()), SqlType::of(sys::TEXTOID))
@@ -76,7 +83,30 @@ fn with_known_type(node: Ptr<Node>) -> Ptr<Node> {
     }
 }
 
+pub(super) fn converted(node: Ptr<Node>, conversion: Conversion) -> Ptr<Node> {
+    let (function, result) = match conversion {
+        Conversion::ToJson => (sys::F_TO_JSON, sys::JSONOID),
+        Conversion::ToJsonb => (sys::F_TO_JSONB, sys::JSONBOID),
+    };
+    rewrite::call(function, &[with_known_type(node)], result, Oid::INVALID)
+}
+
 impl Translator<'_> {
+    pub(super) fn function_call(&mut self, call: Ptr<sys::FuncExpr>) -> Option<Expr> {
+        let converts =
+            || bind(call.funcid, &call.args(), call.inputcollid).is_some_and(|it| !it.conversions.is_empty());
+        (!(call.funcvariadic && converts())).then_some(())?;
+        self.call(call.funcid, &call.args(), call.inputcollid, call.funcresulttype)
+    }
+
+    /// `ARRAY[...]`, of one dimension.
+    pub(super) fn listed_array(&mut self, array: Ptr<sys::ArrayExpr>) -> Option<Expr> {
+        let element = catalog::element(array.array_typeid)
+            .filter(|_| !array.multidims && !self.is_invariant(array.node()))?;
+        let elements = array.elements().into_iter().map(|node| self.expr(node)).collect();
+        Some(Expr::call(array_builders::LIST.with(element), elements, Type::Text))
+    }
+
     pub(super) fn call(
         &mut self,
         function: Oid,
@@ -90,6 +120,13 @@ impl Translator<'_> {
         }
         let nodes = &nodes.iter().copied().map(with_known_type).collect::<Vec<_>>()[..];
         let binding = bind(function, nodes, collation)?;
+        if !binding.conversions.is_empty() {
+            let convert =
+                |(node, to): (&Ptr<Node>, &Option<Conversion>)| to.map_or(*node, |to| converted(*node, to));
+            let args: Vec<Expr> =
+                nodes.iter().zip(&binding.conversions).map(|it| self.expr(convert(it))).collect();
+            return Some(binding.apply(&args, ty));
+        }
         if binding.is_partial {
             return self.partial(
                 nodes,
@@ -158,7 +195,7 @@ impl Translator<'_> {
         args.extend(subscripts.into_iter().map(|subscript| self.expr(subscript)));
         // PostgreSQL evaluates no subscript of a null array.
         self.out.is_speculative |= args[1..].iter().any(Expr::can_fail);
-        Some(Expr::call(array::SUBSCRIPT.with(element), args, ty))
+        Some(array::subscripted(element, args, ty))
     }
 
     /// ILIKE is LIKE of both sides in lower case.

@@ -11,6 +11,9 @@ use crate::pg::version::is_self_sufficient;
 use crate::pg::{catalog, rewrite};
 use crate::scan::{HostCall, Parameter};
 
+/// Storing the rows of one call and reading them back, in operators.
+const ROWS_OPERATORS: f32 = 60.0;
+
 /// Where an expression holds the value that an enclosing `CASE x WHEN` tests: only ever as its first
 /// operand, under casts. Any other such node belongs to something inside the expression.
 fn case_operand_in(node: Ptr<Node>) -> Option<Ptr<Node>> {
@@ -35,7 +38,9 @@ fn is_engine_value(node: Ptr<Node>) -> bool {
 
 /// The name of an expression in EXPLAIN.
 fn name_of(node: Ptr<Node>) -> String {
+    let node = node.cast::<sys::RangeTblFunction>().map_or(node, |function| function.funcexpr());
     node.function()
+        .or(node.cast::<sys::Aggref>().map(|call| call.aggfnoid))
         .filter(|_| node.type_ != NodeTag::T_ScalarArrayOpExpr)
         .map_or_else(|| format!("{:?}", node.type_)[2..].to_lowercase(), catalog::plain_function_name)
 }
@@ -88,10 +93,17 @@ impl Translator<'_> {
     }
 
     pub(super) fn add_call(&mut self, call: HostCall) -> usize {
-        let calls = &mut self.out.calls;
-        calls.iter().position(|known| *known == call).unwrap_or_else(|| {
-            calls.push(call);
-            calls.len() - 1
+        self.out.calls.iter().position(|(known, _)| *known == call).unwrap_or_else(|| {
+            let name = match call {
+                HostCall::Expression { node, .. }
+                | HostCall::Rows { node, .. }
+                | HostCall::Aggregate { node } => name_of(self.out.nodes[node]),
+                HostCall::Classify(order) => {
+                    format!("equality of {}", catalog::type_name(order.ty.map_or(sys::TEXTOID, Into::into)))
+                }
+            };
+            self.out.calls.push((call, name));
+            self.out.calls.len() - 1
         })
     }
 
@@ -145,6 +157,20 @@ impl Translator<'_> {
         let mut args = Vec::new();
         let body = self.detach(node, true, case_operand_in(node), &mut args);
         self.host_call(body, args, true)
+    }
+
+    /// The rows of a function for each row's arguments, as `HostRows` holds them.
+    pub(super) fn hosted_rows(&mut self, function: Ptr<sys::RangeTblFunction>) -> Expr {
+        let mut args = Vec::new();
+        let body = self.detach(function.funcexpr(), true, None, &mut args);
+        let (types, args) = args.into_iter().unzip();
+        let call = HostCall::Rows { node: self.keep(function.with_call(body).node()), args: types };
+        let operators = body.operators() + ROWS_OPERATORS;
+        Expr::call(
+            Func::Host { call: self.add_call(call), name: name_of(body), can_fail: true, operators },
+            args,
+            Type::Text,
+        )
     }
 
     /// A copy of `node` with placeholders for `args`. With `is_certain`, PostgreSQL evaluates the node for

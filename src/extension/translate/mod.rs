@@ -14,7 +14,7 @@ mod functions;
 mod grouping;
 mod hosted;
 mod linear;
-
+mod recursion;
 mod select;
 mod set_calls;
 mod sets;
@@ -63,8 +63,7 @@ pub struct Translation {
     /// The expressions and statements that PostgreSQL runs for the engine.
     pub nodes: Vec<Ptr<Node>>,
     pub params: Vec<Parameter>,
-    pub calls: Vec<HostCall>,
-
+    pub calls: Vec<(HostCall, String)>,
     /// Whether the engine may meet an error on rows for which PostgreSQL evaluates nothing.
     pub is_speculative: bool,
     /// Whether it can fail after its first row, which matters if its reader may stop early.

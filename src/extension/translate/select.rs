@@ -35,7 +35,6 @@ fn obstacles(query: Ptr<Query>) -> impl Iterator<Item = &'static str> {
     let obstacles = [
         (query.commandType != CmdType::CMD_SELECT || query.hasModifyingCTE, "it changes data"),
         (!query.rowMarks().is_empty(), "it locks rows with FOR UPDATE or FOR SHARE"),
-        (query.hasRecursive, "it has a recursive WITH query"),
         (
             query.hasTargetSRFs && query.hasWindowFuncs,
             "its select list has both a window and a set-returning function",

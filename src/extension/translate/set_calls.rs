@@ -6,6 +6,8 @@
 use std::collections::BTreeSet;
 
 use offload_functions::Properties;
+use offload_functions::scalar::host_rows;
+use offload_functions::scalar::series::SetBinding;
 use offload_plan::logical::Plan;
 use offload_plan::{Collation, ColumnId, Compare, Expr, Func, JoinKind, TableRef, Type};
 use pgrx::pg_sys::{FuncExpr, RangeTblEntry, RangeTblFunction};
@@ -16,7 +18,7 @@ use super::select::Selected;
 use super::sublink::attach;
 use super::{Pending, Translator, builtins};
 use crate::pg::node::{Node, Ptr};
-use crate::pg::{catalog, rewrite};
+use crate::pg::{catalog, rewrite, set_function};
 
 /// Those of one call, each as a function and its arguments.
 type Columns = Vec<(Func, Vec<Expr>)>;
@@ -57,42 +59,70 @@ fn add_calls(node: Ptr<Node>, calls: &mut Vec<Ptr<Node>>) {
     }
 }
 
+/// The engine's form of a function, if it has one, and its arguments.
+fn bind(function: Ptr<RangeTblFunction>, is_in_from: bool) -> Option<(SetBinding, Vec<Ptr<Node>>)> {
+    let call = function.funcexpr().cast::<FuncExpr>()?;
+    let args = call.args();
+    let binding =
+        (builtins::set_signature(call.funcid)?.bind)(&Written { args: &args, collation: call.inputcollid })?;
+    // In FROM, the fields of a composite element are columns of their own.
+    let is_taken_apart = binding.columns.len() == 1 && is_in_from && catalog::is_row_type(call.node().ty());
+    (binding.columns.len() == function.funccolcount as usize && !is_taken_apart).then_some((binding, args))
+}
+
 impl Translator<'_> {
-    /// With the columns of each call.
-    fn expansion(&mut self, calls: &[Ptr<Node>]) -> Option<(Expansion, Vec<Columns>)> {
+    /// Adds a column that is computed before the rows are repeated.
+    fn once(&mut self, value: Expr, computed: &mut Vec<(ColumnId, Expr)>) -> Expr {
+        let id = self.new_column(self.name_of(&value), value.ty);
+        computed.push((id, value));
+        self.column(id)
+    }
+
+    /// What gives the count of a function's rows and each of its columns, and their arguments.
+    fn set_function(
+        &mut self,
+        function: Ptr<RangeTblFunction>,
+        is_in_from: bool,
+        computed: &mut Vec<(ColumnId, Expr)>,
+    ) -> (Func, Vec<Func>, Vec<Expr>) {
+        let Some((binding, nodes)) = bind(function, is_in_from) else {
+            let columns = function.funccolcount as usize;
+            let rows = self.hosted_rows(function);
+            let cells = (0..columns).map(|column| host_rows::cell(column, columns)).collect();
+            return (host_rows::COUNT.func(), cells, vec![self.once(rows, computed)]);
+        };
+        let mut values: Vec<Expr> = nodes[..binding.args].iter().map(|node| self.expr(*node)).collect();
+        if let Some(collect) = binding.collect {
+            values = vec![Expr::call(collect, values, Type::Text)];
+        }
+        (binding.count, binding.columns, values.into_iter().map(|value| self.once(value, computed)).collect())
+    }
+
+    /// With the columns of each function.
+    fn expansion(
+        &mut self,
+        functions: &[Ptr<RangeTblFunction>],
+        is_in_from: bool,
+    ) -> (Expansion, Vec<Columns>) {
         let position = self.new_column("ordinality", Type::Int8);
         let mut computed = Vec::new();
         let mut counts = Vec::new();
-        let mut columns_of = |this: &mut Self, call: Ptr<Node>| {
-            let call =
-                call.cast::<FuncExpr>().filter(|call| !call.args().into_iter().any(Ptr::returns_set))?;
-            let nodes = call.args();
-            let binding = (builtins::set_signature(call.funcid)?.bind)(&Written {
-                args: &nodes,
-                collation: call.inputcollid,
-            })?;
-            let mut args = Vec::new();
-            for node in &nodes[..binding.args] {
-                let value = this.expr(*node);
-                let id = this.new_column(this.name_of(&value), value.ty);
-                args.push(this.column(id));
-                computed.push((id, value));
-            }
-            counts.push(Expr::call(binding.count, args.clone(), Type::Int8));
+        let mut columns_of = |this: &mut Self, function| {
+            let (count, columns, mut args) = this.set_function(function, is_in_from, &mut computed);
+            counts.push(Expr::call(count, args.clone(), Type::Int8));
             args.push(this.column(position));
-            Some(binding.columns.into_iter().map(|func| (func, args.clone())).collect())
+            columns.into_iter().map(|func| (func, args.clone())).collect()
         };
         let (columns, subqueries) = self.with_own_subqueries(|this| {
-            calls.iter().map(|call| columns_of(this, *call)).collect::<Option<Vec<_>>>()
+            functions.iter().map(|function| columns_of(this, *function)).collect()
         });
-        let columns = columns?;
-        self.has_doubts |= counts.iter().any(Expr::can_fail);
+        self.has_doubts |= computed.iter().map(|(_, value)| value).chain(&counts).any(Expr::can_fail);
         let count = if counts.len() == 1 {
             counts.remove(0)
         } else {
             Expr::call(Func::Extreme(Compare::Gt, Collation::BYTES), counts, Type::Int8)
         };
-        Some((Expansion::Native { subqueries, args: computed, count, position }, columns))
+        (Expansion::Native { subqueries, args: computed, count, position }, columns)
     }
 
     fn independent(&mut self, call: Ptr<Node>) -> (Expansion, Expr) {
@@ -119,14 +149,25 @@ impl Translator<'_> {
                 (expansion, vec![value])
             }
             _ => {
-                let Some((expansion, columns)) =
-                    self.expansion(&calls).filter(|(_, each)| each.iter().all(|own| own.len() == 1))
-                else {
+                let functions: Vec<_> = calls.iter().copied().map(set_function::of_call).collect();
+                let mut hosted =
+                    functions.iter().filter(|function| bind(**function, false).is_none()).peekable();
+                // There PostgreSQL takes a row at a time, and the set may be endless.
+                let statement = self.context.statement;
+                let may_stop = || {
+                    statement.may_skip_rows()
+                        || statement.may_stop_early()
+                        || self.context.request.is_for_cursor()
+                };
+                if (hosted.peek().is_some() && may_stop())
+                    || hosted.any(|it| catalog::is_row_type(it.funcexpr().ty()))
+                {
                     self.decline(
                         "its select list has a set-returning function that the engine does not know",
                     );
                     return None;
-                };
+                }
+                let (expansion, columns) = self.expansion(&functions, false);
                 let value =
                     |(call, (func, args)): (&Ptr<Node>, _)| Expr::call(func, args, Operand::type_of(*call));
                 (expansion, calls.iter().zip(columns.into_iter().flatten()).map(value).collect())
@@ -146,22 +187,13 @@ impl Translator<'_> {
     }
 
     /// Functions in FROM that depend on other rows.
-    pub(super) fn lateral_functions(
-        &mut self,
-        entry: Ptr<RangeTblEntry>,
-        used: &BTreeSet<i16>,
-    ) -> Option<Selected> {
-        let calls = entry
-            .functions()
-            .into_iter()
-            .map(|it| Some(self.prepare(it.cast::<RangeTblFunction>()?.funcexpr())));
-        let calls: Vec<_> = calls.collect::<Option<_>>()?;
-        // The fields of a composite element are columns of their own.
-        let is_plain = |call: &Ptr<Node>| {
-            call.function().is_none_or(|it| it.to_u32() != pgrx::pg_sys::F_UNNEST_ANYARRAY)
-                || !catalog::is_row_type(call.ty())
+    pub(super) fn lateral_functions(&mut self, entry: Ptr<RangeTblEntry>, used: &BTreeSet<i16>) -> Selected {
+        let prepared = |function: Ptr<Node>| {
+            let function = function.cast::<RangeTblFunction>().expect("the entry lists functions");
+            function.with_call(self.prepare(function.funcexpr()))
         };
-        let (expansion, columns) = self.expansion(&calls).filter(|_| calls.iter().all(is_plain))?;
+        let functions: Vec<_> = entry.functions().into_iter().map(prepared).collect();
+        let (expansion, columns) = self.expansion(&functions, true);
         let Expansion::Native { position, .. } = expansion else {
             unreachable!("the calls are the engine's")
         };
@@ -176,6 +208,6 @@ impl Translator<'_> {
             output.push(id);
         }
         output.extend(entry.funcordinality.then_some(Some(position)));
-        Some((expansion.apply(Plan::OneRow).map(computed), output))
+        (expansion.apply(Plan::OneRow).map(computed), output)
     }
 }

@@ -112,7 +112,7 @@ impl Translator<'_> {
     }
 
     /// The rows of an operand, and its `used` columns in the types of `operation`.
-    fn set_operand(
+    pub(super) fn set_operand(
         &mut self,
         node: Ptr<Node>,
         operation: Ptr<SetOperationStmt>,

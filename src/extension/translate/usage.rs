@@ -3,7 +3,7 @@
 
 use std::collections::{BTreeSet, HashMap};
 
-use pgrx::pg_sys::{RTEKind, TargetEntry, Var};
+use pgrx::pg_sys::{CmdType, RTEKind, TargetEntry, Var};
 
 use crate::pg::node::{Ptr, Query};
 
@@ -59,5 +59,7 @@ pub fn usage(query: Ptr<Query>, wanted: &Wanted) -> Usage {
 
 /// An aggregate's arguments are target entries too, but not of the query's own list.
 fn is_dropped(query: Ptr<Query>, entry: Ptr<TargetEntry>, wanted: &Wanted) -> bool {
-    !wanted.needs(entry) && query.targetList().iter().any(|own| own.is(entry))
+    query.commandType == CmdType::CMD_SELECT
+        && !wanted.needs(entry)
+        && query.targetList().iter().any(|own| own.is(entry))
 }

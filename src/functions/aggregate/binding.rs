@@ -3,6 +3,7 @@
 use offload_plan::{AggregateFunc, Collation, Expr, LogicalType, Type, Value};
 
 use super::descriptor::Aggregator;
+use crate::scalar::{Conversion, Invocation};
 use offload_vector::values::array::Element;
 
 pub struct AggregateSignature {
@@ -13,7 +14,8 @@ pub struct AggregateSignature {
 }
 
 /// What the translator knows about a call.
-pub struct AggregateCall {
+pub struct AggregateCall<'a> {
+    pub args: &'a dyn Invocation,
     pub result: LogicalType,
     /// If the result is an array.
     pub element: Option<Element>,
@@ -35,6 +37,8 @@ pub enum AggregateBinding {
         direct: Vec<Value>,
         /// A row does not count if one of this many leading arguments is null.
         strict_args: usize,
+        /// With the position of its argument.
+        conversion: Option<(usize, Conversion)>,
     },
 }
 
@@ -44,7 +48,7 @@ impl AggregateBinding {
     }
 
     pub fn holistic(aggregator: &Aggregator, strict_args: usize) -> Self {
-        Self::Holistic { func: aggregator.func(), direct: Vec::new(), strict_args }
+        Self::Holistic { func: aggregator.func(), direct: Vec::new(), strict_args, conversion: None }
     }
 }
 

@@ -5,6 +5,7 @@
 
 mod binding;
 mod descriptor;
+mod documents;
 mod exact_sum;
 mod extreme;
 mod frames;
@@ -28,6 +29,7 @@ static REGISTRY: Registry<Aggregator> = Registry(&[
     extreme::FAMILY,
     linear::FAMILY,
     ordered::FAMILY,
+    documents::FAMILY,
     statistics::FAMILY,
     sum::FAMILY,
 ]);

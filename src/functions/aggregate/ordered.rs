@@ -103,12 +103,12 @@ pub static FIRST: Aggregator = Aggregator {
     kernel: AggregateKernel::Holistic(|lists| picked(&lists, |rows| rows.start)),
 };
 
-fn rows_of(span: &Span) -> impl Iterator<Item = usize> + use<> {
+pub(super) fn rows_of(span: &Span) -> impl Iterator<Item = usize> + use<> {
     span.clone().into_iter().flatten().map(|row| row as usize)
 }
 
 /// Whether each span has a row.
-fn occupied(spans: &[Span]) -> Option<Flags> {
+pub(super) fn occupied(spans: &[Span]) -> Option<Flags> {
     Some(spans.iter().map(|span| u8::from(rows_of(span).next().is_some())).collect())
 }
 
@@ -120,7 +120,12 @@ fn picked(lists: &Lists, pick: impl Fn(Range<u32>) -> u32) -> Result<Column> {
 
 fn bind_percentile(aggregator: &Aggregator, call: &AggregateCall) -> Option<AggregateBinding> {
     let fraction = call.direct.clone().filter(|direct| matches!(direct, Value::Float(0.0..=1.0)))?;
-    Some(AggregateBinding::Holistic { func: aggregator.func(), direct: vec![fraction], strict_args: 1 })
+    Some(AggregateBinding::Holistic {
+        func: aggregator.func(),
+        direct: vec![fraction],
+        strict_args: 1,
+        conversion: None,
+    })
 }
 
 fn fraction(call: &Aggregate) -> f64 {
@@ -170,7 +175,12 @@ fn strings(Lists { args, spans, env, .. }: Lists) -> Result<Column> {
 
 fn bind_array(call: &AggregateCall) -> Option<AggregateBinding> {
     let element = Value::Text(postcard::to_stdvec(&call.element?).expect("plain data serializes"));
-    Some(AggregateBinding::Holistic { func: ARRAY_AGG.func(), direct: vec![element], strict_args: 0 })
+    Some(AggregateBinding::Holistic {
+        func: ARRAY_AGG.func(),
+        direct: vec![element],
+        strict_args: 0,
+        conversion: None,
+    })
 }
 
 fn arrays(Lists { call, args, spans, env, .. }: Lists) -> Result<Column> {

@@ -3,8 +3,8 @@
 use std::sync::Arc;
 
 use offload_plan::interrupt::{Paced, Pacer};
-use offload_plan::{LogicalType, Result, Type};
-use offload_vector::{Data, Pool};
+use offload_plan::{Expr, Func, LogicalType, Result, Type};
+use offload_vector::{BATCH_BYTES, Column, Data, Flags, NO_ROW, Pool};
 use serde::{Deserialize, Serialize};
 
 use super::binding::{Binding, Invocation, Signature};
@@ -15,7 +15,8 @@ use super::text::split;
 use offload_vector::values::array::{Array, ArrayWriter, Element, Place};
 use offload_vector::values::numeric::read_numeric;
 
-pub static FAMILY: &[&Scalar] = &[&SIZE, &SUBSCRIPT, &NTH, &HAS_ELEMENT, &SHARES, &JOIN, &SPLIT, &KEY];
+pub static FAMILY: &[&Scalar] =
+    &[&SIZE, &SUBSCRIPT, &NTH, &HAS_ELEMENT, &SHARES, &JOIN, &SPLIT, &SPLIT_AT, &KEY];
 
 pub(super) static SIZE: Scalar = Scalar {
     notation: Notation::Custom(|site, args| format!("{:?}({})", site.options::<Size>(), args.join(", "))),
@@ -35,7 +36,7 @@ pub(super) static SIZE: Scalar = Scalar {
     kernel: Kernel::Plain(size),
 };
 
-pub static SUBSCRIPT: Scalar = Scalar {
+static SUBSCRIPT: Scalar = Scalar {
     notation: Notation::Custom(|_, args| format!("{}[{}]", args[0], args[1..].join("]["))),
     signatures: &[],
     is_strict: true,
@@ -118,7 +119,10 @@ static JOIN: Scalar = Scalar {
 
 static SPLIT: Scalar = Scalar {
     notation: Notation::Call("string_to_array"),
-    signatures: &[Signature { functions: "string_to_array(text,text)", bind: bind_split }],
+    signatures: &[Signature {
+        functions: "string_to_array(text,text)",
+        bind: |call| splitter(call).map(Binding::call),
+    }],
     is_strict: true,
     can_fail: never,
     is_serial: never,
@@ -126,6 +130,19 @@ static SPLIT: Scalar = Scalar {
     cost: |_| 2.0 * STRUCTURE,
     spread: |_| Spread::Unknown,
     kernel: Kernel::Plain(split_to_array),
+};
+
+/// One element of the array that `SPLIT` would make.
+static SPLIT_AT: Scalar = Scalar {
+    notation: Notation::Custom(|_, args| format!("(string_to_array({}, {}))[{}]", args[0], args[1], args[2])),
+    signatures: &[],
+    is_strict: true,
+    can_fail: never,
+    is_serial: never,
+    shows_variants: false,
+    cost: |_| STRUCTURE,
+    spread: |_| Spread::Unknown,
+    kernel: Kernel::Plain(split_at),
 };
 
 /// Bytes that are equal exactly where the arrays are, for elements that are equal by theirs.
@@ -188,6 +205,24 @@ fn picked<'a>(
     }
 }
 
+/// An element of the first argument, which the others are the subscripts of.
+pub fn subscripted(element: Element, args: Vec<Expr>, ty: Type) -> Expr {
+    match (args[0].as_call(), &args[1..]) {
+        (Some((func, parts)), [index]) if *func == SPLIT.func() => {
+            Expr::call(SPLIT_AT.func(), parts.iter().chain([index]).cloned().collect(), ty)
+        }
+        _ => Expr::call(SUBSCRIPT.with(element), args, ty),
+    }
+}
+
+fn split_at(call: &mut Call) -> Result<Data> {
+    call.written(|row, out| {
+        let text = Some(call.text(0, row)).filter(|text| !text.is_empty()).ok_or(Null)?;
+        let index = usize::try_from(call.integer(2, row) - 1).or(Err(Null))?;
+        split(text, call.text(1, row)).nth(index).map(|part| out.extend(part)).ok_or(Null)
+    })
+}
+
 fn subscript(call: &mut Call) -> Result<Data> {
     let element = call.options();
     picked(call, element, |row| {
@@ -204,15 +239,57 @@ fn subscript(call: &mut Call) -> Result<Data> {
     })
 }
 
-/// The positions in an array come in order, so it goes on from the last, even in the next batch.
+/// The elements of all arrays in a pool, and where those of each start and the last end.
+#[derive(Clone)]
+struct Flattened {
+    elements: Column,
+    starts: Vec<u32>,
+}
+
+impl Flattened {
+    fn of(pool: &Pool, element: Element, call: &Call) -> Result<Self> {
+        let mut all = Vec::new();
+        let mut starts = vec![0];
+        for code in 0..pool.len() as u32 {
+            all.extend(Array::new(pool.get(code)).into_iter().flat_map(|array| array.elements(element)));
+            starts.push(all.len() as u32);
+        }
+        let valid: Flags = all.iter().map(|bytes| u8::from(bytes.is_some())).collect();
+        let rows = Column::from(Data::Bool(valid.clone()));
+        let each = Call { args: vec![rows], valid: None, absences: Default::default(), ..*call };
+        let data = picked(&each, element, |at| all[at].ok_or(Null))?;
+        Ok(Self { elements: Column { data, valid: valid.contains(&0).then_some(valid) }, starts })
+    }
+}
+
+/// The positions in an array come in order, so it goes on from the last, even in the next batch. Once a pool has been
+/// asked for more elements than it has arrays, all are taken apart, so that equal strings share their code.
 fn prepare_nth(site: &CallSite) -> Box<dyn Compute> {
     let element = site.options();
     let mut pool: Option<Arc<Pool>> = None;
     let mut last: Option<(u32, Place)> = None;
+    let mut asked = 0;
+    let mut flattened: Option<Flattened> = None;
     Box::new(move |call: &mut Call| {
-        let texts = call.args[0].texts();
+        let texts = &call.args[0].texts().clone();
         if !pool.replace(texts.pool.clone()).is_some_and(|known| Arc::ptr_eq(&known, &texts.pool)) {
             last = None;
+            asked = 0;
+            flattened = None;
+        }
+        asked += call.len();
+        if flattened.is_none() && asked > 2 * texts.pool.len() && texts.pool.bytes().len() <= BATCH_BYTES {
+            flattened = Some(Flattened::of(&texts.pool, element, call)?);
+        }
+        if let Some(Flattened { elements, starts }) = &flattened {
+            let source = |row| {
+                let code = texts.codes[call.at(0, row)] as usize;
+                let at = i64::from(starts[code]) + call.integer(1, row) - 1;
+                if call.is_valid(row) && at < starts[code + 1].into() { at as u32 } else { NO_ROW }
+            };
+            let found = elements.take_or_null(&(0..call.len()).map(source).collect::<Vec<_>>(), call.ty);
+            call.valid = found.valid;
+            return Ok(found.data);
         }
         picked(call, element, |row| {
             let code = texts.codes[call.at(0, row)];
@@ -290,8 +367,8 @@ fn join(call: &mut Call) -> Result<Data> {
 }
 
 /// A null separator splits into characters, so the function is strict only with a constant one.
-fn bind_split(call: &dyn Invocation) -> Option<Binding> {
-    call.constant_bytes(1).and(call.searchable_charset()).map(|_| Binding::call(SPLIT.func()))
+pub(super) fn splitter(call: &dyn Invocation) -> Option<Func> {
+    call.constant_bytes(1).and(call.searchable_charset()).map(|_| SPLIT.func())
 }
 
 fn split_to_array(call: &mut Call) -> Result<Data> {

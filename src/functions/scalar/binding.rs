@@ -1,6 +1,7 @@
 //! How a call of one of PostgreSQL's functions becomes an expression of the engine.
 
 use offload_plan::{Charset, Expr, Func, LogicalType, Type, Value};
+use serde::{Deserialize, Serialize};
 
 use offload_vector::values::array::Element;
 
@@ -34,6 +35,9 @@ pub trait Invocation {
     /// Whether that collation changes the case of ASCII letters as C does.
     fn cases_ascii_plainly(&self) -> bool;
 
+    /// The engine's handle on how that collation changes the case of any text, if it has one.
+    fn casing_locale(&self) -> Option<u8>;
+
     /// Whether the rules of that time zone can be listed.
     fn knows_zone(&self, name: &[u8]) -> bool;
 
@@ -56,6 +60,13 @@ pub struct Domain {
     pub can_fail_outside: bool,
 }
 
+/// A function of PostgreSQL's that an argument passes through first, in the engine if it can.
+#[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
+pub enum Conversion {
+    ToJson,
+    ToJsonb,
+}
+
 type Build = Box<dyn Fn(&[Expr], Type) -> Expr>;
 
 pub struct Binding {
@@ -67,6 +78,8 @@ pub struct Binding {
     pub is_speculative: bool,
     /// Whether it is one call of all arguments, which may leave rows to PostgreSQL.
     pub is_partial: bool,
+    /// For each argument, if there are any. They must then be written one by one, and not as a VARIADIC array.
+    pub conversions: Vec<Option<Conversion>>,
 }
 
 fn apply(func: &Func, mut args: Vec<Expr>, ty: Type) -> Expr {
@@ -80,7 +93,13 @@ fn apply(func: &Func, mut args: Vec<Expr>, ty: Type) -> Expr {
 impl Binding {
     /// Any expression of the arguments, in the type of the result.
     pub fn formula(build: impl Fn(&[Expr], Type) -> Expr + 'static) -> Self {
-        Self { build: Box::new(build), domain: None, is_speculative: false, is_partial: false }
+        Self {
+            build: Box::new(build),
+            domain: None,
+            is_speculative: false,
+            is_partial: false,
+            conversions: Vec::new(),
+        }
     }
 
     /// A function of all arguments.

@@ -2,9 +2,11 @@
 
 pub mod arithmetic;
 pub mod array;
+pub mod array_builders;
 mod binding;
 mod bits;
 mod call;
+pub mod casing;
 pub mod cast;
 pub mod comparison;
 pub mod conditional;
@@ -13,8 +15,11 @@ mod date_format;
 mod datetime;
 mod descriptor;
 pub mod float_total;
+pub mod host_rows;
 pub mod interval;
 mod json;
+pub mod json_builders;
+mod json_path;
 pub mod jsonb;
 mod like;
 pub mod math;
@@ -35,7 +40,7 @@ use offload_plan::{Arith, Func};
 use serde::Serialize;
 
 use crate::registry::Registry;
-pub use binding::{Binding, Domain, Invocation, Signature};
+pub use binding::{Binding, Conversion, Domain, Invocation, Signature};
 pub(crate) use call::{Absences, check_length};
 pub use call::{Arguments, Call, is_true};
 pub use descriptor::{CallSite, Compute, Kernel, Notation, Scalar, Spread};
@@ -68,6 +73,11 @@ static REGISTRY: Registry<Scalar> = Registry(&[
     series::FAMILY,
     strings::FAMILY,
     transcendental::FAMILY,
+    array_builders::FAMILY,
+    casing::FAMILY,
+    host_rows::FAMILY,
+    json_builders::FAMILY,
+    json_path::FAMILY,
 ]);
 
 pub fn signatures() -> impl Iterator<Item = &'static Signature> {

@@ -63,7 +63,12 @@ static JOINED: Scalar = Scalar {
     kernel: Kernel::Plain(concat),
 };
 
-fn text(bytes: &[u8]) -> Expr {
+/// Leaves out the parts that are null.
+pub(super) fn concatenated(parts: Vec<Expr>) -> Expr {
+    Expr::call(JOINED.func(), [vec![text(b"")], parts].concat(), Type::Text)
+}
+
+pub(super) fn text(bytes: &[u8]) -> Expr {
     Expr::constant(Value::Text(bytes.into()), Type::Text)
 }
 

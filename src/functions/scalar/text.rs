@@ -2,10 +2,10 @@
 
 use memchr::memmem;
 use offload_plan::interrupt::Pacer;
-use offload_plan::{Charset, DataError, Expr, Result, Type, Value};
+use offload_plan::{Charset, DataError, Result, Type, Value};
 use offload_vector::{Data, PoolBuilder, Texts, simd};
 
-use super::binding::{Binding, Domain, Invocation, Signature};
+use super::binding::{Binding, Invocation, Signature};
 use super::call::{Call, at, check_length};
 use super::descriptor::{Kernel, Notation, SIMPLE, STRING, Scalar, Spread, never};
 
@@ -22,9 +22,6 @@ pub static FAMILY: &[&Scalar] = &[
     &STARTS_WITH,
     &REPLACE,
     &SPLIT_PART,
-    &IS_ASCII,
-    &LOWER,
-    &UPPER,
     &DIGITS,
 ];
 
@@ -202,42 +199,6 @@ static SPLIT_PART: Scalar = Scalar {
     kernel: Kernel::Plain(split_part),
 };
 
-static IS_ASCII: Scalar = Scalar {
-    notation: Notation::Call("isascii"),
-    signatures: &[],
-    is_strict: true,
-    can_fail: never,
-    is_serial: never,
-    shows_variants: false,
-    cost: |_| STRING,
-    spread: |_| Spread::Unknown,
-    kernel: Kernel::Plain(|call| flags(call, |row| call.text(0, row).is_ascii())),
-};
-
-static LOWER: Scalar = Scalar {
-    notation: Notation::Call("asciilower"),
-    signatures: &[Signature { functions: "lower(text)", bind: |call| case_mapping(&LOWER, call) }],
-    is_strict: true,
-    can_fail: never,
-    is_serial: never,
-    shows_variants: false,
-    cost: |_| STRING,
-    spread: |_| Spread::Unknown,
-    kernel: Kernel::Plain(|call| map_bytes(call, u8::to_ascii_lowercase)),
-};
-
-static UPPER: Scalar = Scalar {
-    notation: Notation::Call("asciiupper"),
-    signatures: &[Signature { functions: "upper(text)", bind: |call| case_mapping(&UPPER, call) }],
-    is_strict: true,
-    can_fail: never,
-    is_serial: never,
-    shows_variants: false,
-    cost: |_| STRING,
-    spread: |_| Spread::Unknown,
-    kernel: Kernel::Plain(|call| map_bytes(call, u8::to_ascii_uppercase)),
-};
-
 /// An integer's cast to text.
 pub static DIGITS: Scalar = Scalar {
     notation: Notation::Call("digits"),
@@ -344,9 +305,6 @@ pub(super) fn split<'a>(text: &'a [u8], separator: &'a [u8]) -> impl Iterator<It
     })
 }
 
-const ASCII: Domain =
-    Domain { includes: |value| Expr::test(IS_ASCII.func(), vec![value]), can_fail_outside: false };
-
 /// A function of all arguments, whose option is the database's charset.
 fn in_charset(function: &Scalar, call: &dyn Invocation) -> Option<Binding> {
     Some(Binding::call(function.with(call.charset()?)))
@@ -355,10 +313,6 @@ fn in_charset(function: &Scalar, call: &dyn Invocation) -> Option<Binding> {
 /// Likewise, for one that searches.
 fn searching(function: &Scalar, call: &dyn Invocation) -> Option<Binding> {
     Some(Binding::call(function.with(call.searchable_charset()?)))
-}
-
-fn case_mapping(function: &Scalar, call: &dyn Invocation) -> Option<Binding> {
-    call.cases_ascii_plainly().then(|| Some(in_charset(function, call)?.within(0, ASCII)))?
 }
 
 /// What the least integer means here differs between minor releases.
@@ -424,16 +378,6 @@ fn split_part(call: &mut Call) -> Result<Data> {
             field => fields.collect::<Vec<_>>().into_iter().nth_back(!field as usize),
         };
         pool.extend(field.unwrap_or_default());
-        Ok(())
-    })
-}
-
-fn map_bytes(call: &Call, convert: impl Fn(&u8) -> u8) -> Result<Data> {
-    let mut scratch = Vec::new();
-    call.strings(|row, pool| {
-        scratch.clear();
-        scratch.extend(call.text(0, row).iter().map(&convert));
-        pool.extend(&scratch);
         Ok(())
     })
 }

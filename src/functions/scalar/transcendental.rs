@@ -110,7 +110,9 @@ fn libm(call: &mut Call) -> Result<Data> {
     call.answers(|row| {
         let [x, y] = [0, call.args.len() - 1].map(|arg| call.float(arg, row));
         Some(compute(x, y))
-            .filter(|result| x.is_finite() && y.is_finite() && result.is_normal())
+            // Any other zero may be an underflow.
+            .filter(|result| result.is_normal() || (*result == 0.0 && (x == 0.0 || x == 1.0)))
+            .filter(|_| x.is_finite() && y.is_finite())
             .ok_or(Unsure)
     })
 }

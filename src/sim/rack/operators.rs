@@ -4,7 +4,7 @@ use std::collections::HashMap;
 
 use offload_dpu::operators::limit::Slice;
 use offload_dpu::operators::scan::WHOLE;
-use offload_dpu::pipeline::positions;
+use offload_dpu::pipeline::{TaskBuilder, positions};
 use offload_dpu::runtime::{Work, rows_in};
 use offload_fabric::{Site, Usage};
 use offload_functions::AggregateProperties;
@@ -52,6 +52,7 @@ impl Rack<'_> {
             Op::Shared { plan, columns } => self.shared(node, *plan, columns),
             Op::Filter(_) | Op::Map(_) | Op::Expand { .. } => input().map(on_top),
             Op::Union(_) => self.union(node),
+            Op::Recursive(_) => self.recursion(node),
             Op::Join(_) => self.joins(node),
             Op::Group { keys, aggregates } => self.group(node, input()?, keys, aggregates),
             Op::Window(window) => self.together(input()?, hashable(&window.partition), node).map(on_top),
@@ -101,6 +102,16 @@ impl Rack<'_> {
         self.end_stage(&usage);
         let inputs = [(node.id, Input { buffers, stored })].into();
         Ok(Fragment { root: node.clone(), spread, inputs, inflow: Usage::default(), free_memory: 0.0 })
+    }
+
+    /// The host runs all rounds, and hands out the result.
+    fn recursion(&self, node: &Node) -> Result<Fragment> {
+        let mut usage = Usage::default();
+        let run = || TaskBuilder::new(self.job).form(node)?.materialize(node.id, usize::MAX);
+        let buffers = vec![self.charge(Site::Host, &mut usage, run)?];
+        let spread = Spread { sites: vec![Site::Host], hashes: Vec::new() };
+        let rows = Rows { node: node.id, layout: node.output.clone(), spread, buffers, usage };
+        Ok(self.received(self.send(rows, Route::Balanced, None)?))
     }
 
     fn shared(&self, node: &Node, plan: usize, columns: &[(ColumnId, ColumnId)]) -> Result<Fragment> {

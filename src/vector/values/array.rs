@@ -26,6 +26,8 @@ pub struct Element {
 impl Element {
     pub const TEXT: Self = Self { oid: 25, logical: LogicalType::Text, len: None, align: 4 };
 
+    pub const TIMESTAMP: Self = Self { oid: 1114, logical: LogicalType::Timestamp, len: Some(8), align: 8 };
+
     /// Whether two elements are equal exactly if their bytes are, under a collation that is deterministic or not.
     pub fn is_equal_by_bytes(self, is_deterministic: impl FnOnce() -> bool) -> bool {
         match self.logical.comparison() {

@@ -3,6 +3,7 @@
 //! A kernel may meet an empty string in place of one, which a null has left in a pool.
 
 pub mod array;
+pub mod json_path;
 pub mod jsonb;
 pub mod numeric;
 

@@ -19,20 +19,20 @@ account_for! {
         "translated": type_ hasAggs hasWindowFuncs hasDistinctOn cteList rtable jointree targetList groupClause
             groupDistinct groupingSets havingQual windowClause distinctClause sortClause limitOffset limitCount
             limitOption setOperations hasGroupRTE("pg18");
-        "declined": commandType hasTargetSRFs hasRecursive hasModifyingCTE rowMarks;
+        "declined": commandType hasModifyingCTE rowMarks;
         "ignored: a SELECT has none": utilityStmt resultRelation mergeActionList override_ onConflict returningList
             withCheckOptions mergeUseOuterJoin("pg15" "pg16") mergeTargetRelation("pg17" "pg18")
             mergeJoinCondition("pg17" "pg18") returningOldAlias("pg18") returningNewAlias("pg18");
-        "ignored: sums up other fields": hasSubLinks hasForUpdate;
+        "ignored: sums up other fields": hasTargetSRFs hasRecursive hasSubLinks hasForUpdate;
         "ignored: PostgreSQL's plan carries it over": canSetTag queryId hasRowSecurity constraintDeps
             rteperminfos("pg16" "pg17" "pg18");
         "ignored: says how it was written": querySource isReturn stmt_location stmt_len;
     }
     RangeTblEntry {
         "translated": type_ rtekind relid relkind inh subquery security_barrier joinaliasvars values_lists ctename
-            ctelevelsup eref lateral securityQuals groupexprs("pg18");
+            ctelevelsup self_reference eref lateral securityQuals groupexprs("pg18");
         "left to PostgreSQL, which runs the whole entry": functions funcordinality;
-        "declined": tablesample tablefunc self_reference enrname enrtuples;
+        "declined": tablesample tablefunc enrname enrtuples;
         "ignored: repeats the join, or the types of the columns": jointype joinmergedcols joinleftcols joinrightcols
             coltypes coltypmods colcollations;
         "ignored: PostgreSQL's plan carries it over": rellockmode requiredPerms("pg15") checkAsUser("pg15")
@@ -45,8 +45,8 @@ account_for! {
             funcparams;
     }
     CommonTableExpr {
-        "translated": type_ ctename ctematerialized ctequery cterefcount;
-        "declined": cterecursive search_clause cycle_clause;
+        "translated": type_ ctename ctematerialized ctequery cterefcount cterecursive;
+        "ignored: the rewriter has spelled it out in the query": search_clause cycle_clause;
         "ignored: repeats the columns of its query": aliascolnames ctecolnames ctecoltypes ctecoltypmods
             ctecolcollations location;
     }
@@ -108,9 +108,7 @@ account_for! {
         "ignored: says how it was written": operName location;
     }
     FuncExpr {
-        "translated": xpr funcid funcresulttype funccollid inputcollid args;
-        "declined": funcretset;
-        "left to PostgreSQL: the engine has no variadic function": funcvariadic;
+        "translated": xpr funcid funcresulttype funccollid inputcollid args funcretset funcvariadic;
         "ignored: says how it was written": funcformat location;
     }
     OpExpr {
@@ -145,7 +143,7 @@ account_for! {
     PlannedStmt {
         "replaced with the plan": planTree rtable parallelModeNeeded jitFlags subplans rewindPlanIDs paramExecTypes
             appendRelations partPruneInfos("pg18");
-        "declined": hasModifyingCTE rowMarks;
+        "declined: such a statement is only split": hasModifyingCTE rowMarks;
         "carried over from PostgreSQL's plan": type_ commandType queryId hasReturning canSetTag transientPlan
             dependsOnRole resultRelations relationOids invalItems utilityStmt stmt_location stmt_len
             permInfos("pg16" "pg17" "pg18") planId("pg18") unprunableRelids("pg18");
@@ -157,7 +155,15 @@ pub fn is_self_sufficient(tag: NodeTag) -> bool {
     use NodeTag::*;
     let of_aggregates = [T_Aggref, T_TargetEntry, T_SortGroupClause];
     let values = [T_List, T_Const, T_Param, T_SQLValueFunction, T_CaseTestExpr, T_CoerceToDomainValue];
-    let calls = [T_FuncExpr, T_NamedArgExpr, T_OpExpr, T_DistinctExpr, T_NullIfExpr, T_ScalarArrayOpExpr];
+    let calls = [
+        T_FuncExpr,
+        T_NamedArgExpr,
+        T_OpExpr,
+        T_DistinctExpr,
+        T_NullIfExpr,
+        T_ScalarArrayOpExpr,
+        T_RangeTblFunction,
+    ];
     let choices =
         [T_BoolExpr, T_CaseExpr, T_CaseWhen, T_CoalesceExpr, T_MinMaxExpr, T_NullTest, T_BooleanTest];
     let casts = [T_RelabelType, T_CoerceViaIO, T_ArrayCoerceExpr, T_ConvertRowtypeExpr, T_CoerceToDomain];

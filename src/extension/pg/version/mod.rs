@@ -3,8 +3,9 @@
 mod fields;
 mod trees;
 
-use std::ffi::{CStr, c_int};
+use std::ffi::{CStr, c_char, c_int, c_void};
 
+use offload_functions::locale::Collator;
 use pgrx::pg_sys::{self, Oid};
 
 use super::error::server_functions;
@@ -119,6 +120,35 @@ pub fn is_c_collation(collation: Oid) -> bool {
             // SAFETY: raises an error for an unknown OID.
             unsafe { lc_collate_is_c(collation) }
         }
+    }
+}
+
+/// ICU's part of `pg_locale_struct`, from which `evaluate::compare` works too.
+///
+/// # Safety
+/// The collation is one of ICU's.
+pub unsafe fn icu_collator(collation: Oid) -> Collator {
+    #[repr(C)]
+    struct Locale {
+        flags: [u8; 8],
+        #[cfg(feature = "pg18")]
+        methods: *const c_void,
+        name: *const c_char,
+        collator: *const c_void,
+    }
+    server_functions! { fn pg_newlocale_from_collation(collation: Oid) -> *const Locale; }
+    // SAFETY: the caller's contract. The server keeps the entry, and its collator, until the process ends.
+    unsafe {
+        let locale = &*pg_newlocale_from_collation(collation);
+        Collator::new(CStr::from_ptr(locale.name), locale.collator)
+    }
+}
+
+/// The file node of the page in a shared buffer.
+pub fn buffered_file(buffer: &pg_sys::BufferTag) -> u32 {
+    cfg_select! {
+        feature = "pg15" => buffer.rnode.relNode.to_u32(),
+        _ => buffer.relNumber.to_u32(),
     }
 }
 

@@ -1,61 +1,62 @@
-//! Compares text by a locale of libc's on any thread, as PostgreSQL does: by `strcoll_l`, and then by bytes.
-//!
-//! Handles are opened on the backend's thread and never closed. A plan names one by its place here, which holds because
-//! a plan never leaves the process that made it.
+//! A locale of libc's, through the functions that take it as an argument and so serve any thread.
 
 use std::cell::RefCell;
 use std::cmp::Ordering;
 use std::ffi::{CString, c_char, c_int};
-use std::sync::OnceLock;
 
-use offload_plan::interrupt;
+use offload_plan::interrupt::{self, Paced};
+
+use super::{Case, LONG};
 
 unsafe extern "C" {
     fn strcoll_l(a: *const c_char, b: *const c_char, locale: libc::locale_t) -> c_int;
+    fn towlower_l(character: u32, locale: libc::locale_t) -> u32;
+    fn towupper_l(character: u32, locale: libc::locale_t) -> u32;
 }
 
-/// Strings with this many bytes can take long enough to delay a cancel.
-const LONG: usize = 1024;
-
-struct Locale {
-    name: String,
+pub struct Locale {
     /// A `locale_t`.
     handle: usize,
     /// For each byte, the rank of its first weight; 0 where that may not decide a comparison.
     ranks: [u8; 256],
 }
 
-static LOCALES: [OnceLock<Locale>; 32] = [const { OnceLock::new() }; 32];
-
 thread_local! {
     /// Both strings, each with a NUL after it.
     static TERMINATED: RefCell<Vec<u8>> = const { RefCell::new(Vec::new()) };
 }
 
-/// Nothing if libc lacks the locale, or too many are open.
-pub fn open(name: &str) -> Option<u8> {
-    let place = LOCALES.iter().position(|slot| slot.get().is_none_or(|known| known.name == name))?;
-    if LOCALES[place].get().is_none() {
+impl Locale {
+    pub fn open(name: &str) -> Option<Self> {
         let path = CString::new(name).ok().filter(|_| !name.is_empty())?;
         // SAFETY: the name is a C string.
         let handle = unsafe {
             libc::newlocale(libc::LC_COLLATE_MASK | libc::LC_CTYPE_MASK, path.as_ptr(), std::ptr::null_mut())
         };
-        let mut locale = Locale {
-            name: name.into(),
-            handle: Some(handle as usize).filter(|it| *it != 0)?,
-            ranks: [0; 256],
-        };
+        let mut locale = Self { handle: Some(handle as usize).filter(|it| *it != 0)?, ranks: [0; 256] };
         // Other languages sort some pairs of ASCII letters as one, as Czech does "ch".
         if name.starts_with("en_") && cfg!(target_env = "gnu") {
             locale.ranks = locale.first_weights();
         }
-        LOCALES[place].get_or_init(|| locale);
+        Some(locale)
     }
-    Some(place as u8)
-}
 
-impl Locale {
+    #[inline]
+    pub fn compare(&self, a: &[u8], b: &[u8]) -> Ordering {
+        self.by_first_weights(a, b)
+            .unwrap_or_else(|| if a == b { Ordering::Equal } else { self.by_libc(a, b) })
+    }
+
+    pub fn change_case(&self, case: Case, text: &str, out: &mut Vec<u8>) -> Option<()> {
+        let change = if case == Case::Lower { towlower_l } else { towupper_l };
+        text.chars().paced().try_for_each(|character| {
+            // SAFETY: the handle is open, and a wide character is a code point.
+            let changed = char::from_u32(unsafe { change(character.into(), self.handle as libc::locale_t) })?;
+            out.extend(changed.encode_utf8(&mut [0; 4]).as_bytes());
+            Some(())
+        })
+    }
+
     fn by_libc(&self, a: &[u8], b: &[u8]) -> Ordering {
         if a.len() + b.len() > LONG {
             interrupt::check();
@@ -105,12 +106,4 @@ impl Locale {
         };
         Some(weight(a)?.cmp(&weight(b)?)).filter(|order| order.is_ne())
     }
-}
-
-#[inline]
-pub fn compare(handle: u8, a: &[u8], b: &[u8]) -> Ordering {
-    let locale = LOCALES[usize::from(handle)].get().expect("the translator has opened the locale");
-    let by_all_weights =
-        || if a == b { Ordering::Equal } else { locale.by_libc(a, b).then_with(|| a.cmp(b)) };
-    locale.by_first_weights(a, b).unwrap_or_else(by_all_weights)
 }
