@@ -11,6 +11,7 @@ from bench.database import Database, available_threads
 from bench.results import Results
 from bench.workload import Workload
 from bench.workloads.apps import Apps
+from bench.workloads.reports import Reports
 from bench.workloads.tpcds import Tpcds
 from bench.workloads.tpch import Tpch
 from bench.workloads.web import Web
@@ -23,12 +24,13 @@ def _parse_options() -> argparse.Namespace:
     add = parser.add_argument
     add(
         "--workload",
-        choices=["tpch", "tpcds", "web", "apps"],
+        choices=["tpch", "tpcds", "web", "apps", "reports"],
         default="tpch",
         help="(default tpch)",
     )
     add("--patience", type=arguments.positive_integer, default=60, help="for PostgreSQL (60 s)")
     add("--scale", type=arguments.scale_factor, default=1, help="scale factor (default 1)")
+    add("--seed", type=int, default=0, help="after which the generated reports start (default 0)")
     add("--queries", type=arguments.numbers, help="such as 1,6,18 (default all)")
     add("--engines", default=",".join(ENGINES), help="any of %(default)s (default all)")
     add("--repeats", type=arguments.positive_integer, default=5, help="timed runs (default 5)")
@@ -93,6 +95,7 @@ def main() -> int:
         "tpcds": Tpcds(options.scale),
         "web": Web(options.scale),
         "apps": Apps(options.scale),
+        "reports": Reports(options.scale, options.seed),
     }
     workload = workloads[options.workload]
     if options.stop:

@@ -63,6 +63,9 @@ class Comparison:
                 engines=[engine.name for engine in engines],
                 copy_seconds=database.copy_seconds(),
                 store=store,
+                duckdb_file_bytes=next(
+                    (it.file_bytes for it in engines if isinstance(it, Duck)), None
+                ),
             )
             print(f"\n{table.heading(results)}", flush=True)
             for query in self.queries:

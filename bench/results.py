@@ -20,6 +20,7 @@ class Results:
     engines: list[str]
     copy_seconds: dict[str, float]
     store: list[StoredTable]
+    duckdb_file_bytes: int | None = None
     # By query, then by engine.
     queries: dict[str, dict[str, Measurement]] = field(default_factory=dict)
     # The queries that PostgreSQL did not finish, so that there is no answer to check against.

@@ -68,4 +68,9 @@ def store_table(results: Results) -> str:
         )
     store = sum(table.store_bytes for table in results.store)
     heap = sum(table.heap_bytes for table in results.store)
-    return "\n".join([*lines, _line("all".ljust(width), sizes(store, heap))])
+    lines.append(_line("all".ljust(width), sizes(store, heap)))
+    if peer := results.duckdb_file_bytes:
+        lines.append(
+            f"DuckDB's file has {peer / 1e6:,.1f} MB: the store is {store / peer:.2f} times that"
+        )
+    return "\n".join(lines)

@@ -3,11 +3,10 @@
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
-from importlib.resources import files
 from pathlib import Path
 from typing import Protocol
 
-import duckdb
+from bench import tpc_kit
 
 
 @dataclass(frozen=True)
@@ -44,14 +43,6 @@ class Query:
         return f"Q{self.number}"
 
 
-def generator(name: str) -> duckdb.DuckDBPyConnection:
-    """A connection with DuckDB's tpch or tpcds extension, from its Python package."""
-    extension = f"extensions/v{duckdb.__version__}/{name}.duckdb_extension"
-    connection = duckdb.connect(config={"autoinstall_known_extensions": False})
-    connection.load_extension(str(files(f"duckdb_extension_{name}") / extension))
-    return connection
-
-
 def parsed_query(number: int, text: str) -> Query:
     sql = text.strip().removesuffix(";").rstrip()
     outermost, nested = sql, 1
@@ -66,9 +57,8 @@ def parsed_query(number: int, text: str) -> Query:
 
 
 def packaged_queries(name: str) -> list[Query]:
-    with generator(name) as connection:
-        texts = connection.execute(f"SELECT query_nr, query FROM {name}_queries() ORDER BY 1")
-        return [parsed_query(number, text) for number, text in texts.fetchall()]
+    texts = tpc_kit.run(name, [f"SELECT query_nr, query FROM {name}_queries() ORDER BY 1"])
+    return [parsed_query(number, text) for number, text in texts]
 
 
 class Workload(Protocol):

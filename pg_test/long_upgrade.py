@@ -3,8 +3,9 @@
 import pytest
 
 from pg_test.database import Database, temporary_database
-from pg_test.ledger import assert_all_from_store, assert_catches_up, assert_few_from_heap
+from pg_test.ledger import assert_all_from_heap, assert_catches_up, wait_until_current
 from pg_test.servers import SETTINGS, WITH_WORKERS, running_cluster
+from pg_test.test_documents import EVENTS, SIZES
 
 RELEASES = {"bb3f6e0": "0.1.0"}
 LISTED = "SELECT relation::text, columns, automatic FROM offload.loaded ORDER BY 1"
@@ -21,29 +22,34 @@ def test_a_data_directory_and_a_dump(installation, commit):
         database.session_with("awkward").load("t")
         session = database.session_with("ledger")
         session.run("SELECT offload.load('ledger'), offload.load('b', '{id,s}')")
+        session.run(EVENTS)
+        session.load("events")
         session.run("UPDATE ledger SET amount = -1 WHERE id = 5000")
         listed, dump = session.rows(LISTED), database.client("pg_dump")
-        files = database.store_files("*.chunk")
         cluster.stop()
         installation.install_extension()
         session = database.reconnect()
 
         assert session.value(VERSION) == RELEASES[commit]
+        # No worker runs yet, so the files stay as the release left them, and the heap serves.
         for step in ("SELECT", "ALTER EXTENSION pg_offload UPDATE"):
             session.run(step)
             assert session.rows(LISTED) == listed
-            assert_few_from_heap(session)
+            assert_all_from_heap(session)
             session.assert_offloaded(OVER_ALL_TYPES)
-            assert session.blocks("SELECT count(*), max(s) FROM t").heap == 0
-            assert session.value("SELECT offload.verify('t')")
             session.run("SELECT offload.load('one'); SELECT offload.unload('one')")
-            assert database.store_files("*.chunk") == files
         assert session.value(VERSION) != RELEASES[commit]
-        session.run("SELECT offload.refresh('ledger')")
-        assert_all_from_store(session)
 
         cluster.stop()
         cluster.start(SETTINGS | WITH_WORKERS)
+        database.disconnect()
+        session = database.session()
+        for table in ("t", "b", "events"):
+            wait_until_current(session, table)
+            assert session.value(f"SELECT offload.verify('{table}')")
+        assert_catches_up(session)
+        session.assert_offloaded(OVER_ALL_TYPES)
+        assert session.rows(SIZES.format("events"))[0][0] == "shredded"
         with temporary_database(cluster) as restored:
             restored.client("psql", "-X", "-1", "-v", "ON_ERROR_STOP=1", input=dump)
             assert restored.session().rows(LISTED) == listed

@@ -22,6 +22,11 @@ COLUMNS = {
 }
 KEY = "<'a'|'b'|'bb'|'n'|'k7'|'k33'|'k60'|''|'é'|'tags'|0|1|-1|33|40|s|i>"
 PATH = "<'{}'|'{a}'|'{a,b}'|'{bb,b,0}'|'{0}'|'{-1,0}'|'{1,a}'|'{\" +1\"}'|'{k40,2}'|'{a,NULL}'>"
+# « and » stand for < and >, and ¦ for |.
+STEP = "<.a|.b|.bb|.n|.tags|.k7|[*]|[0]|[1]|[40]>"
+TEST = f'@<|{STEP}> <==|!=|«|»=> <1|1.0|"a"|null|true|$.a|$.tags>'
+FILTER = f" ? (<{TEST}|{TEST} <&&|¦¦> {TEST}|!({TEST})|exists(@{STEP})|({TEST}) is unknown>)"
+JSON_PATH = f"'<|||strict >${STEP}<|{STEP}|{FILTER}|{STEP}{FILTER}{STEP}>'"
 PATTERN = "<pattern>"
 PATTERNS = [
     r"\d+",
@@ -82,6 +87,7 @@ FORMS = {
         "jsonb_array_length(<jsonb>)",
         "number::int",
         "(<jsonb>)::int",
+        "(j <-»|-»»> '<n|a>')::int",
     ],
     "big": [
         "(big << <int>)",
@@ -130,14 +136,28 @@ FORMS = {
         "to_char(<<timestamp>|<instant>>, <format>)",
         rf"regexp_replace(<text>, {PATTERN}, '<|x|\1|[\2\&]|\\\q>'<|, 'g'|, 'gi'>)",
         "sizes[<int>]::text",
+        "<lower|upper>(<text>)",
+        "(string_to_array(<text>, '<,||a>'))[<int>]",
     ],
     "jsonb": [
         f"(<jsonb> -> {KEY})",
         f"(<jsonb> #> {PATH})",
         "(<jsonb>)[<'a'|0|-1|'bb'>]",
         "j['bb']['b'][0]",
+        "(j -> 'bb' -> <'a'|'b'>)",
+        "to_jsonb(<any>)",
+        "jsonb_build_object('a', <any>, '<bb|a|>', <any>)",
+        "jsonb_build_array(<any>, <jsonb>)",
+        f"jsonb_path_query_<first|array>(<jsonb>, {JSON_PATH})",
     ],
-    "json": [f"(<json> -> {KEY})", f"(<json> #> {PATH})"],
+    "json": [
+        f"(<json> -> {KEY})",
+        f"(<json> #> {PATH})",
+        "to_json(<any>)",
+        "json_build_object('a', <any>, 'b', <json>)",
+        "json_build_array(<any>, <text>)",
+    ],
+    "ints": ["ARRAY[<int>, <int>]", "(<ints> ¦¦ <<int>|<ints>>)", "(<int> ¦¦ <ints>)"],
     "texts": ["string_to_array(<text>, '<,||a| b>')", f"regexp_match(<text>, {PATTERN})"],
     "timestamp": [
         "(<timestamp> <+|-> <interval>)",
@@ -161,6 +181,11 @@ FORMS = {
     ],
     "bool": [
         "(<jsonb> ? <text>)",
+        "(<j|k|(j -» 'bb')|(j -» 'tags')> <? 'a'|? 'n'|?& '{a,b}'|?¦ '{k7,tags}'|IS NULL>)",
+        '(j @» \'<{"n": 7.0}|{"a": 1, "tags": ["b"]}|{"a": null}|{"bb": {"a": true}}|{"0": "zero"}|{"a": {}}>\')',
+        "((j -»» 'n')::<int|numeric|float8> <«|=|»=> <7|25>)",
+        f"(<jsonb> @? {JSON_PATH})",
+        f"(<jsonb> @@ '${STEP} <==|«> <1|\"a\">')",
         "(<jsonb> ?<&|¦> <texts>)",
         "(<jsonb> <@»|«@|=|«»> <jsonb>)",
         "(<jsonb> = '<1.0|\"a\"|null|[]>')",
@@ -194,6 +219,11 @@ SETS = [
     "jsonb_array_elements(j -> 'tags')",
     "jsonb_object_keys(CASE WHEN jsonb_typeof(j) = 'object' THEN j END)",
     "jsonb_array_elements(<jsonb>)",
+    f"jsonb_path_query(<jsonb>, {JSON_PATH})",
+    "string_to_table(<text>, ',')",
+    "regexp_split_to_table(<text>, '[ ,]')",
+    "generate_subscripts(<ints>, 1)",
+    "generate_series(timestamptz '2024-<01-31|03-29|10-25> 02:30', '2024-03-30'::timestamptz + id % 9 * interval '27 days', '<1 month|9 days|1 day 1 hour>')",
     "generate_series(timestamp '2024-03-09', timestamp '2024-03-09' + id % 5 * interval '1 day', '<1 day|7 hours>')",
 ]
 # Values of these kinds print alike if they are equal.
@@ -205,6 +235,8 @@ STATEMENTS = [
     "SELECT count(*), min(id) FROM app WHERE <rows> GROUP BY <<jsonb>|amounts|sizes>",
     "SELECT min(<text>), max(<text>), count(DISTINCT <jsonb>) FROM app WHERE <rows>",
     "SELECT array_agg(<<any>|uid|i::int2|f::float8|sizes[1]|ir> ORDER BY id) FROM app WHERE <rows> GROUP BY id % 3",
+    "SELECT <json|jsonb>_agg(<any> ORDER BY id), <json|jsonb>_object_agg(<id % 9|coalesce(s, '')>, <any> ORDER BY id) FROM app WHERE <rows> GROUP BY id % 3",
+    "SELECT id FROM app WHERE <rows> AND (<j|k> @» '{\"a\": <1|\"a\"|false|[1]>}' OR <j|k> -»» '<a|b|0>' = '<1|a|true|zero>')",
     "SELECT id, rank() OVER (ORDER BY <text>) FROM app WHERE <rows>",
     "SELECT id, <set> FROM app WHERE <rows>",
     "SELECT id, <set>, concat(<set>, '!') FROM app WHERE <rows>",

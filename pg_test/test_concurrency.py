@@ -2,7 +2,10 @@
 
 import random
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from threading import Event
+
+import psycopg
 
 from pg_test.ledger import SUMMARY, assert_all_from_store
 
@@ -72,3 +75,33 @@ def test_simultaneous_queries_share_the_copy(database, ledger):
         for answered in pool.map(answers, [database.session() for _ in range(4)]):
             assert answered == [expected] * 20
     assert database.counters().offloaded == before.offloaded + 80
+
+
+def test_serializable_writers_keep_an_invariant_that_they_read_from_the_store(database):
+    """Each takes one of two seats if it sees one free, and gives its own up again."""
+    admin = database.session()
+    admin.run(
+        "CREATE TABLE seats AS SELECT id, false AS taken, repeat('x', 200) AS note FROM generate_series(1, 8000) id"
+    )
+    admin.run("CREATE INDEX ON seats (id)")
+    admin.load("seats")
+    count = "SELECT count(*) FROM seats WHERE taken"
+
+    def compete(number):
+        session, seen = database.session(), []
+        session.run("SET offload.mode = require; SET default_transaction_isolation = serializable")
+        for _ in range(250):
+            with suppress(psycopg.errors.SerializationFailure):
+                with session.connection.transaction():
+                    taken = session.value(count)
+                    session.run(
+                        f"UPDATE seats SET taken = NOT taken AND {taken} < 2 WHERE id = {1000 * number}"
+                    )
+                seen.append(taken)
+        return seen
+
+    with ThreadPoolExecutor() as pool:
+        assert max(map(max, pool.map(compete, range(1, 5)))) == 2
+    database.session().run("BEGIN; UPDATE seats SET taken = false WHERE id = 1")
+    admin.run("BEGIN ISOLATION LEVEL SERIALIZABLE")
+    assert admin.blocks(count).store > 200

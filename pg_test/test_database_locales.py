@@ -4,7 +4,7 @@ import pytest
 
 from pg_test.database import temporary_database
 from pg_test.query_files import queries
-from pg_test.servers import needs_icu
+from pg_test.servers import needs_contrib, needs_icu
 
 OPTIONS = {
     "icu": "LOCALE_PROVIDER icu ICU_LOCALE 'en-US'",
@@ -33,6 +33,38 @@ def localized(cluster, request):
 @pytest.mark.parametrize("sql", list(queries("strings", "hosted")))
 def test_answer(localized, sql):
     localized.shared_session().assert_offloaded(sql)
+
+
+WORDS = """
+    CREATE TABLE words AS SELECT id, (SELECT string_agg(substr('aAbBiIıİßẞσςΣäÄñ -1ǆ日chŉ' || U&'\\0301\\0307', 1 + abs(hashint4(id * 9 + n)) % 26, 1), '')
+        FROM generate_series(0, id % 5) n) AS word FROM generate_series(1, 20000) id
+"""  # noqa: RUF001
+
+
+@needs_icu
+@pytest.mark.parametrize(
+    "locale", ["und", "tr", "lt", "el", "cs", "de-u-co-phonebk", "en-u-kf-upper-kn-true"]
+)
+def test_any_thread_sorts_and_cases_as_icu_does(session, locale):
+    session.run(f"CREATE COLLATION own (provider = icu, locale = '{locale}')")
+    session.run(WORDS)
+    session.load("words")
+    sql = "SELECT word, lower(word COLLATE own), upper(word COLLATE own), word COLLATE own < 'b' FROM words ORDER BY word COLLATE own"
+    session.assert_offloaded(sql)
+    assert session.analyzed_node(sql)["PostgreSQL Functions"] == []
+
+
+@needs_contrib
+def test_citext_is_a_key_on_any_thread(session):
+    session.run(f"{WORDS}; CREATE EXTENSION citext; ALTER TABLE words ALTER word TYPE citext")
+    session.load("words")
+    for sql in [
+        "SELECT min(id), count(*) FROM words GROUP BY word",
+        "SELECT count(*), count(DISTINCT x.word) FROM words x JOIN words y USING (word) WHERE x.id % 50 = 4",
+        "SELECT id FROM words WHERE word IN ('äB', 'Σ') OR word <> 'A' ORDER BY word DESC, id",
+    ]:
+        session.assert_offloaded(sql)
+        assert session.analyzed_node(sql)["PostgreSQL Functions"] == []
 
 
 @needs_icu

@@ -286,11 +286,15 @@ def test_serializable_write_skew_is_caught(ledger, other):
 
 def test_serializable_read_after_a_concurrent_write_is_caught(ledger, other):
     ledger.run("CREATE TABLE totals (total bigint)")
+    # For a smaller table, reading the heap is quicker than waiting for its writers.
+    ledger.run("INSERT INTO ledger SELECT ledger.* FROM ledger, generate_series(1, 2)")
+    ledger.run("SELECT offload.refresh('ledger')")
     other.run("BEGIN ISOLATION LEVEL SERIALIZABLE; SELECT count(*) FROM totals")
     other.run(WRITES["update"])
     ledger.run("BEGIN ISOLATION LEVEL SERIALIZABLE")
     outcome, rise = ledger.counted(SUMMARY, "require")
     assert (outcome.sqlstate, rise.offloaded, rise.fell_back) == (None, 1, 0)
+    assert ledger.blocks(SUMMARY).store > 300
     with pytest.raises(psycopg.errors.SerializationFailure):
         ledger.run("INSERT INTO totals VALUES (1)")
         other.run("COMMIT")

@@ -18,6 +18,7 @@ OPERATORS = (
     "sets",
     "ordered",
     "pruning",
+    "recursion",
 )
 
 

@@ -15,7 +15,8 @@ has_libclang() {
 }
 
 venv_is_current() {
-    cmp -s requirements.txt "$VENV/requirements.txt" && "$VENV/bin/python" -c '' 2>/dev/null
+    cmp -s requirements.txt "$VENV/requirements.txt" && cmp -s bench/tpc_requirements.txt "$VENV/tpc.txt" &&
+        "$VENV/bin/python" -c '' 2>/dev/null
 }
 
 has_linters() { cargo fmt --version >/dev/null 2>&1 && cargo clippy --version >/dev/null 2>&1; }
@@ -39,12 +40,13 @@ install_venv() {
     else
         python3 -m venv --clear --without-pip "$VENV"
     fi
+    pip_install bench/tpc_requirements.txt tpc.txt --target "$VENV/tpc"
     pip_install requirements.txt requirements.txt
 }
 
-# Installs a list of packages, and keeps a copy of the list under the second name.
+# Installs a list of packages, and keeps a copy of the list under the second name. More arguments are for pip.
 pip_install() {
-    pip install -r "$1"
+    pip install -r "$1" "${@:3}"
     cp "$1" "$VENV/$2"
 }
 

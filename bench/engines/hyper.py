@@ -36,7 +36,8 @@ class Hyper:
         with step("COPY every table"):
             for table in tables:
                 source = hyper.escape_string_literal(str(table.file(data)))
-                self._connection.execute_command(table.definition())
+                key = f"ASSUMED PRIMARY KEY ({table.primary_key})"
+                self._connection.execute_command(f"{table.definition()[:-1]}, {key})")
                 self._connection.execute_command(
                     f"COPY {table.name} FROM {source} (FORMAT csv, HEADER)"
                 )

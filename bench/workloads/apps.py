@@ -1,18 +1,14 @@
 """A shop's events and accounts, with jsonb, arrays, addresses and text in en_US.UTF-8."""
 
-import re
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-import duckdb
-
 from bench.workload import Query, Table, parsed_query
-from bench.workloads.web import MACROS
+from bench.workloads.synthetic import definition, write_rows
 
 EVENTS = 2_000_000
 EVENTS_FOR_ACCOUNT = 20
 
-# Each column's name, its type, and its value as text. u(n) and z(n, top) are as in web.py.
 ACCOUNT_COLUMNS = [
     ("id", "integer", "i"),
     ("name", "text", "upper(left(word(i), 1)) || word(i)[2:] || ' ' || word(i + 1)"),
@@ -92,7 +88,7 @@ class Apps:
         return [
             Table(
                 name,
-                ", ".join(f"{column} {ty}" for column, ty, _ in columns),
+                definition(columns),
                 "id",
                 peer_values=", ".join(peer(column, ty) for column, ty, _ in columns),
                 locale="en_US.UTF-8",
@@ -110,15 +106,5 @@ class Apps:
 
     def generate(self, directory: Path) -> None:
         events = int(EVENTS * self.scale)
-        with duckdb.connect() as connection:
-            connection.execute(MACROS)
-            for table, rows in zip(
-                self.tables(), (events // EVENTS_FOR_ACCOUNT, events), strict=True
-            ):
-                values = ", ".join(f"{value} AS {name}" for name, _, value in TABLES[table.name])
-                values = re.sub(r"\bz\((\d+), (\d+)\)", r"floor(power(\2, u(\1)))::integer", values)
-                values = re.sub(r"\bu\(", "uniform(i, ", values).replace("total", str(rows))
-                connection.execute(
-                    f"COPY (SELECT {values} FROM range({rows}) t (i)) TO ? (FORMAT csv, HEADER)",
-                    [str(table.file(directory))],
-                )
+        for table, rows in zip(self.tables(), (events // EVENTS_FOR_ACCOUNT, events), strict=True):
+            write_rows(TABLES[table.name], rows, table.file(directory), casts=False)

@@ -78,4 +78,17 @@ SELECT flags & 7 AS low, count(*) FROM events WHERE (flags >> 4) & 1 = 1 GROUP B
 SELECT kind, count(*) FROM events WHERE ip << '10.64.0.0/16' GROUP BY 1 ORDER BY 1
 -- DuckDB
 SELECT kind, count(*) FROM events WHERE ip LIKE '10.64.%' GROUP BY 1 ORDER BY 1;
-SELECT kind, count(DISTINCT ip), count(DISTINCT session) FROM events GROUP BY 1 ORDER BY 1
+SELECT kind, count(DISTINCT ip), count(DISTINCT session) FROM events GROUP BY 1 ORDER BY 1;
+SELECT count(*), sum((props ->> 'ms')::int) FROM events WHERE (props ->> 'ms')::int > 5000 AND props ->> 'page' LIKE 'b%';
+SELECT count(*) FROM events WHERE props @? '$.items[*] ? (@.units > 3)'
+-- DuckDB
+SELECT count(*) FROM events WHERE list_max((props ->> '$.items[*].units')::int[]) > 3;
+SELECT max(length(jsonb_build_object('id', id, 'kind', kind, 'amount', amount) ->> 'kind')) FROM events
+-- DuckDB
+SELECT max(length(json_object('id', id, 'kind', kind, 'amount', amount) ->> 'kind')) FROM events;
+SELECT max(jsonb_array_length(kinds)) FROM (SELECT jsonb_agg(kind) AS kinds FROM events GROUP BY account_id) s
+-- DuckDB
+SELECT max(json_array_length(kinds)) FROM (SELECT json_group_array(kind) AS kinds FROM events GROUP BY account_id) s;
+WITH RECURSIVE tree (id, depth) AS (SELECT id, 0 FROM accounts WHERE id = 1
+    UNION ALL SELECT a.id, depth + 1 FROM tree JOIN accounts a ON a.id / 4 = tree.id)
+SELECT depth, count(*), sum(amount) FROM tree JOIN events e ON e.account_id = tree.id GROUP BY 1 ORDER BY 1

@@ -4,7 +4,10 @@ from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
 
-from bench.workload import Query, Table, generator, packaged_queries
+from psycopg.sql import quote
+
+from bench import tpc_kit
+from bench.workload import Query, Table, packaged_queries
 
 # The key of any other table is its first column.
 COMPOSITE_KEYS = {
@@ -27,12 +30,11 @@ INDEXES = {
 
 @cache
 def _tables() -> list[Table]:
-    with generator("tpcds") as connection:
-        connection.execute("CALL dsdgen(sf = 0)")
-        described = connection.execute("""
-            SELECT table_name, list(column_name || ' ' || data_type ORDER BY ordinal_position)
-            FROM information_schema.columns GROUP BY 1 ORDER BY 1
-        """).fetchall()
+    listing = """
+        SELECT table_name, list(column_name || ' ' || data_type ORDER BY ordinal_position)
+        FROM information_schema.columns GROUP BY 1 ORDER BY 1
+    """
+    described = tpc_kit.run("tpcds", ["CALL dsdgen(sf = 0)", listing])
     return [
         Table(
             name,
@@ -67,8 +69,8 @@ class Tpcds:
         return packaged_queries("tpcds")
 
     def generate(self, directory: Path) -> None:
-        with generator("tpcds") as connection:
-            connection.execute(f"CALL dsdgen(sf = {self.scale})")
-            for table in self.tables():
-                path = str(table.file(directory))
-                connection.execute(f"COPY {table.name} TO ? (FORMAT csv, HEADER)", [path])
+        copies = (
+            f"COPY {table.name} TO {quote(str(table.file(directory)))} (FORMAT csv, HEADER)"
+            for table in self.tables()
+        )
+        tpc_kit.run("tpcds", [f"CALL dsdgen(sf = {self.scale})", *copies])

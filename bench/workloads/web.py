@@ -1,17 +1,13 @@
 """One wide table of page views, with skewed strings and many groups."""
 
-import re
 from dataclasses import dataclass
 from pathlib import Path
 
-import duckdb
-
 from bench.workload import Query, Table, parsed_query
+from bench.workloads.synthetic import definition, write_rows
 
-ROWS = 3_000_000
+ROWS = 5_000_000
 
-# Each column's name, type and value. u(n) is a row's n-th uniform number, and z(n, top) its n-th
-# integer below top, of which the small ones are the most frequent.
 COLUMNS = [
     ("view_id", "bigint", "i * 1000003"),
     ("viewed_at", "timestamp", "timestamp '2024-03-01' + to_seconds(i * 2592000 // total)"),
@@ -57,7 +53,8 @@ COLUMNS = [
     ("age", "smallint", "CASE WHEN visitor % 3 = 0 THEN 18 + visitor % 61 END"),
 ]
 
-QUERIES = """
+SUMS = ", ".join(f"sum(height + {n})" for n in range(60))
+QUERIES = rf"""
 SELECT count(*) FROM views WHERE campaign <> 0;
 SELECT sum(campaign), count(*), avg(width), sum(revenue) FROM views;
 SELECT count(DISTINCT visitor) FROM views;
@@ -89,14 +86,35 @@ SELECT country, agent, count(*) AS n, sum(bytes) FROM views WHERE status = 200 G
     ORDER BY n DESC LIMIT 20;
 SELECT count(*) FROM (
     SELECT viewed_at - lag(viewed_at) OVER (PARTITION BY visitor ORDER BY view_id) AS gap FROM views
-) gaps WHERE gap > interval '30 minutes'
-"""
-
-MACROS = """
-CREATE MACRO uniform(i, n) AS (hash(i * 64 + n) >> 11) / 9007199254740992;
-CREATE MACRO syllable(n) AS
-    'bdfgklmnprstvz'[(n % 14)::integer + 1] || 'aeiou'[(n // 14 % 5)::integer + 1];
-CREATE MACRO word(n) AS syllable(hash(n)) || syllable(hash(n) // 70) || syllable(hash(n) // 4900);
+) gaps WHERE gap > interval '30 minutes';
+SELECT avg(visitor) FROM views;
+SELECT min(day), max(day), min(viewed_at), max(load_ms) FROM views;
+SELECT region, sum(campaign), count(*) AS n, avg(width), count(DISTINCT visitor) FROM views
+    GROUP BY 1 ORDER BY n DESC LIMIT 10;
+SELECT phrase, count(DISTINCT visitor) AS n FROM views WHERE phrase <> '-' GROUP BY 1
+    ORDER BY n DESC LIMIT 10;
+SELECT visitor, extract(minute FROM viewed_at) AS minutes, phrase, count(*) AS n FROM views
+    GROUP BY 1, 2, 3 ORDER BY n DESC LIMIT 10;
+SELECT view_id, url FROM views WHERE visitor = (SELECT max(visitor) FROM views);
+SELECT phrase, min(url), min(title), count(*) AS n, count(DISTINCT visitor) FROM views
+    WHERE title LIKE '%ba%' AND url NOT LIKE '%.example/ko%' AND phrase <> '-' GROUP BY 1
+    ORDER BY n DESC LIMIT 10;
+SELECT phrase, viewed_at, view_id FROM views WHERE phrase <> '-'
+    ORDER BY viewed_at, view_id LIMIT 10;
+SELECT url, view_id FROM views ORDER BY url DESC, view_id LIMIT 10;
+SELECT regexp_replace(referrer, '^https?://(?:www\.)?([^/]+)/.*$', '\1') AS host,
+    avg(length(referrer)), count(*) AS n, min(referrer) FROM views WHERE referrer <> '-'
+    GROUP BY 1 HAVING count(*) > 1000 ORDER BY n DESC LIMIT 25;
+SELECT {SUMS} FROM views;
+SELECT view_id, ip, count(*) AS n, sum(is_refresh), avg(width) FROM views WHERE phrase <> '-'
+    GROUP BY 1, 2 ORDER BY n DESC LIMIT 10;
+SELECT ip, ip - 1, ip - 2, ip - 3, count(*) AS n FROM views GROUP BY 1, 2, 3, 4
+    ORDER BY n DESC LIMIT 10;
+SELECT search_engine, campaign, CASE WHEN search_engine = 0 THEN referrer ELSE '' END AS source,
+    url, count(*) AS n FROM views WHERE site = 1 AND day >= '2024-03-02' AND is_refresh = 0
+    GROUP BY 1, 2, 3, 4 ORDER BY n DESC LIMIT 10;
+SELECT width, height, count(*) AS n FROM views WHERE site = 3 AND status IN (200, 304)
+    AND day < '2024-03-20' GROUP BY 1, 2 ORDER BY n DESC LIMIT 10
 """
 
 
@@ -117,19 +135,10 @@ class Web:
         return f"web-sf{self.scale:g}"
 
     def tables(self) -> list[Table]:
-        return [Table("views", ", ".join(f"{name} {ty}" for name, ty, _ in COLUMNS), "view_id", [])]
+        return [Table("views", definition(COLUMNS), "view_id", [])]
 
     def queries(self) -> list[Query]:
         return [parsed_query(number, text) for number, text in enumerate(QUERIES.split(";"), 1)]
 
     def generate(self, directory: Path) -> None:
-        total = int(ROWS * self.scale)
-        values = ", ".join(f"({value})::{ty} AS {name}" for name, ty, value in COLUMNS)
-        values = re.sub(r"\bz\((\d+), (\d+)\)", r"floor(power(\2, u(\1)))::integer", values)
-        values = re.sub(r"\bu\(", "uniform(i, ", values).replace("total", str(total))
-        with duckdb.connect() as connection:
-            connection.execute(MACROS)
-            connection.execute(
-                f"COPY (SELECT {values} FROM range({total}) t (i)) TO ? (FORMAT csv, HEADER)",
-                [str(self.tables()[0].file(directory))],
-            )
+        write_rows(COLUMNS, int(ROWS * self.scale), self.tables()[0].file(directory))

@@ -28,3 +28,11 @@ SELECT id, to_char(tz, 'YYYY-MM-DD HH24:MI'), to_char(ts, 'FMDay IYYY-IW'), date
 SELECT id, age(ts, '2024-03-10'), make_date(2024, id % 12 + 1, 28), to_timestamp(id * 1000.5), extract(day FROM span) FROM app WHERE ts < '3000-01-01';
 SELECT id, ln(id::float8), power(id::float8, 0.3), sin(id), atan2(f, 2), width_bucket(id / 7.0, 0, 300, 9), i & 6, big >> 3 FROM app;
 SELECT id, ip << '10.0.0.0/8', ip >>= '10.0.0.9', ir && '[2,4)', tr @> ts FROM app;
+-- Builders, paths and case
+SELECT id, to_jsonb(s), to_json(n), to_jsonb(ts), to_json(tz), to_jsonb(uid), to_json(j), to_jsonb(ts::date) FROM app WHERE ts < '3000-01-01' OR ts = 'infinity';
+SELECT id, jsonb_build_object('b', j, 'aa', s, 'b', n, '', NULL::int), jsonb_build_array(i, s, k), json_build_object('"', s, 'j', plain), json_build_array(n, j) FROM app;
+SELECT i, jsonb_agg(j ORDER BY id), json_agg(s ORDER BY id), jsonb_agg(DISTINCT big), jsonb_object_agg(s, n ORDER BY id) FILTER (WHERE s IS NOT NULL), json_object_agg(id, k ORDER BY id) FROM app GROUP BY i;
+SELECT id, j @? '$.bb.b[*] ? (@ >= 1 || @ == "a")', j @@ '$.a == 1 && !($.n < 9)', jsonb_path_query_first(j, '$[1].a'), jsonb_path_query_array(j, '$.tags[*]') FROM app;
+SELECT id, found FROM app, jsonb_path_query(j, '$[*] ? (exists(@.b) || (@ > 0) is unknown)') found;
+SELECT id, ARRAY[i, id], ints || i, s || tags, tags || tags, lower(s), upper(s), s ILIKE 'ö%' FROM app WHERE array_ndims(ints) = 1 AND array_ndims(tags) = 1;
+SELECT id, generate_series(tz, tz + interval '72 hours', '1 day'), string_to_table(s, ',') FROM app WHERE tz > '1900-01-01' AND id % 10 = 0;

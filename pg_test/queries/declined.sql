@@ -6,7 +6,7 @@ SELECT count(*) FROM a WHERE random() < 2 AND k > 5;
 SELECT g, sum(m), random() < 2 FROM t GROUP BY g HAVING count(*) > 3 AND random() < 2 ORDER BY 1;
 SELECT k % 3, grouping(k % 3), count(*), (SELECT count(*) FROM b WHERE b.g = t.g AND random() < 2) FROM t GROUP BY ROLLUP (k % 3, g); -- none from 18
 SELECT g, generate_series(1, count(*) / 10), rank() OVER (ORDER BY sum(k)) FROM a GROUP BY g;
-SELECT x.id, y.s, element FROM a x JOIN b y USING (k), generate_subscripts(x.arr, 1) element WHERE y.p;
+SELECT x.id, y.s, element FROM a x JOIN b y USING (k), generate_subscripts(x.arr, 1 + (random() / 9)::int) element WHERE y.p;
 SELECT k, x.ctid, y.id, z.s FROM a x JOIN b y USING (k) JOIN t z USING (k) WHERE z.id = y.id + 1 AND x.g <> z.g;
 SELECT x.id, y.id, z.ctid FROM a x JOIN b y USING (k) LEFT JOIN one z ON z.g = x.g WHERE x.p AND z.id IS NULL;
 SELECT x.id, y.id, z.ctid FROM one z RIGHT JOIN (a x FULL JOIN b y USING (k)) ON z.g = x.g WHERE y.p IS NOT TRUE;
@@ -15,7 +15,7 @@ SELECT ctid, (SELECT max(m) FROM t), k IN (SELECT k FROM b WHERE p) FROM a;
 SELECT ctid, (SELECT n FROM (SELECT k, count(*) AS n FROM t GROUP BY k) totals WHERE totals.k = a.k) FROM a;
 SELECT to_jsonb(x) ->> 'id', y, random() < 2 FROM (SELECT id, k FROM a) x JOIN b y USING (k);
 SELECT k, random() < 2 FROM a UNION SELECT k, p FROM t;
-WITH RECURSIVE up (n) AS (SELECT min(g) FROM a UNION ALL SELECT n + 1 FROM up JOIN (SELECT DISTINCT k FROM t) keys ON k = n) SELECT n FROM up;
+SELECT id, (WITH RECURSIVE up (n) AS (SELECT g UNION ALL SELECT n + 1 FROM up WHERE n < 6) SELECT sum(n) FROM up) FROM a;
 WITH totals AS (SELECT k, sum(m) AS m FROM t GROUP BY k), best AS (SELECT max(m) AS m FROM totals) SELECT k, random() < 2 FROM totals JOIN best USING (m);
 WITH drawn AS (SELECT id, random() AS r FROM a WHERE p) SELECT count(*), bool_and(x.r = y.r) FROM drawn x JOIN drawn y USING (id) JOIN t USING (id);
 SELECT g, (SELECT sum(a.k) FROM one) FROM a GROUP BY g;

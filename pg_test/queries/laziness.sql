@@ -50,3 +50,5 @@ SELECT x.id, count(y.id) FROM t x LEFT JOIN t y ON y.g = x.g AND y.i4 BETWEEN x.
 -- Other joins on one key or another
 SELECT x.id, y.id FROM t x LEFT JOIN t y ON x.id = y.i4 OR x.i4 = y.id;
 SELECT id FROM a WHERE NOT EXISTS (SELECT FROM t WHERE t.i4 = a.id OR t.u = a.s);
+-- The key of the nearest match is not null where a left join has found none.
+SELECT x.id, max(coalesce(y.i4, 7)) FROM a x LEFT JOIN t y ON y.k = x.k AND coalesce(y.i4, 7) <= x.i4 GROUP BY x.id;
