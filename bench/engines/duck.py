@@ -54,8 +54,10 @@ class Duck:
         known = self._answers.get(sql)
         start = time.perf_counter()
         try:
-            result = self._connection.execute(sql)
-            rows = result.to_arrow_table() if known and len(known) > FEW_ROWS else result.fetchall()
+            if known and len(known) > FEW_ROWS:
+                rows = self._connection.sql(sql).to_arrow_table()
+            else:
+                rows = self._connection.execute(sql).fetchall()
         except duckdb.Error as error:
             raise EngineError(str(error)) from error
         seconds = time.perf_counter() - start

@@ -4,3 +4,7 @@ SELECT id, wall::timestamptz, wall::date::timestamptz, wall < tz, tz >= wall::da
 SELECT id, tz + interval '1 day', tz - interval '1 month 2 days 3 hours', tz + interval '24 hours', tz + interval '150 years' FROM clock;
 SELECT id, tz AT TIME ZONE 'America/Sao_Paulo', wall AT TIME ZONE 'Europe/London', tz AT TIME ZONE 'EST', date_trunc('day', tz, 'Asia/Tehran') FROM clock;
 SELECT count(*) FILTER (WHERE tz >= date '2011-10-30'), count(*) FILTER (WHERE timestamp '2011-03-27 01:30' < tz) FROM clock;
+SELECT id, wall >= '2011-10-30 01:15Z'::timestamptz, wall < '2011-12-30 10:00Z'::timestamptz, '2011-03-27 01:00Z'::timestamptz = wall, wall > 'infinity'::timestamptz, wall <= '-infinity'::timestamptz, wall > NULL::timestamptz FROM clock;
+SELECT id, day > '2011-10-16 02:30Z'::timestamptz, '2011-12-30 10:00Z'::timestamptz >= day, day = '2011-03-27'::timestamptz, day >= 'infinity'::timestamptz FROM (SELECT id, wall::date AS day FROM clock OFFSET 0) c;
+SELECT count(*) FROM clock WHERE wall > now() - interval '30 years' AND wall <= date_trunc('month', date '2011-10-05');
+SELECT id, date_trunc('week', day), date_trunc('month', day)::date, to_char(day, 'YYYY-MM') FROM (SELECT id, wall::date AS day FROM clock WHERE wall BETWEEN '2000-01-01' AND '2030-01-01' OFFSET 0) c;

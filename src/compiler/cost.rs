@@ -3,14 +3,16 @@
 //! The figures are rough averages from profiles of TPC-H. They need to be right only about which plan
 //! is cheaper, and within a small factor for the comparison with PostgreSQL.
 
-use offload_functions::AggregateProperties;
 use offload_functions::scalar::{CallSite, Scalar};
+use offload_functions::{AggregateProperties, only_integral_column};
 use offload_plan::{Aggregate, COSTLY_OPERATORS, Expr, Func, JoinKind, Type};
 
 /// For each value decoded or gathered.
 pub(crate) const COPY: f64 = 0.4;
 /// For each column or constant of an expression on each row.
 const OPERAND: f64 = 0.3;
+/// For each row, to look up what a function of a date has given before.
+const DATE_FUNCTION: f64 = 1.5;
 const BUILD: f64 = 14.0;
 const PROBE: f64 = 3.0;
 /// For each row that a join filter tests in the scan.
@@ -49,6 +51,9 @@ pub(crate) fn usual_args(expr: &Expr) -> &[Expr] {
 
 fn per_row(expr: &Expr) -> f64 {
     let Some(site) = CallSite::of(expr) else { return OPERAND };
+    if only_integral_column(expr).is_some_and(|(_, ty)| ty == Type::Date) {
+        return DATE_FUNCTION;
+    }
     (Scalar::of(site.func).cost)(&site) + usual_args(expr).iter().map(per_row).sum::<f64>()
 }
 

@@ -49,7 +49,7 @@ fn with_exact_sums(plan: Plan, columns: &mut Vec<ColumnInfo>) -> Plan {
     for (id, call) in aggregates.iter_mut().filter(|(_, call)| is_float_sum(call)) {
         let exact = ColumnId(columns.len() as u32);
         let is_average = call.func == AggregateFunc::AverageSum;
-        columns.push(ColumnInfo { name: "sum".into(), ty: Type::Text, padded_to: None });
+        columns.push(ColumnInfo::new("sum", Type::Text));
         let mut value = Expr::call(ROUNDED_SUM.func(), vec![Expr::column(exact, Type::Text)], call.ty);
         if is_average {
             // It starts at +0, so it is never -0.

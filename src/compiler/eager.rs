@@ -22,14 +22,21 @@ pub struct Eager {
     pub last: Plan,
     pub on: Vec<Expr>,
     pub above: (Keys, Aggregates),
+    /// Whether `last` brings strings to the keys.
+    pub has_strings: bool,
+}
+
+/// Whether its values print alike if they are equal.
+pub fn is_exact(expr: &Expr) -> bool {
+    expr.ty != Type::Numeric && !expr.ty.is_float()
 }
 
 /// Sums of floats would round in another order, which is allowed, but they could also overflow in another.
-fn is_decomposable(call: &Aggregate) -> bool {
+pub fn is_decomposable(call: &Aggregate) -> bool {
     call.merging() == Merging::Associative && !(call.descriptor().heeds_order)(call)
 }
 
-/// The form in which the relation with the most strings among the keys is joined last, if there is one.
+/// The form in which the relation with the most strings among the keys, or else the most keys, is joined last.
 pub fn candidate(input: &Plan, keys: &Keys, aggregates: &Aggregates, query: &mut Query) -> Option<Eager> {
     let mut has_grouping = false;
     input.visit(&mut |node| has_grouping |= matches!(node, Plan::Group { .. }));
@@ -59,15 +66,17 @@ pub fn candidate(input: &Plan, keys: &Keys, aggregates: &Aggregates, query: &mut
         .enumerate()
         .filter(|(_, (_, it))| it.is_none())
         .map(|(at, (plan, _))| (at, plan.output()));
-    let (at, own) =
-        outputs.filter(|(_, own)| !is_used(own) && strings(own) > 0).max_by_key(|(_, own)| strings(own))?;
+    let own_keys = |columns: &ColumnSet| keys.iter().filter(|(_, key)| key.uses_any(columns)).count();
+    let (at, own) = outputs
+        .filter(|(_, own)| !is_used(own))
+        .max_by_key(|(_, own)| (strings(own), if strings(own) == 0 { own_keys(own) } else { 0 }))?;
+    let has_strings = strings(&own) > 0;
     let (last, _) = rest.relations.remove(at);
     let mut on: Vec<Expr> = rest.predicates.extract_if(.., |predicate| predicate.uses_any(&own)).collect();
 
     // Whatever else is used above becomes a key below, which must therefore tell apart all that prints differently.
     let used: ColumnSet = on.iter().chain(keys.iter().map(|(_, key)| key)).flat_map(Expr::columns).collect();
     let carried: Vec<Expr> = (&used - &own).into_iter().map(|id| query.column(id)).collect();
-    let is_exact = |column: &Expr| column.ty != Type::Numeric && !column.ty.is_float();
     let is_joined = on.iter().any(|term| term.as_equality().is_some());
     (is_joined && carried.iter().all(is_exact) && rest.relations.iter().any(|(_, it)| it.is_none()))
         .then_some(())?;
@@ -88,5 +97,6 @@ pub fn candidate(input: &Plan, keys: &Keys, aggregates: &Aggregates, query: &mut
         last,
         on,
         above: (keys, merging),
+        has_strings,
     })
 }

@@ -4,12 +4,18 @@ use std::collections::HashMap;
 
 use offload_functions::scalar::{CallSite, Scalar, Spread};
 use offload_plan::{ColumnId, Compare, Expr, Func, JoinKind, ScanColumn, Type};
+use offload_vector::Bounds;
 
 /// What is known about the tables of a query, by their index in it.
 pub trait Statistics {
     fn rows(&self, table: usize) -> f64;
 
     fn distinct(&self, table: usize, column: &ScanColumn) -> Option<f64>;
+
+    /// The least and the greatest value of an integral column.
+    fn bounds(&self, _table: usize, _column: &ScanColumn) -> Option<Bounds> {
+        None
+    }
 
     /// The fraction of rows that pass all of `predicates`, if it can be measured without an error.
     fn selectivity(

@@ -142,6 +142,10 @@ impl Rewriter<'_> {
         match Operation::of(expr)? {
             Operation::Get(..) => None,
             Operation::TypeOf => Some(self.read(&place, Reading::Kind)),
+            Operation::Keys => Some(self.read(&place, Reading::Keys)),
+            Operation::Search(keys) => {
+                Some(Expr::call(func.clone(), vec![self.read(&place, Reading::With(keys))], expr.ty))
+            }
             Operation::Cast => self.cast(expr, &place, form),
             Operation::Has(keys, wants_all) => (1..=MAX_TESTED).contains(&keys.len()).then(|| {
                 let tests = keys.into_iter().map(|key| self.read(&place, Reading::Has(key))).collect();

@@ -25,14 +25,12 @@ fn aggregate(expr: &Expr, node: &Node) -> Option<Aggregate> {
     found
 }
 
-/// An average is a division, but the sum is null where the count is zero.
+/// The average of floats is a division, but the sum is null where the count is zero.
 fn is_average(expr: &Expr, node: &Node) -> bool {
     let Some((Func::Arith(Arith::Divide), [sum, count])) = expr.as_call() else { return false };
     aggregate(sum, node).zip(aggregate(count, node)).is_some_and(|(sum, count)| {
-        matches!(
-            (sum.func, count.func),
-            (AggregateFunc::Sum | AggregateFunc::AverageSum, AggregateFunc::Count)
-        ) && without_cast(&sum.arg) == without_cast(&count.arg)
+        matches!((sum.func, count.func), (AggregateFunc::AverageSum, AggregateFunc::Count))
+            && without_cast(&sum.arg) == without_cast(&count.arg)
     })
 }
 

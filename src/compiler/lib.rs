@@ -2,9 +2,10 @@
 //!
 //! The passes, in order: `fields` has scans read the paths of documents,
 //! `guards` says for which rows a subquery runs, `decorrelate` removes uses of outer columns,
-//! `pushdown` moves predicates to the scans, `lazy` postpones columns that can fail, `ranks`, `first_groups` and
-//! `hashable` spare windows, groupings and joins needless rows,
-//! `lower` picks operators (with `order` and `nearest` for joins, and `eager` for
+//! `pushdown` moves predicates to the scans and `wanted_rows` into shared plans, `lazy` postpones columns that can fail,
+//! `ranks`, `first_groups`, `top_pairs` and `hashable` spare windows, groupings and joins needless rows,
+//! `once_for_group` moves work above groupings,
+//! `lower` picks operators (with `order` and `nearest` for joins, and `eager` and `repeats` for
 //! groupings), `prune` drops unused columns, and `pruners` (with `join_filters`) says what the switch may drop.
 //!
 //! Around `lower`, `determinism` makes the result the same in every run.
@@ -30,16 +31,20 @@ mod lazy;
 mod linear;
 mod lower;
 mod nearest;
+mod once_for_group;
 mod order;
 mod planned;
 mod prune;
 mod pruners;
 mod pushdown;
 mod ranks;
+mod repeats;
 mod sharing;
 mod skyline;
 #[cfg(test)]
 mod tests;
+mod top_pairs;
+mod wanted_rows;
 
 pub use estimate::Statistics;
 pub use linear::linear_form;
@@ -66,10 +71,13 @@ pub fn compile(
     guards::run(&mut query);
     decorrelate::run(&mut query)?;
     pushdown::run(&mut query);
+    wanted_rows::run(&mut query);
     lazy::run(&mut query);
     ranks::run(&mut query);
     first_groups::run(&mut query, statistics);
+    top_pairs::run(&mut query);
     hashable::run(&mut query);
+    once_for_group::run(&mut query);
     let is_serial = determinism::float_sums(&mut query, statistics);
     let (mut compiled, domains) = lower::run(query, statistics, switch)?;
     prune::run(&mut compiled.query);

@@ -26,7 +26,7 @@ pub fn inline(expr: &Expr, definitions: &[(ColumnId, Expr)]) -> Option<Expr> {
     (inlined.size() <= MAX_INLINED_SIZE.max(expr.size())).then_some(inlined)
 }
 
-fn push(plan: Plan, mut predicates: Vec<Expr>) -> Plan {
+pub fn push(plan: Plan, mut predicates: Vec<Expr>) -> Plan {
     offload_plan::stack::check();
     // Sends down what `lowered` gives a form for, and keeps the rest above the node.
     let through = |plan: Plan, predicates: Vec<Expr>, lowered: &dyn Fn(&Expr) -> Option<Expr>| {
@@ -147,6 +147,14 @@ fn push_into_join(
         to_left.append(&mut restrict(&mut above, &left_columns));
         to_right = restrict(&mut on, &right_columns);
     }
+    if kind != JoinKind::Full && is_grouping(&right) {
+        to_right.extend(across_keys(&to_left, &on, &right_columns));
+    }
+    if !kind.keeps_unmatched_left() && is_grouping(&left) {
+        let mut copies = across_keys(&to_right, &on, &left_columns);
+        copies.retain(|copy| !to_left.contains(copy));
+        to_left.append(&mut copies);
+    }
     if !kind.keeps_unmatched_left() {
         stop_padding(&mut left, &on);
     }
@@ -154,6 +162,36 @@ fn push_into_join(
         stop_padding(&mut right, &on);
     }
     push(left, to_left).join(kind, push(right, to_right), on).filter(above)
+}
+
+fn is_grouping(plan: &Plan) -> bool {
+    offload_plan::stack::check();
+    match plan {
+        Plan::Map { input, .. } | Plan::Filter { input, .. } | Plan::Barrier { input, .. } => {
+            is_grouping(input)
+        }
+        _ => matches!(plan, Plan::Group { .. }),
+    }
+}
+
+/// What comparisons of one side's integral keys with constants imply for the keys in `other`. A scan gains as much from a
+/// join filter, but a grouping may have to run first.
+fn across_keys(predicates: &[Expr], on: &[Expr], other: &ColumnSet) -> Vec<Expr> {
+    let pairs = on.iter().filter_map(Expr::as_equality).flat_map(|(a, b, _)| [(a, b), (b, a)]);
+    let pairs = pairs.filter(|(own, theirs)| own.ty == theirs.ty && own.ty.is_integral());
+    let copies = pairs
+        .filter(|(_, theirs)| theirs.as_column().is_some_and(|id| other.contains(&id)))
+        .flat_map(|(own, theirs)| {
+            predicates.iter().filter_map(move |predicate| match predicate.as_call()? {
+                (Func::Compare(op, _), [key, constant])
+                    if key == own && key.as_column().is_some() && constant.as_const().is_some() =>
+                {
+                    Some(theirs.clone().compare(*op, constant.clone()))
+                }
+                _ => None,
+            })
+        });
+    copies.collect()
 }
 
 /// Makes a left join in `plan` an inner one if a join above, on `on`, would drop each row that it pads.

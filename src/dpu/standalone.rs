@@ -22,7 +22,7 @@ pub fn count_matches(
             predicates.iter().map(|predicate| place(predicate.clone(), &layout, &*env)).collect();
         let conditions = Conditions::new(&bound, Vec::new(), &env, Observation::default());
         let read = TableRead { stored: chunks, heap: None };
-        let scan = Scan::new(read, columns, WHOLE, conditions, Vec::new(), &runtime);
+        let scan = Scan::new(read, columns, WHOLE, conditions, Vec::new(), true, &runtime);
         Ok(rows_in(&Task::new(&runtime, UNCOUNTED, scan).materialize(UNCOUNTED, usize::MAX)?))
     })
 }

@@ -13,7 +13,7 @@ mod width;
 
 pub use aggregate::AggregateProperties;
 pub use environment::{Collator, Environment, Span};
-pub use evaluator::{Evaluator, Evaluators, fold_constants, only_text_column};
+pub use evaluator::{Evaluator, Evaluators, fold_constants, only_integral_column, only_text_column};
 pub use registry::symbols_of;
 pub use scalar::{Properties, plan_can_fail};
 pub use width::COMPUTED_BYTES;

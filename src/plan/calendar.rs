@@ -7,8 +7,8 @@ use serde::{Deserialize, Serialize};
 use crate::{DataError, Type};
 
 pub const DAY: i64 = 86_400_000_000;
-const HOUR: i64 = 3_600_000_000;
-const MINUTE: i64 = 60_000_000;
+pub const HOUR: i64 = 3_600_000_000;
+pub const MINUTE: i64 = 60_000_000;
 const SECOND: i64 = 1_000_000;
 
 /// Finite dates: Julian day 0 up to the end of the year 5874897.

@@ -33,6 +33,10 @@ pub enum Reading {
     Other(Form, Type),
     /// `jsonb_typeof`.
     Kind,
+    /// An object with the same keys and any values, or for what is no object any other such value.
+    Keys,
+    /// The value as a document, but an object may lack any keys other than these.
+    With(Vec<Vec<u8>>),
     /// True.
     Presence,
     /// The operator `?`.
@@ -42,7 +46,9 @@ pub enum Reading {
 impl Reading {
     pub fn ty(&self) -> Type {
         match self {
-            Self::Value(_) | Self::String | Self::Other(..) | Self::Kind => Type::Text,
+            Self::Value(_) | Self::String | Self::Other(..) | Self::Kind | Self::Keys | Self::With(_) => {
+                Type::Text
+            }
             Self::Number(ty) => *ty,
             Self::Presence | Self::Has(_) => Type::Bool,
         }
@@ -71,6 +77,8 @@ impl fmt::Display for Field {
             Reading::Number(ty) => write!(f, ".{ty}"),
             Reading::Other(..) => f.write_str(".other"),
             Reading::Kind => f.write_str(".type"),
+            Reading::Keys => f.write_str(".keys"),
+            Reading::With(keys) => write!(f, ".with({})", String::from_utf8_lossy(&keys.join(&b','))),
             Reading::Presence => f.write_str(".exists"),
             Reading::Has(key) => write!(f, ".has('{}')", String::from_utf8_lossy(key)),
         }

@@ -24,7 +24,7 @@ pub struct Query {
 
 impl Query {
     pub fn new_column(&mut self, name: impl Into<String>, ty: Type) -> ColumnId {
-        self.columns.push(ColumnInfo { name: name.into(), ty, padded_to: None });
+        self.columns.push(ColumnInfo::new(name, ty));
         ColumnId(self.columns.len() as u32 - 1)
     }
 

@@ -323,8 +323,10 @@ impl Numeric {
         if !self.is_finite() {
             return self.clone();
         }
-        if let Some(square) = self.small_units_at(2 * self.scale() + 2) {
-            return Self::new((square.isqrt() + 5) / 10, self.scale());
+        if let Small { units, scale } = *self
+            && let Some(tenths) = pow10(scale + 2).and_then(|factor| root_of_product(units, factor))
+        {
+            return Self::new((tenths + 5) / 10, scale);
         }
         let tenths = self.units_at(2 * self.scale() + 2).sqrt();
         Self::from_big((tenths + 5) / 10, self.scale())
@@ -474,6 +476,22 @@ impl Numeric {
     }
 }
 
+/// The square root of `a * b`, rounded down, unless it has more than about 26 digits. The product need not fit: a float
+/// comes so close to the root that what remains of the product does.
+fn root_of_product(a: i128, b: i128) -> Option<i128> {
+    let estimate = Some((a as f64 * b as f64).sqrt()).filter(|root| *root < 1e26)?;
+    let rest = |root: i128| a.wrapping_mul(b).wrapping_sub(root.wrapping_mul(root));
+    let mut root = estimate as i128;
+    root += (rest(root) as f64 / (2.0 * estimate).max(1.0)) as i64 as i128;
+    while rest(root) < 0 {
+        root -= 1;
+    }
+    while rest(root) > 2 * root {
+        root += 1;
+    }
+    Some(root)
+}
+
 /// Integer division with the given rounding. `Nearest` rounds halves away from zero.
 fn divide<T: Integer + Signed + Clone>(dividend: &T, divisor: &T, rounding: Rounding) -> T {
     let (quotient, remainder) = dividend.div_rem(divisor);
@@ -529,6 +547,17 @@ mod tests {
             ("100000000000000000000000000000000000000001", "2", "50000000000000000000000000000000000000001"),
         ] {
             assert_eq!(number(a).apply(Arith::Divide, &number(b)).unwrap().to_string(), quotient);
+        }
+    }
+
+    #[test]
+    fn roots_are_those_of_big_integers() {
+        let mut random = fastrand::Rng::with_seed(2);
+        for _ in 0..20_000 {
+            let units = random.i128(0..) >> random.u32(..128);
+            let value = Numeric::new(units, random.u32(..40));
+            let tenths = value.units_at(2 * value.scale() + 2).sqrt();
+            assert_eq!(value.sqrt(), Numeric::from_big((tenths + 5) / 10, value.scale()));
         }
     }
 

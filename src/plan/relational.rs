@@ -14,6 +14,14 @@ pub struct ColumnInfo {
     /// For a key of a grouping that compares char(n) values with their padding, the characters that each must have.
     /// PostgreSQL does not enforce a declared length everywhere, so the executor checks it for every group.
     pub padded_to: Option<(usize, Charset)>,
+    /// For a key of a grouping, whether other keys are the primary key of the row that it comes from.
+    pub is_determined: bool,
+}
+
+impl ColumnInfo {
+    pub fn new(name: impl Into<String>, ty: Type) -> Self {
+        Self { name: name.into(), ty, padded_to: None, is_determined: false }
+    }
 }
 
 /// One mention of a table in a query.

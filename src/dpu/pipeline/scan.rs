@@ -9,6 +9,9 @@ use super::task::Task;
 use crate::operators::scan::{Conditions, Scan, Share, TableRead, Totals, WHOLE};
 use crate::runtime::UNCOUNTED;
 
+/// A result with no more rows than this is not worth streaming.
+const FEW_RESULTS: f64 = 10_000.0;
+
 fn layout_of(scan: &physical::Scan) -> Vec<ColumnId> {
     scan.columns.iter().map(|(id, _)| *id).collect()
 }
@@ -90,6 +93,7 @@ impl TaskBuilder<'_> {
             share,
             conditions,
             positions(&node.output, &layout),
+            self.query.keeps_order || self.query.root.rows > FEW_RESULTS,
             self.runtime(),
         );
         source.totals = self.totals.take();

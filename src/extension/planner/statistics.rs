@@ -274,6 +274,16 @@ impl Statistics for TableStatistics {
         })
     }
 
+    fn bounds(&self, table: usize, column: &ScanColumn) -> Option<offload_vector::Bounds> {
+        let table = &self.0[table];
+        let own = |heap: &Heap| {
+            let (copy, positions) =
+                heap.stored(table, &[column.attnum]).filter(|_| column.field.is_none())?;
+            copy.partition.manifest.stats[positions[0]].bounds
+        };
+        table.heaps.iter().filter_map(own).reduce(offload_vector::Bounds::union)
+    }
+
     fn selectivity(
         &self,
         table: usize,

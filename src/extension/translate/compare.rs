@@ -178,33 +178,15 @@ impl Translator<'_> {
         (Func::Compare(op, Collation { padded: false, ..order.unwrap_or(Collation::BYTES) }), operands.into())
     }
 
-    /// Where a timestamptz is compared with one date or timestamp for all rows, converts that once.
-    fn as_instants(&mut self, operator: Oid, args: [Ptr<Node>; 2]) -> Option<(Compare, [Ptr<Node>; 2])> {
-        let types = args.map(|arg| SqlType::of(arg.ty()));
-        let other = types
-            .iter()
-            .position(|sql| sql.logical != LogicalType::TimestampTz)
-            .filter(|at| types[1 - at].logical == LogicalType::TimestampTz)?;
-        let function = match types[other].logical {
-            LogicalType::Date => sys::F_TIMESTAMPTZ_DATE,
-            LogicalType::Timestamp => sys::F_TIMESTAMPTZ_TIMESTAMP,
-            _ => return None,
-        };
-        (operator.to_u32() < sys::FirstGenbkiObjectId && self.is_invariant(args[other])).then_some(())?;
-        let mut converted = args;
-        converted[other] = rewrite::call(function, &[args[other]], sys::TIMESTAMPTZOID, Oid::INVALID);
-        Some((catalog::comparison(operator, types[0])?, converted))
-    }
-
     /// An operator, IS DISTINCT FROM or NULLIF, if it is a comparison that the engine makes.
     pub(super) fn comparing(&mut self, call: Ptr<OpExpr>, ty: Type) -> Option<Expr> {
         let (args, kind): ([Ptr<Node>; 2], _) = (call.args().try_into().ok()?, call.node().type_);
         let types = args.map(|arg| SqlType::of(arg.ty()));
         let collation = call.inputcollid;
         let joins = has_host_equality(types[0], collation) && !args.iter().any(|arg| self.is_invariant(*arg));
-        let direct = self.comparison(call.opno, types, collation, joins).map(|op| (op, args));
-        let (op, args) =
-            direct.or_else(|| self.as_instants(call.opno, args).filter(|_| kind == NodeTag::T_OpExpr))?;
+        let Some(op) = self.comparison(call.opno, types, collation, joins) else {
+            return (kind == NodeTag::T_OpExpr).then(|| self.comparing_instants(call, args))?;
+        };
         (kind == NodeTag::T_OpExpr || op == Compare::Eq).then_some(())?;
         let [a, b] = args.map(|arg| self.operand(arg));
         let first = (kind == NodeTag::T_NullIfExpr).then(|| self.duplicate(&a).expr);

@@ -1,8 +1,8 @@
 //! GROUP BY, with grouping sets.
 
 use offload_functions::AggregateProperties;
-use offload_functions::aggregate::Empty;
 use offload_functions::aggregate::ordered::FIRST;
+use offload_functions::aggregate::{Empty, ONLY};
 use offload_functions::scalar::text::TRIM_END;
 use offload_plan::logical::Plan;
 use offload_plan::{
@@ -46,11 +46,14 @@ impl Grouping {
     }
 
     /// Whether all rows of a group have one and the same row of the table that `var` is a column of.
+    /// It goes by the keys other than that column.
     fn determines(&self, context: &Context, query: Ptr<Query>, var: Ptr<Var>) -> bool {
         let entry = query.rtable()[var.varno as usize - 1];
         let is_in_all_sets =
             |key: &u32| self.sets.iter().flat_map(|(_, sets)| sets).all(|set| set.contains(key));
         let keys = self.grouped.iter().filter(|(key, ..)| is_in_all_sets(key)).map(|(_, node, _)| *node);
+        let is_own = |key: Ptr<Var>| (key.varno, key.varattno) == (var.varno, var.varattno);
+        let keys = keys.filter(|key| !key.cast().is_some_and(is_own));
         // A child of plain inheritance can repeat its parent's key.
         entry.rtekind == RTEKind::RTE_RELATION
             && catalog::has_primary_key(keys.collect(), entry.relid, var.varno)
@@ -135,6 +138,16 @@ impl Translator<'_> {
         shown
     }
 
+    /// Marks the keys that tell no groups apart, because others are the primary key of their table.
+    pub(super) fn mark_determined(&mut self, grouping: &Grouping, query: Ptr<Query>) {
+        for ((id, _), (_, node, _)) in grouping.keys.iter().zip(&grouping.grouped) {
+            let var = node.cast::<Var>().filter(|var| var.varlevelsup == 0 && var.varattno > 0);
+            self.out.query.columns[id.0 as usize].is_determined = grouping.sets.is_none()
+                && grouping.keys.len() > 1
+                && var.is_some_and(|var| grouping.determines(self.context, query, var));
+        }
+    }
+
     /// The value for a group of a column of the query at `level`, which is `value` for a row.
     pub(super) fn grouped_column(&mut self, level: usize, var: Ptr<Var>, value: Expr) -> Expr {
         let Some(mut grouping) = self.levels[level].grouping.take() else { return value };
@@ -148,7 +161,8 @@ impl Translator<'_> {
         let grouped = match key {
             Some(key) => key,
             None if grouping.determines(self.context, self.levels[level].query, var) => {
-                self.any_value(&mut grouping, value)
+                let (name, ty) = (self.name_of(&value), value.ty);
+                self.add_aggregate(&mut grouping.aggregates, &name, Aggregate::new(ONLY.func(), value, ty))
             }
             // Like PostgreSQL, take all such columns from one row of the group.
             None => {

@@ -13,6 +13,7 @@ mod from;
 mod functions;
 mod grouping;
 mod hosted;
+mod instants;
 mod linear;
 mod recursion;
 mod select;

@@ -169,6 +169,7 @@ impl Translator<'_> {
                 let value = self.operand(node);
                 self.add_key(&mut grouping, Some(node), &value, clause);
             }
+            self.mark_determined(&grouping, query);
             plan = self.attach_pending(plan);
             self.level().grouping = Some(grouping);
         }

@@ -150,17 +150,22 @@ impl Translator<'_> {
             }
             _ => {
                 let functions: Vec<_> = calls.iter().copied().map(set_function::of_call).collect();
-                let mut hosted =
-                    functions.iter().filter(|function| bind(**function, false).is_none()).peekable();
-                // There PostgreSQL takes a row at a time, and the set may be endless.
+                let hosted = || functions.iter().filter(|function| bind(**function, false).is_none());
+                // There PostgreSQL takes a row at a time, and a series or a user's set may be endless.
+                let may_be_endless = |node: Ptr<Node>| {
+                    node.cast::<pgrx::pg_sys::FuncExpr>().is_none_or(|call| {
+                        call.funcid.to_u32() >= pgrx::pg_sys::FirstNormalObjectId
+                            || catalog::plain_function_name(call.funcid) == "generate_series"
+                    })
+                };
                 let statement = self.context.statement;
                 let may_stop = || {
                     statement.may_skip_rows()
                         || statement.may_stop_early()
                         || self.context.request.is_for_cursor()
                 };
-                if (hosted.peek().is_some() && may_stop())
-                    || hosted.any(|it| catalog::is_row_type(it.funcexpr().ty()))
+                if (hosted().any(|it| may_be_endless(it.funcexpr())) && may_stop())
+                    || hosted().any(|it| catalog::is_row_type(it.funcexpr().ty()))
                 {
                     self.decline(
                         "its select list has a set-returning function that the engine does not know",

@@ -10,6 +10,7 @@ mod exact_sum;
 mod extreme;
 mod frames;
 mod linear;
+mod only;
 pub mod ordered;
 mod states;
 mod statistics;
@@ -21,6 +22,7 @@ use offload_plan::{Aggregate, AggregateFunc, Collation, Compare, Expr};
 use crate::registry::Registry;
 pub use binding::{AggregateBinding, AggregateCall, AggregateSignature, Parts};
 pub use descriptor::{Accumulator, AggregateKernel, Aggregator, Empty, GroupCache, Groups, Lists, Merging};
+pub use only::ONLY;
 pub use sum::MAX_AVERAGED;
 pub use totals::add_by_group;
 
@@ -32,6 +34,7 @@ static REGISTRY: Registry<Aggregator> = Registry(&[
     documents::FAMILY,
     statistics::FAMILY,
     sum::FAMILY,
+    only::FAMILY,
 ]);
 
 pub fn signatures() -> impl Iterator<Item = &'static AggregateSignature> {

@@ -2,7 +2,7 @@
 //!
 //! Of floats they follow the updates of Youngs and Cramer, as in PostgreSQL. Of exact numbers they come from sums.
 
-use offload_plan::{Arith, Compare, Error, Expr, Numeric, Result, Type, Value};
+use offload_plan::{Arith, Compare, Error, Expr, Func, Result, Type, Value};
 use offload_vector::Column;
 
 use super::binding::{AggregateBinding, AggregateCall, AggregateSignature, Parts};
@@ -10,7 +10,7 @@ use super::descriptor::{AggregateKernel, Aggregator, Empty, KEEP_ROW, Lists, Mer
 use super::frames::fold_in_order;
 use super::sum::{count, sum};
 use crate::scalar::cast::VARIANT;
-use crate::scalar::math::SQRT;
+use crate::scalar::moments::VARIANCE;
 
 pub static FAMILY: &[&Aggregator] = &[
     &VAR_POP,
@@ -297,34 +297,25 @@ fn from_sums(
 }
 
 fn exact_variance(parts: &mut dyn Parts, arg: Expr, is_sample: bool) -> Expr {
-    let is_integral = arg.ty != Type::Numeric;
-    let count = count(parts, arg.clone(), Type::Int8).cast(Type::Numeric);
-    let value = arg.cast(Type::Numeric);
-    let total = sum(parts, value.clone(), Type::Numeric);
-    let squares = sum(parts, value.clone().arith(Arith::Multiply, value), Type::Numeric);
-    let scale = Expr::call(VARIANT.func(), vec![total.clone()], Type::Int8);
-    let variance = variance(count, total, squares, is_sample);
-    if is_integral {
-        return variance;
-    }
-    variance.only_if(parts.unless(scale.compare(Compare::Gt, Expr::bigint(MAX_SCALE_OF_SQUARED))))
+    from_moments(parts, arg, VARIANCE.with((is_sample, false)))
 }
 
 fn exact_deviation(parts: &mut dyn Parts, arg: Expr, is_sample: bool) -> Expr {
-    Expr::call(SQRT.func(), vec![exact_variance(parts, arg, is_sample)], Type::Numeric)
+    from_moments(parts, arg, VARIANCE.with((is_sample, true)))
 }
 
-/// From the count, the sum and the sum of squares, all numeric, in the steps that give PostgreSQL's digits.
-fn variance(count: Expr, total: Expr, squares: Expr, is_sample: bool) -> Expr {
-    let number = |value: i64| Expr::constant(Value::Numeric(Numeric::from(value)), Type::Numeric);
-    let degrees = count.clone().arith(Arith::Subtract, number(is_sample.into()));
-    let spread = count
-        .clone()
-        .arith(Arith::Multiply, squares)
-        .arith(Arith::Subtract, total.clone().arith(Arith::Multiply, total));
-    let quotient = spread.clone().arith(Arith::Divide, count.arith(Arith::Multiply, degrees.clone()));
-    Expr::choice(spread.compare(Compare::Le, number(0)), number(0), quotient)
-        .only_if(degrees.compare(Compare::Gt, number(0)))
+fn from_moments(parts: &mut dyn Parts, arg: Expr, func: Func) -> Expr {
+    let is_integral = arg.ty != Type::Numeric;
+    let count = count(parts, arg.clone(), Type::Int8);
+    let total = sum(parts, arg.clone(), Type::Numeric);
+    let value = arg.cast(Type::Numeric);
+    let squares = sum(parts, value.clone().arith(Arith::Multiply, value), Type::Numeric);
+    let scale = Expr::call(VARIANT.func(), vec![total.clone()], Type::Int8);
+    let result = Expr::call(func, vec![count, total, squares], Type::Numeric);
+    if is_integral {
+        return result;
+    }
+    result.only_if(parts.unless(scale.compare(Compare::Gt, Expr::bigint(MAX_SCALE_OF_SQUARED))))
 }
 
 const NOT_LINEAR: Merging = Merging::Impossible("its update is not linear in its state");

@@ -13,6 +13,7 @@ use super::states::{column_of, each_row};
 use super::totals::{Sum, add_by_group};
 use crate::environment::{Environment, Span};
 use crate::scalar::interval::{MAKE_INTERVAL, Part};
+use crate::scalar::moments::AVERAGE;
 
 pub static FAMILY: &[&Aggregator] = &[&COUNT, &SUM, &AVERAGE_SUM];
 
@@ -110,10 +111,10 @@ fn average(parts: &mut dyn Parts, arg: Expr, ty: Type) -> Expr {
     } else {
         sum(parts, arg, ty)
     };
-    if ty == Type::Text {
-        parts.divide_interval(total, count.cast(Type::Float8))
-    } else {
-        total.arith(Arith::Divide, count.cast(ty))
+    match ty {
+        Type::Text => parts.divide_interval(total, count.cast(Type::Float8)),
+        Type::Numeric => Expr::call(AVERAGE.func(), vec![total, count], ty),
+        _ => total.arith(Arith::Divide, count.cast(ty)),
     }
 }
 

@@ -73,7 +73,8 @@ impl Sum {
             .bounds
             .magnitude()
             .checked_mul(units.values.len() as u64)
-            .filter(|growth| *growth <= i64::MAX as u64)
+            // Widening goes over all groups, so it must be rare.
+            .filter(|growth| *growth <= i64::MAX as u64 / (1 + groups / units.values.len().max(1)) as u64)
         else {
             return self.add_wide(values, ids, groups);
         };
@@ -85,10 +86,21 @@ impl Sum {
         let valid = values.valid.as_deref().filter(|valid| valid.contains(&0));
         if valid.is_some() || shown.is_some() || self.shown.is_some() {
             let greatest = self.track_scales(groups);
-            for row in 0..units.values.len() {
-                let scale = shown.map_or(scale as u8, |shown| shown[row]) + 1;
-                let group = &mut greatest[group_of(ids, row)];
-                *group = (*group).max(scale * valid.map_or(1, |valid| valid[row]));
+            let mut scales = shown.map_or_else(
+                || vec![scale as u8 + 1; units.values.len()],
+                |shown| simd::map(shown, |scale| scale + 1),
+            );
+            if let Some(valid) = valid {
+                simd::update(&mut scales, valid, |scale, valid| scale * valid);
+            }
+            if ids.is_empty() {
+                greatest[0] = simd::reduce(&scales, greatest[0], u8::max);
+            }
+            // It seldom grows, and a store for each row would hold up the next row of its group.
+            for (&id, &scale) in ids.iter().zip(&scales) {
+                if greatest[id as usize] < scale {
+                    greatest[id as usize] = scale;
+                }
             }
         }
         self.narrow.resize(groups, 0);
@@ -108,8 +120,16 @@ impl Sum {
         shown
     }
 
+    #[inline(always)]
     fn add_to(&mut self, group: usize, value: &Numeric) {
-        self.wide[group] = self.wide[group].plus(value);
+        match (&mut self.wide[group], value) {
+            (Numeric::Small { units, scale }, Numeric::Small { units: more, scale: own })
+                if scale == own && units.checked_add(*more).is_some() =>
+            {
+                *units += more
+            }
+            (total, _) => *total = total.plus(value),
+        }
         self.has_wide[group] = 1;
     }
 
@@ -122,13 +142,13 @@ impl Sum {
         self.track_scales(groups);
         self.narrow.resize(groups, 0);
         self.grow_wide(groups);
-        for row in (0..values.len()).filter(|&row| values.is_valid(row)) {
-            let value = if let Data::Int(ints) = &values.data {
-                ints.values[row].into()
-            } else {
-                values.numeric(row)
-            };
-            self.add_to(group_of(ids, row), &value);
+        let rows = (0..values.len()).filter(|&row| values.is_valid(row));
+        match &values.data {
+            Data::Int(ints) => rows.for_each(|row| self.add_to(group_of(ids, row), &ints.values[row].into())),
+            Data::Decimal(decimals) => {
+                rows.for_each(|row| self.add_to(group_of(ids, row), &decimals.get(row)))
+            }
+            _ => rows.for_each(|row| self.add_to(group_of(ids, row), &values.numeric(row))),
         }
     }
 

@@ -6,6 +6,7 @@ mod fold;
 mod memo;
 mod node;
 mod per_entry;
+mod per_value;
 
 use std::ops::Range;
 use std::sync::Arc;
@@ -18,6 +19,7 @@ use crate::width::in_pieces;
 pub use fold::fold_constants;
 use node::Node;
 pub use per_entry::only_text_column;
+pub use per_value::only_integral_column;
 
 /// An expression ready to run. Each thread has its own copy.
 #[derive(Clone)]

@@ -7,6 +7,7 @@ use offload_vector::{Batch, Column, Data, both_valid, flagged_rows, simd};
 
 use super::memo::Memo;
 use super::per_entry::{PerEntry, only_text_column};
+use super::per_value::{PerValue, only_integral_column};
 use crate::environment::Environment;
 use crate::scalar::{Absences, Arguments, Call, CallSite, Compute, Kernel, Properties, Scalar, is_true};
 use crate::width::in_pieces;
@@ -32,6 +33,7 @@ enum Step {
     Column(usize),
     Const(Column),
     PerEntry(Box<PerEntry>),
+    PerValue(Box<PerValue>),
     Call { func: Func, kernel: Ready, args: Vec<Node> },
 }
 
@@ -97,6 +99,10 @@ impl Arguments for Operands<'_> {
         self.args[arg].can_fail
     }
 
+    fn is_at_hand(&self, arg: usize) -> bool {
+        matches!(self.args[arg].step, Step::Column(_) | Step::Const(_))
+    }
+
     fn evaluate(&mut self, arg: usize, positions: Option<&[u32]>) -> Result<Column> {
         let positions = positions.filter(|positions| positions.len() < self.rows());
         let gathered = self.rows.zip(positions).map(|(rows, positions)| simd::gather(rows, positions));
@@ -125,7 +131,8 @@ fn complete(data: Data, call: Call, rest: Option<&mut Memo>) -> Result<Column> {
 }
 
 impl Node {
-    /// With `per_entry`, a part that uses one text column may be evaluated on the entries of its pool.
+    /// With `per_entry`, a part that uses one text column may be evaluated on the entries of its pool, and one that
+    /// uses one integral column on its distinct values.
     pub fn new(expr: &Expr, per_entry: bool) -> Self {
         let can_fail = expr.can_fail();
         let step = match &expr.kind {
@@ -138,6 +145,9 @@ impl Node {
                     && let Some(column) = only_text_column(expr) =>
             {
                 Step::PerEntry(Box::new(PerEntry::new(expr, column)))
+            }
+            Kind::Call(..) if per_entry && let Some((column, _)) = only_integral_column(expr) => {
+                Step::PerValue(Box::new(PerValue::new(expr, column)))
             }
             Kind::Call(func, args) => Step::Call {
                 // Only its kernel needs a list of constants, which may be long.
@@ -162,6 +172,10 @@ impl Node {
             Step::PerEntry(per_entry) => {
                 env.observe(Type::Int4, count);
                 return per_entry.evaluate(env, column(per_entry.column));
+            }
+            Step::PerValue(per_value) => {
+                env.observe(Type::Int4, count);
+                return per_value.evaluate(env, column(per_value.column));
             }
             Step::Call { func, kernel, args } => (&*func, kernel, args),
         };

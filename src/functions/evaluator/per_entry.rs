@@ -17,6 +17,8 @@ pub struct PerEntry {
     pool: Option<Arc<Pool>>,
     /// Rows evaluated one by one since the pool changed.
     rows_seen: usize,
+    /// Whether the last pool had more rows than entries, so that this one probably has too.
+    has_repeated: bool,
     /// The result for each entry, and then for a null.
     table: Option<Column>,
 }
@@ -38,6 +40,7 @@ impl PerEntry {
             inner: Node::new(&inner, false),
             pool: None,
             rows_seen: 0,
+            has_repeated: false,
             table: None,
         }
     }
@@ -45,6 +48,8 @@ impl PerEntry {
     pub fn evaluate(&mut self, env: &dyn Environment, input: Column) -> Result<Column> {
         let Texts { codes, pool } = input.texts();
         if !self.pool.as_ref().is_some_and(|known| Arc::ptr_eq(known, pool)) {
+            self.has_repeated =
+                self.pool.as_ref().is_some_and(|last| self.rows_seen > 2 * last.len().max(pool.len()));
             self.pool = Some(pool.clone());
             self.rows_seen = 0;
             self.table = None;
@@ -52,7 +57,8 @@ impl PerEntry {
         // The table is built once the rows outnumber its entries, which at worst doubles the work.
         self.rows_seen += codes.len();
         let entries = pool.len() as u32;
-        if self.table.is_none() && self.rows_seen > pool.len() && pool.bytes().len() <= COMPUTED_BYTES {
+        let pays = self.has_repeated || self.rows_seen > pool.len();
+        if self.table.is_none() && pays && pool.bytes().len() <= COMPUTED_BYTES {
             let all = Texts { codes: (0..entries).chain([0]).collect(), pool: pool.clone() };
             let all = Column {
                 data: Data::Text(all),
@@ -60,7 +66,7 @@ impl PerEntry {
             };
             let batch = Batch { rows: pool.len() + 1, columns: vec![all] };
             match self.inner.evaluate(env, &batch, None) {
-                Err(Error::TooWide) => self.rows_seen = 0,
+                Err(Error::TooWide) => (self.rows_seen, self.has_repeated) = (0, false),
                 table => self.table = Some(table?.stretched(batch.rows)),
             }
         }

@@ -125,6 +125,9 @@ fn binary(op: Arith, call: &Call) -> Result<Data> {
     Ok(match (&call.args[0].data, &call.args[1].data) {
         _ if call.types[0] == Type::Date => count_days(op, call)?,
         (Data::Int(a), Data::Int(b)) => Data::Int(ints(op, a, b, call.ty, call)?),
+        (Data::Float(a), Data::Float(b)) if let Some(values) = ordinary_floats(op, a, b, call.ty) => {
+            Data::Float(values.into())
+        }
         (Data::Float(a), Data::Float(b)) => {
             Data::Float(call.each(0.0, |row| float(op, at(a, row), at(b, row), call.ty))?.into())
         }
@@ -206,6 +209,20 @@ fn decimals(op: Arith, a: &Decimals, b: &Decimals, call: &Call) -> Option<Data> 
         );
     }
     Some(result)
+}
+
+/// The results in double precision, unless any is infinite, or a zero that may be an underflow.
+fn ordinary_floats(op: Arith, a: &[f64], b: &[f64], ty: Type) -> Option<Vec<f64>> {
+    let checked =
+        |result: f64, may_vanish: bool| if may_vanish | (result != 0.0) { result } else { f64::NAN };
+    let values = match op {
+        _ if ty != Type::Float8 => return None,
+        Arith::Add => simd::zip(a, b, |a, b| a + b),
+        Arith::Subtract => simd::zip(a, b, |a, b| a - b),
+        Arith::Multiply => simd::zip(a, b, |a, b| checked(a * b, (a == 0.0) | (b == 0.0))),
+        Arith::Divide | Arith::Modulo => simd::zip(a, b, |a, b| checked(a / b, a == 0.0)),
+    };
+    simd::reduce(&values, true, |all, value| all & value.is_finite()).then_some(values)
 }
 
 /// A `real` is computed in double precision and rounded, which gives the same result for these operations.

@@ -208,6 +208,9 @@ pub trait Arguments {
 
     fn can_fail(&self, arg: usize) -> bool;
 
+    /// Whether an argument is a column or a constant, and so costs nothing on any rows.
+    fn is_at_hand(&self, arg: usize) -> bool;
+
     /// An argument on the rows at some positions, of which there is at least one; or on all.
     fn evaluate(&mut self, arg: usize, positions: Option<&[u32]>) -> Result<Column>;
 }

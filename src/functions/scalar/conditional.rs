@@ -3,7 +3,7 @@
 //! A guarded argument that can fail is evaluated only on the rows that reach it.
 
 use offload_plan::{Error, Result, Type};
-use offload_vector::{Column, Data, flagged_rows, simd};
+use offload_vector::{Column, Data, both_valid, flagged_rows, simd};
 
 use super::call::{Arguments, Call, is_true};
 use super::descriptor::{CallSite, Kernel, Notation, SIMPLE, Scalar, Spread, always, never};
@@ -191,7 +191,25 @@ impl Assembly {
     }
 }
 
+/// A choice between two values that are there for all rows, as in a pivot, needs no lists of rows.
+fn blend(args: &mut dyn Arguments, ty: Type) -> Result<Column> {
+    let rows = args.rows();
+    let holds = is_true(&args.evaluate(0, None)?.stretched(rows));
+    let [then, otherwise] = [args.evaluate(1, None)?, args.evaluate(2, None)?];
+    if otherwise.len() == 1 && !otherwise.is_valid(0) {
+        let then = then.stretched(rows);
+        return Ok(Column { valid: both_valid(then.valid.as_ref(), Some(&holds)), ..then });
+    }
+    let [first, second] = [&then, &otherwise].map(|side| side.len() as u32 - 1);
+    let source = |holds: u8, row: u32| if holds != 0 { row.min(first) } else { first + 1 + row.min(second) };
+    let sources = simd::zip(&holds, &Vec::from_iter(0..rows as u32), source);
+    Ok(Column::concat(&[&then, &otherwise], ty)?.take(&sources))
+}
+
 fn case(args: &mut dyn Arguments, ty: Type) -> Result<Column> {
+    if args.count() == 3 && ty != Type::Text && args.is_at_hand(1) && args.is_at_hand(2) {
+        return blend(args, ty);
+    }
     let mut result = Assembly::new(args.rows());
     for condition in (0..args.count()).step_by(2) {
         if result.open.is_empty() {

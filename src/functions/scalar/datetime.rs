@@ -1,6 +1,6 @@
 //! Functions of dates and timestamps.
 
-use offload_plan::calendar::{self, DAY, Field, Interval};
+use offload_plan::calendar::{self, DAY, Field, HOUR, Interval, MINUTE, TIMESTAMPS};
 use offload_plan::{Arith, Compare, DataError, Expr, Func, Numeric, Result, Type, Value, zone};
 use offload_vector::{Data, both_valid, simd};
 
@@ -104,9 +104,24 @@ static TRUNCATE: Scalar = Scalar {
 };
 
 /// Where the rows span few days, each day is truncated once.
+fn starts_of<const UNIT: i64>(timestamps: &[i64]) -> Vec<i64> {
+    timestamps.iter().map(|timestamp| timestamp - timestamp.rem_euclid(UNIT)).collect()
+}
+
 fn truncate(call: &Call) -> Result<Data, DataError> {
     let field: Field = call.options();
     let input = call.args[0].ints();
+    if TIMESTAMPS.contains(&input.bounds.min) && TIMESTAMPS.contains(&input.bounds.max) {
+        let starts = match field {
+            Field::Hour => Some(starts_of::<HOUR>(&input.values)),
+            Field::Minute => Some(starts_of::<MINUTE>(&input.values)),
+            Field::Day => Some(starts_of::<DAY>(&input.values)),
+            _ => None,
+        };
+        if let Some(starts) = starts {
+            return Ok(Data::Int(starts.into()));
+        }
+    }
     let [first, last] = [input.bounds.min, input.bounds.max].map(|bound| bound.div_euclid(DAY));
     let has_few_days = !field.is_time_of_day() && (0..input.values.len() as i64).contains(&(last - first));
     let start_of = |day: i64| field.truncate(day.checked_mul(DAY)?).ok();

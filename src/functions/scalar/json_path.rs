@@ -51,6 +51,19 @@ enum Question {
     All(Path),
 }
 
+/// The keys of the document that a call looks at, if it is a search that looks at no others.
+pub(super) fn searched_keys(site: &CallSite) -> Option<Vec<Vec<u8>>> {
+    let question: Question = std::ptr::eq(Scalar::of(site.func), &SEARCH).then(|| site.options())?;
+    let mut keys = Vec::new();
+    match &question {
+        Question::Exists(path) | Question::First(path) | Question::All(path) => {
+            path.add_first_keys(&mut keys)
+        }
+        Question::Holds(test) => test.add_first_keys(&mut keys),
+    }
+    keys.into_iter().map(|key| key.map(Vec::from)).collect()
+}
+
 /// Its bytes, if no other argument can make the call null or raise an error.
 fn path(call: &dyn Invocation) -> Option<Vec<u8>> {
     let has_variables =

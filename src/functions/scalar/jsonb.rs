@@ -23,6 +23,7 @@ pub static FAMILY: &[&Scalar] = &[
     &TEXT,
     &KEY,
     &MEMBERS,
+    &FOR_KEYS,
     &MEMBER,
 ];
 
@@ -197,6 +198,19 @@ pub(super) static MEMBERS: Scalar = Scalar {
     kernel: Kernel::Plain(members),
 };
 
+/// A document of which only the keys will be read, so that a scan may leave out its values.
+pub(super) static FOR_KEYS: Scalar = Scalar {
+    notation: Notation::Call("keys"),
+    signatures: &[],
+    is_strict: true,
+    can_fail: never,
+    is_serial: never,
+    shows_variants: false,
+    cost: |_| 0.0,
+    spread: |_| Spread::Unknown,
+    kernel: Kernel::Plain(|call| Ok(call.args[0].data.clone())),
+};
+
 /// The element or the key at a position from 1, or with its second option the value of that key.
 pub(super) static MEMBER: Scalar = Scalar {
     notation: Notation::Call("member"),
@@ -221,6 +235,9 @@ pub enum Operation {
     /// Tests whether it contains this document.
     Contains(Vec<u8>),
     TypeOf,
+    Keys,
+    /// Looks at no keys but these.
+    Search(Vec<Vec<u8>>),
     /// Casts a scalar.
     Cast,
 }
@@ -241,6 +258,10 @@ impl Operation {
         } else if is(&HAS_SEVERAL) {
             let keys = Array::new(&constant()?)?.elements(Element::TEXT).flatten().map(Vec::from).collect();
             Some(Self::Has(keys, site.options()))
+        } else if let Some(keys) = super::json_path::searched_keys(&site) {
+            Some(Self::Search(keys))
+        } else if is(&FOR_KEYS) {
+            Some(Self::Keys)
         } else if is(&CONTAINS) {
             constant().map(Self::Contains)
         } else {

@@ -80,7 +80,7 @@ static SIGN: Scalar = Scalar {
 };
 
 /// Of a float, or of a numeric at its own scale.
-pub static SQRT: Scalar = Scalar {
+static SQRT: Scalar = Scalar {
     notation: Notation::Call("sqrt"),
     signatures: &[Signature { functions: "dsqrt sqrt(float8)", bind: |_| Some(Binding::call(SQRT.func())) }],
     is_strict: true,
@@ -129,19 +129,8 @@ fn sign(call: &mut Call) -> Result<Data> {
 }
 
 fn sqrt(call: &mut Call) -> Result<Data> {
-    let arg = &call.args[0];
-    Ok(match &arg.data {
-        Data::Float(values) => {
-            let root = |row: usize| {
-                if values[row] < 0.0 { Err(DataError::NegativeSqrt) } else { Ok(values[row].sqrt()) }
-            };
-            Data::Float(call.each(0.0, root)?.into())
-        }
-        _ => Data::numerics(call.each(Numeric::ZERO, |row| {
-            Some(arg.numeric(row))
-                .filter(|value| value.sign() >= 0)
-                .map(|value| value.sqrt())
-                .ok_or(DataError::NegativeSqrt)
-        })?),
-    })
+    let values = call.args[0].floats();
+    let root =
+        |row: usize| if values[row] < 0.0 { Err(DataError::NegativeSqrt) } else { Ok(values[row].sqrt()) };
+    Ok(Data::Float(call.each(0.0, root)?.into()))
 }

@@ -23,6 +23,7 @@ mod json_path;
 pub mod jsonb;
 mod like;
 pub mod math;
+pub mod moments;
 mod network;
 pub mod parse;
 mod pattern;
@@ -78,6 +79,7 @@ static REGISTRY: Registry<Scalar> = Registry(&[
     host_rows::FAMILY,
     json_builders::FAMILY,
     json_path::FAMILY,
+    moments::FAMILY,
 ]);
 
 pub fn signatures() -> impl Iterator<Item = &'static Signature> {

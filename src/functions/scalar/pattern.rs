@@ -13,7 +13,7 @@ use std::str::Chars;
 use offload_plan::Charset;
 use regex::bytes::Regex;
 use regex_syntax::ParserBuilder;
-use regex_syntax::hir::{Class, Hir, HirKind};
+use regex_syntax::hir::{Class, Hir, HirKind, Look};
 
 /// PostgreSQL refuses larger counts, and may refuse a longer pattern as too complex.
 const MAX_REPEATS: u32 = 255;
@@ -203,6 +203,40 @@ fn is_unambiguous(pattern: &Hir, mut follows: u128) -> bool {
     }
 }
 
+/// Whether backtracking meets the matches of some parts from the longest to the shortest.
+fn tries_longest_first(parts: &[Hir]) -> bool {
+    let is_fixed = |part: &Hir| part.properties().minimum_len() == part.properties().maximum_len();
+    let whole = Hir::concat(parts.to_vec());
+    let mut varying = parts.iter().filter(|part| !is_fixed(part)).map(Hir::kind);
+    whole.properties().explicit_captures_len() == 0
+        && (is_unambiguous(&whole, 0)
+            || matches!((varying.next(), varying.next()), (Some(HirKind::Repetition(only)), None) if is_fixed(&only.sub)))
+}
+
+/// Whether the match ends with the text, and is a row of groups and of stretches between them that each try their longest
+/// match first. PostgreSQL too gives each of those as much as the later ones can spare.
+fn is_divided_alike(pattern: &[u8], tree: &Hir) -> bool {
+    // PostgreSQL takes a group that only holds groups together as one piece, and the tree no longer shows it.
+    let hides_groups = |at: usize| {
+        pattern[at..].strip_prefix(b"(?:").is_some_and(|rest| {
+            let inside = rest.split(|byte| *byte == b')').next().unwrap_or_default();
+            inside.contains(&b'(') || inside.contains(&b'[') || inside.ends_with(b"\\")
+        })
+    };
+    let HirKind::Concat(parts) = tree.kind() else { return false };
+    let is_group = |part: &Hir| matches!(part.kind(), HirKind::Capture(_));
+    let is_piece_alike = |piece: &[Hir]| match piece[0].kind() {
+        HirKind::Capture(group) => match group.sub.kind() {
+            HirKind::Concat(parts) => tries_longest_first(parts),
+            _ => tries_longest_first(std::slice::from_ref(&group.sub)),
+        },
+        _ => tries_longest_first(piece),
+    };
+    parts.last().is_some_and(|last| *last.kind() == HirKind::Look(Look::End))
+        && !(0..pattern.len()).any(hides_groups)
+        && parts.chunk_by(|a, b| !is_group(a) && !is_group(b)).all(is_piece_alike)
+}
+
 /// For plain text. Also tells whether a match can be empty.
 pub fn for_extraction(pattern: &[u8], ignores_case: bool) -> Option<(String, bool)> {
     let translated = translate(pattern, Scope::Plain { ignores_case })?;
@@ -210,5 +244,6 @@ pub fn for_extraction(pattern: &[u8], ignores_case: bool) -> Option<(String, boo
     let is_lazy = |pair: &[u8]| matches!(pair, [b'*' | b'+' | b'?' | b'}', b'?']);
     let tree = ParserBuilder::new().utf8(false).build().parse(&translated).ok()?;
     let is_greedy = !pattern.windows(2).any(is_lazy) && !pattern.windows(2).any(|pair| pair == b"{0");
-    (is_greedy && is_unambiguous(&tree, 0)).then(|| (translated, first(&tree).1))
+    (is_greedy && (is_unambiguous(&tree, 0) || is_divided_alike(pattern, &tree)))
+        .then(|| (translated, first(&tree).1))
 }

@@ -10,7 +10,7 @@ use super::call::Absent::Null;
 use super::call::Call;
 use super::descriptor::{Kernel, Notation, STRUCTURE, Scalar, Spread, never};
 use super::jsonb::{self, JSONB};
-use super::text::{DIGITS, join};
+use super::text::{DIGITS, join, join_short};
 
 pub static FAMILY: &[&Scalar] = &[&DECIMALS, &UUID, &JOINED];
 
@@ -139,6 +139,12 @@ fn bind_format(call: &dyn Invocation) -> Option<Binding> {
 fn concat(call: &mut Call) -> Result<Data> {
     let rows = call.len();
     call.valid = call.args[0].valid.as_ref().and_then(|_| call.args[0].clone().stretched(rows).valid);
+    if call.args[0].len() == 1
+        && call.text(0, 0).is_empty()
+        && let Some(joined) = join_short(call, &call.args[1..])
+    {
+        return joined;
+    }
     call.strings(|row, pool| {
         let values = (1..call.args.len()).filter(|arg| call.has(*arg, row));
         join(values.flat_map(|arg| [call.text(0, row), call.text(arg, row)]).skip(1), pool)

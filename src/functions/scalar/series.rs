@@ -14,7 +14,7 @@ use super::descriptor::{
     CallSite, Compute, Kernel, Notation, SIMPLE, STRUCTURE, Scalar, Spread, always, never,
 };
 use super::json_path::all_matches;
-use super::jsonb::{MEMBER, MEMBERS};
+use super::jsonb::{FOR_KEYS, MEMBER, MEMBERS};
 use super::time_zone::Clock;
 
 pub static FAMILY: &[&Scalar] = &[&LENGTH, &TERM, &CALENDAR_SERIES];
@@ -108,7 +108,12 @@ pub static SETS: &[SetSignature] = &[
     },
     SetSignature { functions: "jsonb_array_elements", bind: |_| members(false, &[(Form::Document, false)]) },
     SetSignature { functions: "jsonb_array_elements_text", bind: |_| members(false, &[(Form::Text, false)]) },
-    SetSignature { functions: "jsonb_object_keys", bind: |_| members(true, &[(Form::Text, false)]) },
+    SetSignature {
+        functions: "jsonb_object_keys",
+        bind: |_| {
+            Some(SetBinding { collect: Some(FOR_KEYS.func()), ..members(true, &[(Form::Text, false)])? })
+        },
+    },
     SetSignature {
         functions: "jsonb_each",
         bind: |_| members(true, &[(Form::Text, false), (Form::Document, true)]),

@@ -1,13 +1,16 @@
 //! String functions.
 
+use std::sync::Arc;
+
 use memchr::memmem;
 use offload_plan::interrupt::Pacer;
 use offload_plan::{Charset, DataError, Result, Type, Value};
-use offload_vector::{Data, PoolBuilder, Texts, simd};
+use offload_vector::{Column, Data, Pool, PoolBuilder, TILE, Texts, simd};
 
 use super::binding::{Binding, Invocation, Signature};
 use super::call::{Call, at, check_length};
 use super::descriptor::{Kernel, Notation, SIMPLE, STRING, Scalar, Spread, never};
+use crate::width::check_width;
 
 pub static FAMILY: &[&Scalar] = &[
     &LENGTH,
@@ -244,7 +247,54 @@ pub(crate) fn join<'a>(parts: impl Iterator<Item = &'a [u8]>, pool: &mut PoolBui
 }
 
 fn concat(call: &mut Call) -> Result<Data> {
+    if let Some(joined) = join_short(call, &call.args) {
+        return joined;
+    }
     call.strings(|row, pool| join([0, 1].into_iter().map(|arg| call.text(arg, row)), pool))
+}
+
+/// The strings of each row end to end, without the nulls, unless any is long. Short ones need no checks, and are copied
+/// in whole words.
+pub(super) fn join_short(call: &Call, parts: &[Column]) -> Option<Result<Data>> {
+    const WORD: usize = 16;
+    const MAX_JOINED: usize = 512;
+    let longest = parts.iter().map(|part| part.texts().pool.longest()).sum::<usize>();
+    let rows = call.len();
+    (longest <= MAX_JOINED && (1..=2 * TILE).contains(&rows)).then_some(())?;
+    let spans = |part: &Column| {
+        let Texts { codes, pool } = part.texts();
+        let offsets = pool.offsets();
+        let mut spans = simd::map(codes, |code| (offsets[code as usize], offsets[code as usize + 1]));
+        if let Some(valid) = &part.valid {
+            simd::update(&mut spans, valid, |span, valid| if valid != 0 { span } else { (0, 0) });
+        }
+        spans
+    };
+    let parts: Vec<_> = parts.iter().map(|part| (part.texts().pool.bytes(), spans(part))).collect();
+    let size = |spans: &[(u32, u32)]| {
+        spans.iter().map(|(start, end)| (end - start) as usize).sum::<usize>() * (rows / spans.len())
+    };
+    let mut bytes = Vec::with_capacity(parts.iter().map(|(_, spans)| size(spans)).sum::<usize>() + WORD);
+    let mut offsets = Vec::with_capacity(rows + 1);
+    offsets.push(0);
+    for row in 0..rows {
+        for (source, spans) in &parts {
+            let (start, end) = at(spans, row);
+            let (rest, len) = (&source[start as usize..], (end - start) as usize);
+            let filled = bytes.len() + len;
+            match rest.first_chunk::<WORD>() {
+                Some(word) if len <= WORD => bytes.extend_from_slice(word),
+                _ if len <= 2 => rest[..len].iter().for_each(|byte| bytes.push(*byte)),
+                _ => bytes.extend_from_slice(&rest[..len]),
+            }
+            bytes.truncate(filled);
+        }
+        offsets.push(bytes.len() as u32);
+    }
+    Some(
+        check_width(bytes.len())
+            .map(|()| Data::Text(Arc::new(Pool::new(offsets.into(), bytes.into())).into())),
+    )
 }
 
 fn substring(call: &mut Call) -> Result<Data> {

@@ -4,12 +4,12 @@
 //! result to an overflow, is PostgreSQL's.
 
 use offload_plan::{Result, Type};
-use offload_vector::Data;
+use offload_vector::{Data, simd};
 use serde::{Deserialize, Serialize};
 
 use super::binding::{Binding, Signature};
 use super::call::Absent::Unsure;
-use super::call::Call;
+use super::call::{Call, at};
 use super::descriptor::{Kernel, Notation, STRING, STRUCTURE, Scalar, Spread, always, never};
 
 pub static FAMILY: &[&Scalar] = &[&LIBM, &BUCKET];
@@ -92,29 +92,33 @@ enum Function {
 }
 
 fn libm(call: &mut Call) -> Result<Data> {
-    let compute: fn(f64, f64) -> f64 = match call.options() {
-        Function::Ln => |x, _| x.ln(),
-        Function::Log => |x, _| x.log10(),
-        Function::Exp => |x, _| x.exp(),
-        Function::Power => f64::powf,
-        Function::Sin => |x, _| x.sin(),
-        Function::Cos => |x, _| x.cos(),
-        Function::Tan => |x, _| x.tan(),
-        Function::Asin => |x, _| x.asin(),
-        Function::Acos => |x, _| x.acos(),
-        Function::Atan => |x, _| x.atan(),
-        Function::Atan2 => f64::atan2,
-        Function::Radians => |x, _| x * RADIANS_PER_DEGREE,
-        Function::Degrees => |x, _| x / RADIANS_PER_DEGREE,
+    let [xs, ys] = [0, call.args.len() - 1].map(|arg| call.args[arg].floats());
+    let each = |compute: fn(f64) -> f64| xs.iter().copied().map(compute).collect();
+    let results: Vec<f64> = match call.options() {
+        Function::Ln => each(f64::ln),
+        Function::Log => each(f64::log10),
+        Function::Exp => each(f64::exp),
+        Function::Power => simd::zip(xs, ys, f64::powf),
+        Function::Sin => each(f64::sin),
+        Function::Cos => each(f64::cos),
+        Function::Tan => each(f64::tan),
+        Function::Asin => each(f64::asin),
+        Function::Acos => each(f64::acos),
+        Function::Atan => each(f64::atan),
+        Function::Atan2 => simd::zip(xs, ys, f64::atan2),
+        Function::Radians => simd::map(xs, |x| x * RADIANS_PER_DEGREE),
+        Function::Degrees => simd::map(xs, |x| x / RADIANS_PER_DEGREE),
     };
-    call.answers(|row| {
-        let [x, y] = [0, call.args.len() - 1].map(|arg| call.float(arg, row));
-        Some(compute(x, y))
-            // Any other zero may be an underflow.
-            .filter(|result| result.is_normal() || (*result == 0.0 && (x == 0.0 || x == 1.0)))
-            .filter(|_| x.is_finite() && y.is_finite())
-            .ok_or(Unsure)
-    })
+    // Any other zero may be an underflow.
+    let is_sure = |x: f64, result: f64| {
+        let is_normal = (f64::MIN_POSITIVE..=f64::MAX).contains(&result.abs());
+        x.is_finite() & (is_normal | (result == 0.0) & ((x == 0.0) | (x == 1.0)))
+    };
+    let sure = simd::zip(xs, &results, |x, result| u8::from(is_sure(x, result)));
+    if !sure.contains(&0) && simd::reduce(ys, true, |all, y| all & y.is_finite()) {
+        return Ok(Data::Float(results.into()));
+    }
+    call.answers(|row| Some(results[row]).filter(|_| sure[row] != 0 && at(ys, row).is_finite()).ok_or(Unsure))
 }
 
 /// PostgreSQL's versions multiply and divide in different orders, so both must give the same bucket.

@@ -35,14 +35,14 @@ const LEAST_ELEMENT_BYTES: usize = 12;
 /// Containers stay whole if each recurs this often in the sample: one dictionary is smaller, and quicker to read.
 const REPEATS: usize = 4;
 
-#[derive(Debug)]
+#[derive(Debug, Clone)]
 pub(super) struct Node {
     pub strings: Option<Vector>,
     pub numbers: Option<Vector>,
     pub rest: Option<Vector>,
     /// In the order of an object's keys.
     pub children: Vec<(Vec<u8>, Arc<Node>)>,
-    pub elements: Option<Box<Elements>>,
+    pub elements: Option<Arc<Elements>>,
 }
 
 /// Those of all arrays of a node, one after the other.
@@ -228,7 +228,7 @@ impl Node {
         let children = (0..count).map(child).collect::<Result<_>>()?;
         let elements = match from.number()? {
             0 => None,
-            _ => Some(Box::new(Elements {
+            _ => Some(Arc::new(Elements {
                 starts: IntVector::read(from)?,
                 counts: IntVector::read(from)?,
                 values: Self::read(from)?,
@@ -240,6 +240,12 @@ impl Node {
     /// Of documents that were not shredded.
     pub fn whole(documents: Vector) -> Self {
         Self { strings: None, numbers: None, rest: Some(documents), children: Vec::new(), elements: None }
+    }
+
+    /// Without the children that have other keys.
+    pub fn with_only(&self, keys: &[Vec<u8>]) -> Self {
+        let children = self.children.iter().filter(|(key, _)| keys.contains(key)).cloned().collect();
+        Self { children, ..self.clone() }
     }
 
     pub fn is_leaf(&self) -> bool {

@@ -10,7 +10,7 @@ use offload_vector::values::jsonb::{Container, ContainerWriter, Json, number};
 use offload_vector::{Bounds, Column, Data, Flags, NO_ROW, PoolBuilder, Rows, TILE, Texts, both_valid};
 
 use super::documents::Node;
-use super::{Values, Vector};
+use super::{Values, Vector, keys};
 
 /// What a vector of a node holds.
 #[derive(Debug, Clone, Copy, PartialEq)]
@@ -27,6 +27,9 @@ enum Part {
     /// With the field of each entry of the vector's dictionary.
     ByEntry(Vector, Column),
     ByRow(Vector, Held, Field),
+    /// True where the vector has a value.
+    Present(Vector),
+    Keys(Arc<Node>),
 }
 
 #[derive(Debug)]
@@ -90,7 +93,12 @@ fn read(values: &Column, held: Held, Field { path, reading }: &Field) -> Column 
             let (flags, valid) = each(rows, 0, |row| Some(u8::from(holds(found(row)?))));
             (Data::Bool(flags.into()), valid)
         }
-        Reading::Value(_) | Reading::String | Reading::Other(..) | Reading::Kind => {
+        Reading::Value(_)
+        | Reading::String
+        | Reading::Other(..)
+        | Reading::Kind
+        | Reading::Keys
+        | Reading::With(_) => {
             let mut pool = PoolBuilder::default();
             let mut out = Vec::new();
             let mut words = Vec::new();
@@ -118,6 +126,8 @@ fn write(value: Found, reading: &Reading, words: &mut Vec<u16>, out: &mut Vec<u8
         },
         (Reading::Value(form) | Reading::Other(form, _), Found::Other(value)) => value.write(*form, out)?,
         (Reading::String, Found::Other(Json::String(text))) => out.extend(text),
+        (Reading::Keys, Found::Other(value)) => value.write(Form::Document, out)?,
+        (Reading::Keys, Found::Number(_)) => Json::Null.write(Form::Document, out)?,
         (Reading::Kind, Found::Number(_)) => out.extend(b"number"),
         (Reading::Kind, Found::Other(value)) => out.extend(value.type_name().as_bytes()),
         _ => return None,
@@ -142,6 +152,9 @@ fn part(vector: &Vector, held: Held, field: &Field) -> Option<Part> {
     use Reading::{Number, Other, String, Value};
     let direct = match (held, &field.reading) {
         (Held::Strings | Held::Numbers, _) if !field.path.is_empty() => return None,
+        (_, Reading::Presence) if field.path.is_empty() && vector.lists_nulls() => {
+            return Some(Part::Present(vector.clone()));
+        }
         (Held::Strings, Number(_)) | (Held::Numbers, String) => return None,
         (Held::Numbers, Other(_, ty)) if as_type(vector, *ty).is_some() => return None,
         (Held::Numbers, Number(ty)) => as_type(vector, *ty),
@@ -166,12 +179,16 @@ fn add_parts(mut node: &Arc<Node>, field: &Field, parts: &mut Vec<Part>) {
         node = child;
         path = &path[1..];
     }
+    if let Reading::With(keys) = &field.reading {
+        let node = if path.is_empty() { &Arc::new(node.with_only(keys)) } else { node };
+        return add_parts(node, &Field { path: path.into(), ..Field::DOCUMENT }, parts);
+    }
     let field = Field { path: path.into(), reading: field.reading.clone() };
     let needs_whole = match &field.reading {
         _ if !path.is_empty() => false,
-        Reading::Value(_) | Reading::Other(..) => !node.is_leaf(),
+        Reading::Value(_) | Reading::Other(..) | Reading::With(_) => !node.is_leaf(),
         Reading::Has(_) => node.elements.is_some(),
-        Reading::String | Reading::Number(_) | Reading::Kind | Reading::Presence => false,
+        Reading::String | Reading::Number(_) | Reading::Kind | Reading::Presence | Reading::Keys => false,
     };
     if needs_whole {
         return parts.extend(part(
@@ -185,7 +202,12 @@ fn add_parts(mut node: &Arc<Node>, field: &Field, parts: &mut Vec<Part>) {
     {
         add_parts(child, &Field { path: Vec::new(), reading: Reading::Presence }, parts);
     }
+    if field.reading == Reading::Keys && path.is_empty() && !node.children.is_empty() {
+        parts.push(Part::Keys(node.clone()));
+    }
     let own = [(&node.strings, Held::Strings), (&node.numbers, Held::Numbers), (&node.rest, Held::Documents)];
+    let is_left = |held: &Held| *held != Held::Documents || !matches!(parts.last(), Some(Part::Keys(_)));
+    let own: Vec<_> = own.into_iter().filter(|(_, held)| is_left(held)).collect();
     parts.extend(own.into_iter().filter_map(|(vector, held)| part(vector.as_ref()?, held, &field)));
 }
 
@@ -211,8 +233,12 @@ impl Vector {
 }
 
 impl Part {
-    fn decode(&self, tile: usize, rows: Rows) -> Column {
+    fn decode(&self, tile: usize, rows: Rows, count: usize) -> Column {
         match self {
+            Self::Present(vector) => {
+                Column { data: Data::Bool(vec![1; count].into()), valid: vector.validity(tile, rows, count) }
+            }
+            Self::Keys(node) => keys::decode(node, tile, rows, count),
             Self::Direct(vector) => vector.decode(tile, rows),
             Self::ByRow(vector, held, field) => read(&vector.decode(tile, rows), *held, field),
             Self::ByEntry(vector, table) => {
@@ -228,12 +254,12 @@ impl Part {
 
 impl FieldVector {
     pub fn decode(&self, tile: usize, rows: Rows) -> Column {
-        let mut columns: Vec<Column> = self.parts.iter().map(|part| part.decode(tile, rows)).collect();
         let count = match rows {
             Rows::All => TILE.min(self.rows - tile * TILE),
             Rows::Listed(rows) => rows.len(),
             Rows::Kept(mask) => mask.count(),
         };
+        let mut columns: Vec<Column> = self.parts.iter().map(|part| part.decode(tile, rows, count)).collect();
         columns.retain(|column| column.valid.as_ref().is_none_or(|valid| valid.contains(&1)));
         if columns.len() < 2 {
             return columns.pop().unwrap_or_else(|| Column::nulls(self.ty, count));

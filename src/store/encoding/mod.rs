@@ -4,6 +4,8 @@ mod decimals;
 mod documents;
 mod fields;
 mod ints;
+mod keys;
+mod lanes;
 mod texts;
 
 use std::ops::Range;
@@ -11,7 +13,7 @@ use std::sync::Arc;
 
 use arrow_buffer::ScalarBuffer;
 use offload_plan::{Result, Type};
-use offload_vector::{Bounds, Column, Data, Mask, Pool, Rows, TILE, simd};
+use offload_vector::{Bounds, Column, Data, Flags, Mask, Pool, Rows, TILE, simd};
 
 use crate::builder::Content;
 use crate::frame::{Reader, Writer};
@@ -206,7 +208,7 @@ impl Vector {
     }
 
     pub fn decode(&self, tile: usize, rows: Rows) -> Column {
-        let mut column = Column::from(match &self.values {
+        let column = Column::from(match &self.values {
             Values::Bool(ints) => Data::Bool(ints.decode_as(tile, rows, |value| value as u8).into()),
             Values::Int(ints) => Data::Int(ints.decode(tile, rows)),
             Values::Float(bits) => {
@@ -217,23 +219,21 @@ impl Vector {
             Values::Documents(root) => return root.decode(tile, rows),
             Values::Field(field) => return field.decode(tile, rows),
         });
+        Column { valid: self.validity(tile, rows, column.len()), ..column }
+    }
+
+    /// Of `count` rows, if any is null. The vector must list its nulls.
+    fn validity(&self, tile: usize, rows: Rows, count: usize) -> Option<Flags> {
         let tiles = rows.tiles(tile);
-        let words = self
-            .valid
-            .get(tiles.start * TILE / 64..self.valid.len().min(tiles.end * TILE / 64))
-            .unwrap_or(&[]);
-        if words.iter().any(|&word| word != u64::MAX) {
-            let mut flags = match rows {
-                Rows::Listed(rows) => {
-                    simd::map(rows, |row| (words[row as usize / 64] >> (row % 64) & 1) as u8)
-                }
-                Rows::Kept(mask) => simd::map(&mask.compress(&flags_of(words)), |flag| flag as u8),
-                Rows::All => flags_of(words),
-            };
-            flags.truncate(column.len());
-            column.valid = flags.contains(&0).then(|| flags.into());
-        }
-        column
+        let words = self.valid.get(tiles.start * TILE / 64..self.valid.len().min(tiles.end * TILE / 64))?;
+        words.iter().any(|&word| word != u64::MAX).then_some(())?;
+        let mut flags = match rows {
+            Rows::Listed(rows) => simd::map(rows, |row| (words[row as usize / 64] >> (row % 64) & 1) as u8),
+            Rows::Kept(mask) => simd::map(&mask.compress(&flags_of(words)), |flag| flag as u8),
+            Rows::All => flags_of(words),
+        };
+        flags.truncate(count);
+        flags.contains(&0).then(|| flags.into())
     }
 }
 
@@ -244,7 +244,7 @@ mod tests {
 
     use super::*;
 
-    const ROWS: usize = 3 * TILE + 77;
+    const ROWS: usize = 20 * TILE + 77;
 
     /// Encodes generated values, with and without nulls, and checks every way of reading them.
     fn round_trip(ty: Type, encoding: &str, generate: impl Fn(usize, &mut Rng) -> Value) {
@@ -273,7 +273,7 @@ mod tests {
                 }
                 tiles.push(vector.decode(tile, Rows::All));
                 if let Data::Int(ints) = &tiles[tile].data {
-                    let range = Bounds::of(&[ints.values[3], ints.values[70]]);
+                    let range = Bounds::of(&[ints.values[3], ints.values[70].saturating_add(1)]);
                     let inside = |value: i64| (range.min..=range.max).contains(&value);
                     let mut mask = Mask::first(expected.len());
                     vector.ordinals(tile).unwrap().keep_range(tile, range, &mut mask);
@@ -283,6 +283,11 @@ mod tests {
                     let sum = wanted.iter().map(|&row| i128::from(ints.values[row as usize])).sum();
                     assert_eq!(vector.ordinals(tile).unwrap().sum(tile, wanted.len(), &mask), sum);
                     assert_eq!(vector.ordinals(tile).unwrap().select(tile, None, inside), wanted);
+                    let few: Vec<u32> = wanted.iter().copied().filter(|row| *row < 75).collect();
+                    assert_eq!(
+                        vector.ordinals(tile).unwrap().select(tile, Some(&Vec::from_iter(0..75)), inside),
+                        few
+                    );
                 }
             }
             let far: Vec<u32> = (3..(ROWS - TILE) as u32).step_by(41).collect();
@@ -298,22 +303,29 @@ mod tests {
     #[test]
     fn integers_take_the_narrowest_form() {
         round_trip(Type::Int8, "integer, 8-bit", |_, random| Value::Int(i64::MIN + random.i64(0..256)));
-        round_trip(Type::Int8, "integer, 16-bit", |row, _| Value::Int(row as i64 * 30));
+        round_trip(Type::Int8, "integer, 11-bit", |row, _| Value::Int(row as i64 * 30));
+        round_trip(Type::Int8, "integer, 16-bit", |_, random| {
+            Value::Int(random.i64(-30_000..30_000) * 1_000_000)
+        });
+        round_trip(Type::Int8, "integer, 1-bit", |_, random| {
+            Value::Int([i64::MIN, i64::MAX][random.usize(..2)])
+        });
+        round_trip(Type::Int8, "integer, 40-bit", |_, random| Value::Int(random.i64(0..1 << 40)));
         round_trip(Type::Int4, "integer, 32-bit", |_, random| Value::Int(random.i32(..).into()));
         round_trip(Type::Int8, "integer, 64-bit", |_, random| Value::Int(random.i64(..)));
         round_trip(Type::Int8, "integer, run length", |row, _| Value::Int(row as i64 / 700 * -5));
-        round_trip(Type::Bool, "integer, 8-bit", |_, random| Value::Bool(random.bool()));
-        round_trip(Type::Float8, "float, 64-bit", |row, _| Value::Float([f64::NAN, -0.0, 1.5][row % 3]));
+        round_trip(Type::Bool, "integer, 1-bit", |_, random| Value::Bool(random.bool()));
+        round_trip(Type::Float8, "float, 64-bit", |row, _| Value::Float([f64::NAN, -0.0, 1.1, 0.3][row % 4]));
     }
 
     #[test]
     fn numerics_keep_their_scales_and_exceptions() {
         let decimal = |units: i64, scale| Value::Numeric(Numeric::new(units.into(), scale));
-        round_trip(Type::Numeric, "scaled decimal, 16-bit", |_, random| decimal(random.i64(-999..999), 2));
-        round_trip(Type::Numeric, "scaled decimal, 32-bit", |_, random| {
+        round_trip(Type::Numeric, "scaled decimal, 11-bit", |_, random| decimal(random.i64(-999..999), 2));
+        round_trip(Type::Numeric, "scaled decimal, 20-bit", |_, random| {
             decimal(random.i64(0..999), random.u32(..4))
         });
-        round_trip(Type::Numeric, "scaled decimal, 16-bit with exceptions", |row, random| match row % 1000 {
+        round_trip(Type::Numeric, "scaled decimal, 10-bit with exceptions", |row, random| match row % 1000 {
             1 => Value::Numeric(Numeric::NaN),
             2 => Value::Numeric(Numeric::new(i128::MAX, 30)),
             3 => decimal(i64::MAX, 0),
@@ -323,7 +335,7 @@ mod tests {
 
     #[test]
     fn strings_pick_a_form_by_how_they_repeat() {
-        round_trip(Type::Text, "dictionary, 8-bit", |row, _| Value::Text("é".repeat(row % 9).into()));
+        round_trip(Type::Text, "dictionary, 4-bit", |row, _| Value::Text("é".repeat(row % 9).into()));
         round_trip(Type::Text, "plain", |_, random| Value::Text((0..9).map(|_| random.u8(1..)).collect()));
         round_trip(Type::Text, "fsst", |row, _| {
             Value::Text(format!("a long and regular line {row}").repeat(row % 3).into())

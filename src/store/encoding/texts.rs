@@ -1,5 +1,6 @@
 //! Text: an ordered dictionary where strings repeat, FSST where it pays, and plain otherwise.
 
+use std::borrow::Cow;
 use std::sync::Arc;
 
 use arrow_buffer::{Buffer, ScalarBuffer};
@@ -8,6 +9,7 @@ use offload_plan::Result;
 use offload_plan::interrupt::Pacer;
 use offload_vector::{Interner, Pool, PoolBuilder, Rows, TILE, Texts, simd};
 
+use super::ints::by_tile;
 use super::{IntVector, fill_gaps};
 use crate::builder::Content;
 use crate::frame::{Reader, Writer, damaged};
@@ -46,8 +48,10 @@ pub(super) enum TextVector {
 pub(super) struct Compressed {
     symbols: Vec<Symbol>,
     symbol_lengths: Vec<u8>,
-    /// Where each row's codes end in `codes`.
-    ends: IntVector,
+    /// Where each tile starts in `codes`, and where the last one ends.
+    starts: ScalarBuffer<u64>,
+    /// The count of each row's codes.
+    sizes: IntVector,
     /// The length of each row once decoded.
     lengths: IntVector,
     codes: ScalarBuffer<u8>,
@@ -87,27 +91,31 @@ fn write_compressed(rows: &Pool, out: &mut Writer) -> bool {
     let texts: Vec<&[u8]> = (0..rows.len() as u32).map(|row| rows.get(row)).collect();
     let compressor = Compressor::train(&texts);
     let mut codes = Vec::new();
-    let mut ends = Vec::with_capacity(texts.len());
+    let mut sizes = Vec::with_capacity(texts.len());
+    let mut starts = Vec::new();
     let mut scratch = Vec::new();
     let mut pacer = Pacer::default();
     for text in &texts {
         pacer.advance(text.len());
+        starts.extend(sizes.len().is_multiple_of(TILE).then_some(codes.len() as u64));
+        scratch.clear();
         if !text.is_empty() {
-            scratch.clear();
             scratch.reserve(2 * text.len() + 8);
             // SAFETY: the capacity covers the worst case, in which every byte is escaped.
             unsafe { compressor.compress_into(text, &mut scratch) };
             codes.extend_from_slice(&scratch);
         }
-        ends.push(codes.len() as i64);
+        sizes.push(scratch.len() as i64);
     }
+    starts.push(codes.len() as u64);
     if codes.len() * 100 > rows.bytes().len() * MAX_COMPRESSED_PERCENT {
         return false;
     }
     out.number(COMPRESSED);
     out.array(&compressor.symbol_table().iter().map(|symbol| symbol.to_u64()).collect::<Vec<_>>());
     out.array(compressor.symbol_lengths());
-    IntVector::write(&ends, out);
+    out.array(&starts);
+    IntVector::write(&sizes, out);
     IntVector::write(&texts.iter().map(|text| text.len() as i64).collect::<Vec<_>>(), out);
     out.array(&codes);
     true
@@ -151,7 +159,8 @@ impl TextVector {
                     .chain(std::iter::repeat(1))
                     .take(SYMBOLS)
                     .collect(),
-                ends: IntVector::read(from)?,
+                starts: from.array()?,
+                sizes: IntVector::read(from)?,
                 lengths: IntVector::read(from)?,
                 codes: from.array()?,
             })),
@@ -186,20 +195,37 @@ impl TextVector {
 }
 
 impl Compressed {
-    fn decode(&self, tile: usize, rows: Option<&[u32]>) -> Pool {
-        let tile_start = tile.checked_sub(1).map_or(0, |previous| self.ends.zone(previous).max as usize);
-        let mut chosen = Vec::new();
-        let codes = match rows {
-            None => &self.codes[tile_start..self.ends.zone(tile).max as usize],
-            Some(rows) => {
-                let previous: Vec<u32> = rows.iter().map(|row| row.saturating_sub(1)).collect();
-                let [starts, ends] = [&previous, rows]
-                    .map(|rows| self.ends.decode_as(tile, Rows::Listed(rows), |end| end as usize));
-                for ((&row, start), end) in rows.iter().zip(starts).zip(ends) {
-                    chosen.extend_from_slice(&self.codes[if row == 0 { tile_start } else { start }..end]);
-                }
-                &chosen
+    /// The codes of some rows, back to back.
+    fn codes_of(&self, tile: usize, rows: &[u32]) -> Vec<u8> {
+        /// So many bytes are copied for any shorter string, which takes no call and no branch.
+        const AT_ONCE: usize = 32;
+        let mut spans = Vec::with_capacity(rows.len());
+        for (later, rows) in by_tile(rows) {
+            let sizes = self.sizes.decode_as(tile + later, Rows::All, |size| size as u32);
+            let (mut start, mut counted) = (self.starts[tile + later] as usize, 0);
+            for row in rows.iter().map(|&row| row as usize % TILE) {
+                start += sizes[counted..row].iter().sum::<u32>() as usize;
+                counted = row;
+                simd::prefetch(self.codes.as_ptr().wrapping_add(start));
+                spans.push((start, sizes[row] as usize));
             }
+        }
+        let mut chosen = Vec::with_capacity(spans.iter().map(|(_, size)| size).sum::<usize>() + AT_ONCE);
+        for (start, size) in spans {
+            let end = chosen.len() + size;
+            match self.codes[start..].first_chunk::<AT_ONCE>().filter(|_| size <= AT_ONCE) {
+                Some(more) => chosen.extend_from_slice(more),
+                None => chosen.extend_from_slice(&self.codes[start..start + size]),
+            }
+            chosen.truncate(end);
+        }
+        chosen
+    }
+
+    fn decode(&self, tile: usize, rows: Option<&[u32]>) -> Pool {
+        let codes: Cow<[u8]> = match rows {
+            None => self.codes[self.starts[tile] as usize..self.starts[tile + 1] as usize].into(),
+            Some(rows) => self.codes_of(tile, rows).into(),
         };
         let mut total = 0;
         let lengths =
@@ -214,7 +240,7 @@ impl Compressed {
         // The decoder writes whole symbols, so it gets room for some past the end.
         let mut bytes = Vec::with_capacity(total as usize + 64);
         let decoder = Decompressor::new(&self.symbols, &self.symbol_lengths);
-        let written = decoder.decompress_into(codes, bytes.spare_capacity_mut());
+        let written = decoder.decompress_into(&codes, bytes.spare_capacity_mut());
         // SAFETY: the decoder returns the count of bytes that it wrote.
         unsafe { bytes.set_len(written) };
         Pool::new(offsets.into(), Buffer::from_vec(bytes))

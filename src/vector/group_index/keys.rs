@@ -2,14 +2,15 @@
 
 use std::sync::Arc;
 
-use offload_plan::Result;
+use offload_plan::{Numeric, Result};
 
 use crate::column::{Bounds, Column, Data, Ints, Texts};
-use crate::hash::ordinals;
+use crate::hash::{mix, ordinals};
 use crate::numbering::Interner;
 use crate::pool::Pool;
 use crate::simd;
 
+const RECENT_NUMERICS: usize = 512;
 const UNSEEN: u32 = u32::MAX;
 /// A pool is worth a table of its own once the rows from it reach this fraction of its entries.
 const ENTRIES_PER_ROW: usize = 16;
@@ -42,10 +43,19 @@ impl KeyEncoder {
             }
             Data::Decimal(_) | Data::Numeric(_) => {
                 let mut key = Vec::new();
+                // Making a key takes divisions, which the values of the last rows are spared.
+                let mut recent = [const { None::<(Numeric, u32)> }; RECENT_NUMERICS];
                 let number = |row| {
-                    key.clear();
-                    column.numeric(row).write_key(&mut key);
-                    i64::from(self.numbers.intern(&key))
+                    let value = column.numeric(row);
+                    let units = value.small_units_at(value.scale()).unwrap_or(0);
+                    let slot = &mut recent[mix(units as u64) as usize % RECENT_NUMERICS];
+                    slot.take_if(|(known, _)| *known != value);
+                    let (_, number) = slot.get_or_insert_with(|| {
+                        key.clear();
+                        value.write_key(&mut key);
+                        (value, self.numbers.intern(&key))
+                    });
+                    i64::from(*number)
                 };
                 (0..column.len()).map(number).collect()
             }

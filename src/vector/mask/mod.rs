@@ -102,6 +102,20 @@ impl Mask {
         simd::reduce(&self.0, 0, |count, word| count + word.count_ones() as usize)
     }
 
+    /// `rows` must not be empty.
+    #[inline]
+    pub fn count_within(&self, rows: Range<usize>) -> usize {
+        let (first, last) = (rows.start / 64, (rows.end - 1) / 64);
+        let before = self.0[first] & !(u64::MAX << (rows.start % 64));
+        let after = self.0[last] >> ((rows.end - 1) % 64) >> 1;
+        let all: u32 = self.0[first..=last].iter().map(|word| word.count_ones()).sum();
+        (all - before.count_ones() - after.count_ones()) as usize
+    }
+
+    pub fn remove(&mut self, rows: &Self) {
+        self.0.iter_mut().zip(&rows.0).for_each(|(mine, other)| *mine &= !other);
+    }
+
     pub fn is_empty(&self) -> bool {
         self.0.iter().all(|&word| word == 0)
     }

@@ -63,6 +63,31 @@ pub enum Predicate {
     Compare(Compare, [Path; 2]),
 }
 
+impl Path {
+    /// Adds for each use of the document the key that it starts with, if it does.
+    pub fn add_first_keys<'a>(&'a self, keys: &mut Vec<Option<&'a [u8]>>) {
+        for (at, step) in self.0.iter().enumerate() {
+            match (step, self.0.get(at + 1)) {
+                (Step::Root, Some(Step::Key(key))) => keys.push(Some(key)),
+                (Step::Root, _) => keys.push(None),
+                (Step::Filter(test), _) => test.add_first_keys(keys),
+                _ => {}
+            }
+        }
+    }
+}
+
+impl Predicate {
+    pub fn add_first_keys<'a>(&'a self, keys: &mut Vec<Option<&'a [u8]>>) {
+        match self {
+            Self::Connect(_, terms) => terms.iter().for_each(|term| term.add_first_keys(keys)),
+            Self::Not(inner) | Self::IsUnknown(inner) => inner.add_first_keys(keys),
+            Self::Exists(path) => path.add_first_keys(keys),
+            Self::Compare(_, paths) => paths.iter().for_each(|path| path.add_first_keys(keys)),
+        }
+    }
+}
+
 struct Parser<'a> {
     items: &'a [u8],
     left: usize,

@@ -17,7 +17,7 @@ use std::sync::{Arc, Mutex};
 
 use offload_functions::aggregate::{Empty, GroupCache};
 use offload_functions::{AggregateProperties, Evaluators, Span};
-use offload_plan::{Aggregate, Expr, Result, SortKey, Type, Value};
+use offload_plan::{Aggregate, AggregateFunc, Expr, Result, SortKey, Type, Value};
 use offload_vector::{Batch, Column, runs_of};
 
 use super::buffer::Ordered;
@@ -36,6 +36,8 @@ pub use table::{Aggregation, Layout, Table};
 
 /// What merging or sorting takes for each row, beside its columns.
 const BYTES_FOR_GROUP: usize = 24;
+/// With this many groups, the rows of holistic aggregates are divided among the threads by their keys.
+const GROUPS_FOR_THREADS: f64 = 64.0;
 
 /// Merges rows into partial results on their way to a grouping, which takes over what it has at the end.
 pub trait MergeStage: Send {
@@ -265,12 +267,38 @@ impl Group {
     fn finish_holistic(
         &self,
         kept: Vec<Buffered>,
-        mut caches: BTreeMap<usize, Box<dyn GroupCache + Sync>>,
+        caches: BTreeMap<usize, Box<dyn GroupCache + Sync>>,
     ) -> Result<Vec<Batch>> {
         if self.holistic.is_empty() || (kept.is_empty() && self.keys > 0) {
             return Ok(Vec::new());
         }
-        let rows = self.partitioning.spill.unite(kept, &self.input_types)?;
+        let is_divisible = self.expected_groups >= GROUPS_FOR_THREADS
+            && self.keys > 0
+            && caches.is_empty()
+            && self.holistic.iter().all(|(_, call)| {
+                !matches!(call.func, AggregateFunc::Host(_))
+                    && call.order.iter().all(|key| !key.collation.is_serial())
+            });
+        if !is_divisible {
+            return self.holistic_runs(self.partitioning.spill.unite(kept, &self.input_types)?, caches);
+        }
+        let keys: Vec<usize> = (0..self.keys).collect();
+        let input = Keyed {
+            types: &self.input_types,
+            keys: &keys,
+            for_row: Some(BYTES_FOR_GROUP + 16 * self.input_types.len()),
+        };
+        let runs = self
+            .partitioning
+            .each_partition(input, kept, false, |rows| self.holistic_runs(rows, BTreeMap::new()))?;
+        self.partitioning.spill.load_all(runs)
+    }
+
+    fn holistic_runs(
+        &self,
+        rows: Batch,
+        mut caches: BTreeMap<usize, Box<dyn GroupCache + Sync>>,
+    ) -> Result<Vec<Batch>> {
         let mut runs = Vec::new();
         let any_order = SortKey::any_order(Expr::boolean(true));
         for (at, (_, first)) in self.holistic.iter().enumerate() {

@@ -28,6 +28,9 @@ const SPARSE_ROWS_FOR_BYTE: usize = TILE / 32 / 8;
 /// A look-up costs more than a comparison, so it needs this many rows for a mask to win.
 const DENSE_ROWS: usize = TILE / 4;
 
+/// An IN list whose values lie this close together becomes a bitmap.
+const MAX_LISTED_SPAN: u64 = 1 << 16;
+
 /// The `count` rows that are left of the `len` of a tile: those that are chosen, or else those of the mask.
 pub struct Selection {
     pub tile: usize,
@@ -47,6 +50,8 @@ impl Selection {
 enum Shape {
     /// Comparisons of the one column with constants.
     Range(Vec<(Compare, Numeric)>),
+    /// An integral column that differs from a constant, or is among some.
+    Fixed(Encoded),
     /// A predicate of one text column, which no null passes.
     Text,
     /// A comparison of the first column with the second, both integers or both numerics.
@@ -59,8 +64,9 @@ enum Shape {
 #[derive(Clone)]
 enum Encoded {
     Within(Bounds),
-    /// A bit for each entry of the dictionary, and then a clear word.
-    Entries(Arc<[u64]>),
+    Outside(Bounds),
+    /// A bit for each ordinal from the given one on, and then a clear word.
+    Entries(Arc<[u64]>, i64),
     /// Of two columns that count in the same units.
     Pair(Compare),
     Join(Arc<KeyFilter>),
@@ -164,7 +170,43 @@ fn keep_pairs(op: Compare, [a, b]: [&IntVector; 2], tile: usize, mask: &mut Mask
 impl Encoded {
     fn entries(passes: &[u8]) -> Self {
         let word = |flags: &[u8]| flags.iter().rev().fold(0, |bits, flag| bits << 1 | u64::from(*flag));
-        Self::Entries(passes.chunks(64).map(word).chain([0]).collect())
+        Self::Entries(passes.chunks(64).map(word).chain([0]).collect(), 0)
+    }
+
+    /// For the entries of a dictionary that pass.
+    fn of_entries(passes: &[u8]) -> Self {
+        let only_run = |wanted: u8| {
+            let first = passes.iter().position(|&flag| flag == wanted).unwrap_or(passes.len());
+            let count = passes[first..].iter().take_while(|&&flag| flag == wanted).count();
+            (!passes[first + count..].contains(&wanted))
+                .then_some(Bounds { min: first as i64, max: (first + count) as i64 - 1 })
+        };
+        only_run(1)
+            .map(Self::Within)
+            .or_else(|| only_run(0).map(Self::Outside))
+            .unwrap_or_else(|| Self::entries(passes))
+    }
+
+    /// For `<>` and IN between an integral column and constants.
+    fn of_constants(predicate: &Expr) -> Option<Self> {
+        let integer = |value: &Value| if let Value::Int(value) = value { Some(*value) } else { None };
+        let (func, args) = predicate.as_call()?;
+        args.first().filter(|first| first.ty.is_integral())?.as_column()?;
+        match (func, args) {
+            (Func::Compare(Compare::Ne, _), [a, b]) if (a.ty == Type::Date) == (b.ty == Type::Date) => {
+                integer(b.as_const()?).map(|value| Self::Outside(Bounds { min: value, max: value }))
+            }
+            (Func::In(values), [_]) if !values.is_empty() => {
+                let values: Vec<i64> = values.iter().map(integer).collect::<Option<_>>()?;
+                let bounds = Some(Bounds::of(&values)).filter(|bounds| bounds.span() < MAX_LISTED_SPAN)?;
+                let mut bitmap = vec![0; bounds.span() as usize / 64 + 2];
+                for bit in values.iter().map(|value| value.abs_diff(bounds.min) as usize) {
+                    bitmap[bit / 64] |= 1 << (bit % 64);
+                }
+                Some(Self::Entries(bitmap.into(), bounds.min))
+            }
+            _ => None,
+        }
     }
 }
 
@@ -195,10 +237,10 @@ impl Condition {
     /// The time spent for each row dropped.
     fn price(&self) -> f32 {
         let time = match self.encoded {
-            Encoded::Within(_) => 0.05,
-            Encoded::Entries(ref bitmap) if bitmap.len() <= 16 => 0.15,
+            Encoded::Within(_) | Encoded::Outside(_) => 0.05,
+            Encoded::Entries(ref bitmap, _) if bitmap.len() <= 16 => 0.15,
             Encoded::Pair(_) => 0.4,
-            Encoded::Entries(_) | Encoded::Join(_) => 0.6,
+            Encoded::Entries(..) | Encoded::Join(_) => 0.6,
             Encoded::No => self.weight,
         };
         if self.can_fail { f32::INFINITY } else { time / (1.001 - self.rows_out / self.rows_in) }
@@ -219,14 +261,9 @@ impl Condition {
             Shape::Text if let Some(pool) = vectors[self.columns[0]].dictionary() => {
                 let entries =
                     Batch { rows: pool.len(), columns: vec![Data::Text(pool.clone().into()).into()] };
-                let passes = is_true(&self.evaluator.evaluate(&entries)?.stretched(pool.len()));
-                let first = passes.iter().position(|&flag| flag != 0).unwrap_or(passes.len());
-                let count = passes[first..].iter().take_while(|&&flag| flag != 0).count();
-                match passes[first + count..].contains(&1) {
-                    true => Encoded::entries(&passes),
-                    false => Encoded::Within(Bounds { min: first as i64, max: (first + count) as i64 - 1 }),
-                }
+                Encoded::of_entries(&is_true(&self.evaluator.evaluate(&entries)?.stretched(pool.len())))
             }
+            Shape::Fixed(encoded) => encoded.clone(),
             Shape::Pair(op) if vectors[self.columns[0]].scale() == vectors[self.columns[1]].scale() => {
                 Encoded::Pair(*op)
             }
@@ -241,8 +278,13 @@ impl Condition {
             (Encoded::Within(range), Some(ints)) if count >= SPARSE_ROWS_FOR_BYTE * ints.width() => {
                 ints.keep_range(tile, *range, mask)
             }
-            (Encoded::Entries(bitmap), Some(ints)) if count >= DENSE_ROWS => {
-                ints.keep_members(tile, bitmap, 0, mask)
+            (Encoded::Outside(range), Some(ints)) if count >= SPARSE_ROWS_FOR_BYTE * ints.width() => {
+                let mut inside = mask.clone();
+                ints.keep_range(tile, *range, &mut inside);
+                mask.remove(&inside);
+            }
+            (Encoded::Entries(bitmap, min), Some(ints)) if count >= DENSE_ROWS => {
+                ints.keep_members(tile, bitmap, *min, mask)
             }
             (Encoded::Join(filter), Some(ints)) if count >= DENSE_ROWS => {
                 return filter.keep(ints, tile, mask);
@@ -263,6 +305,10 @@ impl Condition {
         }
         let excluded = match (&self.encoded, vectors[self.columns[0]].ordinals(*tile)) {
             (Encoded::Within(range), Some(ints)) => !range.overlaps(ints.zone(*tile)),
+            (Encoded::Entries(bitmap, min), Some(ints)) => {
+                !Bounds { min: *min, max: min.saturating_add(64 * bitmap.len() as i64) }
+                    .overlaps(ints.zone(*tile))
+            }
             (Encoded::Join(filter), Some(ints)) => !filter.may_meet(ints.zone(*tile)),
             _ => false,
         };
@@ -313,7 +359,10 @@ impl Condition {
             (&Encoded::Within(Bounds { min, max }), Some(ints)) => {
                 ints.select(tile, rows, move |value| (min <= value) & (value <= max))
             }
-            (Encoded::Entries(bitmap), Some(ints)) => ints.select_members(tile, rows, bitmap, 0),
+            (&Encoded::Outside(Bounds { min, max }), Some(ints)) => {
+                ints.select(tile, rows, move |value| (value < min) | (max < value))
+            }
+            (Encoded::Entries(bitmap, min), Some(ints)) => ints.select_members(tile, rows, bitmap, *min),
             (Encoded::Join(filter), Some(ints)) => filter.select(ints, tile, rows),
             _ => {
                 let used: Vec<&Vector> = self.columns.iter().map(|&column| vectors[column]).collect();
@@ -352,8 +401,11 @@ impl Conditions {
                 let text = only_text_column(predicate).is_some()
                     && !predicate.can_fail()
                     && predicate.rejects_nulls(&predicate.columns());
-                let shape =
-                    if text { Shape::Text } else { as_pair(predicate).map_or(Shape::General, Shape::Pair) };
+                let shape = match Encoded::of_constants(predicate) {
+                    Some(encoded) => Shape::Fixed(encoded),
+                    None if text => Shape::Text,
+                    None => as_pair(predicate).map_or(Shape::General, Shape::Pair),
+                };
                 list.push(Condition::new(predicate, shape, env));
                 continue;
             };

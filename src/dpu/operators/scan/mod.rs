@@ -28,6 +28,8 @@ pub use totals::Totals;
 
 /// A morsel has at most this many tiles, and fewer where that would leave threads idle.
 const MORSEL_TILES: usize = 32;
+/// Or, where its rows need not wait in memory for a client, those of a chunk: one thread then works out its dictionaries.
+const CHUNK_TILES: usize = 72;
 /// Below a top-N, tiles are filtered this many at a time, so that they meet a recent threshold.
 const TOP_TILES: usize = 4;
 /// A tile with fewer survivors than this waits for others, since each batch has a fixed cost in every operator.
@@ -107,6 +109,7 @@ impl Scan {
         share: Share,
         conditions: Conditions,
         output: Vec<usize>,
+        is_streamed: bool,
         Runtime { threads, host, observer, .. }: &Runtime,
     ) -> Self {
         let cancel = threads.cancel.clone();
@@ -122,7 +125,8 @@ impl Scan {
         }
         read.stored.retain(|stored| !conditions.exclude(stored));
         let stored_rows: usize = read.stored.iter().map(|stored| rows_of(&stored.chunk, share).len()).sum();
-        let step = (stored_rows / TILE / (8 * threads)).clamp(1, MORSEL_TILES);
+        let step = (stored_rows / TILE / (8 * threads))
+            .clamp(1, if is_streamed { MORSEL_TILES } else { CHUNK_TILES });
         let mut morsels = Vec::new();
         let mut left = stored_rows / TILE;
         for (chunk, stored) in read.stored.iter().enumerate() {

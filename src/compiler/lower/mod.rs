@@ -1,13 +1,17 @@
 //! Picks the physical operators of a plan, estimating rows and work from the bottom up.
 
+mod groups;
+mod ranges;
+
+use std::collections::HashMap;
+
 use offload_functions::Properties;
 use offload_plan::logical::{self, Plan};
 use offload_plan::physical::{self, Limit, Node, Op, Scan};
 use offload_plan::pruner::SwitchMode;
-use offload_plan::{ColumnId, Expr, JoinKind, Kind, Recursion, Result, ScanColumn, SortKey, Type, Value};
+use offload_plan::{ColumnId, Expr, Kind, Recursion, Result, ScanColumn, SortKey, Type, Value};
 
 use crate::condition::split_condition;
-use crate::eager::{self, Aggregates, Eager, Keys};
 use crate::estimate::{Domain, Domains, Statistics};
 use crate::graph::{Graph, is_reorderable};
 use crate::nearest::{FirstRows, LookUp};
@@ -15,9 +19,6 @@ use crate::order::{self, Relation};
 use crate::planned::Planned;
 use crate::{Compiled, cost, guards, late};
 
-/// Eager aggregation is weighed for this many rows or more, and must cost less than this share of the plain form.
-const EAGER_ROWS: f64 = 50_000.0;
-const EAGER_MARGIN: f64 = 0.8;
 /// Columns are computed after a sort that keeps less than one row in this many.
 const LATE_ROWS: f64 = 64.0;
 /// A guess at the rows that a set-returning function gives.
@@ -36,6 +37,8 @@ struct Lowering<'a> {
     statistics: &'a dyn Statistics,
     query: logical::Query,
     domains: Domains,
+    /// The table and the column that each column of a scan reads.
+    origins: HashMap<ColumnId, (usize, ScanColumn)>,
     shared: Vec<Option<Planned>>,
     scalars: Vec<Option<Planned>>,
     alternatives: usize,
@@ -53,6 +56,7 @@ pub fn run(
         statistics,
         query,
         domains: Domains::default(),
+        origins: HashMap::new(),
         shared,
         scalars: scalars.iter().map(|_| None).collect(),
         alternatives: 0,
@@ -147,14 +151,7 @@ impl Lowering<'_> {
                 let right = self.lower(*right)?;
                 left.join(kind, right, condition, &self.domains)
             }
-            Plan::Group { input, keys, aggregates } => {
-                let eager = eager::candidate(&input, &keys, &aggregates, &mut self.query);
-                let input = self.first_rows(*input, FirstRows::of_grouping(&keys, &aggregates))?;
-                let may_pay = input.rows >= EAGER_ROWS;
-                let plain = self.group(input, keys, aggregates);
-                let eager = eager.filter(|_| may_pay).map(|eager| self.eager(eager)).transpose()?;
-                eager.filter(|eager| eager.work < EAGER_MARGIN * plain.work).unwrap_or(plain)
-            }
+            Plan::Group { input, keys, aggregates } => self.best_grouping(*input, keys, aggregates)?,
             Plan::Sort { input, keys } => self.sort(*input, keys, None, Vec::new())?,
             Plan::Limit { input, count, offset, per, ties } => {
                 match (*input, Limit { count, offset, ties, ties_by_value: false }) {
@@ -248,35 +245,6 @@ impl Lowering<'_> {
         }
     }
 
-    fn group(&mut self, input: Planned, keys: Keys, aggregates: Aggregates) -> Planned {
-        let distinct: Vec<f64> =
-            keys.iter().map(|(_, key)| self.domains.of(key).distinct_among(input.rows)).collect();
-        let groups = self.domains.combinations(keys.iter().map(|(_, key)| key), input.rows);
-        for (id, key) in &keys {
-            let distinct = self.domains.of(key).distinct;
-            self.domains.set(*id, Domain { distinct, rows: distinct.max(groups), source: Some(keys[0].0) });
-        }
-        aggregates.iter().for_each(|(id, _)| self.domains.set(*id, Domain::unique(groups)));
-        let exprs =
-            keys.iter().map(|(_, key)| key).chain(aggregates.iter().flat_map(|(_, call)| call.exprs()));
-        let per_row = cost::keys(keys.iter().map(|(_, key)| key.ty).zip(distinct))
-            + aggregates.iter().map(|(_, call)| cost::aggregate(call)).sum::<f64>();
-        let work = cost::expressions(input.rows, exprs) + input.rows * per_row + groups * cost::GROUP;
-        input.then(Op::Group { keys, aggregates }, groups, work)
-    }
-
-    fn eager(&mut self, Eager { rest, below, last, on, above }: Eager) -> Result<Planned> {
-        let condition = split_condition(&JoinKind::Inner, on, &last.output());
-        let rest = self.joins(rest)?;
-        let last = self.lower(last)?;
-        let grouped = self.group(rest, below.0, below.1);
-        let keys = condition.pairs();
-        let rows = grouped.rows * last.rows / self.domains.key_values(&keys)
-            * self.domains.joint_selectivity(&condition.residual);
-        let joined = grouped.join(JoinKind::Inner, last, condition, &self.domains);
-        Ok(self.group(Planned { rows, node: Node { rows, ..joined.node }, ..joined }, above.0, above.1))
-    }
-
     fn scan(
         &mut self,
         table: usize,
@@ -286,6 +254,7 @@ impl Lowering<'_> {
         cost::cheap_first(&mut predicates);
         let stored = self.statistics.rows(table).max(1.0);
         for (id, column) in &columns {
+            self.origins.insert(*id, (table, column.clone()));
             let distinct = self.statistics.distinct(table, column).unwrap_or(stored).clamp(1.0, stored);
             self.domains.set(*id, Domain { distinct, rows: stored, source: Some(columns[0].0) });
         }
@@ -381,7 +350,8 @@ impl Lowering<'_> {
             let columns = plan.output();
             Ok(Relation { planned: self.lower(plan)?, columns, attachment })
         };
-        let relations = graph.relations.into_iter().map(relation).collect::<Result<_>>()?;
+        let relations: Vec<_> = graph.relations.into_iter().map(relation).collect::<Result<_>>()?;
+        self.heed_key_ranges(&relations, &graph.predicates);
         let joined = order::join_all(relations, graph.predicates, &self.domains)?;
         Ok(graph.maps.into_iter().rev().fold(joined, |input, columns| self.map(input, columns)))
     }

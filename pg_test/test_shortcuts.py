@@ -1,0 +1,150 @@
+"""Rewrites and encodings that only a larger table brings into play. Each must be taken, and change no answer."""
+
+import json
+import random
+
+import pytest
+
+from pg_test.database import temporary_database
+
+TABLES = """
+CREATE TABLE shop (id int PRIMARY KEY, name text, code char(6), rent numeric, area float8);
+INSERT INTO shop SELECT g, nullif('shop ' || g % 150, 'shop 7'), 'c' || g % 9, g % 7 / 2.0, nullif(g % 5, 0) FROM generate_series(1, 300) g;
+CREATE TABLE stock AS SELECT g % 500 AS product, g % 40 AS shop FROM generate_series(1, 2000) g;
+CREATE TABLE sale AS SELECT
+    g AS id, 1 + g * 7 % 310 AS shop, 2000 + g % 5 AS year, nullif(g % 13 - 3, 4)::smallint AS units,
+    (g % 97 * 25 - 50)::bigint AS cents, 2147483647 - 3 - g % 1000 AS large, hashint8(g) * 4000000000::bigint AS wide,
+    date '2023-01-01' + nullif(g % 700, 9) AS day, timestamp '2024-01-01' + g * interval '1 s' AS seen,
+    (g % 9973 / 100.0)::numeric(8,2) AS price, (ARRAY['web', 'till', NULL, 'Phone'])[1 + g % 4] AS channel,
+    CASE WHEN g % 500 > 0 THEN 'a note on sale ' || g * 31 || repeat('!', g % 50) END AS note, g % 3 = 0 AS is_paid,
+    CASE g % 6 WHEN 0 THEN NULL ELSE jsonb_build_object('first', 'value ' || g, 'k' || g % 4, g, 'rare' || g % 999, true) END AS doc
+FROM generate_series(1, 70000) g;
+ANALYZE
+"""
+SUMS = "sum({0} + 1), sum({0} - 2), sum({0} + 2), sum({0} + {1})"
+YEARS = "WITH y AS (SELECT year, shop, {} AS total FROM sale GROUP BY 1, 2) SELECT * FROM y a JOIN y b USING (shop) WHERE a.year = 2001 AND {}"
+
+
+@pytest.fixture(scope="module")
+def shops(cluster):
+    with temporary_database(cluster) as database:
+        session = database.session()
+        session.run(TABLES)
+        session.load("shop", "stock", "sale")
+        yield session
+
+
+@pytest.mark.parametrize(
+    ("sql", "in_plan"),
+    [
+        (f"SELECT channel, {SUMS.format('units', 4)} FROM sale GROUP BY 1", "count(sale.units)"),
+        (f"SELECT {SUMS.format('large', 3)} FROM sale", "max(sale.large)"),
+        (f"SELECT {SUMS.format('large', 3)} FROM sale WHERE id < 0", "max(sale.large)"),
+        ("SELECT units, units - 1, 100 / (units + 9), 7, count(*) FROM sale GROUP BY 1, 2, 3, 4", '"Keys": "sale.units",'),
+        ("SELECT p.*, count(s.id), count(DISTINCT year) FROM shop p FULL JOIN sale s ON s.shop = p.id GROUP BY p.id, name, code, rent, area", "only(p.name)"),
+        ("SELECT p.id, name, rent, sum(price) FROM shop p JOIN sale s ON s.shop = p.id GROUP BY ROLLUP (year), p.id", "only(p.name)"),
+        ("SELECT year, string_agg(DISTINCT channel, ','), count(*), avg(price), count(DISTINCT units) FROM sale GROUP BY 1", "sum(count)"),
+        ("SELECT array_agg(DISTINCT channel) FILTER (WHERE is_paid), array_agg(DISTINCT units ORDER BY units DESC) FROM sale", "sale.is_paid, sale.channel, sale.units"),
+        ("SELECT product, sum(price), count(*) FROM stock JOIN sale USING (shop) GROUP BY 1", "sum(sum)"),
+        ("SELECT p.id, k.product, k.shop FROM shop p, stock k ORDER BY p.area, k.product DESC, p.rent + k.shop IS NULL, p.id, k.shop LIMIT 70 OFFSET 3", "Top"),
+        ("SELECT p.id, k.product, k.shop FROM shop p, stock k ORDER BY p.area DESC, k.product, p.id, k.shop LIMIT 70 OFFSET 3", '"Count": "73"'),
+        (YEARS.format("sum(price / 2)", "b.year = 2001 + 1"), "(sale.year = 2001) OR"),
+        (YEARS.format("CASE avg(units) WHEN 0 THEN NULL ELSE stddev(units) / avg(units) END", "b.year > 2003"), "(sale.year > 2003)"),
+        ("SELECT * FROM (SELECT DISTINCT year FROM sale) a LEFT JOIN (SELECT year, count(*) FROM sale s GROUP BY 1) b USING (year) WHERE a.year < 2002", "(s.year < 2002)"),
+        ("SELECT id, doc @? '$.k1 ? (@ > 9 && $.rare7 == true)', jsonb_path_query_first(doc, '$.first'), doc @@ '$.k2 > 5', doc -> 'k1' @? '$.a' FROM sale", "doc.with(first)"),
+        ("SELECT key, count(*) FROM sale, jsonb_object_keys(doc) key GROUP BY 1", "doc.keys"),
+        ("SELECT id, k.* FROM sale, jsonb_object_keys(doc) WITH ORDINALITY k WHERE id % 77 = 1", "doc.keys"),
+    ],
+)  # fmt: skip
+def test_a_rewrite_is_made_and_keeps_the_answer(shops, sql, in_plan):
+    shops.assert_offloaded_in_each_configuration(sql)
+    assert in_plan in json.dumps(shops.plan(sql, "require"))
+
+
+@pytest.mark.parametrize(
+    ("sql", "sqlstate"),
+    [
+        (f"SELECT {SUMS.format('large', 4)} FROM sale", "22003"),
+        ("SELECT units FROM sale GROUP BY units, 1 / units", "22012"),
+        (YEARS.format("sum(price) / (year - 2004)", "b.year = 2002"), "22012"),
+        ("SELECT jsonb_object_keys(doc -> 'first') FROM sale", "22023"),
+    ],
+)
+def test_a_rewrite_keeps_the_error(shops, sql, sqlstate):
+    shops.assert_fails_alike(sql, sqlstate)
+
+
+def test_a_cached_plan_notices_that_the_primary_key_has_gone(session):
+    session.run("CREATE TABLE k (id int PRIMARY KEY, name text); INSERT INTO k VALUES (1, 'a')")
+    session.load("k")
+    session.run("PREPARE names AS SELECT id, name FROM k GROUP BY 1, 2 ORDER BY 2")
+    assert len(session.outcome("EXECUTE names", "require").rows) == 1
+    session.run("ALTER TABLE k DROP CONSTRAINT k_pkey; INSERT INTO k VALUES (1, 'b')")
+    assert len(session.outcome("EXECUTE names", "require").rows) == 2
+
+
+@pytest.mark.parametrize(
+    "sql",
+    [
+        "SELECT * FROM sale",
+        "SELECT * FROM sale WHERE id % 211 = 3",
+        "SELECT note, cents, seen FROM sale WHERE shop < 70",
+        "SELECT count(*), sum(cents), avg(wide), sum(units) FROM sale WHERE cents BETWEEN -26 AND 101 AND units <> 2",
+        "SELECT count(*) FROM sale WHERE cents BETWEEN 1 AND 24",
+        "SELECT id FROM sale WHERE cents IN (-50, 3, 75) AND shop IN (1, 8, 300) AND day <> '2023-01-02'",
+        "SELECT id FROM sale WHERE channel <> 'till' AND seen <> '2024-01-01 00:00:04' AND seen < '2024-01-01 1:00:00.5'",
+        "SELECT min(id), max(wide), min(seen), max(cents), count(*) FROM sale WHERE id > 3000",
+        "SELECT min(day), max(units), bool_and(is_paid) FROM sale",
+        "SELECT shop, avg(wide), var_samp(wide), stddev_pop(price), stddev(units) FROM sale GROUP BY 1",
+        "SELECT mean, count(*) FROM (SELECT shop, avg(price) AS mean FROM sale GROUP BY 1) m JOIN sale USING (shop) GROUP BY 1",
+        "SELECT id, to_char(day, 'Mon YY'), day - date_trunc('month', day)::date, CASE WHEN units <> 0 THEN 9 / units END FROM sale",
+        "SELECT year, sum(CASE WHEN channel = 'web' THEN price END), sum(CASE WHEN is_paid THEN price ELSE 0 END),"
+        " max(CASE WHEN units > 2 THEN 1 ELSE units END) FROM sale GROUP BY 1",
+    ],
+)
+def test_packed_values_give_the_same_answer(shops, sql):
+    shops.assert_offloaded_in_each_configuration(sql)
+
+
+def test_values_take_only_the_bits_that_they_need(shops):
+    encodings = dict(
+        shops.rows(
+            "SELECT column_name::text, encoding FROM offload.columns WHERE relation = 'sale'::regclass"
+        )
+    )
+    assert [encodings[it] for it in ("year", "seen", "is_paid")] == [
+        f"integer, {it}-bit" for it in (3, 11, 1)
+    ]
+
+
+def test_groups_of_a_pattern_that_ends_with_the_text_are_postgresqls(session):
+    rng = random.Random(5)
+    atoms = [
+        "a",
+        "b",
+        "a*",
+        "b?",
+        "[ab]+",
+        ".*",
+        "(?:ab)?",
+        "(?:ba)*",
+        "[^b]{1,2}",
+        "(?:a|bc)",
+        "(?:a|ab)",
+        "c?",
+    ]
+
+    def piece():
+        text = "".join(rng.choices(atoms, k=rng.randint(1, 2)))
+        return rng.choice(["{}", "{}", "({})", "({})", "(?:{}(c?))"]).format(text)
+
+    session.run("""CREATE TABLE word AS WITH RECURSIVE w (word) AS (
+        SELECT '' UNION ALL SELECT word || c FROM w, unnest('{a,b,c}'::text[]) c WHERE length(word) < 5) TABLE w""")
+    session.load("word")
+    native = 0
+    for _ in range(600):
+        pattern = rng.choice(["", "^"]) + "".join(piece() for _ in range(rng.randint(2, 4))) + "$"
+        sql = f"SELECT word, regexp_match(word, '{pattern}') FROM word"
+        session.assert_offloaded(sql)
+        native += not session.analyzed_node(sql)["PostgreSQL Functions"]
+    assert native > 100

@@ -1,0 +1,185 @@
+//! Unsigned integers of one width, either each in a lane of its own or packed into as few bits as they need.
+//!
+//! A packed tile is laid out as in FastLanes: it is cut into as many stretches as a lane has bits, and the n-th rows of
+//! all stretches share their words. So a stretch is unpacked with one shift for all its rows, in a loop that vectorizes.
+
+use std::ops::{BitAnd, BitOr, Range, Shl, Shr};
+
+use arrow_buffer::ScalarBuffer;
+use offload_plan::Result;
+use offload_vector::{Lane, TILE, simd};
+
+use crate::frame::{Reader, Writer, damaged};
+
+/// From this many rows of a tile on, unpacking all is quicker than finding each.
+pub const DENSE_ROWS: usize = TILE / 8;
+
+pub trait Word:
+    Lane + Shl<usize, Output = Self> + Shr<usize, Output = Self> + BitAnd<Output = Self> + BitOr<Output = Self>
+{
+    const WIDTH: usize = 8 * size_of::<Self>();
+    /// The rows in a stretch.
+    const STRETCH: usize = TILE / Self::WIDTH;
+}
+
+impl Word for u8 {}
+impl Word for u16 {}
+impl Word for u32 {}
+impl Word for u64 {}
+
+#[derive(Debug, Clone)]
+pub struct Lanes<L: Word> {
+    words: ScalarBuffer<L>,
+    pub bits: usize,
+}
+
+/// The bytes that so many packed values take. The last tile is filled up.
+pub fn packed_bytes(len: usize, bits: usize) -> usize {
+    len.next_multiple_of(TILE) * bits / 8
+}
+
+impl<L: Word> Lanes<L> {
+    pub fn write(values: &[L], bits: usize, out: &mut Writer) {
+        out.number(bits);
+        if bits == L::WIDTH {
+            return out.array(values);
+        }
+        let mut words = vec![L::default(); packed_bytes(values.len(), bits) / size_of::<L>()];
+        for (number, stretch) in values.chunks(L::STRETCH).enumerate() {
+            let (start, shift) = Self::place(number * L::STRETCH, bits);
+            simd::update(&mut words[start..][..stretch.len()], stretch, |word, value| word | value << shift);
+            if shift + bits > L::WIDTH {
+                let next = &mut words[start + L::STRETCH..][..stretch.len()];
+                simd::update(next, stretch, |word, value| word | value >> (L::WIDTH - shift));
+            }
+        }
+        out.array(&words);
+    }
+
+    pub fn read(from: &mut Reader) -> Result<Self> {
+        match from.number()? {
+            bits if (1..=L::WIDTH).contains(&bits) => Ok(Self { bits, words: from.array()? }),
+            _ => Err(damaged("a vector has an unknown encoding")),
+        }
+    }
+
+    #[inline(always)]
+    pub fn is_packed(&self) -> bool {
+        self.bits < L::WIDTH
+    }
+
+    /// The word in which a row starts, and its first bit there.
+    #[inline(always)]
+    fn place(row: usize, bits: usize) -> (usize, usize) {
+        let bit = row / L::STRETCH * bits;
+        (bit / L::WIDTH * L::STRETCH + row % L::STRETCH, bit % L::WIDTH)
+    }
+
+    #[inline(always)]
+    fn mask(&self) -> L {
+        L::truncate(u64::MAX >> (64 - self.bits))
+    }
+
+    /// Appends what `convert` makes of each of some rows, which count from `first`.
+    #[inline]
+    pub fn gather<T>(&self, first: usize, rows: &[u32], into: &mut Vec<T>, convert: impl Fn(L) -> T) {
+        if !self.is_packed() {
+            let lanes = &self.words[first..];
+            return into.extend(rows.iter().map(|&row| convert(lanes[row as usize])));
+        }
+        let (words, bits, mask) = (&self.words[..], self.bits, self.mask());
+        into.extend(rows.iter().map(|&row| {
+            let (at, shift) = Self::place(first + row as usize, bits);
+            // A value that ends in its first word has that word's bits above it, which the mask drops.
+            let next = words[at + usize::from(shift + bits > L::WIDTH) * L::STRETCH];
+            convert((words[at] >> shift | next << 1 << (L::WIDTH - 1 - shift)) & mask)
+        }));
+    }
+
+    /// Calls `read` with the `rows` of one whole tile.
+    #[inline]
+    pub fn with_tile<T>(&self, rows: Range<usize>, read: impl FnOnce(&[L]) -> T) -> T {
+        let mut unpacked;
+        let lanes = if self.is_packed() {
+            unpacked = Aligned([L::default(); TILE]);
+            self.unpack(rows.start, &mut unpacked.0);
+            &unpacked.0[..rows.len()]
+        } else {
+            &self.words[rows]
+        };
+        read(lanes)
+    }
+
+    #[inline(never)]
+    fn unpack(&self, first: usize, into: &mut [L; TILE]) {
+        let (bits, mask) = (self.bits, self.mask());
+        let words = &self.words[Self::place(first, bits).0..][..bits * L::STRETCH];
+        simd::vectorized(
+            #[inline(always)]
+            || {
+                for (number, stretch) in into.chunks_exact_mut(L::STRETCH).enumerate() {
+                    let (start, shift) = Self::place(number * L::STRETCH, bits);
+                    let own = &words[start..][..L::STRETCH];
+                    if shift + bits > L::WIDTH {
+                        let next = &words[start + L::STRETCH..][..L::STRETCH];
+                        for row in 0..L::STRETCH {
+                            stretch[row] = (own[row] >> shift | next[row] << (L::WIDTH - shift)) & mask;
+                        }
+                    } else {
+                        for row in 0..L::STRETCH {
+                            stretch[row] = own[row] >> shift & mask;
+                        }
+                    }
+                }
+            },
+        );
+    }
+
+    /// Starts to fetch some rows of the tile that starts at `first`.
+    #[inline]
+    pub fn prefetch(&self, first: usize, rows: &[u32]) {
+        let fetch = |word: usize| simd::prefetch(self.words.as_ptr().wrapping_add(word));
+        let (words, per_line) = (self.bits * L::STRETCH, 64 / size_of::<L>());
+        if rows.len() >= words / per_line {
+            return (0..words).step_by(per_line).for_each(|word| fetch(first / L::WIDTH * self.bits + word));
+        }
+        for &row in rows {
+            let (at, shift) = Self::place(first + row as usize, self.bits);
+            fetch(at);
+            fetch(at + usize::from(shift + self.bits > L::WIDTH) * L::STRETCH);
+        }
+    }
+}
+
+#[repr(align(64))]
+struct Aligned<T>(T);
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn round_trips<L: Word>() {
+        let mut random = fastrand::Rng::with_seed(4);
+        for bits in 1..=L::WIDTH {
+            let values: Vec<L> =
+                (0..TILE + 300).map(|_| L::truncate(random.u64(..) >> (64 - bits))).collect();
+            let mut out = Writer::default();
+            Lanes::write(&values, bits, &mut out);
+            let lanes = Lanes::<L>::read(&mut Reader::new(out.0.into())).unwrap();
+            for rows in [0..TILE, TILE..values.len()] {
+                lanes.with_tile(rows.clone(), |tile| assert_eq!(tile, &values[rows.clone()]));
+                let mut each = Vec::new();
+                lanes.gather(rows.start, &Vec::from_iter(0..rows.len() as u32), &mut each, |lane| lane);
+                assert_eq!(each, &values[rows]);
+            }
+        }
+    }
+
+    #[test]
+    fn every_width_round_trips() {
+        round_trips::<u8>();
+        round_trips::<u16>();
+        round_trips::<u32>();
+        round_trips::<u64>();
+    }
+}
