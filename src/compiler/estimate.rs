@@ -50,7 +50,23 @@ impl Domain {
 }
 
 #[derive(Debug, Default)]
-pub struct Domains(HashMap<ColumnId, Domain>);
+pub struct Domains {
+    all: HashMap<ColumnId, Domain>,
+    /// How many of a column's values are left, where a condition lists them.
+    listed: HashMap<ColumnId, f64>,
+}
+
+/// How many values a condition on one column allows, if it lists them.
+fn listed_values(predicate: &Expr) -> Option<f64> {
+    match predicate.as_call()? {
+        (Func::Compare(Compare::Eq, _), [a, b]) => {
+            (a.as_column().is_some() && b.columns().is_empty()).then_some(1.0)
+        }
+        (Func::In(values), [a]) => a.as_column().map(|_| values.len() as f64),
+        (Func::Or, arms) => arms.iter().map(listed_values).sum(),
+        _ => None,
+    }
+}
 
 fn spread(expr: &Expr) -> Spread {
     CallSite::of(expr).map_or(Spread::Unknown, |site| (Scalar::of(site.func).spread)(&site))
@@ -58,13 +74,20 @@ fn spread(expr: &Expr) -> Spread {
 
 impl Domains {
     pub fn set(&mut self, id: ColumnId, domain: Domain) {
-        self.0.insert(id, domain);
+        self.all.insert(id, domain);
+    }
+
+    /// Takes note of a condition that all rows of a scan meet.
+    pub fn narrow(&mut self, predicate: &Expr) {
+        if let (Some(values), [id]) = (listed_values(predicate), &Vec::from_iter(predicate.columns())[..]) {
+            self.listed.insert(*id, values.max(1.0));
+        }
     }
 
     pub fn of(&self, expr: &Expr) -> Domain {
         offload_plan::stack::check();
         if let Some(id) = expr.as_column() {
-            return self.0.get(&id).copied().unwrap_or(Domain::unique(200.0));
+            return self.all.get(&id).copied().unwrap_or(Domain::unique(200.0));
         }
         let combine = |a: Domain, b: Domain| Domain {
             distinct: a.distinct * b.distinct,
@@ -87,7 +110,15 @@ impl Domains {
 
     /// How many combinations some keys have among `rows` rows. Those from one relation have no more than it has rows.
     pub fn combinations<'a>(&self, keys: impl IntoIterator<Item = &'a Expr>, rows: f64) -> f64 {
-        let mut each: Vec<Domain> = keys.into_iter().map(|key| self.of(key)).collect();
+        let left = |key: &Expr| {
+            let domain = self.of(key);
+            let listed = key.as_column().and_then(|id| self.listed.get(&id));
+            Domain {
+                distinct: listed.map_or(domain.distinct, |listed| listed.min(domain.distinct)),
+                ..domain
+            }
+        };
+        let mut each: Vec<Domain> = keys.into_iter().map(left).collect();
         each.sort_by_key(|it| it.source);
         let together = |keys: &[Domain]| {
             let independent: f64 = keys.iter().map(|it| it.distinct_among(rows)).product();

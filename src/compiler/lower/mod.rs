@@ -18,6 +18,7 @@ use crate::nearest::{FirstRows, LookUp};
 use crate::order::{self, Relation};
 use crate::planned::Planned;
 use crate::{Compiled, cost, guards, late};
+use ranges::Ranges;
 
 /// Columns are computed after a sort that keeps less than one row in this many.
 const LATE_ROWS: f64 = 64.0;
@@ -32,6 +33,8 @@ const GUARDED_WORK: f64 = 200_000.0;
 const GUARDED_MARGIN: f64 = 4.0;
 /// So many inputs are lowered a second time, which nested ones would otherwise be exponentially often.
 const MAX_ALTERNATIVES: usize = 16;
+/// Beside so many nanoseconds of work, lowering a query once more does not count.
+const LONG_WORK: f64 = 30e6;
 
 struct Lowering<'a> {
     statistics: &'a dyn Statistics,
@@ -42,12 +45,29 @@ struct Lowering<'a> {
     shared: Vec<Option<Planned>>,
     scalars: Vec<Option<Planned>>,
     alternatives: usize,
+    ranges: &'a mut Ranges,
 }
 
 pub fn run(
+    query: logical::Query,
+    statistics: &dyn Statistics,
+    switch: SwitchMode,
+) -> Result<(Compiled, Domains)> {
+    let mut ranges = Ranges::Heeded;
+    let again = (query.tables.len() > 1).then(|| query.clone());
+    let (mut compiled, domains) = lower_all(query, statistics, switch, &mut ranges)?;
+    // The work is weighed against PostgreSQL's estimate, which lacks that correction.
+    if let Some(query) = again.filter(|_| ranges == Ranges::Corrected && compiled.work > LONG_WORK) {
+        compiled.work = compiled.work.min(lower_all(query, statistics, switch, &mut Ranges::Ignored)?.0.work);
+    }
+    Ok((compiled, domains))
+}
+
+fn lower_all(
     mut query: logical::Query,
     statistics: &dyn Statistics,
     switch: SwitchMode,
+    ranges: &mut Ranges,
 ) -> Result<(Compiled, Domains)> {
     let root = std::mem::take(&mut query.root);
     let scalars = std::mem::take(&mut query.scalars);
@@ -60,6 +80,7 @@ pub fn run(
         shared,
         scalars: scalars.iter().map(|_| None).collect(),
         alternatives: 0,
+        ranges,
     };
     for (index, (plan, column)) in scalars.into_iter().enumerate() {
         lowering.scalars[index] = Some(lowering.scalar(plan, column)?);
@@ -258,6 +279,7 @@ impl Lowering<'_> {
             let distinct = self.statistics.distinct(table, column).unwrap_or(stored).clamp(1.0, stored);
             self.domains.set(*id, Domain { distinct, rows: stored, source: Some(columns[0].0) });
         }
+        predicates.iter().for_each(|predicate| self.domains.narrow(predicate));
         let sampled = |is_guessed: &dyn Fn(&Expr) -> bool| {
             let (guessed, measured): (Vec<Expr>, Vec<Expr>) =
                 predicates.iter().cloned().partition(|it| it.is_open() || is_guessed(it));

@@ -14,8 +14,19 @@ use crate::order::Relation;
 /// A range is narrow if it has at most this share of the keys.
 const NARROW: f64 = 0.25;
 
+#[derive(PartialEq)]
+pub enum Ranges {
+    Ignored,
+    Heeded,
+    /// They are heeded, and have changed an estimate.
+    Corrected,
+}
+
 impl Lowering<'_> {
     pub(super) fn heed_key_ranges(&mut self, relations: &[Relation], predicates: &[Expr]) {
+        if *self.ranges == Ranges::Ignored {
+            return;
+        }
         let pairs = predicates.iter().filter_map(Expr::as_equality).flat_map(|(a, b, _)| [(a, b), (b, a)]);
         for (key, used) in pairs.filter(|(a, b)| a.ty.is_integral() && b.ty.is_integral()) {
             let Some(id) = key.as_column() else { continue };
@@ -24,6 +35,7 @@ impl Lowering<'_> {
                 && let Some(distinct) = self.effective_keys(scan, *rows, key, used)
             {
                 self.domains.set(id, Domain { distinct, ..self.domains.of(key) });
+                *self.ranges = Ranges::Corrected;
             }
         }
     }
