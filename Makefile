@@ -16,7 +16,7 @@ export PG_CONFIG DESTDIR CARGO_TARGET_DIR
 
 .PHONY: all install uninstall installcheck setup demo demo-psql demo-stop bench bench-apps bench-live \
 	bench-mixed bench-switch bench-operators bench-rack bench-clients bench-advice test test-unit \
-	test-regress test-cluster test-versions test-postgres test-upgrade faults valgrind bench-regret bench-release bench-limits \
+	test-regress test-cluster test-versions test-postgres test-upgrade faults valgrind bench-ratios bench-regret bench-release bench-limits \
 	soak package demo-shards stress fuzz sqlsmith lint lint-imports lint-rust lint-python clean
 .NOTPARALLEL:
 
@@ -77,6 +77,10 @@ bench-rack: setup
 
 bench-clients: setup
 	@$(PYTHON) -m bench.clients --scale $(SF) $(ARGS)
+
+bench-ratios: setup
+	@scripts/setup.sh --peers
+	@$(PYTHON) -m bench.ratios $(ARGS)
 
 bench-regret: setup
 	@$(PYTHON) -m bench.regret $(ARGS)

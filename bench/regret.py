@@ -131,11 +131,11 @@ def _measure(connection: Connection, name: str, statements: Sequence[str]) -> Re
     )
 
 
-def _server() -> dict[str, str]:
+def server_settings() -> dict[str, str]:
     return {"autovacuum": "off", "max_parallel_workers": str(available_threads())}
 
 
-def _prepare(cluster: Cluster, setup: str) -> Connection:
+def prepared_database(cluster: Cluster, setup: str) -> Connection:
     with cluster.connect() as admin:
         admin.execute("DROP DATABASE IF EXISTS regret")
         admin.execute("CREATE DATABASE regret")
@@ -149,28 +149,36 @@ def _prepare(cluster: Cluster, setup: str) -> Connection:
     return cluster.connect("regret")
 
 
+def read_case(path: Path) -> tuple[str, list[str]]:
+    """Its set-up and its statements."""
+    setup, marker, queries = path.read_text(encoding="utf-8").partition("-- queries\n")
+    if not marker:
+        raise Failure(f"{path} has no line '-- queries' between its set-up and its queries")
+    return setup, [it.strip() for it in f"{queries}\n".split(";\n") if it.strip()]
+
+
 def _cases(options: argparse.Namespace) -> Iterator[Result]:
     paths = sorted(path for path in options.cases.glob("*.sql") if options.only in path.stem)
     if not paths:
         raise Failure(f"{options.cases} has no such .sql file")
-    with throwaway_cluster(_server()) as cluster:
+    with throwaway_cluster(server_settings()) as cluster:
         for path in paths:
-            setup, marker, queries = path.read_text(encoding="utf-8").partition("-- queries\n")
-            if not marker:
-                raise Failure(f"{path} has no line '-- queries' between its set-up and its queries")
-            statements = [it.strip() for it in f"{queries}\n".split(";\n") if it.strip()]
-            with _prepare(cluster, setup) as connection:
+            setup, statements = read_case(path)
+            with prepared_database(cluster, setup) as connection:
                 yield _measure(connection, path.stem, statements)
 
 
 def _generated(options: argparse.Namespace) -> Iterator[Result]:
-    with throwaway_cluster(_server()) as cluster, _prepare(cluster, skewed.SETUP) as connection:
+    with (
+        throwaway_cluster(server_settings()) as cluster,
+        prepared_database(cluster, skewed.SETUP) as connection,
+    ):
         for sql in skewed.statements(options.seed, options.count):
             yield _measure(connection, sql, [sql])
 
 
 def _pgbench(options: argparse.Namespace) -> Iterator[Result]:
-    with throwaway_cluster(_server()) as cluster:
+    with throwaway_cluster(server_settings()) as cluster:
         pgbench.finish(pgbench.start(cluster, "-i", "-q", f"-s{bank.SCALE}"))
         pgbench.finish(pgbench.start(cluster, "-n", "-t5000", f"--random-seed={options.seed}"))
         with cluster.connect() as connection:

@@ -9,7 +9,7 @@ from itertools import cycle, permutations
 from bench.database import Database, available_threads, tuned_settings
 from bench.engines.offload import Offload
 from bench.workloads.tpch import Tpch
-from scripts.cluster import Connection
+from scripts.cluster import Cluster, Connection
 from scripts.state import exclusive_directory, scratch_directory
 
 Seconds = dict[str, float]
@@ -19,8 +19,8 @@ SECONDS_FOR_AN_ATTEMPT, LEAST_ROUNDS, ATTEMPTS = 0.6, 3, 8
 
 
 @contextmanager
-def tpch_connection(scale: float, keep: bool) -> Iterator[Connection]:
-    """On a loaded database. With `keep`, that is the one of `make bench ARGS=--keep`."""
+def tpch_cluster(scale: float, keep: bool) -> Iterator[Cluster]:
+    """With a loaded database. With `keep`, that is the one of `make bench ARGS=--keep`."""
     workload = Tpch(scale)
     with exclusive_directory("bench") if keep else scratch_directory() as directory:
         database = Database(workload, directory, workload.name if keep else "cluster")
@@ -28,11 +28,16 @@ def tpch_connection(scale: float, keep: bool) -> Iterator[Connection]:
             database.start(tuned_settings(available_threads()), with_extension=True)
             with closing(Offload(database.cluster)) as engine:
                 engine.load(workload.tables(), reuse=True)
-            with database.cluster.connect() as connection:
-                yield connection
+            yield database.cluster
         finally:
             if not keep:
                 database.cluster.destroy()
+
+
+@contextmanager
+def tpch_connection(scale: float, keep: bool) -> Iterator[Connection]:
+    with tpch_cluster(scale, keep) as cluster, cluster.connect() as connection:
+        yield connection
 
 
 def seconds_of(connection: Connection, sql: str) -> float:

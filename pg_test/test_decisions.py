@@ -82,7 +82,7 @@ def test_why_gives_both_costs(shop):
         (REPORT, "off", ["offload.mode is off"]),
         (f"/*+ NO_OFFLOAD */ {REPORT}", "auto", ["NO_OFFLOAD hint"]),
         (f"/*+ NO_OFFLOAD(sales) */ {REPORT}", "force", ['"sales" is named in a NO_OFFLOAD hint']),
-        ("DELETE FROM sales", "force", ["not a SELECT"]),
+        ("DELETE FROM sales", "force", ["it changes data"]),
         ("SELECT 1", "force", ["no user table"]),
     ],
 )

@@ -52,6 +52,7 @@ def shops(cluster):
         (YEARS.format("CASE avg(units) WHEN 0 THEN NULL ELSE stddev(units) / avg(units) END", "b.year > 2003"), "(sale.year > 2003)"),
         ("SELECT * FROM (SELECT DISTINCT year FROM sale) a LEFT JOIN (SELECT year, count(*) FROM sale s GROUP BY 1) b USING (year) WHERE a.year < 2002", "(s.year < 2002)"),
         ("SELECT id, doc @? '$.k1 ? (@ > 9 && $.rare7 == true)', jsonb_path_query_first(doc, '$.first'), doc @@ '$.k2 > 5', doc -> 'k1' @? '$.a' FROM sale", "doc.with(first)"),
+        ("WITH w AS (SELECT s.id, p.name FROM sale s JOIN shop p ON p.id = s.shop) SELECT * FROM w a JOIN w b USING (name) WHERE a.id < 9 AND b.id > 69000", "(s.id < 9)"),
         ("SELECT key, count(*) FROM sale, jsonb_object_keys(doc) key GROUP BY 1", "doc.keys"),
         ("SELECT id, k.* FROM sale, jsonb_object_keys(doc) WITH ORDINALITY k WHERE id % 77 = 1", "doc.keys"),
     ],

@@ -86,6 +86,7 @@ def names(session, sql):
     ],
 )  # fmt: skip
 def test_it_prunes(switch, sql, algorithms, name, words):
+    switch.run("SET offload.threads = 1")
     switch.run(f"SET offload.switch_algorithms = '{algorithms}'")
     entry = pruner(switch, sql, name)
     assert words in entry["Algorithm"]

@@ -43,7 +43,7 @@ class Duck:
         # Without the indexes of its keys, since our copy has none either.
         self.file_bytes = file.stat().st_size
         with step("add the primary keys"):
-            for table in tables:
+            for table in (it for it in tables if it.primary_key):
                 self._connection.execute(
                     f"ALTER TABLE {table.name} ADD PRIMARY KEY ({table.primary_key})"
                 )
@@ -64,6 +64,9 @@ class Duck:
         if known is None:
             self._answers[sql] = [[None if it is None else str(it) for it in row] for row in rows]
         return Execution(seconds, self._answers[sql])
+
+    def seconds(self, sql: str) -> float:
+        return self.execute(sql).seconds
 
     def same_row(self, expected: Row, actual: Row) -> bool:
         return close(expected, actual)

@@ -36,3 +36,4 @@ SELECT id, j @? '$.bb.b[*] ? (@ >= 1 || @ == "a")', j @@ '$.a == 1 && !($.n < 9)
 SELECT id, found FROM app, jsonb_path_query(j, '$[*] ? (exists(@.b) || (@ > 0) is unknown)') found;
 SELECT id, ARRAY[i, id], ints || i, s || tags, tags || tags, lower(s), upper(s), s ILIKE 'ö%' FROM app WHERE array_ndims(ints) = 1 AND array_ndims(tags) = 1;
 SELECT id, generate_series(tz, tz + interval '72 hours', '1 day'), string_to_table(s, ',') FROM app WHERE tz > '1900-01-01' AND id % 10 = 0;
+SELECT id, (CASE WHEN id % 2 = 0 THEN ints END)[1 / (1 - id % 2)] FROM app;

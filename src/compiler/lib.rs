@@ -2,7 +2,8 @@
 //!
 //! The passes, in order: `fields` has scans read the paths of documents,
 //! `guards` says for which rows a subquery runs, `decorrelate` removes uses of outer columns,
-//! `pushdown` moves predicates to the scans and `wanted_rows` into shared plans, `lazy` postpones columns that can fail,
+//! `pushdown` moves predicates to the scans and, with `unshare` and `wanted_rows`, into shared plans,
+//! `lazy` postpones columns that can fail,
 //! `ranks`, `first_groups`, `top_pairs` and `hashable` spare windows, groupings and joins needless rows,
 //! `once_for_group` moves work above groupings,
 //! `lower` picks operators (with `order` and `nearest` for joins, and `eager` and `repeats` for
@@ -44,6 +45,7 @@ mod skyline;
 #[cfg(test)]
 mod tests;
 mod top_pairs;
+mod unshare;
 mod wanted_rows;
 
 pub use estimate::Statistics;
@@ -71,6 +73,9 @@ pub fn compile(
     guards::run(&mut query);
     decorrelate::run(&mut query)?;
     pushdown::run(&mut query);
+    if unshare::run(&mut query) {
+        pushdown::run(&mut query);
+    }
     wanted_rows::run(&mut query);
     lazy::run(&mut query);
     ranks::run(&mut query);

@@ -51,7 +51,7 @@ impl Threads {
     /// Runs this thread's part of the execution: under its budget, stoppable from any long loop, and with whatever
     /// error it unwinds with returned.
     pub(super) fn enter<T>(&self, work: impl FnOnce() -> Result<T>) -> Result<T> {
-        let stoppable = || interrupt::polling(&|| self.cancel.interrupt(), work);
+        let stoppable = || interrupt::polling(&|| self.cancel.interrupt(), || super::memory::reusing(work));
         self.metrics.with_own_clock(|| catch(|| self.cancel.memory.budget.apply(stoppable)))
     }
 

@@ -191,10 +191,14 @@ impl Translator<'_> {
             ));
         }
         let element = catalog::element(reference.refcontainertype)?;
-        let mut args = vec![self.expr(reference.refexpr())];
-        args.extend(subscripts.into_iter().map(|subscript| self.expr(subscript)));
-        // PostgreSQL evaluates no subscript of a null array.
-        self.out.is_speculative |= args[1..].iter().any(Expr::can_fail);
+        let array = self.operand(reference.refexpr());
+        let mut args = vec![array.expr.clone()];
+        for subscript in subscripts {
+            let index = self.expr(subscript);
+            // PostgreSQL evaluates no subscript of a null array.
+            let has_array = index.can_fail().then(|| self.duplicate(&array).expr.is_null().negated());
+            args.push(has_array.into_iter().fold(index, Expr::only_if));
+        }
         Some(array::subscripted(element, args, ty))
     }
 

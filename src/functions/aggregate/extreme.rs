@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use offload_plan::{Aggregate, AggregateFunc, Collation, Compare, Expr, Numeric, Result, Type};
 use offload_vector::hash::{float_ordinal, ordinals};
-use offload_vector::{Bounds, Column, Data, NO_ROW, PoolBuilder, simd};
+use offload_vector::{Bounds, Column, Data, Decimals, NO_ROW, PoolBuilder, simd};
 
 use super::binding::{AggregateBinding, AggregateCall, AggregateSignature, Parts};
 use super::descriptor::{Accumulator, AggregateKernel, Aggregator, Empty, Groups, Merging};
@@ -110,6 +110,8 @@ fn keep_best<T>(
 impl Accumulator for Extreme {
     fn update(&mut self, values: &Column, groups: Groups, env: &dyn Environment) -> Result<()> {
         let op = self.op;
+        // With its bits flipped, the least integer is the greatest.
+        let flip = if op == Compare::Gt { 0 } else { -1 };
         match &mut self.best {
             Best::Ints(states) => {
                 let ints = ordinals(values).expect("integers and booleans have ordinals").values;
@@ -124,13 +126,26 @@ impl Accumulator for Extreme {
                         |_, old| op.holds(best.cmp(old)),
                     );
                 }
-                keep_best(states, values, groups, |row| ints[row], |row, best| op.holds(ints[row].cmp(best)))
+                let ints = &ints[..];
+                keep_best(states, values, groups, |row| ints[row], |row, best| ints[row] ^ flip > best ^ flip)
             }
             Best::Floats(states) => {
                 let floats = values.floats();
                 let beats =
                     |row: usize, best: &f64| op.holds(float_ordinal(floats[row]).cmp(&float_ordinal(*best)));
                 keep_best(states, values, groups, |row| floats[row], beats)
+            }
+            Best::Numerics(states)
+                if let Data::Decimal(Decimals { units, scale, shown: None }) = &values.data =>
+            {
+                let units = &units.values[..];
+                let beats = |row: usize, best: &Numeric| match best {
+                    Numeric::Small { units: best, scale: own } if own == scale => {
+                        i128::from(units[row] ^ flip) > best ^ i128::from(flip)
+                    }
+                    _ => op.holds(values.numeric(row).compare(best)),
+                };
+                keep_best(states, values, groups, |row| values.numeric(row), beats)
             }
             Best::Numerics(states) => {
                 let beats = |row, best: &Numeric| op.holds(values.numeric(row).compare(best));

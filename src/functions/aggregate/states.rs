@@ -15,6 +15,14 @@ pub fn each_row<T>(
     mut update: impl FnMut(&mut Option<T>, usize) -> Result<()>,
 ) -> Result<()> {
     states.resize_with(groups.count, || None);
+    if values.valid.is_none() && !groups.ids.is_empty() {
+        let states = &mut states[..];
+        return groups
+            .ids
+            .iter()
+            .enumerate()
+            .try_for_each(|(row, &id)| update(&mut states[id as usize], row));
+    }
     (0..values.len())
         .filter(|&row| values.is_valid(row))
         .try_for_each(|row| update(&mut states[group_of(groups.ids, row)], row))

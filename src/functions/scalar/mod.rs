@@ -21,6 +21,7 @@ mod json;
 pub mod json_builders;
 mod json_path;
 pub mod jsonb;
+mod known_texts;
 mod like;
 pub mod math;
 pub mod moments;

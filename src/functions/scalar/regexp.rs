@@ -8,6 +8,7 @@ use super::binding::{Binding, Invocation, Signature};
 use super::call::Absent::{Null, Unsure};
 use super::call::{Answer, Call};
 use super::descriptor::{CallSite, Compute, Kernel, Notation, STRING, STRUCTURE, Scalar, Spread, never};
+use super::known_texts::KnownTexts;
 use super::pattern::{Scope, for_extraction, is_plain, translate};
 use offload_vector::values::array::{ArrayWriter, Element};
 
@@ -164,10 +165,14 @@ fn prepare_extract(site: &CallSite) -> Box<dyn Compute> {
     let (pattern, wanted): (String, Wanted) = site.options();
     let regex = compiled(&pattern);
     let mut groups = regex.capture_locations();
+    let mut known = KnownTexts::default();
     Box::new(move |call: &mut Call| {
         call.written(|row, out| {
-            let text = Some(call.text(0, row)).filter(|text| is_plain(text)).ok_or(Unsure)?;
-            extract(&regex, &mut groups, &wanted, text, out)
+            let text = call.text(0, row);
+            known.write(text, out, |out| {
+                is_plain(text).then_some(()).ok_or(Unsure)?;
+                extract(&regex, &mut groups, &wanted, text, out)
+            })
         })
     })
 }

@@ -14,6 +14,7 @@ use offload_plan::faults::{self, Site};
 use offload_plan::{Error, Shortage};
 
 use super::budget::unlimited;
+use super::recent::Class;
 use super::{arena, budget, reserve};
 
 /// A thread reports its balance once it reaches this many bytes, which keeps the shared counter cold.
@@ -117,6 +118,19 @@ fn counted(pointer: *mut u8, layout: Layout) -> *mut u8 {
     pointer
 }
 
+/// What is asked of mimalloc, so that a block can later serve any size of its class.
+#[inline(always)]
+fn rounded(layout: Layout) -> Layout {
+    Class::of(layout).map_or(layout, Class::layout)
+}
+
+#[inline(always)]
+fn obtain(layout: Layout) -> *mut u8 {
+    // SAFETY: `GlobalAlloc` is never asked for an empty block.
+    let fresh = || unsafe { MiMalloc.alloc(rounded(layout)) };
+    counted(Class::of(layout).and_then(Class::take).unwrap_or_else(fresh), layout)
+}
+
 struct Counting;
 
 #[global_allocator]
@@ -126,15 +140,14 @@ static ALLOCATOR: Counting = Counting;
 unsafe impl GlobalAlloc for Counting {
     #[inline]
     unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
-        // SAFETY: the caller's contract is the same.
-        diverted(layout).unwrap_or_else(|| counted(unsafe { MiMalloc.alloc(layout) }, layout))
+        diverted(layout).unwrap_or_else(|| obtain(layout))
     }
 
     #[inline]
     unsafe fn alloc_zeroed(&self, layout: Layout) -> *mut u8 {
         // SAFETY: the caller's contract is the same, and a block that is not null has that many bytes.
         unsafe {
-            let Some(pointer) = diverted(layout) else {
+            let Some(pointer) = diverted(layout).or_else(|| Class::of(layout).map(|_| obtain(layout))) else {
                 return counted(MiMalloc.alloc_zeroed(layout), layout);
             };
             if !pointer.is_null() {
@@ -150,8 +163,12 @@ unsafe impl GlobalAlloc for Counting {
             reserve::give_back(pointer);
         } else if layout.size() < LARGE || !budget::unmap(pointer) {
             count(-(layout.size() as isize));
-            // SAFETY: the caller's contract is the same.
-            unsafe { MiMalloc.dealloc(pointer, layout) }
+            // SAFETY: the caller's contract is the same, and a block with a class has that class's layout.
+            unsafe {
+                if !Class::of(layout).is_some_and(|class| class.keep(pointer)) {
+                    MiMalloc.dealloc(pointer, rounded(layout))
+                }
+            }
         }
     }
 
@@ -164,9 +181,9 @@ unsafe impl GlobalAlloc for Counting {
                 reserve::holds(pointer) || (layout.size() >= LARGE && budget::is_mapped(pointer));
             let moved = match diverted(wanted) {
                 Some(moved) => moved,
-                None if is_foreign => counted(MiMalloc.alloc(wanted), wanted),
+                None if is_foreign || Class::of(wanted).is_some() => obtain(wanted),
                 None => {
-                    let moved = MiMalloc.realloc(pointer, layout, size);
+                    let moved = MiMalloc.realloc(pointer, rounded(layout), size);
                     if !moved.is_null() {
                         count(size as isize - layout.size() as isize);
                         return moved;

@@ -4,6 +4,7 @@ mod allocator;
 mod arena;
 mod budget;
 mod files;
+mod recent;
 mod reserve;
 
 use std::sync::atomic::Ordering::Relaxed;
@@ -14,6 +15,7 @@ pub use allocator::{start, used};
 pub(super) use budget::Budget;
 pub use budget::{Claim, unlimited};
 pub use files::{Extent, SpillSpace};
+pub(super) use recent::reusing;
 
 /// The fast memory that one thread's work should stay within.
 #[derive(Debug, Clone, Copy)]
