@@ -137,7 +137,8 @@ stress: setup
 
 fuzz: setup
 	FUZZ_ROUNDS=5000000 scripts/cargo.sh test --release --locked -p pg_offload
-	FUZZ_COUNT=100000 $(PYTHON) -m pytest pg_test/test_random_queries.py pg_test/test_applications.py pg_test/test_long_reports.py
+	FUZZ_COUNT=100000 $(PYTHON) -m pytest pg_test/test_random_queries.py pg_test/test_applications.py \
+		pg_test/test_long_reports.py pg_test/test_random_shards.py
 
 sqlsmith:
 	@scripts/setup.sh --sqlsmith

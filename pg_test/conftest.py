@@ -2,6 +2,7 @@ import pytest
 
 from pg_test.database import temporary_database
 from pg_test.servers import running_cluster
+from pg_test.shards import sharded_databases
 from scripts.installation import Installation
 from scripts.state import scratch_directory
 
@@ -40,6 +41,12 @@ def ledger(database):
     session = database.session_with("ledger")
     session.load("ledger")
     return session
+
+
+@pytest.fixture(scope="module")
+def sharded(cluster):
+    with sharded_databases(cluster) as databases:
+        yield databases
 
 
 @pytest.hookimpl(wrapper=True)

@@ -133,10 +133,10 @@ pub fn describe<'a>(query: &'a Query, node: &Node) -> Described<'a> {
                 c"Top-N Filter",
                 list(&scan.threshold, "", |(_, column)| printer.column_name(column)),
             ));
-            if matches!(query.tables[scan.table].source, Source::Heaps(_)) {
-                "Column Scan"
-            } else {
-                "Function Scan"
+            match query.tables[scan.table].source {
+                Source::Heaps(_) => "Column Scan",
+                Source::Statement(_) => "Function Scan",
+                Source::Shards { .. } => "Shard Scan",
             }
             .into()
         }

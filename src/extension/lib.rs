@@ -4,7 +4,9 @@
 //! keeps the columnar copies right, and `workers` keeps them current. All of them reach PostgreSQL
 //! through `pg`.
 
+mod arrow;
 mod commands;
+mod context;
 mod copies;
 mod folds;
 #[cfg(test)]
@@ -13,6 +15,7 @@ mod pg;
 mod planner;
 mod scan;
 mod settings;
+mod shards;
 mod share;
 mod shared;
 mod simulate;
@@ -35,6 +38,7 @@ pg::function::sql_functions! {
     offload_reason_rows, pg_finfo_offload_reason_rows => workload::reasons::rows;
     offload_learned_rows, pg_finfo_offload_learned_rows => workload::learned::rows;
     offload_forget, pg_finfo_offload_forget => workload::learned::forget;
+    offload_arrow, pg_finfo_offload_arrow => arrow::arrow;
     offload_simulate, pg_finfo_offload_simulate => simulate::simulate;
     offload_ewma_step, pg_finfo_offload_ewma_step => folds::ewma;
     offload_linear_fold_step, pg_finfo_offload_linear_fold_step => folds::linear_fold;

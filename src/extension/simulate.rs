@@ -2,8 +2,6 @@
 
 use std::ffi::{CStr, CString};
 
-use pgrx::pg_sys::CmdType;
-
 use crate::pg::error::{Code, Report};
 use crate::pg::function::{Call, Cell, Void};
 use crate::pg::planning::Request;
@@ -37,8 +35,7 @@ fn settings_of(configuration: &CStr) -> Vec<(String, String)> {
 pub fn simulate(call: &Call) -> Void {
     shared();
     let text: CString = call.text(0).unwrap_or_default();
-    let is_select = |it: &Request| it.query.commandType == CmdType::CMD_SELECT && !it.query.hasModifyingCTE;
-    if !matches!(&Request::parse(&text, false)[..], [request] if is_select(request)) {
+    if Request::parse_select(&text).is_none() {
         refuse("offload.simulate takes the text of one SELECT");
     }
     let run = |configuration: CString| {

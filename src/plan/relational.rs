@@ -39,6 +39,8 @@ pub enum Source {
     Heaps(Vec<u32>),
     /// A function in FROM: one of the query's statements that PostgreSQL runs.
     Statement(usize),
+    /// One of the query's reads from other servers, with a guess at its rows.
+    Shards { read: usize, rows: f64 },
 }
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]

@@ -1,22 +1,22 @@
 //! Columns as Arrow arrays. A value that Arrow cannot hold is an error, and is never changed to fit.
 //!
-//! The array shares the column's buffer for `bigint`, `double precision`, `time`, decimals of up to 18 digits, and
+//! The array shares the column's buffer for `bigint`, `double precision`, `time`, and
 //! strings that lie back to back. Other values are copied, because Arrow's are narrower or count from 1970.
 
 use std::sync::Arc;
 
 use arrow_array::types::{
-    ArrowPrimitiveType, Date32Type, Decimal128Type, Float32Type, Int16Type, Int32Type,
+    ArrowPrimitiveType, Date32Type, Decimal128Type, Decimal256Type, Float32Type, Int16Type, Int32Type,
     IntervalMonthDayNanoType, TimestampMicrosecondType, UInt32Type,
 };
 use arrow_array::{
-    ArrayRef, BinaryArray, BooleanArray, Decimal64Array, FixedSizeBinaryArray, Float64Array, Int64Array,
-    PrimitiveArray, StringArray, Time64MicrosecondArray,
+    ArrayRef, BinaryArray, BooleanArray, FixedSizeBinaryArray, Float64Array, Int64Array, PrimitiveArray,
+    StringArray, Time64MicrosecondArray,
 };
-use arrow_buffer::{BooleanBuffer, IntervalMonthDayNano, NullBuffer, OffsetBuffer, ScalarBuffer};
-use arrow_schema::{DECIMAL64_MAX_PRECISION, DECIMAL128_MAX_PRECISION};
+use arrow_buffer::{BooleanBuffer, IntervalMonthDayNano, NullBuffer, OffsetBuffer, ScalarBuffer, i256};
+use arrow_schema::{DECIMAL128_MAX_PRECISION, DECIMAL256_MAX_PRECISION};
 use offload_plan::calendar::{DAY, Interval};
-use offload_plan::{Error, LogicalType, Result};
+use offload_plan::{LogicalType, Numeric};
 
 use crate::column::{Column, Data};
 
@@ -25,13 +25,8 @@ const EPOCH_DAYS: i64 = 10_957;
 const UUID_BYTES: usize = 16;
 
 impl Column {
-    /// Numerics get the greatest scale among them, and the narrower of two widths that holds them.
-    pub fn to_arrow(&self, ty: LogicalType) -> Result<ArrayRef> {
-        let array = self.try_to_arrow(ty);
-        array.ok_or_else(|| Error::Unsupported(format!("Arrow cannot hold one of these {ty:?} values")))
-    }
-
-    fn try_to_arrow(&self, ty: LogicalType) -> Option<ArrayRef> {
+    /// Nothing if Arrow cannot hold one of the values. Numerics need `to_decimals`.
+    pub fn to_arrow(&self, ty: LogicalType) -> Option<ArrayRef> {
         let int = |row: usize| self.ints().values[row];
         let nulls = self.null_buffer();
         Some(match ty {
@@ -47,7 +42,6 @@ impl Column {
                 let Data::Float(values) = &self.data else { return None };
                 Arc::new(Float64Array::new(values.clone(), nulls))
             }
-            LogicalType::Numeric => self.decimal_array()?,
             LogicalType::Date => {
                 let days = |row| from_1970(int(row), ty, EPOCH_DAYS)?.try_into().ok();
                 Arc::new(self.convert::<Date32Type>(days)?)
@@ -79,10 +73,11 @@ impl Column {
             }
             // Only PostgreSQL can tell what these bytes mean.
             LogicalType::Enum | LogicalType::Opaque => return None,
+            LogicalType::Numeric => return None,
         })
     }
 
-    fn null_buffer(&self) -> Option<NullBuffer> {
+    pub fn null_buffer(&self) -> Option<NullBuffer> {
         self.valid.as_ref().map(|valid| bits(valid).into())
     }
 
@@ -95,21 +90,33 @@ impl Column {
         Some(PrimitiveArray::new(values.into(), self.null_buffer()))
     }
 
-    fn decimal_array(&self) -> Option<ArrayRef> {
-        if let Data::Decimal(decimals) = &self.data
-            && decimals.units.bounds.magnitude() < 10u64.pow(DECIMAL64_MAX_PRECISION.into())
-        {
-            let array = Decimal64Array::new(decimals.units.values.clone(), self.null_buffer());
-            return Some(Arc::new(
-                array.with_precision_and_scale(DECIMAL64_MAX_PRECISION, decimals.scale as i8).ok()?,
-            ));
+    /// Nothing if one of the numerics does not fit.
+    pub fn to_decimals(&self, digits: Digits) -> Option<ArrayRef> {
+        let (precision, scale) = (digits.precision, u32::from(digits.scale));
+        let fitted = |row| {
+            Some(self.numeric(row))
+                .filter(Numeric::is_finite)
+                .map(|it| if it.scale() > scale { it.trimmed() } else { it })
+        };
+        if precision > DECIMAL128_MAX_PRECISION {
+            let array = self.convert::<Decimal256Type>(|row| wide_units(&fitted(row)?, digits))?;
+            return Some(Arc::new(array.with_precision_and_scale(precision, scale as i8).ok()?));
         }
-        let scales = (0..self.len()).filter(|row| self.is_valid(*row)).map(|row| self.numeric(row).scale());
-        let scale = scales.max().unwrap_or(0);
-        let array = self.convert::<Decimal128Type>(|row| self.numeric(row).small_units_at(scale))?;
-        let array = array.with_precision_and_scale(DECIMAL128_MAX_PRECISION, scale.try_into().ok()?).ok()?;
-        array.validate_decimal_precision(DECIMAL128_MAX_PRECISION).ok()?;
-        Some(Arc::new(array))
+        let limit = 10u128.pow(precision.into());
+        let array = match &self.data {
+            Data::Decimal(decimals)
+                if decimals.scale == scale && u128::from(decimals.units.bounds.magnitude()) < limit =>
+            {
+                PrimitiveArray::new(
+                    decimals.units.values.iter().map(|units| i128::from(*units)).collect(),
+                    self.null_buffer(),
+                )
+            }
+            _ => self.convert::<Decimal128Type>(|row| {
+                fitted(row)?.small_units_at(scale).filter(|units| units.unsigned_abs() < limit)
+            })?,
+        };
+        Some(Arc::new(array.with_precision_and_scale(precision, scale as i8).ok()?))
     }
 
     fn byte_strings(&self) -> impl Iterator<Item = Option<&[u8]>> {
@@ -128,8 +135,69 @@ impl Column {
     }
 
     fn copied_binary(&self) -> Option<BinaryArray> {
-        i32::try_from(self.byte_strings().flatten().map(<[u8]>::len).sum::<usize>()).ok()?;
-        Some(self.byte_strings().collect())
+        let texts = self.texts();
+        let mut bytes = Vec::with_capacity(texts.bytes());
+        let mut offsets = Vec::with_capacity(self.len() + 1);
+        offsets.push(0);
+        for value in self.byte_strings() {
+            bytes.extend_from_slice(value.unwrap_or_default());
+            offsets.push(bytes.len() as i32);
+        }
+        i32::try_from(bytes.len()).ok()?;
+        BinaryArray::try_new(OffsetBuffer::new(offsets.into()), bytes.into(), self.null_buffer()).ok()
+    }
+}
+
+/// The digits of a finite number before its point, without leading zeros, and those after it.
+fn split_digits(value: &Numeric) -> (String, String) {
+    let mut text = Vec::new();
+    value.abs().write_text(&mut text);
+    let text = String::from_utf8_lossy(&text);
+    let (whole, fraction) = text.split_once('.').unwrap_or((&text, ""));
+    (whole.trim_start_matches('0').into(), fraction.into())
+}
+
+fn wide_units(value: &Numeric, Digits { precision, scale }: Digits) -> Option<i256> {
+    let (whole, fraction) = split_digits(value);
+    (whole.len() <= usize::from(precision - scale) && fraction.len() <= scale.into()).then_some(())?;
+    let units = i256::from_string(&format!("0{whole}{fraction:0<0$}", usize::from(scale)))?;
+    Some(if value.sign() < 0 { units.wrapping_neg() } else { units })
+}
+
+/// The precision and the scale of one of Arrow's decimal types.
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub struct Digits {
+    pub precision: u8,
+    pub scale: u8,
+}
+
+impl Digits {
+    /// Nothing if Arrow has no such type.
+    pub fn new(whole: u32, scale: u32) -> Option<Self> {
+        let precision = u8::try_from(whole + scale).ok().filter(|it| *it <= DECIMAL256_MAX_PRECISION)?;
+        Some(Self { precision: precision.max(1), scale: scale as u8 })
+    }
+
+    /// The full precision of the narrower type that holds these numerics, if one does. Unless they `are_all`, and if
+    /// their scales vary as those of quotients do, half of the spare digits go after the point.
+    pub fn fitting<'a>(columns: impl Iterator<Item = &'a Column>, are_all: bool) -> Self {
+        let (mut largest, mut least_scale, mut scale) = (Numeric::ZERO, u32::MAX, 0);
+        for column in columns {
+            let values =
+                (0..column.len()).filter(|row| column.is_valid(*row)).map(|row| column.numeric(row).abs());
+            for value in values.filter(Numeric::is_finite) {
+                (least_scale, scale) = (least_scale.min(value.scale()), scale.max(value.scale()));
+                if value.compare(&largest).is_gt() {
+                    largest = value;
+                }
+            }
+        }
+        let whole = split_digits(&largest).0.len() as u32;
+        let is_narrow = whole + scale <= DECIMAL128_MAX_PRECISION.into();
+        let precision = if is_narrow { DECIMAL128_MAX_PRECISION } else { DECIMAL256_MAX_PRECISION };
+        let room = u32::from(precision).saturating_sub(whole);
+        let spare = if are_all || least_scale == scale { 0 } else { room.saturating_sub(scale) / 2 };
+        Self { precision, scale: (scale + spare).min(room) as u8 }
     }
 }
 
@@ -152,8 +220,8 @@ fn interval(bytes: &[u8]) -> Option<IntervalMonthDayNano> {
 mod tests {
     use arrow_array::Array;
     use arrow_array::cast::AsArray;
-    use arrow_array::types::{Decimal64Type, Float64Type, Int64Type};
-    use offload_plan::{Numeric, Value};
+    use arrow_array::types::{Float64Type, Int64Type};
+    use offload_plan::Value;
 
     use super::*;
 
@@ -164,7 +232,11 @@ mod tests {
     }
 
     fn convert(ty: LogicalType, value: Value) -> Option<ArrayRef> {
-        let array = column(ty, [value]).to_arrow(ty).ok()?;
+        let column = column(ty, [value]);
+        let array = match ty {
+            LogicalType::Numeric => column.to_decimals(Digits::fitting([&column].into_iter(), true)),
+            _ => column.to_arrow(ty),
+        }?;
         array.to_data().validate_full().unwrap();
         assert!(array.is_valid(0) && array.is_null(1));
         Some(array)
@@ -192,12 +264,6 @@ mod tests {
         let floats = column(LogicalType::Float8, [Value::Float(0.5)]);
         let array = floats.to_arrow(LogicalType::Float8).unwrap();
         assert_eq!(array.as_primitive::<Float64Type>().values().as_ptr(), floats.floats().as_ptr());
-
-        let prices = column(LogicalType::Numeric, [number(150, 2), number(-7, 0)]);
-        let Data::Decimal(decimals) = &prices.data else { panic!("these fit 64 bits") };
-        let array = prices.to_arrow(LogicalType::Numeric).unwrap();
-        assert_eq!(array.as_primitive::<Decimal64Type>().value_as_string(1), "-7.00");
-        assert_eq!(array.as_primitive::<Decimal64Type>().values().as_ptr(), decimals.units.values.as_ptr());
 
         let texts =
             column(LogicalType::Text, ["a", "", "né"].map(|text| Value::Text(text.into()))).slice(1, 3);
@@ -229,6 +295,7 @@ mod tests {
         assert_eq!(first::<UInt32Type>(LogicalType::Oid, Value::Int(u32::MAX.into())), u32::MAX);
         assert_eq!(first::<Float32Type>(LogicalType::Float4, Value::Float(0.1f32.into())), 0.1);
         assert_eq!(first::<Decimal128Type>(LogicalType::Numeric, number(10i128.pow(30), 20)), 10i128.pow(30));
+        assert_eq!(first::<Decimal256Type>(LogicalType::Numeric, number(-15, 39)), i256::from(-15));
         let date = convert(LogicalType::Date, Value::Int(59)).unwrap();
         assert_eq!(date.as_primitive::<Date32Type>().value_as_date(0).unwrap().to_string(), "2000-02-29");
         assert_eq!(
@@ -251,8 +318,7 @@ mod tests {
             (LogicalType::Timestamp, Value::Int(i64::MIN)),
             (LogicalType::Timestamp, Value::Int(i64::MAX - DAY)),
             (LogicalType::Time, Value::Int(DAY)),
-            (LogicalType::Numeric, number(10i128.pow(38), 0)),
-            (LogicalType::Numeric, number(1, 39)),
+            (LogicalType::Numeric, number(1, 77)),
             (LogicalType::Numeric, Value::Numeric(Numeric::from_float(f64::NAN, offload_plan::Type::Float8))),
             (LogicalType::Interval, span(i64::MAX / 2)),
             (LogicalType::Text, Value::Text(vec![0xff])),

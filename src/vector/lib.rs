@@ -16,6 +16,7 @@ mod size;
 pub mod values;
 mod word_table;
 
+pub use arrow::Digits;
 pub use batch::Batch;
 pub use column::{Bounds, Column, Data, Decimals, Flags, Ints, MAX_DECIMAL_SCALE, NO_ROW, Texts, both_valid};
 pub use group_index::GroupIndex;

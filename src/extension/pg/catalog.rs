@@ -344,6 +344,27 @@ pub fn is_volatile(function: Oid) -> bool {
     unsafe { pg_sys::func_volatile(function) as u8 == pg_sys::PROVOLATILE_VOLATILE }
 }
 
+pub fn is_immutable(function: Oid) -> bool {
+    // SAFETY: raises an error for an unknown OID.
+    unsafe { pg_sys::func_volatile(function) as u8 == pg_sys::PROVOLATILE_IMMUTABLE }
+}
+
+pub fn is_strict(function: Oid) -> bool {
+    // SAFETY: raises an error for an unknown OID.
+    unsafe { pg_sys::func_strict(function) }
+}
+
+pub fn array_type(element: Oid) -> Option<Oid> {
+    // SAFETY: takes any OID.
+    Some(unsafe { pg_sys::get_array_type(element) }).filter(|array| *array != Oid::INVALID)
+}
+
+/// What a value's type and modifier come to below any domains.
+pub fn base_type(ty: Oid, mut typmod: i32) -> (Oid, i32) {
+    // SAFETY: raises an error for an unknown OID.
+    (unsafe { pg_sys::getBaseTypeAndTypmod(ty, &mut typmod) }, typmod)
+}
+
 /// How the database's encoding splits bytes into characters, if the engine knows.
 pub fn charset() -> Option<Charset> {
     // SAFETY: both read a global.

@@ -17,6 +17,9 @@ pub trait Scan {
     /// Puts the next row into the scan's slot, if there is one.
     fn next(&mut self) -> bool;
 
+    /// The next rows as the engine has them. Nothing at their end, or if `next` must be asked instead.
+    fn next_batch(&mut self) -> Option<offload_vector::Batch>;
+
     fn rescan(&mut self);
 
     fn explain(&self, out: &mut Explain);
@@ -141,6 +144,22 @@ struct State {
 unsafe fn scan_of<'a>(state: *mut CustomScanState) -> &'a mut Option<Box<dyn Scan>> {
     // SAFETY: the caller's contract.
     unsafe { &mut (*state.cast::<State>()).scan }
+}
+
+/// That of `Scan`, if the node is such a scan, and returns its rows as they are.
+///
+/// # Safety
+/// The node has been started, and is not running.
+pub(super) unsafe fn next_batch(node: *mut pg_sys::PlanState) -> Option<offload_vector::Batch> {
+    // SAFETY: the caller's contract. The state is cast once it is known to be ours.
+    unsafe {
+        let state = ((*node).type_ == pg_sys::NodeTag::T_CustomScanState)
+            .then_some(node.cast::<CustomScanState>())?;
+        let is_plain = std::ptr::eq((*state).methods, &methods().run)
+            && (*node).qual.is_null()
+            && (*node).ps_ProjInfo.is_null();
+        is_plain.then(|| scan_of(state).as_mut()?.next_batch())?
+    }
 }
 
 unsafe extern "C-unwind" fn create(_: *mut CustomScan) -> *mut Node {

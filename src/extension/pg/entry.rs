@@ -21,3 +21,22 @@ pub(super) fn alias(name: &str, columns: impl IntoIterator<Item = CString>) -> *
         pg_sys::makeAlias(c_string(name).as_ptr(), list_of(columns))
     }
 }
+
+/// An entry for rows that the translator has under a number. No other code may read it.
+pub fn numbered_entry(number: usize, name: &str, columns: Vec<CString>) -> Ptr<RangeTblEntry> {
+    let rtekind = RTEKind::RTE_NAMEDTUPLESTORE;
+    make(RangeTblEntry {
+        rtekind,
+        enrtuples: number as f64,
+        eref: alias(name, columns),
+        ..Default::default()
+    })
+}
+
+impl Ptr<RangeTblEntry> {
+    /// That of `numbered_entry`.
+    pub fn number(self) -> Option<usize> {
+        (self.rtekind == RTEKind::RTE_NAMEDTUPLESTORE && self.enrname.is_null())
+            .then_some(self.enrtuples as usize)
+    }
+}

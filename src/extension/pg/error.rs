@@ -106,6 +106,34 @@ pub fn catching_panics<T>(work: impl FnOnce() -> T) -> std::thread::Result<T> {
     catch_unwind(AssertUnwindSafe(work)).map_err(|it| if is_panic(&it) { it } else { resume_unwind(it) })
 }
 
+/// Adds a line of context to any error that PostgreSQL raises in `work`.
+pub(super) fn in_context<T>(line: &std::ffi::CStr, work: impl FnOnce() -> T) -> T {
+    use std::ffi::{c_char, c_int, c_void};
+    unsafe extern "C-unwind" {
+        fn set_errcontext_domain(domain: *const c_char) -> c_int;
+        fn errcontext_msg(format: *const c_char, ...) -> c_int;
+    }
+    unsafe extern "C-unwind" fn describe(line: *mut c_void) {
+        // SAFETY: an error is being put together, and the argument is a C string.
+        unsafe {
+            set_errcontext_domain(std::ptr::null());
+            errcontext_msg(c"%s".as_ptr(), line);
+        }
+    }
+    // SAFETY: the entry leaves the stack before this frame goes, also when it unwinds.
+    unsafe {
+        let previous = pg_sys::error_context_stack;
+        let mut entry = pg_sys::ErrorContextCallback {
+            previous,
+            callback: Some(describe),
+            arg: line.as_ptr().cast_mut().cast(),
+        };
+        pg_sys::error_context_stack = &raw mut entry;
+        scopeguard::defer! { pg_sys::error_context_stack = previous }
+        work()
+    }
+}
+
 /// Serves a cancel, a timeout or a request to exit, if one is pending.
 #[inline]
 pub fn check_interrupts() {

@@ -26,7 +26,7 @@ macro_rules! sql_functions {
 pub(crate) use sql_functions;
 
 /// The arguments of a call. Each is read as the type that the extension's script declares.
-pub struct Call(pg_sys::FunctionCallInfo);
+pub struct Call(pub(super) pg_sys::FunctionCallInfo);
 
 /// What a function returns that gives nothing, or gives its rows through `Call::return_rows`.
 pub struct Void;

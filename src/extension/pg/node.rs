@@ -217,6 +217,7 @@ links! {
         list appendRelations: AppendRelInfo }
     AppendRelInfo T_AppendRelInfo {}
     FieldSelect T_FieldSelect { one arg: Node }
+    ForeignScan T_ForeignScan { list fdw_exprs: Node }
     CustomScan T_CustomScan { list custom_private: Node }
 }
 

@@ -10,6 +10,9 @@ use super::node::{Node, Ptr, Query, items};
 use super::version::without_join_columns;
 use super::watch::Source;
 
+/// An option of our own, beyond those that PostgreSQL defines for cursors.
+const WANTS_VECTORS: c_int = 1 << 24;
+
 #[derive(Clone, Copy)]
 pub struct Request {
     pub query: Ptr<Query>,
@@ -60,6 +63,22 @@ impl Request {
         self.options & pg_sys::CURSOR_OPT_FAST_PLAN as c_int != 0
     }
 
+    /// Whether its reader takes the result in columns, not rows.
+    pub fn wants_vectors(&self) -> bool {
+        self.options & WANTS_VECTORS != 0
+    }
+
+    /// Plans the query through every hook, ours too, for such a reader.
+    pub fn plan_for_vectors(&self) -> Ptr<PlannedStmt> {
+        server_functions! {
+            fn pg_plan_query(query: *mut Query, text: *const c_char, options: c_int, params: ParamListInfo) -> *mut PlannedStmt;
+        }
+        // SAFETY: these are a planner's arguments, and the query is no utility command.
+        unsafe {
+            Ptr::of(pg_plan_query(self.query.raw(), self.text, self.options | WANTS_VECTORS, self.params))
+        }
+    }
+
     /// Plans the query as PostgreSQL would without this extension. That alters the query.
     pub fn plan_ordinarily(&self) -> Ptr<PlannedStmt> {
         let planner = next_planner();
@@ -82,6 +101,13 @@ impl Request {
     /// For a query that the extension has made up.
     pub fn internal(query: Ptr<Query>) -> Self {
         Self { query, text: c"".as_ptr(), options: 0, params: std::ptr::null_mut() }
+    }
+
+    /// Nothing unless the text is one SELECT that changes no data.
+    pub fn parse_select(text: &CStr) -> Option<Self> {
+        let [request] = Self::parse(text, false)[..] else { return None };
+        (request.query.commandType == pg_sys::CmdType::CMD_SELECT && !request.query.hasModifyingCTE)
+            .then_some(request)
     }
 
     /// The statements of a text that may have parameters, each analyzed and rewritten. With `unwraps`, a command

@@ -68,6 +68,14 @@ impl Ptr<Node> {
         }
     }
 
+    /// A copy of an expression for a subquery that is `depth` levels further in.
+    pub fn deepened(self, depth: u32) -> Self {
+        let copy = self.copy();
+        // SAFETY: the tree is a fresh copy.
+        unsafe { pg_sys::IncrementVarSublevelsUp(copy.raw(), depth as i32, 0) };
+        copy
+    }
+
     pub fn null_like(self) -> Self {
         // SAFETY: takes any type.
         unsafe { Self::of(pg_sys::makeNullConst(self.ty(), self.typmod(), self.collation())) }
@@ -284,6 +292,19 @@ pub fn with_preserved_side(join: Ptr<pg_sys::JoinExpr>, side: Ptr<Node>) -> Ptr<
     .node()
 }
 
+/// A join that has no entry of its own.
+pub fn join(kind: pg_sys::JoinType::Type, sides: [Ptr<FromExpr>; 2], on: Vec<Ptr<Node>>) -> Ptr<Node> {
+    let [larg, rarg] = sides.map(Ptr::raw);
+    make(pg_sys::JoinExpr {
+        jointype: kind,
+        larg,
+        rarg,
+        quals: from(Vec::new(), on).quals,
+        ..Default::default()
+    })
+    .node()
+}
+
 /// `SELECT FROM table WHERE conditions`, for the planner alone.
 pub fn rows_of(table: Relation, conditions: Vec<Ptr<Node>>) -> Ptr<Query> {
     let entry = make(RangeTblEntry {
@@ -367,6 +388,29 @@ impl Ptr<Query> {
             havingQual: std::ptr::null_mut(),
             ..*self
         })
+    }
+
+    /// A copy of a subquery as a part of its parent, whose range table has `entries` before those of this one.
+    pub fn lifted(self, entries: usize) -> Self {
+        let lifted = self.copy();
+        // SAFETY: this is how the planner pulls up a subquery, and the tree is a fresh copy.
+        unsafe {
+            pg_sys::OffsetVarNodes(lifted.raw(), entries as i32, 0);
+            pg_sys::IncrementVarSublevelsUp(lifted.raw(), -1, 1);
+        }
+        lifted
+    }
+
+    /// A copy of a WITH query, as a subquery of a query that is `levels` further in than the one that defines it.
+    pub fn moved_in(self, levels: u32) -> Self {
+        let moved = self.copy();
+        // SAFETY: this is how the planner inlines it, and the tree is a fresh copy.
+        unsafe { pg_sys::IncrementVarSublevelsUp(moved.raw(), levels as i32, 1) };
+        moved
+    }
+
+    pub fn locking_like(self, other: Self) -> Self {
+        make(Query { rowMarks: other.rowMarks, ..*self })
     }
 
     /// One that statistics extensions do not count.

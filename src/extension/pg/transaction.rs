@@ -39,6 +39,16 @@ pub fn in_transaction<T>(work: impl FnOnce() -> T) -> Result<T, String> {
 /// Runs `work` in a subtransaction, and returns an error that PostgreSQL's own plan may avoid. A cancel, the
 /// server's lack of resources and the like are thrown on, as is anything in a parallel operation.
 pub fn attempt<T>(work: impl FnOnce() -> Result<T, Error>) -> Result<T, Error> {
+    attempt_unless(&[b"08", b"40", b"53", b"55", b"57", b"58"], work)
+}
+
+/// Like `attempt`, and also returns the failure to reach another server.
+pub fn attempt_remotely<T>(work: impl FnOnce() -> Result<T, Error>) -> Result<T, Error> {
+    attempt_unless(&[b"40", b"53", b"55", b"57", b"58"], work)
+}
+
+/// Errors of the given classes are thrown on.
+fn attempt_unless<T>(classes: &[&[u8; 2]], work: impl FnOnce() -> Result<T, Error>) -> Result<T, Error> {
     server_functions! { fn ReThrowError(error: *mut pg_sys::ErrorData); }
     // SAFETY: this is what a PL/pgSQL block with an exception handler does.
     unsafe {
@@ -69,7 +79,7 @@ pub fn attempt<T>(work: impl FnOnce() -> Result<T, Error>) -> Result<T, Error> {
                 return Err(Error::Doubt("recovery has interrupted a call to PostgreSQL"));
             }
             let class = [0, 6].map(|shift| ((*error).sqlerrcode >> shift & 0x3f) as u8 + b'0');
-            if [b"08", b"40", b"53", b"55", b"57", b"58"].contains(&&class) {
+            if classes.contains(&&class) {
                 ReThrowError(error);
             }
             if &class == b"XX" {

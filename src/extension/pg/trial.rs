@@ -12,7 +12,8 @@ use pgrx::pg_sys::{
 };
 
 use super::error::{Code, Report, boundary, catching};
-use super::executor::{Executor, Nested};
+use super::executor::Executor;
+use super::nested::Nested;
 use super::node::Ptr;
 use super::transaction::attempt;
 

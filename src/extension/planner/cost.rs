@@ -99,12 +99,16 @@ pub fn is_quicker_than_scans(statement: Ptr<PlannedStmt>, rows: &[u64]) -> bool 
     postgres(statement) < (STARTUP + work / f64::from(settings::THREADS.get())).min(WORTH_WEIGHING)
 }
 
+/// Turning the result's vectors into rows. It takes as long to turn PostgreSQL's rows into vectors.
+pub fn handing_over(compiled: &Compiled) -> f64 {
+    compiled.rows * (RESULT_ROW.0 + RESULT_ROW.1 * compiled.query.output.len() as f64)
+}
+
 /// With every table loaded and current.
 pub fn engine_at_best(compiled: &Compiled) -> f64 {
     // The backend's thread alone returns rows, calls PostgreSQL, and reads the heap.
-    let serial = compiled.rows * (RESULT_ROW.0 + RESULT_ROW.1 * compiled.query.output.len() as f64);
     STARTUP
-        + serial
+        + handing_over(compiled)
         + compiled.host_work.values().sum::<f64>()
         + compiled.work / f64::from(settings::THREADS.get())
 }

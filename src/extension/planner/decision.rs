@@ -7,11 +7,12 @@ use offload_plan::physical;
 use offload_plan::pruner::SwitchMode;
 use pgrx::pg_sys::{CmdType, NodeTag, PlannedStmt};
 
-use super::cost;
 use super::outputs::Needs;
 use super::overruns::Earlier;
 use super::split::Splitter;
 use super::statistics::TableStatistics;
+use super::{cost, shards};
+use crate::context::Context;
 use crate::pg::custom_path::{self, Offer};
 use crate::pg::custom_scan::Private;
 use crate::pg::node::{Node, Ptr, Query};
@@ -19,7 +20,7 @@ use crate::scan::Fragment;
 use crate::scan::contest::{self, Estimates};
 use crate::settings::{self, Mode};
 use crate::shared::history;
-use crate::translate::{Context, translate};
+use crate::translate::translate;
 
 /// What was decided about one fragment. Times are in nanoseconds.
 #[derive(Default)]
@@ -150,7 +151,8 @@ impl Decision<'_> {
             ]);
         }
         let statistics = TableStatistics::new(&translation.query.tables, &translation.nodes);
-        if ordinary.is_none() && !statistics.has_user_table() {
+        let (reads, parts): (Vec<_>, Vec<_>) = translation.shards.into_iter().unzip();
+        if ordinary.is_none() && !statistics.has_user_table() && parts.is_empty() {
             return Err(vec!["it reads no table".into()]);
         }
         let compiled = offload_compiler::compile(translation.query, &statistics, self.switch)
@@ -159,11 +161,22 @@ impl Decision<'_> {
             self.context.request.plan_part(query, !self.context.statement.may_recheck_rows())
         });
         let is_for_cursor = self.context.request.is_for_cursor();
-        let engine = cost::engine(&compiled, &statistics);
+        let wants_vectors = self.context.request.wants_vectors() && ordinary.is_some();
+        let handing_over = if wants_vectors { cost::handing_over(&compiled) } else { 0.0 };
+        let mut engine = cost::engine(&compiled, &statistics) - handing_over;
         let overrun = self.earlier.overrun.filter(|it| ordinary.is_some() && it.is_worth_trying(engine));
-        let estimated = if ordinary.is_some() { self.awaited(fallback) } else { cost::postgres(fallback) };
+        let estimated =
+            handing_over + if ordinary.is_some() { self.awaited(fallback) } else { cost::postgres(fallback) };
         let postgres = overrun.map_or(estimated, |overrun| overrun.nanoseconds);
-        let mut reasons = statistics.lacking(&compiled.query);
+        let is_by_cost = self.mode == Mode::Auto && parts.is_empty();
+        if self.mode == Mode::Auto && !is_by_cost {
+            let excess = engine - postgres;
+            if let Some(reason) = shards::objection(&parts, fallback, is_for_cursor, excess) {
+                return Err(vec![reason.into()]);
+            }
+            engine = engine.min(shards::OFFERED_SHARE * postgres);
+        }
+        let mut reasons = if parts.is_empty() { statistics.lacking(&compiled.query) } else { Vec::new() };
         verdict.postgres = Some(postgres);
         verdict.engine = Some(engine);
         verdict.lacks_copy = !reasons.is_empty();
@@ -172,12 +185,15 @@ impl Decision<'_> {
         if gain > 0.0 && !is_counted && self.purpose != Purpose::Explain && settings::TRACK_WORKLOAD.get() {
             statistics.record_gain(&compiled.query, gain / 1e9);
         }
-        if self.mode == Mode::Auto && (engine >= postgres || !statistics.has_copy()) {
+        if is_by_cost && (engine >= postgres || !statistics.has_copy()) {
             reasons.extend((engine >= postgres).then(|| "PostgreSQL's plan is cheaper".into()));
             return Err(reasons);
         }
-        let estimates = (self.mode == Mode::Auto).then(|| Estimates {
-            fingerprint: overrun.map_or_else(|| fingerprint(&compiled.query, fallback), |it| it.fingerprint),
+        let estimates = is_by_cost.then(|| Estimates {
+            fingerprint: overrun.map_or_else(
+                || fingerprint(&compiled.query, fallback) ^ u64::from(wants_vectors),
+                |it| it.fingerprint,
+            ),
             is_measured: overrun.is_some(),
             digest: self.earlier.digest.filter(|_| ordinary.is_some()),
             engine,
@@ -205,6 +221,7 @@ impl Decision<'_> {
             query: Arc::new(compiled.query),
             params: translation.params,
             calls: translation.calls,
+            shards: reads,
             can_fail_late: translation.can_fail_late,
             is_required: self.mode == Mode::Require && ordinary.is_some(),
             is_speculative: translation.is_speculative || (translation.can_fail_late && may_be_left_unread),

@@ -8,6 +8,7 @@ mod decision;
 pub mod hints;
 mod outputs;
 pub mod overruns;
+mod shards;
 mod split;
 mod statistics;
 mod with_queries;
@@ -17,6 +18,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use offload_plan::Error;
 use pgrx::pg_sys::{self, CmdType, PlannedStmt, RTEKind};
 
+use crate::context::Context;
 use crate::copies::cache;
 use crate::pg::Oid;
 use crate::pg::error::{Code, Report};
@@ -29,7 +31,6 @@ use crate::scan;
 use crate::settings::{self, Mode};
 use crate::shared::flags::{self, Flag};
 use crate::shared::shared;
-use crate::translate::Context;
 use crate::workers;
 use crate::workload::reasons;
 use decision::{Decision, Purpose, Verdict};
@@ -92,7 +93,7 @@ fn mode(hints: &Hints) -> Mode {
 
 /// The name under which a statement's earlier runs are known, if they count.
 fn digest(request: &Request, mode: Mode) -> Option<u64> {
-    (mode == Mode::Auto && settings::ADAPTIVE.get() && !request.is_for_cursor())
+    (mode == Mode::Auto && settings::ADAPTIVE.get() && !request.is_for_cursor() && !request.wants_vectors())
         .then(|| request.source().digest())?
 }
 
@@ -106,16 +107,8 @@ fn decide(
     hints: &Hints,
     earlier: Earlier,
 ) -> (Option<Ptr<PlannedStmt>>, Vec<Verdict>) {
-    let scanned = ordinary.scanned_tables();
-    let children = ordinary.children();
     let mut decision = Decision {
-        context: Context {
-            request,
-            statement: ordinary,
-            scanned: &scanned,
-            children: &children,
-            excluded: &hints.excluded,
-        },
+        context: Context::new(request, ordinary, &hints.excluded),
         mode,
         switch: hints.switch.unwrap_or_else(settings::switch_mode),
         purpose,
@@ -169,7 +162,8 @@ pub fn plan(request: Request) -> Ptr<PlannedStmt> {
     tables.retain(|table| *table != list);
     let rows: Vec<u64> =
         tables.iter().filter_map(|table| Some(cache::look_up(*table)?.partition.manifest.rows())).collect();
-    if rows.is_empty() && !tables.is_empty() {
+    let has_shards = ordinary.may_read_shards() && !ordinary.is_remote();
+    if rows.is_empty() && !tables.is_empty() && !has_shards {
         workers::remind();
         if mode == Mode::Auto
             && settings::TRACK_WORKLOAD.get()
@@ -179,8 +173,8 @@ pub fn plan(request: Request) -> Ptr<PlannedStmt> {
         }
     }
     if tables.is_empty()
-        || (mode == Mode::Auto && rows.is_empty())
-        || (is_by_estimate && cost::is_quicker_than_scans(ordinary, &rows))
+        || (mode == Mode::Auto && rows.is_empty() && !has_shards)
+        || (is_by_estimate && !has_shards && cost::is_quicker_than_scans(ordinary, &rows))
     {
         return ordinary;
     }

@@ -4,20 +4,21 @@
 //! conditions. Each that is chosen becomes a fenced subquery, which PostgreSQL plans the rest around and the
 //! custom scan then stands in for. The rewritten query means the same with or without the engine.
 
-use std::collections::BTreeSet;
-
 use pgrx::pg_sys::{
-    self, CmdType, FromExpr, JoinExpr, JoinType, NodeTag, RTEKind, RangeTblEntry, RangeTblRef, SubLink, Var,
+    self, CmdType, FromExpr, JoinExpr, JoinType, NodeTag, RTEKind, RangeTblEntry, SubLink, Var,
 };
 
 use super::decision::{Decision, Verdict};
 use super::outputs::{Needs, output};
 use super::with_queries::{changes_data, part_of, without_unread_ctes};
+use crate::pg::clauses::{
+    Entries, aggregate_level, as_query, columns_in, entries_of, entries_used, flatten, is_self_contained,
+};
 use crate::pg::custom_path::Offer;
 use crate::pg::node::{Node, Ptr, Query};
 use crate::pg::rewrite;
 use crate::pg::version::without_join_columns;
-use crate::translate::usage::{Wanted, usage};
+use crate::translate::usage::{Wanted, usage, without_unused_outputs};
 
 /// No more fragments are weighed than this, nor in a FROM clause with more items or conditions, which bounds
 /// the time for planning.
@@ -29,88 +30,6 @@ pub struct Splitter<'a, 'b> {
     pub needs: Needs,
 }
 
-/// Range table indexes.
-type Entries = BTreeSet<usize>;
-
-/// The columns of the query that `node` is in, or of `node` itself if it is a query, wherever they are used.
-fn columns_in(node: Ptr<Node>) -> Vec<Ptr<Var>> {
-    let mut found = Vec::new();
-    let mut pending = node.children().into_iter().map(|child| (child, 0)).collect::<Vec<_>>();
-    found.extend(node.cast::<Var>().filter(|var| var.varlevelsup == 0));
-    while let Some((node, depth)) = pending.pop() {
-        found.extend(node.cast::<Var>().filter(|var| var.varlevelsup == depth));
-        let depth = depth + u32::from(node.cast::<Query>().is_some());
-        pending.extend(node.children().into_iter().map(|child| (child, depth)));
-    }
-    found
-}
-
-/// Whether `query` refers to nothing outside itself. The translator does not tell: it skips what nothing reads.
-fn is_self_contained(query: Ptr<Query>) -> bool {
-    let mut pending = vec![(query.node(), 0)];
-    let mut levels = Vec::<Ptr<Query>>::new();
-    while let Some((node, depth)) = pending.pop() {
-        levels.truncate(depth);
-        levels.extend(node.cast::<Query>());
-        let level = |up: u32| levels.iter().rev().nth(up as usize);
-        let has_cte = |entry: &Ptr<RangeTblEntry>| {
-            let is_it = |cte: &Ptr<pg_sys::CommonTableExpr>| cte.ctename() == entry.ctename();
-            entry.rtekind != RTEKind::RTE_CTE
-                || level(entry.ctelevelsup).is_some_and(|owner| owner.cteList().iter().any(is_it))
-        };
-        let has_entry = |var: Ptr<Var>| {
-            level(var.varlevelsup)
-                .is_some_and(|owner| owner.rtable()[var.varno as usize - 1].rtekind != RTEKind::RTE_RESULT)
-        };
-        if !(node.cast().is_none_or(has_entry)
-            && aggregate_level(node).is_none_or(|up| level(up).is_some())
-            && node.cast::<Query>().is_none_or(|inner| inner.rtable().iter().all(has_cte)))
-        {
-            return false;
-        }
-        pending.extend(node.children().into_iter().map(|child| (child, levels.len())));
-    }
-    true
-}
-
-/// For an aggregate or GROUPING(), how many queries out its grouping is.
-fn aggregate_level(node: Ptr<Node>) -> Option<u32> {
-    let grouping = node.cast::<pg_sys::GroupingFunc>().map(|call| call.agglevelsup);
-    node.cast::<pg_sys::Aggref>().map(|call| call.agglevelsup).or(grouping)
-}
-
-fn entries_used(condition: Ptr<Node>) -> Entries {
-    columns_in(condition).iter().map(|var| var.varno as usize).collect()
-}
-
-/// The entries that a FROM item consists of.
-fn entries_of(item: Ptr<Node>) -> Entries {
-    match (item.cast::<RangeTblRef>(), item.cast::<JoinExpr>(), item.cast::<FromExpr>()) {
-        (Some(reference), ..) => [reference.rtindex as usize].into(),
-        (_, Some(join), _) => {
-            &(&entries_of(join.larg()) | &entries_of(join.rarg())) | &[join.rtindex as usize].into()
-        }
-        (.., from) => from.into_iter().flat_map(|from| from.fromlist()).flat_map(entries_of).collect(),
-    }
-}
-
-/// Takes inner joins apart into their items and conditions.
-fn flatten(node: Ptr<Node>, items: &mut Vec<Ptr<Node>>, conditions: &mut Vec<Ptr<Node>>) {
-    let (parts, condition) = match (node.cast::<FromExpr>(), node.cast::<JoinExpr>()) {
-        (Some(from), _) => (from.fromlist(), from.quals()),
-        (_, Some(join)) if join.jointype == JoinType::JOIN_INNER => {
-            (vec![join.larg(), join.rarg()], join.quals())
-        }
-        _ => return items.push(node),
-    };
-    parts.into_iter().for_each(|part| flatten(part, items, conditions));
-    conditions.extend(condition.into_iter().flat_map(Ptr::conjuncts));
-}
-
-fn as_query(node: Ptr<Node>) -> Ptr<Query> {
-    node.cast().expect("a query stays one")
-}
-
 /// `SELECT * FROM` a subquery.
 fn all_of(entry: Ptr<RangeTblEntry>) -> Ptr<Query> {
     let column = |(output, number): (Ptr<pg_sys::TargetEntry>, usize)| {
@@ -118,20 +37,6 @@ fn all_of(entry: Ptr<RangeTblEntry>) -> Ptr<Query> {
     };
     let targets = entry.subquery().outputs().into_iter().zip(1..).map(column).collect();
     rewrite::select(targets, vec![entry], rewrite::from(vec![rewrite::reference(1)], Vec::new()))
-}
-
-/// With nulls for the outputs that nothing reads, as the planner would have it without a fence.
-fn without_unused_outputs(subquery: Ptr<Query>, wanted: &Wanted) -> Ptr<Query> {
-    let is_needed = |entry| {
-        wanted.needs(entry)
-            || subquery.setOperations().is_some()
-            || entry.expr().returns_set()
-            || entry.expr().is_volatile()
-    };
-    let blank = |entry: Ptr<pg_sys::TargetEntry>| {
-        if is_needed(entry) { entry } else { entry.with_value(entry.expr().null_like()) }
-    };
-    subquery.with_targets(subquery.targetList().into_iter().map(blank).collect())
 }
 
 /// A query whose joins are being handed to the engine, piece by piece.

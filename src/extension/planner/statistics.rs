@@ -39,7 +39,7 @@ struct Heap {
 }
 
 struct Table {
-    /// Absent for a function.
+    /// Absent for a function, and for the rows of shards.
     relation: Option<Opened>,
     heaps: Vec<Heap>,
     function_rows: f64,
@@ -111,6 +111,9 @@ impl TableStatistics {
                     function_rows: 0.0,
                     function_time: 0.0,
                 }
+            }
+            Source::Shards { rows, .. } => {
+                Table { relation: None, heaps: Vec::new(), function_rows: *rows, function_time: 0.0 }
             }
             Source::Statement(node) => {
                 let statement = nodes[*node].cast::<PlannedStmt>().expect("a function is run by a statement");

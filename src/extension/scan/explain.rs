@@ -25,6 +25,7 @@ pub struct Figures {
     decisions: BTreeMap<(usize, &'static CStr), Option<u64>>,
     blocks: Blocks,
     host_times: HostTimes,
+    pub traffics: super::shards::Traffics,
     peak_memory: usize,
     /// Bytes spilled, rows partitioned, and the nanoseconds of that.
     spill: [u64; 3],
@@ -68,6 +69,7 @@ impl Figures {
         ];
         self.spill.iter_mut().zip(spill).for_each(|(total, own)| *total += own);
         self.host_times.add(&tables.services.times.borrow());
+        self.traffics.clone_from(&tables.services.traffics.borrow());
         self.switch = simulators.switch_report();
         self.simulation = simulators.simulation();
         self.blocks.store += tables.blocks.get().store;

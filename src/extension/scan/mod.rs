@@ -7,6 +7,7 @@ mod host_times;
 pub mod model;
 mod pruning;
 mod services;
+pub mod shards;
 mod simulators;
 mod switch;
 pub mod tables;
@@ -27,8 +28,9 @@ use serde::{Deserialize, Serialize};
 use crate::pg::custom_scan::{Private, Scan};
 use crate::pg::datum::SqlType;
 use crate::pg::error::{Code, Report, catching_panics};
-use crate::pg::executor::{Executor, Nested, Output};
+use crate::pg::executor::{Executor, Output};
 use crate::pg::explain::Explain;
+use crate::pg::nested::Nested;
 use crate::pg::{process, trial};
 use crate::settings;
 use crate::shared::shared;
@@ -46,6 +48,7 @@ pub struct Fragment {
     pub params: Vec<Parameter>,
     /// Each with its name for the user.
     pub calls: Vec<(HostCall, String)>,
+    pub shards: Vec<shards::ShardRead>,
     /// Whether it can fail after its first round of rows, which is then the longer the better.
     pub can_fail_late: bool,
     /// Whether falling back for any cause but the data is an error.
@@ -118,8 +121,12 @@ struct OffloadScan {
 }
 
 pub fn begin(executor: Executor, private: Private, explain_only: bool) -> Box<dyn Scan> {
-    let fragment: Fragment = postcard::from_bytes(&private.bytes).expect("the plan is this library's");
-    executor.check_start(private.fallback);
+    let mut fragment: Fragment = postcard::from_bytes(&private.bytes).expect("the plan is this library's");
+    let opened = executor.check_start(private.fallback);
+    if !fragment.shards.is_empty() && !private.fallback.has_remote_join() {
+        let opened = opened.into_iter().collect();
+        fragment.shards.iter_mut().for_each(|read| read.keep_within(&opened));
+    }
     let is_adaptive = settings::ADAPTIVE.get() && !Simulators::are_wanted(fragment.query.switch);
     Box::new(OffloadScan {
         relations: (!explain_only).then(|| Relations::open(executor, &fragment.query.tables)),
@@ -297,6 +304,26 @@ impl OffloadScan {
         }
     }
 
+    /// The engine's run, standing at its next row. Nothing at its end, or if PostgreSQL's plan has the rows.
+    #[inline]
+    fn engine_rows(&mut self) -> Option<&mut Run> {
+        if matches!(self.state, State::Unstarted) {
+            self.state = self.start();
+        }
+        let State::Engine(run) = &mut self.state else { return None };
+        loop {
+            match run.batches.get(run.next.0) {
+                Some(batch) if run.next.1 < batch.rows => return Some(run),
+                Some(_) => run.next = (run.next.0 + 1, 0),
+                None if run.execution.is_done() => {
+                    self.contest.iter_mut().for_each(Contest::finish);
+                    return None;
+                }
+                None => run.refill(false).unwrap_or_else(|error| Report::of(&error).raise()),
+            }
+        }
+    }
+
     fn stop(&mut self, next: State) {
         self.stop_clock();
         match std::mem::replace(&mut self.state, next) {
@@ -309,31 +336,26 @@ impl OffloadScan {
 
 impl Scan for OffloadScan {
     fn next(&mut self) -> bool {
-        loop {
-            match &mut self.state {
-                State::Unstarted => self.state = self.start(),
-                State::Finished => return false,
-                State::Fallback(nested) => {
-                    if self.output.put_next(nested) {
-                        return true;
-                    }
-                    self.stop(State::Finished);
-                }
-                State::Engine(run) => match run.batches.get(run.next.0) {
-                    Some(batch) if run.next.1 < batch.rows => {
-                        self.output.put(&batch.columns, run.next.1);
-                        run.next.1 += 1;
-                        return true;
-                    }
-                    Some(_) => run.next = (run.next.0 + 1, 0),
-                    None if run.execution.is_done() => {
-                        self.stop_clock();
-                        return false;
-                    }
-                    None => run.refill(false).unwrap_or_else(|error| Report::of(&error).raise()),
-                },
-            }
+        if let Some(run) = self.engine_rows() {
+            let (batch, row) = run.next;
+            run.next.1 += 1;
+            let State::Engine(run) = &self.state else { unreachable!("the engine has rows") };
+            self.output.put(&run.batches[batch].columns, row);
+            return true;
         }
+        let State::Fallback(nested) = &mut self.state else { return false };
+        let is_found = self.output.put_next(nested);
+        if !is_found {
+            self.stop(State::Finished);
+        }
+        is_found
+    }
+
+    fn next_batch(&mut self) -> Option<Batch> {
+        let run = self.engine_rows()?;
+        let (batch, row) = (&run.batches[run.next.0], run.next.1);
+        run.next.1 = batch.rows;
+        Some(batch.slice(row, batch.rows - row))
     }
 
     fn rescan(&mut self) {
@@ -350,6 +372,9 @@ impl Scan for OffloadScan {
             figures.add(&run.execution, &run.simulators, &run.tables);
         }
         explain::explain(&self.fragment.query, &figures, out);
+        if !self.fragment.shards.is_empty() {
+            shards::explain(&self.fragment.shards, &figures.traffics, out);
+        }
     }
 
     fn end(mut self: Box<Self>) {

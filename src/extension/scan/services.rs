@@ -18,6 +18,7 @@ use pgrx::pg_sys::{ParamKind, PlannedStmt};
 
 use super::classes::Classes;
 use super::host_times::HostTimes;
+use super::shards::Traffics;
 use super::{Fragment, HostCall, Parameter};
 use crate::pg::datum::SqlType;
 use crate::pg::evaluate::{self, Expression};
@@ -44,6 +45,9 @@ pub struct Services {
     classes: RefCell<HashMap<HostOrder, Classes>>,
     pub may_fall_back: Cell<bool>,
     pub times: RefCell<HostTimes>,
+    /// By read. A recursion scans them in each round.
+    shard_rows: RefCell<HashMap<usize, Vec<Arc<Chunk>>>>,
+    pub traffics: RefCell<Traffics>,
 }
 
 impl Services {
@@ -55,6 +59,8 @@ impl Services {
             expressions: Default::default(),
             set_functions: Default::default(),
             times: Default::default(),
+            shard_rows: Default::default(),
+            traffics: Default::default(),
             classes: Default::default(),
             may_fall_back: Cell::new(true),
         }
@@ -149,6 +155,21 @@ impl Services {
             rows.rows,
             || self.guarded(|| aggregate::run(self.executor, call, rows, spans, most_bytes)),
         )
+    }
+
+    /// All columns of what the shards send for a read.
+    pub fn read_shards(&self, read: usize, check: impl Fn() -> Result<()>) -> Result<Vec<Arc<Chunk>>> {
+        if let Some(chunks) = self.shard_rows.borrow().get(&read) {
+            return Ok(chunks.clone());
+        }
+        let shards = &self.fragment.shards[read];
+        // After a failure, the rollback cancels what the shards are doing. Only then may the scans' memory go.
+        let (chunks, traffic) =
+            with_scratch_memory(|| attempt(|| shards.run(self.executor, &self.nodes, check)))?;
+        let servers = shards.queries.iter().map(|query| (read, query.remote.server));
+        self.traffics.borrow_mut().extend(servers.zip(traffic));
+        self.shard_rows.borrow_mut().insert(read, chunks.clone());
+        Ok(chunks)
     }
 
     /// Runs a statement, and returns the columns with the given numbers. `check` is called now and then.

@@ -39,6 +39,7 @@ enum Members {
     /// The table as the query names it, and the heaps to read.
     Heaps(Relation, Vec<Relation>),
     Statement(usize),
+    Shards(usize),
 }
 
 impl Relations {
@@ -54,6 +55,7 @@ impl Relations {
                 Members::Heaps(hold(&table.oid), members.iter().map(&mut hold).collect())
             }
             Source::Statement(node) => Members::Statement(*node),
+            Source::Shards { read, .. } => Members::Shards(*read),
         };
         let members = tables.iter().map(open).collect();
         Self { held, members }
@@ -251,6 +253,13 @@ impl Tables for Admitted {
     fn open(&self, table: usize, attnums: &[i16], predicates: &[Expr]) -> Result<TableRead> {
         let (table, members) = match &self.members[table] {
             Members::Heaps(table, members) => (*table, members),
+            Members::Shards(read) => {
+                let whole = |chunk| {
+                    StoredChunk::whole(chunk, attnums.iter().map(|attnum| *attnum as usize - 1).collect())
+                };
+                let chunks = self.services.read_shards(*read, || self.poll())?;
+                return Ok(TableRead { stored: chunks.into_iter().map(whole).collect(), heap: None });
+            }
             Members::Statement(node) => {
                 let whole = |chunk| StoredChunk::whole(chunk, (0..attnums.len()).collect());
                 let chunks = self.services.run(*node, attnums, || self.poll())?;

@@ -64,3 +64,7 @@ CREATE FUNCTION offload.forget()
 RETURNS bigint LANGUAGE c AS 'MODULE_PATHNAME', 'offload_forget';
 COMMENT ON FUNCTION offload.forget IS 'Forgets which executor was quicker for the statements of this database.';
 REVOKE EXECUTE ON FUNCTION offload.forget FROM PUBLIC;
+
+CREATE FUNCTION offload.arrow(query text)
+RETURNS SETOF bytea STRICT ROWS 100 LANGUAGE c AS 'MODULE_PATHNAME', 'offload_arrow';
+COMMENT ON FUNCTION offload.arrow IS 'The result of a SELECT, as the messages of one Arrow IPC stream.';

@@ -1,6 +1,6 @@
 //! Calls of aggregates. PostgreSQL runs for the engine any that has no descriptor.
 
-use offload_functions::aggregate::{AggregateBinding, AggregateCall, Parts};
+use offload_functions::aggregate::{AggregateBinding, AggregateCall, Parts, pooled};
 use offload_functions::{AggregateProperties, Properties};
 use offload_plan::{Aggregate, AggregateFunc, Collation, ColumnId, Expr, SortKey, Type};
 use pgrx::pg_sys::{self as sys, Aggref, Const};
@@ -25,6 +25,12 @@ pub struct Call {
 
 impl Call {
     fn bind(&self) -> Option<AggregateBinding> {
+        if self.written.is_some_and(Ptr::is_merging) {
+            return pooled::binding(
+                &catalog::plain_function_name(self.function),
+                self.result == sys::NUMERICOID,
+            );
+        }
         let call = AggregateCall {
             args: &Written {
                 args: &self.args.iter().copied().map(with_known_type).collect::<Vec<_>>(),

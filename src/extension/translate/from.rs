@@ -1,6 +1,6 @@
 //! The FROM clause: tables, subqueries, WITH queries and joins.
 
-use std::collections::{BTreeSet, HashSet};
+use std::collections::BTreeSet;
 
 use offload_functions::AggregateProperties;
 use offload_plan::logical::Plan;
@@ -15,7 +15,7 @@ use crate::pg::datum::SqlType;
 use crate::pg::node::{Node, Ptr, Query};
 use crate::pg::relation::Opened;
 use crate::pg::version::without_join_columns;
-use crate::pg::{Oid, catalog, rewrite};
+use crate::pg::{catalog, rewrite};
 
 pub fn name_of(entry: Ptr<RangeTblEntry>, attnum: i16) -> String {
     let alias = entry.eref();
@@ -106,6 +106,7 @@ impl Translator<'_> {
         used.retain(|&attnum| attnum > 0);
         used.extend(row.iter().flat_map(|_| 1..=entry.eref().colnames().len() as i16));
         let (plan, output) = match entry.rtekind {
+            _ if let Some(number) = entry.number() => self.sharded_rows(number, entry),
             RTEKind::RTE_RELATION => (self.table(index, entry, &used), Vec::new()),
             RTEKind::RTE_SUBQUERY => {
                 let subquery = if entry.lateral {
@@ -196,34 +197,20 @@ impl Translator<'_> {
         self.scan(index, entry, name, source, columns)
     }
 
-    /// A table and its partitions and children at any depth, as PostgreSQL's plan has them.
-    fn planned_family(&self, table: Oid) -> Vec<Oid> {
-        let mut members = vec![table];
-        let mut known = HashSet::from([table]);
-        let mut next = 0;
-        while let Some(parent) = members.get(next) {
-            let children = self.context.children.get(parent).into_iter().flatten();
-            members.extend(children.filter(|child| known.insert(**child)));
-            next += 1;
-        }
-        members
-    }
-
     fn table(&mut self, index: i32, entry: Ptr<RangeTblEntry>, used: &BTreeSet<i16>) -> Plan {
         let Some(table) = Opened::locked(entry.relid).filter(|_| self.admits_relation()) else {
             return Plan::OneRow;
         };
         let name = table.name();
         let alias = entry.eref().aliasname().to_string_lossy().into_owned();
-        // TimescaleDB clears the flag to add the children itself, and leaves a name as its mark.
-        let inherits = entry.inh || !entry.ctename().is_empty();
-        let mut members = if inherits { self.planned_family(entry.relid) } else { vec![entry.relid] };
-        if members.len() > 1 || table.is_partitioned() {
-            members.retain(|member| self.context.scanned.contains(member));
+        let mut members = self.context.members(entry);
+        if self.is_beside_shards {
+            members.retain(|member| Opened::locked(*member).is_some_and(|member| !member.is_foreign()));
         }
         for member in members.iter().copied().chain([entry.relid]).filter_map(Opened::locked) {
+            let is_elsewhere = self.is_beside_shards && member.is_foreign();
             let obstacles = [
-                (!member.is_heap() && !member.is_partitioned(), "is not an ordinary table"),
+                (!member.is_heap() && !member.is_partitioned() && !is_elsewhere, "is not an ordinary table"),
                 (!member.is_populated(), "has not been populated"),
                 (member.is_temporary_elsewhere(), "belongs to another session"),
                 (

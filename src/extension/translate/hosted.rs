@@ -5,6 +5,7 @@ use pgrx::pg_sys::{self as sys, NodeTag, ParamKind};
 
 use super::Translator;
 use super::expr::Operand;
+use crate::pg::clauses::{case_operand_in, is_engine_value};
 use crate::pg::datum::SqlType;
 use crate::pg::node::{Node, Ptr};
 use crate::pg::version::is_self_sufficient;
@@ -13,28 +14,6 @@ use crate::scan::{HostCall, Parameter};
 
 /// Storing the rows of one call and reading them back, in operators.
 const ROWS_OPERATORS: f32 = 60.0;
-
-/// Where an expression holds the value that an enclosing `CASE x WHEN` tests: only ever as its first
-/// operand, under casts. Any other such node belongs to something inside the expression.
-fn case_operand_in(node: Ptr<Node>) -> Option<Ptr<Node>> {
-    let first = |node: &Ptr<Node>| {
-        (node.type_ != NodeTag::T_CaseExpr && node.type_ != NodeTag::T_SubLink)
-            .then(|| node.children().first().copied())?
-    };
-    std::iter::successors(Some(node), first).find(|node| node.type_ == NodeTag::T_CaseTestExpr)
-}
-
-/// Whether the node is a value that only the engine has.
-fn is_engine_value(node: Ptr<Node>) -> bool {
-    matches!(
-        node.type_,
-        NodeTag::T_Var
-            | NodeTag::T_Aggref
-            | NodeTag::T_GroupingFunc
-            | NodeTag::T_WindowFunc
-            | NodeTag::T_SubLink
-    ) || node.cast::<sys::Param>().is_some_and(|param| param.paramkind != ParamKind::PARAM_EXTERN)
-}
 
 /// The name of an expression in EXPLAIN.
 fn name_of(node: Ptr<Node>) -> String {

@@ -19,20 +19,23 @@ mod recursion;
 mod select;
 mod set_calls;
 mod sets;
+mod shards;
 mod sublink;
 pub mod usage;
 mod window;
 
-use std::collections::{HashMap, HashSet};
+use std::collections::HashMap;
 use std::ffi::CString;
 
 use offload_plan::logical::{self, Plan};
 use offload_plan::{ColumnId, Expr, JoinKind, Type};
 
+use crate::context::Context;
+use crate::pg::catalog;
 use crate::pg::node::{Node, Ptr, Query};
-use crate::pg::planning::Request;
-use crate::pg::{Oid, catalog};
+use crate::scan::shards::ShardRead;
 use crate::scan::{HostCall, Parameter};
+use crate::shards::{Reach, Shipment};
 use grouping::Grouping;
 use usage::Wanted;
 use window::Windows;
@@ -45,19 +48,6 @@ const MAX_RELATIONS: usize = 500;
 /// A statement with more terms than this in all its expressions is declined, for the same reason.
 const MAX_TERMS: usize = 50_000;
 
-/// What holds for every fragment of one statement.
-pub struct Context<'a> {
-    pub request: &'a Request,
-    /// PostgreSQL's plan.
-    pub statement: Ptr<pgrx::pg_sys::PlannedStmt>,
-    /// The tables that PostgreSQL's plan reads. Partitions and children that it has pruned are not among them.
-    pub scanned: &'a HashSet<Oid>,
-    /// By table, the partitions and children that PostgreSQL's plan has considered.
-    pub children: &'a HashMap<Oid, Vec<Oid>>,
-    /// Tables that a hint keeps out of the engine.
-    pub excluded: &'a [String],
-}
-
 #[derive(Default)]
 pub struct Translation {
     pub query: logical::Query,
@@ -65,6 +55,7 @@ pub struct Translation {
     pub nodes: Vec<Ptr<Node>>,
     pub params: Vec<Parameter>,
     pub calls: Vec<(HostCall, String)>,
+    pub shards: Vec<(ShardRead, Reach)>,
     /// Whether the engine may meet an error on rows for which PostgreSQL evaluates nothing.
     pub is_speculative: bool,
     /// Whether it can fail after its first row, which matters if its reader may stop early.
@@ -105,6 +96,10 @@ struct Translator<'a> {
     sublink_output: Vec<Option<ColumnId>>,
     /// Whether the engine may give up on a value for which PostgreSQL has an answer.
     has_doubts: bool,
+    /// What the numbered entries of rewritten queries stand for.
+    shipments: Vec<Shipment>,
+    /// Set while a query is translated for its local partitions alone.
+    is_beside_shards: bool,
     depth: usize,
     relations: usize,
     terms: usize,
@@ -121,6 +116,8 @@ pub fn translate(context: &Context, query: Ptr<Query>) -> Result<Translation, Ve
         case_operand: None,
         sublink_output: Vec::new(),
         has_doubts: false,
+        shipments: Vec::new(),
+        is_beside_shards: false,
         depth: 0,
         relations: 0,
         terms: 0,

@@ -56,6 +56,7 @@ fn waits_for_limit(query: Ptr<Query>, entry: Ptr<TargetEntry>, value: Ptr<Node>)
 
 impl Translator<'_> {
     pub(super) fn select(&mut self, query: Ptr<Query>, wanted: &Wanted) -> Selected {
+        let query = self.over_shards(query, wanted, true);
         self.select_with(query, wanted, Self::clauses)
     }
 
@@ -140,7 +141,7 @@ impl Translator<'_> {
         computed
     }
 
-    fn clauses(&mut self, query: Ptr<Query>, wanted: &Wanted) -> Selected {
+    pub(super) fn clauses(&mut self, query: Ptr<Query>, wanted: &Wanted) -> Selected {
         let mut plan = self.rows(query, wanted);
         let entries = query.targetList().into_iter().filter(|entry| wanted.needs(*entry));
         let entries: Vec<_> = entries.map(|entry| (entry, self.prepare(entry.expr()))).collect();

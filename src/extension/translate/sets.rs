@@ -95,7 +95,7 @@ impl Translator<'_> {
     }
 
     /// Each input comes with its value for each column.
-    fn union(&mut self, inputs: Vec<(Plan, Vec<Expr>)>) -> (Plan, Vec<ColumnId>) {
+    pub(super) fn union(&mut self, inputs: Vec<(Plan, Vec<Expr>)>) -> (Plan, Vec<ColumnId>) {
         let ids: Vec<ColumnId> =
             inputs[0].1.iter().map(|value| self.new_column(self.name_of(value), value.ty)).collect();
         let columns = ids

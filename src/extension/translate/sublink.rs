@@ -75,6 +75,13 @@ fn is_plain_existence(query: Ptr<Query>) -> bool {
         && query.limitCount().is_none_or(is_harmless)
 }
 
+fn only_rows(query: Ptr<Query>) -> Ptr<Query> {
+    rewrite::select(Vec::new(), query.rtable(), query.jointree())
+        .with_ctes(query.cteList())
+        .with_privileges_of(query)
+        .locking_like(query)
+}
+
 impl Translator<'_> {
     pub(super) fn attach_pending(&mut self, plan: Plan) -> Plan {
         attach(plan, std::mem::take(&mut self.level().pending))
@@ -127,9 +134,13 @@ impl Translator<'_> {
 
     fn exists(&mut self, query: Ptr<Query>) -> Expr {
         let (plan, _) = match is_plain_existence(query) {
-            true => self.select_with(query, &Wanted::NONE, |this, query, wanted| {
-                (this.rows(query, wanted), Vec::new())
-            }),
+            true => {
+                let rows = if self.context.may_read_shards { only_rows(query) } else { query };
+                let rows = self.over_shards(rows, &Wanted::NONE, false);
+                self.select_with(rows, &Wanted::NONE, |this, query, wanted| {
+                    (this.rows(query, wanted), Vec::new())
+                })
+            }
             false => {
                 let selected = self.select(query, &Wanted::All);
                 self.fully_evaluated(selected)
@@ -204,7 +215,9 @@ impl Translator<'_> {
         if kind == SubLinkType::EXISTS_SUBLINK {
             return self.exists(sublink.subselect());
         }
-        let (plan, output) = self.select(sublink.subselect(), &Wanted::All);
+        let counts_repeats = !matches!(kind, SubLinkType::ANY_SUBLINK | SubLinkType::ALL_SUBLINK);
+        let query = self.over_shards(sublink.subselect(), &Wanted::All, counts_repeats);
+        let (plan, output) = self.select_with(query, &Wanted::All, Self::clauses);
         let Some(test) = sublink.testexpr() else {
             let column = output[0].expect("the column was wanted");
             return if kind == SubLinkType::ARRAY_SUBLINK {

@@ -63,3 +63,17 @@ fn is_dropped(query: Ptr<Query>, entry: Ptr<TargetEntry>, wanted: &Wanted) -> bo
         && !wanted.needs(entry)
         && query.targetList().iter().any(|own| own.is(entry))
 }
+
+/// With nulls for the outputs that nothing reads, as the planner would have it without a fence.
+pub fn without_unused_outputs(subquery: Ptr<Query>, wanted: &Wanted) -> Ptr<Query> {
+    let is_needed = |entry| {
+        wanted.needs(entry)
+            || subquery.setOperations().is_some()
+            || entry.expr().returns_set()
+            || entry.expr().is_volatile()
+    };
+    let blank = |entry: Ptr<TargetEntry>| {
+        if is_needed(entry) { entry } else { entry.with_value(entry.expr().null_like()) }
+    };
+    subquery.with_targets(subquery.targetList().into_iter().map(blank).collect())
+}

@@ -12,6 +12,7 @@ mod frames;
 mod linear;
 mod only;
 pub mod ordered;
+pub mod pooled;
 mod states;
 mod statistics;
 mod sum;
@@ -35,6 +36,7 @@ static REGISTRY: Registry<Aggregator> = Registry(&[
     statistics::FAMILY,
     sum::FAMILY,
     only::FAMILY,
+    pooled::FAMILY,
 ]);
 
 pub fn signatures() -> impl Iterator<Item = &'static AggregateSignature> {

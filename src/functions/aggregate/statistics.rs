@@ -202,17 +202,17 @@ static REGR_R2: Aggregator = Aggregator {
 };
 
 /// Squares of larger values can overflow, at a point that depends on the order of the rows.
-const MAX_VALUE: f64 = 1e140;
+pub(super) const MAX_VALUE: f64 = 1e140;
 
 /// The sums of x and y, and of the products of their deviations: xx, yy and xy.
 #[derive(Clone, Copy)]
-struct Sums {
-    n: f64,
-    sums: [f64; 2],
-    products: [f64; 3],
+pub(super) struct Sums {
+    pub n: f64,
+    pub sums: [f64; 2],
+    pub products: [f64; 3],
 }
 
-const PAIRS: [(usize, usize); 3] = [(0, 0), (1, 1), (0, 1)];
+pub(super) const PAIRS: [(usize, usize); 3] = [(0, 0), (1, 1), (0, 1)];
 
 impl Sums {
     /// What the sum of some products is divided by, for a sample or a population.
@@ -220,30 +220,30 @@ impl Sums {
         nonzero(self.n - f64::from(u8::from(is_sample)))
     }
 
-    fn variance(self, is_sample: bool) -> Option<f64> {
+    pub fn variance(self, is_sample: bool) -> Option<f64> {
         Some(self.products[0] / self.degrees(is_sample)?)
     }
 
-    fn covariance(self, is_sample: bool) -> Option<f64> {
+    pub fn covariance(self, is_sample: bool) -> Option<f64> {
         Some(self.products[2] / self.degrees(is_sample)?)
     }
 
-    fn correlation(self) -> Option<f64> {
+    pub fn correlation(self) -> Option<f64> {
         let [xx, yy, xy] = self.products;
         Some(xy / (nonzero(xx)? * nonzero(yy)?).sqrt())
     }
 
-    fn slope(self) -> Option<f64> {
+    pub fn slope(self) -> Option<f64> {
         let [xx, _, xy] = self.products;
         Some(xy / nonzero(xx)?)
     }
 
-    fn intercept(self) -> Option<f64> {
+    pub fn intercept(self) -> Option<f64> {
         let Self { n, sums: [x, y], products: [xx, _, xy] } = self;
         Some((y - x * xy / nonzero(xx)?) / n)
     }
 
-    fn determination(self) -> Option<f64> {
+    pub fn determination(self) -> Option<f64> {
         let [xx, yy, xy] = self.products;
         nonzero(xx).map(|xx| if yy == 0.0 { 1.0 } else { xy * xy / (xx * yy) })
     }
@@ -286,7 +286,7 @@ fn compute(Lists { args, spans, env, .. }: Lists, result: fn(Sums) -> Option<f64
 }
 
 /// PostgreSQL keeps all digits of the squares in a variance, and a product has at most 16,383 after the point.
-const MAX_SCALE_OF_SQUARED: i64 = 8000;
+pub(super) const MAX_SCALE_OF_SQUARED: i64 = 8000;
 
 /// Each of the sums would have its own idea of distinct values.
 fn from_sums(
@@ -318,4 +318,4 @@ fn from_moments(parts: &mut dyn Parts, arg: Expr, func: Func) -> Expr {
     result.only_if(parts.unless(scale.compare(Compare::Gt, Expr::bigint(MAX_SCALE_OF_SQUARED))))
 }
 
-const NOT_LINEAR: Merging = Merging::Impossible("its update is not linear in its state");
+pub(super) const NOT_LINEAR: Merging = Merging::Impossible("its update is not linear in its state");

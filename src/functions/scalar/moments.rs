@@ -57,7 +57,12 @@ fn variances(call: &mut Call) -> Result<Data> {
 }
 
 /// In the steps that give PostgreSQL's digits.
-fn variance(count: i64, degrees: i64, total: &Numeric, squares: &Numeric) -> Result<Numeric, DataError> {
+pub(crate) fn variance(
+    count: i64,
+    degrees: i64,
+    total: &Numeric,
+    squares: &Numeric,
+) -> Result<Numeric, DataError> {
     let spread = squares
         .apply(Arith::Multiply, &count.into())?
         .apply(Arith::Subtract, &total.apply(Arith::Multiply, total)?)?;

@@ -87,9 +87,10 @@ fn instant() -> Binding {
     Binding::call(Func::Cast).then(Type::Timestamp, IN_ZONE.with(options)).within(0, MODERN)
 }
 
-/// A name without a slash may be an abbreviation, which takes precedence.
+/// A name with no slash in it, and no colon before it, may be an abbreviation, which takes precedence.
 fn zone_name(call: &dyn Invocation, position: usize) -> Option<Vec<u8>> {
-    call.constant_bytes(position).filter(|name| name.contains(&b'/') && call.knows_zone(name))
+    call.constant_bytes(position)
+        .filter(|name| (name.contains(&b'/') || name.starts_with(b":")) && call.knows_zone(name))
 }
 
 fn plus(step: Interval) -> Option<Binding> {

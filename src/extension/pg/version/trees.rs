@@ -74,33 +74,33 @@ pub fn expand(entry: Ptr<RangeTblEntry>, index: i32, with_dropped: bool) -> (*mu
 /// 18 knows that a key can be null.
 pub fn spell_out_keys(_query: Ptr<Query>) -> bool {
     cfg_select! {
-            feature = "pg18" => {
-                server_functions! {
-                    fn flatten_group_exprs(root: *mut pg_sys::PlannerInfo, query: *mut Query, node: *mut Node) -> *mut Node;
-                }
-                let mut has_sets = false;
-                _query.node().contains(&mut |node| {
-                    let Some(query) = node.cast::<Query>().filter(|query| query.hasGroupRTE) else { return false };
-                    has_sets |= !query.groupingSets.is_null();
-                    let vacated = |entry: Ptr<RangeTblEntry>| match entry.rtekind {
-                        pg_sys::RTEKind::RTE_GROUP => crate::pg::entry::vacant_entry(),
-                        _ => entry,
-                    };
-                    // SAFETY: the tree is the caller's own copy, and each part is replaced by one of its kind.
-                    unsafe {
-                        let own = query.raw::<Query>();
-    let none = std::ptr::null_mut();
-                        (*own).targetList = flatten_group_exprs(none, own, (*own).targetList.cast()).cast();
-                        (*own).havingQual = flatten_group_exprs(none, own, (*own).havingQual);
-                        (*own).rtable = crate::pg::node::list_of(query.rtable().into_iter().map(vacated));
-                        (*own).hasGroupRTE = false;
-                    }
-                    false
-                });
-                !has_sets
+        feature = "pg18" => {
+            server_functions! {
+                fn flatten_group_exprs(root: *mut pg_sys::PlannerInfo, query: *mut Query, node: *mut Node) -> *mut Node;
             }
-            _ => true,
+            let mut has_sets = false;
+            _query.node().contains(&mut |node| {
+                let Some(query) = node.cast::<Query>().filter(|query| query.hasGroupRTE) else { return false };
+                has_sets |= !query.groupingSets.is_null();
+                let vacated = |entry: Ptr<RangeTblEntry>| match entry.rtekind {
+                    pg_sys::RTEKind::RTE_GROUP => crate::pg::entry::vacant_entry(),
+                    _ => entry,
+                };
+                // SAFETY: the tree is the caller's own copy, and each part is replaced by one of its kind.
+                unsafe {
+                    let own = query.raw::<Query>();
+                    let none = std::ptr::null_mut();
+                    (*own).targetList = flatten_group_exprs(none, own, (*own).targetList.cast()).cast();
+                    (*own).havingQual = flatten_group_exprs(none, own, (*own).havingQual);
+                    (*own).rtable = crate::pg::node::list_of(query.rtable().into_iter().map(vacated));
+                    (*own).hasGroupRTE = false;
+                }
+                false
+            });
+            !has_sets
         }
+        _ => true,
+    }
 }
 
 /// What a column stands for, over the columns of range table entry `index`.
@@ -127,7 +127,52 @@ pub unsafe fn generation_expression(
     }
 }
 
+/// Says that a scan stands for the only entry of its statement, and for whom it connects.
+pub fn scan_only_entry(scan: &mut pg_sys::ForeignScan, _entry: &mut RangeTblEntry, user: pg_sys::Oid) {
+    // SAFETY: only allocates.
+    scan.fs_relids = unsafe { pg_sys::bms_make_singleton(1) };
+    cfg_select! {
+        feature = "pg15" => _entry.checkAsUser = user,
+        _ => (scan.fs_base_relids, scan.checkAsUser) = (scan.fs_relids, user),
+    }
+}
+
+/// With its privileges further on in their list, by the length of `before`.
+#[cfg(not(feature = "pg15"))]
+fn with_privileges_after(entry: Ptr<RangeTblEntry>, before: *mut List) -> Ptr<RangeTblEntry> {
+    // SAFETY: the list is a query's or a plan's.
+    let before = unsafe { crate::pg::node::cells(before) }.len() as u32;
+    match entry.perminfoindex {
+        0 => entry,
+        index => make(RangeTblEntry { perminfoindex: before + index, ..*entry }),
+    }
+}
+
 impl Ptr<Query> {
+    /// The user as whom one of its tables is read, such as a view's owner. It is invalid for the current user.
+    pub fn reader_of(self, entry: Ptr<RangeTblEntry>) -> pg_sys::Oid {
+        cfg_select! {
+            feature = "pg15" => entry.checkAsUser,
+            // SAFETY: a table in a query has its privileges there.
+            _ => { unsafe { (*pg_sys::getRTEPermissionInfo(self.rteperminfos, entry.raw())).checkAsUser } }
+        }
+    }
+
+    /// With the range table of `other` after its own.
+    pub fn with_entries_of(self, other: Self) -> Self {
+        // SAFETY: the lists are joined into new ones.
+        unsafe {
+            cfg_select! {
+                feature = "pg15" => make(Query { rtable: pg_sys::list_concat_copy(self.rtable, other.rtable), ..*self }),
+                _ => {
+                    let moved = other.rtable().into_iter().map(|entry| with_privileges_after(entry, self.rteperminfos));
+                    let rtable = crate::pg::node::list_of(self.rtable().into_iter().chain(moved));
+                    make(Query { rtable, rteperminfos: pg_sys::list_concat_copy(self.rteperminfos, other.rteperminfos), ..*self })
+                }
+            }
+        }
+    }
+
     /// For a query whose range table has entries of `other`.
     pub fn with_privileges_of(self, _other: Self) -> Self {
         cfg_select! {
@@ -169,11 +214,7 @@ impl Ptr<PlannedStmt> {
             cfg_select! {
                 feature = "pg15" => make(PlannedStmt { rtable: pg_sys::list_concat_copy(self.rtable, other.rtable), ..*self }),
                 _ => {
-                    let before = crate::pg::node::cells(self.permInfos).len() as u32;
-                    let moved = |entry: Ptr<RangeTblEntry>| match entry.perminfoindex {
-                        0 => entry,
-                        index => make(RangeTblEntry { perminfoindex: before + index, ..*entry }),
-                    };
+                    let moved = |entry| with_privileges_after(entry, self.permInfos);
                     let rtable = self.rtable().into_iter().chain(other.rtable().into_iter().map(moved));
                     let checks = pg_sys::list_concat_copy(self.permInfos, other.permInfos);
                     make(PlannedStmt { rtable: crate::pg::node::list_of(rtable), permInfos: checks, ..*self })
