@@ -17,7 +17,7 @@ export PG_CONFIG DESTDIR CARGO_TARGET_DIR
 .PHONY: all install uninstall installcheck setup demo demo-psql demo-stop bench bench-apps bench-live \
 	bench-mixed bench-switch bench-operators bench-rack bench-clients bench-advice test test-unit \
 	test-regress test-cluster test-versions test-postgres test-upgrade faults valgrind bench-ratios bench-regret bench-release bench-limits \
-	soak package demo-shards stress fuzz sqlsmith lint lint-imports lint-rust lint-python clean
+	bench-shards bench-arrow soak package demo-shards stress fuzz sqlsmith lint lint-imports lint-rust lint-python clean
 .NOTPARALLEL:
 
 all:
@@ -81,6 +81,13 @@ bench-clients: setup
 bench-ratios: setup
 	@scripts/setup.sh --peers
 	@$(PYTHON) -m bench.ratios $(ARGS)
+
+bench-shards: setup
+	@$(PYTHON) -m bench.shards $(ARGS)
+
+bench-arrow: setup
+	@scripts/setup.sh --peers
+	@$(PYTHON) -m bench.arrow $(ARGS)
 
 bench-regret: setup
 	@$(PYTHON) -m bench.regret $(ARGS)

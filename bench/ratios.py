@@ -3,7 +3,6 @@
 import argparse
 import statistics
 import tempfile
-from collections.abc import Callable
 from contextlib import closing
 from functools import partial
 from pathlib import Path
@@ -12,13 +11,12 @@ from bench.database import available_threads
 from bench.engine import EngineError
 from bench.engines.duck import Duck
 from bench.regret import prepared_database, read_case, server_settings
-from bench.turns import seconds_of, tpch_cluster
+from bench.turns import medians, seconds_of, tpch_cluster
 from bench.workload import Table
 from bench.workloads.tpch import Tpch
 from scripts.cluster import Connection, throwaway_cluster
 from scripts.failure import run_command
 
-ROUNDS = 5
 ROWS = 1_000_000
 GROWING = {
     "join": "SELECT sum(a.amount + b.amount) FROM {0} a JOIN {0} b ON a.parent = b.id",
@@ -41,12 +39,6 @@ COLUMNS = """
 """
 
 
-def _medians(*runs: Callable[[], float]) -> list[float]:
-    """They take turns, after a round that does not count."""
-    rounds = [[run() for run in runs] for _ in range(ROUNDS + 1)]
-    return [statistics.median(own) for own in zip(*rounds[1:], strict=True)]
-
-
 def first(options: argparse.Namespace) -> None:
     with tpch_cluster(1, options.keep) as cluster, cluster.connect() as old:
 
@@ -55,7 +47,7 @@ def first(options: argparse.Namespace) -> None:
                 return seconds_of(new, sql)
 
         times = [
-            _medians(partial(in_new_connection, query.sql), partial(seconds_of, old, query.sql))
+            medians(partial(in_new_connection, query.sql), partial(seconds_of, old, query.sql))
             for query in Tpch(1).queries()
         ]
     cold, warm = (1000 * statistics.geometric_mean(own) for own in zip(*times, strict=True))
@@ -68,7 +60,7 @@ def growth(_: argparse.Namespace) -> None:
     with throwaway_cluster(server_settings()) as cluster, prepared_database(cluster, setup) as own:
         own.execute("SET offload.mode = require")
         for name, sql in GROWING.items():
-            few, many = _medians(
+            few, many = medians(
                 *(partial(seconds_of, own, sql.format(f"rows_{it}")) for it in sizes)
             )
             print(f"{name:<10}{few * 1000:8.1f} ms{many * 1000:8.1f} ms{many / few:7.1f}x")
@@ -93,7 +85,7 @@ def cases(options: argparse.Namespace) -> None:
             with prepared_database(cluster, setup) as own, closing(_copy_to_duck(own)) as duck:
                 for number, sql in enumerate(statements, 1):
                     try:
-                        ours, theirs = _medians(
+                        ours, theirs = medians(
                             partial(seconds_of, own, sql), partial(duck.seconds, sql)
                         )
                         figures = (

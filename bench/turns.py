@@ -14,6 +14,7 @@ from scripts.state import exclusive_directory, scratch_directory
 
 Seconds = dict[str, float]
 
+ROUNDS = 5
 WARM_UP_SECONDS = 0.004
 SECONDS_FOR_AN_ATTEMPT, LEAST_ROUNDS, ATTEMPTS = 0.6, 3, 8
 
@@ -44,6 +45,12 @@ def seconds_of(connection: Connection, sql: str) -> float:
     start = time.perf_counter()
     connection.execute(sql)
     return time.perf_counter() - start
+
+
+def medians(*runs: Callable[[], float]) -> list[float]:
+    """They take turns, after a round that does not count."""
+    rounds = [[run() for run in runs] for _ in range(ROUNDS + 1)]
+    return [statistics.median(own) for own in zip(*rounds[1:], strict=True)]
 
 
 def median_seconds(

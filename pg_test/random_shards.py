@@ -58,7 +58,9 @@ class ShardQuery:
 
     def condition(self):
         first = self.value("condition")
-        return self.pick([first, first, first, f"NOT ({first})", f"({first} OR {self.value('condition')})"])
+        return self.pick(
+            [first, first, first, f"NOT ({first})", f"({first} OR {self.value('condition')})"]
+        )
 
     def rows(self):
         sql = f"FROM {self.pick(ORDERS)}"
@@ -72,11 +74,26 @@ class ShardQuery:
 
     def ordered(self):
         """A value that has `min` and `max`."""
-        return self.pick([self.value("int"), self.value("float"), "o.note", "o.day", "o.placed", "o.mood", "o.amount", "o.code"])
+        return self.pick(
+            [
+                self.value("int"),
+                self.value("float"),
+                "o.note",
+                "o.day",
+                "o.placed",
+                "o.mood",
+                "o.amount",
+                "o.code",
+            ]
+        )
 
     def aggregate(self):
         only = f" FILTER (WHERE {self.condition()})" if self.chance(0.2) else ""
-        exact, number, key = self.value("int", "numeric"), self.value("int", "numeric", "float"), self.value("key")
+        exact, number, key = (
+            self.value("int", "numeric"),
+            self.value("int", "numeric", "float"),
+            self.value("key"),
+        )
         x, y, whole = self.value("float"), self.value("float"), self.value("int")
         return self.pick([
             f"count(*){only}", f"count(*){only}", f"count({key}){only}", f"sum({number}){only}", f"sum({number}){only}",
@@ -90,7 +107,11 @@ class ShardQuery:
         ])  # fmt: skip
 
     def keys(self, least=0):
-        return list(dict.fromkeys(self.value("key") for _ in range(max(least, self.pick([0, 1, 1, 1, 2, 3])))))
+        return list(
+            dict.fromkeys(
+                self.value("key") for _ in range(max(least, self.pick([0, 1, 1, 1, 2, 3])))
+            )
+        )
 
     def ending(self, width):
         """Sorts by all columns, so that a limit leaves no choice."""
@@ -105,7 +126,11 @@ class ShardQuery:
         columns = keys + [self.aggregate() for _ in range(self.pick([1, 1, 2, 4]))]
         listed, group = ", ".join(keys), ""
         if keys:
-            forms = [listed] * 6 + [f"ROLLUP ({listed})", f"CUBE ({listed})", f"GROUPING SETS (({listed}), ())"]
+            forms = [listed] * 6 + [
+                f"ROLLUP ({listed})",
+                f"CUBE ({listed})",
+                f"GROUPING SETS (({listed}), ())",
+            ]
             group = f" GROUP BY {self.pick(forms)}"
             if self.chance(0.1):
                 columns.append(f"grouping({keys[0]})")
@@ -116,7 +141,11 @@ class ShardQuery:
         ending = self.ending(len(columns))
         if keys and self.chance(0.15) and group == f" GROUP BY {listed}":
             ending = f" ORDER BY {listed} LIMIT 6"
-        return f"SELECT {', '.join(columns)} {self.rows()}{group}{ending}"
+        sql = f"SELECT {', '.join(columns)} {self.rows()}{group}"
+        if group.startswith((" GROUP BY ROLLUP", " GROUP BY CUBE", " GROUP BY GROUPING")):
+            # PostgreSQL does not sort by a key that WHERE fixes, although a grouping set makes it null.
+            sql = f"SELECT * FROM ({sql} OFFSET 0) sets"
+        return sql + ending
 
     def listing(self):
         keys = self.keys(least=1)
@@ -140,4 +169,7 @@ class ShardQuery:
         ])  # fmt: skip
 
     def text(self):
-        return self.pick([self.grouping] * 6 + [self.listing, self.listing, self.firsts, self.nested, self.nested])()
+        return self.pick(
+            [self.grouping] * 6
+            + [self.listing, self.listing, self.firsts, self.nested, self.nested]
+        )()

@@ -50,7 +50,7 @@ def _spread(coordinator, shards, schema, table):
 def sharded_databases(cluster):
     """The coordinator, with data/shards.sql in each layout, and then the shards.
 
-    The first shard offloads all it can, and the last has no pg_offload and orders its enum the other way.
+    The first shard offloads all it can. The last has no pg_offload, and its enum is in reverse.
     """
     with ExitStack() as stack:
         databases = [stack.enter_context(temporary_database(cluster)) for _ in range(SHARDS + 1)]

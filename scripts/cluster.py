@@ -6,6 +6,7 @@ import resource
 import shlex
 import shutil
 import signal
+import socket
 import subprocess
 import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -52,6 +53,12 @@ def _children(parent: int) -> list[int]:
             if f"\nPPid:\t{parent}\n".encode() in status.read_bytes():
                 found.append(int(status.parent.name))
     return found
+
+
+def on_loopback() -> dict[str, str]:
+    """The settings for a server that also listens on a free port of this machine."""
+    with socket.create_server(("127.0.0.1", 0)) as listener:
+        return {"listen_addresses": "127.0.0.1", "port": str(listener.getsockname()[1])}
 
 
 class Cluster:

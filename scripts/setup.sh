@@ -1,7 +1,7 @@
 #!/usr/bin/env bash
 # Says what the demo, the tests and the benchmark lack on this machine, then installs it.
 # With --lint, also rustfmt and clippy; with --sqlsmith, that; with --locales, libc's; with --pooler, those and pgbouncer;
-# with --peers, Hyper and matplotlib; with --source, what PostgreSQL builds with; with --patchelf or --valgrind, that.
+# with --peers, the packages of bench/requirements.txt; with --source, what PostgreSQL builds with; with --patchelf or --valgrind, that.
 # Silent when nothing is missing.
 set -euo pipefail
 source "$(dirname "$0")/toolchain.sh"
@@ -85,7 +85,7 @@ rust_is_usable || missing+=("Rust $RUST_MINIMUM, with rustup")
 [ "${1:-}" != --lint ] || has_linters || missing+=("rustfmt and clippy, with rustup")
 venv_is_current || missing+=("the Python packages of requirements.txt, into build/venv")
 [ "${1:-}" != --pooler ] || have pgbouncer || missing+=("pgbouncer, into build/sysroot")
-[ "${1:-}" != --peers ] || has_peers || missing+=("Hyper and matplotlib, into build/venv")
+[ "${1:-}" != --peers ] || has_peers || missing+=("the Python packages of bench/requirements.txt, into build/venv")
 [ ${#missing[@]} -gt 0 ] || exit 0
 
 echo "These are missing and will be installed:"

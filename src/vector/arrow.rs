@@ -48,7 +48,7 @@ impl Column {
             }
             LogicalType::Timestamp | LogicalType::TimestampTz => {
                 let micros = |row| from_1970(int(row), ty, EPOCH_DAYS * DAY);
-                let zone = (ty == LogicalType::TimestampTz).then_some("+00:00");
+                let zone = (ty == LogicalType::TimestampTz).then_some("UTC");
                 Arc::new(self.convert::<TimestampMicrosecondType>(micros)?.with_timezone_opt(zone))
             }
             LogicalType::Time => {

@@ -4,7 +4,7 @@ use offload_plan::LogicalType;
 use pgrx::pg_sys::{self as sys, Aggref, NodeTag, Var};
 
 use super::gathering::Part;
-use super::spelling::Speller;
+use super::spelling::{SPELLED, Speller};
 use crate::context::Context;
 use crate::pg::clauses::columns_in;
 use crate::pg::datum::SqlType;
@@ -91,19 +91,9 @@ impl<'a> Columns<'a> {
     }
 
     pub fn can_compute(&mut self, node: Ptr<Node>) -> bool {
-        use NodeTag::*;
-        let is_grouped = &mut |part: Ptr<Node>| part.type_ == T_Aggref;
-        !matches!(
-            node.type_,
-            T_FromExpr
-                | T_JoinExpr
-                | T_RangeTblRef
-                | T_RangeTblFunction
-                | T_TableFunc
-                | T_TableSampleClause
-                | T_WindowClause
-                | T_CommonTableExpr
-        ) && !columns_in(node).is_empty()
+        let is_grouped = &mut |part: Ptr<Node>| part.type_ == NodeTag::T_Aggref;
+        SPELLED.contains(&node.type_)
+            && !columns_in(node).is_empty()
             && !node.contains(is_grouped)
             && self.speller.expr(node).is_some()
             && self.can_sink(node)

@@ -41,6 +41,29 @@ const PLAIN_TEXT: [Oid; 10] = [
     sys::JSONBOID,
 ];
 
+/// The kinds of expression over a row that can have a spelling.
+pub const SPELLED: &[NodeTag] = {
+    use NodeTag::*;
+    &[
+        T_Var,
+        T_FuncExpr,
+        T_OpExpr,
+        T_DistinctExpr,
+        T_NullIfExpr,
+        T_ScalarArrayOpExpr,
+        T_BoolExpr,
+        T_NullTest,
+        T_BooleanTest,
+        T_RelabelType,
+        T_CoerceViaIO,
+        T_CaseExpr,
+        T_CoalesceExpr,
+        T_MinMaxExpr,
+        T_ArrayExpr,
+        T_SubscriptingRef,
+    ]
+};
+
 fn is_enum(ty: Oid) -> bool {
     SqlType::of(ty).logical == LogicalType::Enum
 }
