@@ -97,8 +97,8 @@ class ShardQuery:
         x, y, whole = self.value("float"), self.value("float"), self.value("int")
         return self.pick([
             f"count(*){only}", f"count(*){only}", f"count({key}){only}", f"sum({number}){only}", f"sum({number}){only}",
-            f"avg({number}){only}", f"sum({exact} * {whole}::numeric){only}", f"{self.pick(['min', 'max'])}({self.ordered()}){only}",
-            f"count(DISTINCT {key}){only}", f"{self.pick(['sum', 'avg'])}(DISTINCT {whole}){only}",
+            f"avg({number}){only}", f"sum({exact} * ({whole})::numeric){only}", f"{self.pick(['min', 'max'])}({self.ordered()}){only}",
+            f"count(DISTINCT {key}){only}", f"count(DISTINCT {key}){only}", "count(DISTINCT o.customer)", f"{self.pick(['sum', 'avg'])}(DISTINCT {whole}){only}",
             f"{self.pick(SPREADS)}({exact}){only}", f"round(({self.pick(SPREADS)}({x}){only})::numeric + 1e-9 / 7, 5)",
             f"round(({self.pick(PAIRED)}({y}, {x}){only})::numeric + 1e-9 / 7, 4)",
             f"{self.pick(['bool_and', 'bool_or'])}({self.value('condition')}){only}",

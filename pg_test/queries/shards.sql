@@ -4,6 +4,8 @@ SELECT note, count(*) FILTER (WHERE paid), var_pop(big), round(corr(weight, unit
 SELECT code, paid, sum(amount), grouping(code, paid) FROM orders GROUP BY CUBE (code, paid); -- 12
 SELECT code, count(DISTINCT customer) FROM orders GROUP BY code; -- 4
 SELECT code, count(DISTINCT units), avg(DISTINCT units), sum(amount) FROM orders GROUP BY code; -- 36
+SELECT code, count(DISTINCT customer), count(DISTINCT paid), sum(amount) FROM orders GROUP BY code; -- 16
+SELECT count(DISTINCT day), array_agg(DISTINCT note), sum(DISTINCT units) FILTER (WHERE paid), avg(weight) FROM orders; -- 130
 SELECT customer, percentile_cont(0.5) WITHIN GROUP (ORDER BY weight) FROM orders GROUP BY customer ORDER BY 2, 1 LIMIT 3; -- 3
 SELECT day, count(*) FROM orders GROUP BY day ORDER BY day DESC LIMIT 4; -- 4
 SELECT id, note FROM orders ORDER BY amount, id LIMIT 5 OFFSET 2; -- 7

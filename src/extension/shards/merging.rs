@@ -4,21 +4,15 @@
 //! is the same for that whole group, and so counts as often as the group has rows.
 
 use offload_functions::aggregate::pooled;
-use offload_plan::Value;
 use pgrx::pg_sys::{self as sys, Aggref, BoolExprType};
 
 use super::columns::Columns;
-use crate::pg::datum::SqlType;
-use crate::pg::groupings::{aggregate, coalesce, is_not_null};
+use crate::pg::groupings::{aggregate, bigint, coalesce, is_not_null};
 use crate::pg::node::{Node, Ptr};
 use crate::pg::{Oid, catalog, rewrite, sql_text};
 
 /// Those that merge their own results, and do not care how often a value comes.
 const IDEMPOTENT: [&str; 7] = ["min", "max", "bool_and", "bool_or", "every", "bit_and", "bit_or"];
-
-fn bigint(value: i64) -> Ptr<Node> {
-    rewrite::constant(&Value::Int(value), SqlType::of(sys::INT8OID))
-}
 
 /// A function whose result has the type of its first argument.
 fn apply(function: u32, a: Ptr<Node>, b: Ptr<Node>) -> Ptr<Node> {

@@ -44,8 +44,8 @@ pub struct Shipment {
     /// Each gives one row. Together, their values are the parameters of every shard's query.
     pub inputs: Vec<Ptr<PlannedStmt>>,
     pub queries: Vec<ShardQuery>,
-    /// The same for the local partitions, if there are any.
-    pub local: Option<Ptr<Query>>,
+    /// Their union is the same for the local partitions.
+    pub local: Vec<Ptr<Query>>,
     pub reach: Reach,
     pub rows: f64,
 }

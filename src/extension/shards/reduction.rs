@@ -1,6 +1,5 @@
 //! Chooses how far the shards reduce a part, and rewrites the query over what they send.
 
-use offload_plan::Value;
 use pgrx::pg_sys::{self as sys, Aggref, Const, SortGroupClause, TargetEntry, Var};
 
 use super::columns::Columns;
@@ -12,14 +11,13 @@ use crate::context::Context;
 use crate::pg::clauses::{as_query, entry_of};
 use crate::pg::datum::SqlType;
 use crate::pg::entry::{numbered_entry, vacant_entry};
-use crate::pg::groupings::{coalesce, default_operators};
+use crate::pg::groupings::{bigint, coalesce, default_operators};
 use crate::pg::node::{Node, Ptr, Query};
 use crate::pg::{Oid, catalog, rewrite};
 
 /// A grouping is taken to leave no more rows than this. The executor corrects a misjudged join.
 const GUESSED_GROUPS: f64 = 1000.0;
 
-/// In the order in which they are tried.
 #[derive(Clone, Copy, PartialEq)]
 enum Mode {
     /// Each of the query's groups is in one place, which finishes it.
@@ -31,6 +29,17 @@ enum Mode {
     Rows,
 }
 
+/// In the order in which they are tried, each with whether it has branches: groupings of their own for the arguments
+/// of DISTINCT aggregates, whose combinations could be as many as the rows.
+const ATTEMPTS: [(Mode, bool); 6] = [
+    (Mode::Complete, false),
+    (Mode::Counted, false),
+    (Mode::Counted, true),
+    (Mode::Partial, true),
+    (Mode::Partial, false),
+    (Mode::Rows, false),
+];
+
 struct Reduction<'a> {
     query: Ptr<Query>,
     part: &'a Part<'a>,
@@ -38,6 +47,10 @@ struct Reduction<'a> {
     columns: Columns<'a>,
     /// Those of GROUP BY, or else of DISTINCT.
     keys: Vec<Ptr<Node>>,
+    has_branches: bool,
+    /// The arguments for each branch but the first, which has all other aggregates.
+    distinct: Vec<Ptr<Node>>,
+    has_counted: bool,
 }
 
 fn key_clauses(query: Ptr<Query>) -> Vec<Ptr<SortGroupClause>> {
@@ -72,6 +85,7 @@ impl Reduction<'_> {
         match self.mode {
             Mode::Complete => is_simple && are_together(self.part, &self.keys),
             Mode::Counted => is_simple,
+            Mode::Partial if self.has_branches => !self.part.is_nullable && query.is_grouped(),
             Mode::Partial => {
                 query.is_grouped()
                     || (!query.hasWindowFuncs && (!self.keys.is_empty() || (!counts_repeats && !is_cut)))
@@ -82,13 +96,31 @@ impl Reduction<'_> {
 
     fn aggregate(&mut self, call: Ptr<Aggref>) -> Option<Ptr<Node>> {
         let (part, mode) = (self.part, self.mode);
+        let adds_up = |value| mode == Mode::Counted && are_together(part, &[value]);
         match mode {
             Mode::Complete => self.columns.speller.expr(call.node()).map(|_| self.columns.aggregate(call)),
-            Mode::Counted | Mode::Partial => merged(&mut self.columns, call, &|value| {
-                mode == Mode::Counted && are_together(part, &[value])
-            }),
+            Mode::Counted | Mode::Partial if self.has_branches => {
+                let branch = self.branch_of(call, &adds_up);
+                self.columns.in_branch(branch, |columns| merged(columns, call, &adds_up))
+            }
+            Mode::Counted | Mode::Partial => merged(&mut self.columns, call, &adds_up),
             Mode::Rows => Some(self.columns.lowered(call.node())),
         }
+    }
+
+    fn branch_of(&mut self, call: Ptr<Aggref>, adds_up: &dyn Fn(Ptr<Node>) -> bool) -> usize {
+        if call.aggdistinct().is_empty() {
+            return 0;
+        }
+        let value = call.args()[0].expr();
+        if call.aggfnoid.to_u32() == sys::F_COUNT_ANY && adds_up(value) {
+            self.has_counted = true;
+            return 0;
+        }
+        1 + self.distinct.iter().position(|known| known.equals(value)).unwrap_or_else(|| {
+            self.distinct.push(value);
+            self.distinct.len() - 1
+        })
     }
 
     /// An expression over groups. It keeps its keys whole, since the translator knows them by their form.
@@ -145,13 +177,16 @@ impl Reduction<'_> {
 
     /// Whether the columns that the rest has asked for bear out what the mode assumes.
     fn is_sound(&self) -> bool {
-        let mut keys = self.columns.list.iter().filter(|column| !column.is_aggregate());
+        let mut keys = self.columns.list.iter().filter(|column| column.is_grouped_by());
+        let can_group = keys.clone().all(|column| default_operators(column.value.ty())[1] != Oid::INVALID);
         match self.mode {
             Mode::Complete => {
                 keys.clone().next().is_some() && keys.all(|column| column.is_key && !column.needs_text())
             }
-            Mode::Counted => self.columns.are_keys_alone(),
-            Mode::Partial => keys.all(|column| default_operators(column.value.ty())[1] != Oid::INVALID),
+            Mode::Counted => {
+                can_group && self.columns.are_keys_alone() && (self.has_counted || !self.has_branches)
+            }
+            Mode::Partial => can_group && (self.distinct.len() > 1 || !self.has_branches),
             Mode::Rows => true,
         }
     }
@@ -159,7 +194,8 @@ impl Reduction<'_> {
     /// The first rows of each shard, if they are sure to include all that the query returns.
     fn order(&self, context: &Context) -> Option<Order> {
         let query = self.query;
-        (self.part.is_whole() && !query.hasWindowFuncs && !query.hasTargetSRFs).then_some(())?;
+        (self.part.is_whole() && !self.has_branches && !query.hasWindowFuncs && !query.hasTargetSRFs)
+            .then_some(())?;
         let keys: Vec<_> =
             query.sortClause().into_iter().map(|clause| (entry_of(query, clause), clause)).collect();
         let is_distinct = !query.distinctClause().is_empty();
@@ -183,9 +219,13 @@ impl Reduction<'_> {
             }
         }
         let count = query.limitCount().map(|count| {
-            let zero = rewrite::constant(&Value::Int(0), SqlType::of(sys::INT8OID));
             let end = |offset| {
-                rewrite::call(sys::F_INT8PL, &[count, coalesce(offset, zero)], sys::INT8OID, Oid::INVALID)
+                rewrite::call(
+                    sys::F_INT8PL,
+                    &[count, coalesce(offset, bigint(0))],
+                    sys::INT8OID,
+                    Oid::INVALID,
+                )
             };
             context.request.simplify(query, query.limitOffset().map_or(count, end))
         });
@@ -195,19 +235,22 @@ impl Reduction<'_> {
 
     fn shipment(&self, context: &Context) -> Option<Shipment> {
         let is_grouped = self.mode != Mode::Rows && !self.columns.list.is_empty();
+        let selections = self.columns.selections();
         let plain = Statement {
             query: self.query,
             part: self.part,
-            columns: &self.columns.list,
+            selections: &selections,
             is_grouped,
             having: None,
             order: None,
         };
         let having = self.query.havingQual().filter(|_| self.mode == Mode::Complete);
         // Where nothing is asked of the rows, and repeats do not count, one row says all.
-        let any_row = (self.mode != Mode::Rows && !is_grouped).then(|| {
-            let one = rewrite::constant(&Value::Int(1), SqlType::of(sys::INT8OID));
-            Order { distinct: Vec::new(), keys: Vec::new(), count: Some(one), has_ties: false }
+        let any_row = (self.mode != Mode::Rows && !is_grouped).then(|| Order {
+            distinct: Vec::new(),
+            keys: Vec::new(),
+            count: Some(bigint(1)),
+            has_ties: false,
         });
         let order = any_row.or_else(|| self.order(context));
         let attempts =
@@ -221,7 +264,7 @@ impl Reduction<'_> {
                 columns: self.columns.list.iter().map(|column| SqlType::of(column.value.ty())).collect(),
                 inputs,
                 queries,
-                local: self.part.seed.has_local_rows().then(|| statement.local()),
+                local: if self.part.seed.has_local_rows() { statement.local() } else { Vec::new() },
                 reach: Reach {
                     is_reduced,
                     has_join: self.part.entries.len() > 1,
@@ -257,21 +300,27 @@ pub fn reduce(
     number: usize,
 ) -> Result<(Ptr<Query>, Shipment), String> {
     let keys: Vec<_> = key_clauses(query).into_iter().map(|clause| entry_of(query, clause)).collect();
-    let attempt = |mode| {
+    let attempt = |(mode, has_branches)| {
         let columns = Columns::new(context, part, query.rtable().len() + 1);
-        let mut reduction = Reduction { query, part, mode, columns, keys: keys.clone() };
+        let mut reduction = Reduction {
+            query,
+            part,
+            mode,
+            columns,
+            keys: keys.clone(),
+            has_branches,
+            distinct: Vec::new(),
+            has_counted: false,
+        };
         let rest = reduction.is_possible(counts_repeats).then(|| reduction.rest())??;
         let shipment = reduction.is_sound().then(|| reduction.shipment(context))??;
         let alias = query.rtable()[part.seed.index - 1].eref().aliasname().to_string_lossy().into_owned();
         let rtable = rest.rtable().into_iter().chain([numbered_entry(number, &alias, reduction.names())]);
         Some((rest.with_rows(rtable.collect(), rest.jointree()), shipment))
     };
-    [Mode::Complete, Mode::Counted, Mode::Partial, Mode::Rows].into_iter().find_map(attempt).ok_or_else(
-        || {
-            format!(
-                "a policy of the sharded table \"{}\" cannot be sent to its shards",
-                part.seed.table.name()
-            )
-        },
-    )
+    let name = || part.seed.table.name();
+    ATTEMPTS
+        .into_iter()
+        .find_map(attempt)
+        .ok_or_else(|| format!("a policy of the sharded table \"{}\" cannot be sent to its shards", name()))
 }

@@ -117,6 +117,9 @@ impl<'a> Speller<'a> {
     pub fn value(&mut self, node: Ptr<Node>) -> Option<String> {
         match node.cast() {
             Some(var) => self.column(var),
+            None if node.cast::<sys::Const>().is_some_and(|it| it.constisnull) => {
+                Some(format!("NULL::{}", remote_type(node.ty(), -1)))
+            }
             None => self.expr(node),
         }
     }

@@ -2,7 +2,6 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use offload_plan::Value;
 use pgrx::pg_sys::{self as sys, PlannedStmt, SortGroupClause, Var};
 
 use super::columns::Column;
@@ -13,7 +12,7 @@ use super::spelling::{Speller, remote_type};
 use super::tables::Sharded;
 use crate::context::Context;
 use crate::pg::clauses::columns_in;
-use crate::pg::datum::SqlType;
+use crate::pg::groupings::bigint;
 use crate::pg::node::{Node, Ptr, Query};
 use crate::pg::remote_scan::RemoteQuery;
 use crate::pg::{Oid, catalog, rewrite, sql_text};
@@ -34,7 +33,8 @@ pub struct Order {
 pub struct Statement<'a> {
     pub query: Ptr<Query>,
     pub part: &'a Part<'a>,
-    pub columns: &'a [Column],
+    /// The select list of each query of a union.
+    pub selections: &'a [Vec<Column>],
     pub is_grouped: bool,
     /// These two only save traffic: the merge applies them again.
     pub having: Option<Ptr<Node>>,
@@ -130,41 +130,34 @@ impl Tables<'_, '_> {
 }
 
 impl Statement<'_> {
-    fn keys(&self) -> impl Iterator<Item = &Column> {
-        self.columns.iter().filter(|column| self.is_grouped && !column.is_aggregate())
+    fn is_key(&self, column: &Column) -> bool {
+        self.is_grouped && column.is_grouped_by()
     }
 
-    /// Without keys, a grouping gives a row even where the part has none, and a join would find it.
-    fn guard(&self) -> Option<Ptr<Node>> {
-        let zero = rewrite::constant(&Value::Int(0), SqlType::of(sys::INT8OID));
-        (self.is_grouped && self.keys().next().is_none() && !self.part.is_whole()).then(|| {
-            rewrite::call(sys::F_INT8GT, &[count_of_rows().node(), zero], sys::BOOLOID, Oid::INVALID)
+    /// Without keys, a grouping gives a row even where the part has none, and a join or a DISTINCT would find it.
+    fn guard(&self, columns: &[Column]) -> Option<Ptr<Node>> {
+        let is_found = !self.part.is_whole() || self.selections.len() > 1;
+        (self.is_grouped && is_found && !columns.iter().any(Column::is_grouped_by)).then(|| {
+            rewrite::call(sys::F_INT8GT, &[count_of_rows().node(), bigint(0)], sys::BOOLOID, Oid::INVALID)
         })
     }
 
-    pub fn local(&self) -> Ptr<Query> {
+    pub fn local(&self) -> Vec<Ptr<Query>> {
         let target = |(column, number): (&Column, usize)| {
-            rewrite::target(
-                column.value,
-                number,
-                if self.is_grouped && !column.is_aggregate() { number as u32 } else { 0 },
-            )
+            rewrite::target(column.value, number, if self.is_key(column) { number as u32 } else { 0 })
         };
         let text = |(column, number): (&Column, usize)| {
-            rewrite::target(
-                rewrite::call(sys::F_CONCAT, &[column.value], sys::TEXTOID, sys::C_COLLATION_OID),
-                number,
-                number as u32,
-            )
-            .hidden()
+            let text = rewrite::call(sys::F_CONCAT, &[column.value], sys::TEXTOID, sys::C_COLLATION_OID);
+            rewrite::target(text, number, number as u32).hidden()
         };
-        let texts = self.keys().filter(|column| column.needs_text()).zip(self.columns.len() + 1..).map(text);
-        let query = select_from(
-            self.query,
-            self.columns.iter().zip(1..).map(target).chain(texts).collect(),
-            &self.part.region,
-        );
-        if self.is_grouped { query.grouped().with_having(self.guard()) } else { query }
+        let select = |columns: &Vec<Column>| {
+            let varying = columns.iter().filter(|column| self.is_key(column) && column.needs_text());
+            let targets =
+                columns.iter().zip(1..).map(target).chain(varying.zip(columns.len() + 1..).map(text));
+            let query = select_from(self.query, targets.collect(), &self.part.region);
+            if self.is_grouped { query.grouped().with_having(self.guard(columns)) } else { query }
+        };
+        self.selections.iter().map(select).collect()
     }
 
     fn read(&self) -> Read {
@@ -175,7 +168,7 @@ impl Statement<'_> {
             .order
             .iter()
             .flat_map(|order| order.keys.iter().map(|(key, _)| *key).chain(order.distinct.iter().copied()));
-        let nodes = [self.local().node()].into_iter().chain(self.having).chain(order);
+        let nodes = self.local().into_iter().map(Ptr::node).chain(self.having).chain(order);
         let used = nodes.flat_map(columns_in).filter(|var| !unsent.iter().any(|other| other.is(*var)));
         used.filter(|var| var.varattno > 0).map(|var| ((var.varno as usize, var.varattno), var)).collect()
     }
@@ -208,13 +201,11 @@ impl Statement<'_> {
     }
 
     /// The SQL before and after the FROM clause.
-    fn clauses(&self, speller: &mut Speller) -> Option<[String; 2]> {
+    fn clauses(&self, columns: &[Column], speller: &mut Speller) -> Option<[String; 2]> {
         let values: Vec<_> =
-            self.columns.iter().map(|column| speller.value(column.value)).collect::<Option<_>>()?;
+            columns.iter().map(|column| speller.value(column.value)).collect::<Option<_>>()?;
         let mut keys = Vec::new();
-        for (column, value) in
-            self.columns.iter().zip(&values).filter(|(column, _)| self.is_grouped && !column.is_aggregate())
-        {
+        for (column, value) in columns.iter().zip(&values).filter(|(column, _)| self.is_key(column)) {
             keys.push(value.clone());
             keys.extend(
                 column.needs_text().then(|| format!("pg_catalog.concat({value}) COLLATE pg_catalog.\"C\"")),
@@ -223,7 +214,7 @@ impl Statement<'_> {
         let mut head = String::from("SELECT ");
         let mut tail = clause("WHERE", speller.all(&self.part.region.conditions)?, " AND ")
             + &clause("GROUP BY", keys, ", ");
-        tail += &clause("HAVING", speller.all(self.having.or(self.guard()).as_slice())?, "");
+        tail += &clause("HAVING", speller.all(self.having.or(self.guard(columns)).as_slice())?, "");
         if let Some(order) = self.order {
             if !order.distinct.is_empty() {
                 let distinct =
@@ -252,12 +243,19 @@ impl Statement<'_> {
             .collect();
         let mut speller = Speller::new(context, seed, &self.part.entries);
         speller.reserved = sent.len();
-        let [head, tail] = self.clauses(&mut speller)?;
+        let clauses: Vec<_> = self
+            .selections
+            .iter()
+            .map(|columns| self.clauses(columns, &mut speller))
+            .collect::<Option<_>>()?;
         let mut queries = Vec::new();
         for server in seed.servers() {
             let mut tables =
                 Tables { context, statement: self, speller: &mut speller, read: &read, sent: &sent, server };
-            let sql = sql_text::encoded(&format!("{head} FROM {}{tail}", tables.region(&self.part.region)?));
+            let from = tables.region(&self.part.region)?;
+            let selects: Vec<_> =
+                clauses.iter().map(|[head, tail]| format!("{head} FROM {from}{tail}")).collect();
+            let sql = sql_text::encoded(&selects.join(" UNION ALL "));
             let leaves: BTreeSet<u32> = seed.leaves_on(server).map(|(leaf, _)| leaf.oid().to_u32()).collect();
             let fetch_size =
                 seed.leaves_on(server).find_map(|(_, remote)| remote.fetch_size).unwrap_or(FETCH_SIZE);

@@ -60,13 +60,17 @@ impl Translator<'_> {
         self.out.nodes.extend(inputs.into_iter().map(Ptr::node));
         self.out.shards.push((ShardRead { columns, inputs: first..self.out.nodes.len(), queries }, reach));
 
-        let Some(local) = local else { return (remote, ids.into_iter().map(Some).collect()) };
-        self.is_beside_shards = true;
-        let (plan, output) = self.select_with(local, &Wanted::All, Self::clauses);
-        self.is_beside_shards = false;
-        let theirs = ids.into_iter().map(|id| self.column(id)).collect();
-        let own = output.into_iter().flatten().map(|id| self.column(id)).collect();
-        let (plan, ids) = self.union(vec![(remote, theirs), (plan, own)]);
+        if local.is_empty() {
+            return (remote, ids.into_iter().map(Some).collect());
+        }
+        let mut branches = vec![(remote, ids.into_iter().map(|id| self.column(id)).collect())];
+        for query in local {
+            self.is_beside_shards = true;
+            let (plan, output) = self.select_with(query, &Wanted::All, Self::clauses);
+            self.is_beside_shards = false;
+            branches.push((plan, output.into_iter().flatten().map(|id| self.column(id)).collect()));
+        }
+        let (plan, ids) = self.union(branches);
         (plan, ids.into_iter().map(Some).collect())
     }
 }
