@@ -5,7 +5,13 @@ use std::ops::Range;
 use std::process::ExitCode;
 
 use fastrand::Rng;
-use offload_dpu::filters::{Bloom, Score, SkylinePoints, Thresholds, TopAlgorithm};
+use offload_dpu::filters::{Bloom, Score, SkylineAlgorithm, TopAlgorithm};
+use offload_switch::cache::Cache;
+use offload_switch::count_min::CountMin;
+use offload_switch::matrix::Extreme;
+use offload_switch::program::Program;
+use offload_switch::skyline::Skyline;
+use offload_switch::top::Top;
 use offload_switch::*;
 use plotters::prelude::*;
 
@@ -29,32 +35,44 @@ fn keys(rows: usize, distinct: u64, random: &mut Rng) -> Vec<u64> {
     (0..rows).map(|_| random.u64(1..=distinct)).collect()
 }
 
-fn distinct(policy: Policy, shape: (usize, usize), rows: usize) -> f64 {
-    let mut matrix = Matrix::new(policy, shape, 1, 0);
-    forwarded(rows, |rows, random| matrix.prune(&keys(rows, 15_000, random), &[]).len())
+/// On a switch that is large enough for every point of the plots.
+fn machine(program: Program) -> Machine {
+    let profile = Profile { stages: 64, alus: 64, sram: 64 << 20, ..Profile::default() };
+    Machine::new(Placed::alone(program, &profile).expect("the program fits"))
 }
 
-fn group_by(height: usize, rows: usize) -> f64 {
-    let mut matrix = Matrix::new(Policy::Lru, (height, 8), 1, 1);
+fn through_matrix(policy: Policy, shape: (usize, usize), extremes: &[Extreme], rows: usize) -> f64 {
+    let mut machine = machine(matrix::program(policy, shape, 64, extremes));
     forwarded(rows, |rows, random| {
-        matrix.prune(&keys(rows, 15_000, random), &[(draw(rows, 0..1 << 40, random), true)]).len()
+        let fields = [keys(rows, 15_000, random), keys(rows, 1 << 40, random)];
+        machine.prune(rows, |row, at| fields[at][row]).len()
     })
 }
 
-fn thresholds(w: usize, rows: usize) -> f64 {
-    let mut pruner = Thresholds::new(1000, w);
+fn distinct(policy: Policy, shape: (usize, usize), rows: usize) -> f64 {
+    through_matrix(policy, shape, &[], rows)
+}
+
+fn group_by(height: usize, rows: usize) -> f64 {
+    through_matrix(Policy::Lru, (height, 8), &[Extreme { bits: 64, is_exact: true }], rows)
+}
+
+fn through_top(program: Program, rows: usize) -> f64 {
+    let mut pruner = Top::new(machine(program), 64, None, 2);
     forwarded(rows, |rows, random| pruner.prune(&draw(rows, 0..1 << 40, random)).len())
 }
 
+fn thresholds(w: usize, rows: usize) -> f64 {
+    through_top(top::thresholds(1000, w, 64), rows)
+}
+
 fn randomized(d: usize, rows: usize) -> f64 {
-    let mut pruner =
-        RandomizedTop::new(1000, d, RandomizedTop::columns(1000, d, DELTA).expect("d is enough"), 2);
-    forwarded(rows, |rows, random| pruner.prune(&draw(rows, 0..1 << 40, random)).len())
+    through_top(top::randomized(1000, (d, top::columns(1000, d, DELTA).expect("d is enough")), 64).0, rows)
 }
 
 /// The dimensions have ranges as unlike as in the paper's example.
 fn skyline(score: Score, w: usize, rows: usize) -> f64 {
-    let mut pruner = SkylinePoints::new(score, w);
+    let mut pruner = Skyline { machine: machine(skyline::program(score, w, &[33; 2])), widths: vec![33; 2] };
     forwarded(rows, |rows, random| {
         pruner.prune(&[draw(rows, 0..1 << 16, random), draw(rows, 0..1 << 24, random)]).len()
     })
@@ -76,16 +94,16 @@ fn zipf(rows: usize, distinct: f64, random: &mut Rng) -> Vec<u64> {
 
 /// Of the keys with at least 20,000 rows.
 fn having(width: usize, rows: usize) -> f64 {
-    let mut sketch = CountMin::new(width);
+    let mut sketch = CountMin(machine(count_min::program(width, 20_000)));
     forwarded(rows, |rows, random| {
         sketch.add(&zipf(rows, 1e6, random), &vec![1; rows]);
         0
     });
-    forwarded(rows, |rows, random| sketch.prune(&zipf(rows, 1e6, random), 20_000).len())
+    forwarded(rows, |rows, random| sketch.prune(&zipf(rows, 1e6, random)).len())
 }
 
 fn evictions(entries: usize, is_skewed: bool) -> f64 {
-    let mut cache = Cache::new(entries, 1);
+    let mut cache = Cache::new((entries / 8, 8), 1);
     forwarded(4_000_000, |rows, random| {
         let keys = if is_skewed { zipf(rows, 2e5, random) } else { keys(rows, 200_000, random) };
         keys.iter().filter(|key| cache.visit(&[**key]).1.is_some()).count()
@@ -141,11 +159,9 @@ fn plots() -> Result<(), Box<dyn Error>> {
     let bloom =
         |name, form| curve(name, &[1 << 12, 1 << 14, 1 << 16, 1 << 18], |words| join(form, words, ROWS));
     let by_width = [600, 1000, 2000, 8000, 64_000]
-        .map(|d| (RandomizedTop::columns(1000, d, DELTA).unwrap_or(0) as f64, randomized(d, ROWS)));
-    let tops = vec![
-        curve("thresholds", &[1, 2, 4, 8, 16], |w| thresholds(w, ROWS)),
-        ("randomized", by_width.into()),
-    ];
+        .map(|d| (top::columns(1000, d, DELTA).unwrap_or(0) as f64, randomized(d, ROWS)));
+    let tops =
+        vec![curve("thresholds", &[1, 2, 3, 4, 6], |w| thresholds(w, ROWS)), ("randomized", by_width.into())];
     let by_resources = [
         (
             "DISTINCT of 15,000, w = 2",
@@ -203,8 +219,8 @@ fn main() -> Result<ExitCode, Box<dyn Error>> {
     rates
         .iter()
         .for_each(|(name, paper, ours)| println!("{name:<48}{:>9.0}%{:>9.2}%", 100.0 * paper, 100.0 * ours));
-    let widths = [(600, 16), (8000, 5), (200, 288)]
-        .map(|(d, w)| (d, w, RandomizedTop::columns(1000, d, DELTA).unwrap_or(0)));
+    let widths =
+        [(600, 16), (8000, 5), (200, 288)].map(|(d, w)| (d, w, top::columns(1000, d, DELTA).unwrap_or(0)));
     for (d, paper, ours) in widths {
         println!("{:<48}{paper:>10}{ours:>10}", format!("Columns for the top 1,000, delta={DELTA} d={d}"));
     }

@@ -154,6 +154,8 @@ def test_loss_costs_traffic_and_repeats_with_its_seed(rack):
         "SELECT a, max(b) FROM facts GROUP BY a",
         "SELECT id FROM facts ORDER BY b DESC, id LIMIT 5",
         f"{ONE_JOIN} AND weight < 70",
+        "SELECT id FROM facts WHERE a < 99 OR b = 5",
+        "SELECT a FROM facts GROUP BY a HAVING max(id) > 199000",
     ],
 )
 def test_switches_prune_a_flow(rack, sql, tree):
@@ -163,6 +165,42 @@ def test_switches_prune_a_flow(rack, sql, tree):
     assert node["Switch"][0]["Rows Out"] < node["Switch"][0]["Rows In"] / 2
     assert node["Model"]["Pruned Packets"] > 0
     assert rack(sql, f"{tree}, restart_after=9000", **settings)["Model"]["Switch Restarts"] == 1
+
+
+@pytest.mark.parametrize("profile", ["", "leaf_nodes=2", "restart_after=9", "restart_after=5000"])
+def test_having_takes_two_passes_over_the_root(rack, profile):
+    node = rack(
+        "SELECT a, sum(b) FROM facts GROUP BY a HAVING count(*) > 230",
+        profile,
+        switch="on",
+        packet_loss=0.05,
+    )
+    [sketch] = node["Switch"]
+    assert "Count-Min" in sketch["Algorithm"]
+    assert sketch["Rows Out"] < sketch["Rows In"] / 2
+
+
+def test_each_entry_of_a_packet_is_charged(rack):
+    one, four = (
+        rack("SELECT DISTINCT a FROM facts", f"packet_entries={it}", switch="on")["Switch"][0]
+        for it in (1, 4)
+    )
+    assert [4 * one[it] for it in ("ALUs", "Header Bits")] == [four["ALUs"], four["Header Bits"]]
+
+
+def test_flows_and_join_tables_share_one_switch(rack):
+    sql = "SELECT DISTINCT weight FROM facts f JOIN dims d ON d.id = f.a"
+    node = rack(sql, "switch_memory=8200", switch="on", join_placement="switch")
+    assert notes(node["Operators"], "Placement") == ["switch"]
+    assert all(it["SRAM Bytes"] <= 8 for it in node["Switch"])
+    node = rack(
+        f"{sql} WHERE weight < 700",
+        switch="on",
+        join_placement="shuffle",
+        switch_profile="header_bits=100",
+    )
+    assert [it["Pruner"] for it in node["Switch"] + node["Switch Declined"]] == ["Join", "Distinct"]
+    assert "other pruners" in node["Switch Declined"][0]["Reason"]
 
 
 @pytest.mark.parametrize("restart_after", [0, 5, 40, 120])

@@ -28,6 +28,16 @@ TEXT_JOIN = "SELECT count(*), sum(x) FROM visits JOIN pages USING (url) WHERE ra
 SKYLINE = """SELECT id FROM visits a WHERE id < 9000 AND NOT EXISTS (
     SELECT FROM visits b WHERE b.id < 9000 AND b.x >= a.x AND b.y <= a.y AND (b.x > a.x OR b.y < a.y))"""
 CACHE = "SELECT page, count(*), sum(x) FROM visits GROUP BY page"
+EACH_PRUNER = {
+    "Filter": FILTER,
+    "Distinct": DISTINCT,
+    "Top-N": TOP,
+    "Group By": "SELECT page, min(x), max(y) FROM visits GROUP BY page",
+    "Join": TEXT_JOIN,
+    "Having": "SELECT page FROM visits GROUP BY page HAVING count(*) > 230",
+    "Skyline": SKYLINE,
+    "Aggregation Cache": "SELECT page, sum(id - before) FILTER (WHERE x > 0) FROM (SELECT *, lag(id) OVER (ORDER BY id) AS before FROM visits) v GROUP BY page",
+}
 
 
 @pytest.fixture(scope="module")
@@ -92,6 +102,33 @@ def test_it_prunes(switch, sql, algorithms, name, words):
     assert words in entry["Algorithm"]
     assert entry["Rows Out"] < entry["Rows In"] / 4
     assert entry["Stages"] > 0
+
+
+@pytest.mark.parametrize("name", EACH_PRUNER)
+def test_the_program_is_given_as_p4(web, name):
+    source = web.shared_session().value(f"SELECT offload.switch_program($${EACH_PRUNER[name]}$$)")
+    assert all(
+        part in source for part in ("<v1model.p4>", f"// {name}: ", "mark_to_drop", "V1Switch(")
+    )
+    assert ("_history" in source) == ("lag(" in EACH_PRUNER[name])
+
+
+def test_a_query_without_a_program_is_told_why(switch):
+    def refusal(sql, sqlstate="0A000"):
+        return switch.assert_fails(f"SELECT offload.switch_program($${sql}$$)", sqlstate)
+
+    assert "No pruner applies" in refusal("SELECT id FROM pages, (VALUES (1)) v(id)")
+    assert "one SELECT" in refusal("DELETE FROM pages", "22023")
+    assert "volatile" in refusal("SELECT DISTINCT random() FROM pages")
+    switch.run("SET offload.switch_profile = 'header_bits=16'")
+    assert "Distinct is declined, because it needs 40 header bits" in refusal(DISTINCT)
+
+
+def test_the_pruners_of_a_query_share_the_header(switch):
+    sql = f"{DISTINCT} WHERE x > 0"
+    assert names(switch, sql) == ["Filter", "Distinct"]
+    switch.run("SET offload.switch_profile = 'header_bits=64'")
+    assert names(switch, sql) == ["Filter"]
 
 
 def test_auto_uses_only_what_saves_time(web):

@@ -40,6 +40,7 @@ pg::function::sql_functions! {
     offload_forget, pg_finfo_offload_forget => workload::learned::forget;
     offload_arrow, pg_finfo_offload_arrow => arrow::arrow;
     offload_simulate, pg_finfo_offload_simulate => simulate::simulate;
+    offload_switch_program, pg_finfo_offload_switch_program => simulate::switch_program;
     offload_ewma_step, pg_finfo_offload_ewma_step => folds::ewma;
     offload_linear_fold_step, pg_finfo_offload_linear_fold_step => folds::linear_fold;
     offload_table_rows, pg_finfo_offload_table_rows => views::tables;

@@ -1,12 +1,15 @@
-//! `offload.simulate`: one query under several configurations of the rack.
+//! `offload.simulate` and `offload.switch_program`, which run a query for what the simulators make of it.
 
 use std::ffi::{CStr, CString};
+
+use pgrx::IntoDatum;
+use pgrx::pg_sys::Datum;
 
 use crate::pg::error::{Code, Report};
 use crate::pg::function::{Call, Cell, Void};
 use crate::pg::planning::Request;
 use crate::pg::session::{run_discarding, setting, with_settings};
-use crate::scan::model;
+use crate::scan::simulators::{Simulators, Wanted, capture};
 use crate::shared::shared;
 
 /// What each configuration starts from. Its other names are those of `offload.rack_profile`.
@@ -32,15 +35,35 @@ fn settings_of(configuration: &CStr) -> Vec<(String, String)> {
     settings
 }
 
-pub fn simulate(call: &Call) -> Void {
+fn query_of(call: &Call, function: &str) -> CString {
     shared();
-    let text: CString = call.text(0).unwrap_or_default();
+    let text = call.text(0).unwrap_or_default();
     if Request::parse_select(&text).is_none() {
-        refuse("offload.simulate takes the text of one SELECT");
+        refuse(&format!("offload.{function} takes the text of one SELECT"));
     }
+    text
+}
+
+fn run(text: &CStr, configuration: &CStr, wanted: Wanted) -> (u64, Simulators) {
+    with_settings(&settings_of(configuration), || capture(wanted, || run_discarding(text)))
+}
+
+/// The sizes of the programs depend on the data, so the query is run.
+pub fn switch_program(call: &Call) -> Datum {
+    let (_, simulators) = run(&query_of(call, "switch_program"), c"switch=on", Wanted::Programs);
+    let source = simulators.switch_report().program().unwrap_or_else(|reason| {
+        Report::new(Code::ERRCODE_FEATURE_NOT_SUPPORTED, "no part of the query runs on the switch")
+            .detail(reason)
+            .raise()
+    });
+    source.into_datum().expect("a text is not null")
+}
+
+pub fn simulate(call: &Call) -> Void {
+    let text = query_of(call, "simulate");
     let run = |configuration: CString| {
-        let (rows, model) =
-            with_settings(&settings_of(&configuration), || model::capture(|| run_discarding(&text)));
+        let (rows, simulators) = run(&text, &configuration, Wanted::Model);
+        let model = simulators.simulation().map(|it| it.model);
         let model = model.unwrap_or_else(|| {
             Report::new(Code::ERRCODE_FEATURE_NOT_SUPPORTED, "the query did not run in the engine")
                 .hint("offload.why gives the reason.")

@@ -14,7 +14,13 @@ pub struct Bloom {
 }
 
 impl Bloom {
-    pub const HASHES: usize = 3;
+    /// Bits that are not in one word are in three banks, since a switch meets an array once. Each bank has its own
+    /// part of the hash, which starts at these bits.
+    pub const BANKS: [u32; 3] = [0, 17, 34];
+
+    pub fn bank_words(words: usize) -> usize {
+        words.div_ceil(2)
+    }
 
     /// The counts of words that are of use for this many keys, best first.
     pub fn sizes(keys: usize) -> impl Iterator<Item = usize> {
@@ -25,7 +31,10 @@ impl Bloom {
 
     /// `words` is a power of two.
     pub fn new(is_in_register: bool, words: usize) -> Self {
-        Self { is_in_register, words: vec![0; words] }
+        Self {
+            is_in_register,
+            words: vec![0; if is_in_register { words } else { Self::BANKS.len() * Self::bank_words(words) }],
+        }
     }
 
     #[inline(always)]
@@ -36,12 +45,12 @@ impl Bloom {
     }
 
     #[inline(always)]
-    fn scattered(&self, key: u64) -> [(usize, u64); Self::HASHES] {
-        let hash = mix(key);
-        let last = self.words.len() - 1;
-        [0, 21, 42]
-            .map(|turn| hash.rotate_right(turn))
-            .map(|bit| ((bit / 64) as usize & last, 1 << (bit % 64)))
+    fn scattered(&self, key: u64) -> [(usize, u64); Self::BANKS.len()] {
+        let (hash, words) = (mix(key), self.words.len() / Self::BANKS.len());
+        std::array::from_fn(|bank| {
+            let bit = hash >> Self::BANKS[bank];
+            (bank * words + ((bit / 64) as usize & (words - 1)), 1 << (bit % 64))
+        })
     }
 
     #[inline]

@@ -20,7 +20,7 @@ pub use bloom::Bloom;
 pub use fields::{Projection, bits_of};
 pub use keys::{Bitmap, JoinKeys, KeyFilter, KeyValues, MeteredFilter};
 pub use meter::Meter;
-pub use skyline::{LOG_BITS, Score, SkylineFilter, SkylinePoints};
+pub use skyline::{Score, SkylineAlgorithm, SkylineFilter, SkylinePoints, Undominated};
 pub use thresholds::Thresholds;
 pub use top::{TopAlgorithm, TopFilter};
 
@@ -72,6 +72,10 @@ impl Filters for CpuFilters {
     }
 
     fn for_skyline(&self, dimensions: &[SortKey], _: &Memory) -> Option<SkylineFilter> {
-        Some(SkylineFilter::new(dimensions, SkylinePoints::new(Score::Product, SKYLINE_POINTS), meter()))
+        Some(SkylineFilter::new(
+            dimensions,
+            Box::new(SkylinePoints::new(Score::Product, SKYLINE_POINTS)),
+            meter(),
+        ))
     }
 }

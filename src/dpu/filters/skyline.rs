@@ -11,13 +11,24 @@ use super::fields::Projection;
 use super::meter::Meter;
 
 /// A logarithm is the place of the highest bit, and a fraction from this many bits below it.
-pub const LOG_BITS: u32 = 16;
+const LOG_BITS: u32 = 16;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Score {
     Sum,
     /// A sum of approximate logarithms, which does not favour the dimension with the widest range.
     Product,
+}
+
+/// Those of some rows, given as a list of fields for each dimension, that no stored point beats.
+pub type Undominated = Box<dyn Fn(&[Vec<i64>]) -> Vec<u32> + Sync>;
+
+pub trait SkylineAlgorithm: Send {
+    /// As `Undominated`, and stores the rows that score high enough.
+    fn prune(&mut self, fields: &[Vec<i64>]) -> Vec<u32>;
+
+    /// With the points that it has now.
+    fn finished(&self) -> Undominated;
 }
 
 #[derive(Clone)]
@@ -40,8 +51,7 @@ impl SkylinePoints {
         Self { score, capacity: points, origin: Vec::new(), points: Vec::new() }
     }
 
-    /// Those of the rows, given as a list of fields for each dimension, that no stored point beats.
-    pub fn undominated(&self, fields: &[Vec<i64>]) -> Vec<u32> {
+    fn undominated(&self, fields: &[Vec<i64>]) -> Vec<u32> {
         let mut escapes = vec![u8::from(self.points.is_empty()); fields[0].len()];
         for (values, &bound) in fields.iter().zip(self.points.first().map_or(&[][..], |(_, best)| best)) {
             simd::update(&mut escapes, values, |escapes, value| escapes | u8::from(value >= bound));
@@ -50,9 +60,15 @@ impl SkylinePoints {
             select_rows(rows.into_iter(), |row| !beats(point, fields, row))
         })
     }
+}
 
-    /// Like `undominated`, and stores the rows that score high enough.
-    pub fn prune(&mut self, fields: &[Vec<i64>]) -> Vec<u32> {
+impl SkylineAlgorithm for SkylinePoints {
+    fn finished(&self) -> Undominated {
+        let points = self.clone();
+        Box::new(move |fields| points.undominated(fields))
+    }
+
+    fn prune(&mut self, fields: &[Vec<i64>]) -> Vec<u32> {
         if self.origin.is_empty() {
             let least = |values: &Vec<i64>| values.iter().copied().filter(|value| *value > i64::MIN).min();
             self.origin = fields.iter().map(|values| least(values).unwrap_or(0)).collect();
@@ -88,13 +104,13 @@ fn beats(point: &[i64], fields: &[Vec<i64>], row: usize) -> bool {
 
 /// The points that the threads share, and how each dimension becomes a field.
 pub struct SkylineFilter {
-    pub points: Mutex<SkylinePoints>,
+    pub points: Mutex<Box<dyn SkylineAlgorithm>>,
     pub projections: Vec<Projection>,
     pub meter: Arc<Meter>,
 }
 
 impl SkylineFilter {
-    pub fn new(dimensions: &[SortKey], points: SkylinePoints, meter: Arc<Meter>) -> Self {
+    pub fn new(dimensions: &[SortKey], points: Box<dyn SkylineAlgorithm>, meter: Arc<Meter>) -> Self {
         Self {
             points: Mutex::new(points),
             projections: dimensions.iter().flat_map(Projection::new).collect(),

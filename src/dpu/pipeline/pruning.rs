@@ -50,7 +50,7 @@ impl TaskBuilder<'_> {
         if node.pruners.iter().any(|pruner| matches!(pruner, Pruner::Skyline))
             && let Some(filter) = self.skylines.get(&node.inputs[1].id).cloned()
         {
-            let points = lock(&filter.points).clone();
+            let undominated = lock(&filter.points).finished();
             let meter = filter.meter.clone();
             let decide = move |columns: &[Column], _| {
                 // A row with a null is dominated by none.
@@ -59,7 +59,7 @@ impl TaskBuilder<'_> {
                     .iter()
                     .zip(columns)
                     .map(|(it, column)| it.fields_with(column, i64::MAX));
-                points.undominated(&fields.collect::<Vec<_>>())
+                undominated(&fields.collect::<Vec<_>>())
             };
             task.prune(self.pruner(
                 join.ranges.iter().map(|it| &it.probe),

@@ -4,11 +4,11 @@ mod classes;
 pub mod contest;
 mod explain;
 mod host_times;
-pub mod model;
+mod model;
 mod pruning;
 mod services;
 pub mod shards;
-mod simulators;
+pub mod simulators;
 mod switch;
 pub mod tables;
 
@@ -219,7 +219,7 @@ impl OffloadScan {
         });
         let first = run.refill(self.fragment.is_speculative);
         run.is_whole = run.execution.is_done();
-        model::publish(run.simulators.simulation());
+        run.simulators.publish();
         run.tables.services.may_fall_back.set(false);
         run.tables.deadline = None;
         // Damage must come to light while the query can still start again.

@@ -1,41 +1,9 @@
-//! The modelled figures of a simulated run, for EXPLAIN and for `offload.simulate`.
-
-use std::cell::RefCell;
+//! The modelled figures of a simulated run, for EXPLAIN.
 
 use offload_fabric::{Device, Model, Operation};
 use offload_rack::Simulation;
 
 use crate::pg::explain::Explain;
-
-thread_local! {
-    /// Present while `capture` waits, and then the latest model.
-    static AWAITED: RefCell<Option<Option<Model>>> = const { RefCell::new(None) };
-}
-
-pub fn is_awaited() -> bool {
-    AWAITED.with_borrow(Option::is_some)
-}
-
-/// A fragment does this after any that runs inside it.
-pub fn publish(simulation: Option<Simulation>) {
-    AWAITED.with_borrow_mut(|awaited| {
-        if let Some(latest) = awaited {
-            *latest = simulation.map(|it| it.model);
-        }
-    });
-}
-
-/// Has every fragment of `work` simulated, and returns the model of the last.
-pub fn capture<T>(work: impl FnOnce() -> T) -> (T, Option<Model>) {
-    struct Restore(Option<Option<Model>>);
-    impl Drop for Restore {
-        fn drop(&mut self) {
-            AWAITED.set(self.0.take());
-        }
-    }
-    let _outer = Restore(AWAITED.replace(Some(None)));
-    (work(), AWAITED.take().flatten())
-}
 
 pub fn explain(Simulation { model, peak_scratchpad, .. }: &Simulation, out: &mut Explain) {
     let profile = &model.configuration.profile;

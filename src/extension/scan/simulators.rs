@@ -1,5 +1,6 @@
 //! Wires the simulators that a query's settings ask for to its execution.
 
+use std::cell::RefCell;
 use std::rc::Rc;
 
 use offload_dpu::pipeline::Hooks;
@@ -9,11 +10,40 @@ use offload_rack::{RackSimulator, Simulation};
 use offload_switch::Switch;
 use offload_switch::{SwitchReport, SwitchSettings};
 
-use super::model;
 use super::switch::Lease;
 use crate::settings;
 
-#[derive(Default)]
+/// What a function that runs a query wants to see of it.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Wanted {
+    /// Even of one CPU.
+    Model,
+    /// Those of a switch that the query has to itself.
+    Programs,
+}
+
+thread_local! {
+    /// Present while `capture` waits, with the simulators of the latest fragment.
+    static AWAITED: RefCell<Option<(Wanted, Simulators)>> = const { RefCell::new(None) };
+}
+
+fn is_awaited(wanted: Wanted) -> bool {
+    AWAITED.with_borrow(|awaited| awaited.as_ref().is_some_and(|(own, _)| *own == wanted))
+}
+
+/// Returns the simulators of the last fragment of `work`.
+pub fn capture<T>(wanted: Wanted, work: impl FnOnce() -> T) -> (T, Simulators) {
+    struct Restore(Option<(Wanted, Simulators)>);
+    impl Drop for Restore {
+        fn drop(&mut self) {
+            AWAITED.set(self.0.take());
+        }
+    }
+    let _outer = Restore(AWAITED.replace(Some((wanted, Simulators::default()))));
+    (work(), AWAITED.take().map(|(_, latest)| latest).unwrap_or_default())
+}
+
+#[derive(Clone, Default)]
 pub struct Simulators {
     switch: Option<Rc<Switch>>,
     rack: Option<Rc<RackSimulator>>,
@@ -24,10 +54,11 @@ impl Simulators {
     /// if EXPLAIN ANALYZE may have to show what they take of one.
     pub fn for_query(mode: SwitchMode, is_instrumented: bool) -> Self {
         let settings = settings::switch();
-        if let Some(configuration) = settings::rack(model::is_awaited()) {
+        if let Some(configuration) = settings::rack(is_awaited(Wanted::Model)) {
             return Self { switch: None, rack: Some(Rc::new(RackSimulator::new(configuration, settings))) };
         }
         let switch = match mode {
+            SwitchMode::On if is_awaited(Wanted::Programs) => Some(Switch::private(settings, mode)),
             SwitchMode::On => Some(Switch::new(settings, mode, Box::new(Lease::default()))),
             SwitchMode::Auto if is_instrumented || settings != SwitchSettings::default() => {
                 Some(Switch::private(settings, mode))
@@ -39,7 +70,12 @@ impl Simulators {
 
     /// Whether the user has asked to see a query simulated, however long that takes.
     pub fn are_wanted(mode: SwitchMode) -> bool {
-        mode == SwitchMode::On || settings::rack(model::is_awaited()).is_some()
+        mode == SwitchMode::On || settings::rack(is_awaited(Wanted::Model)).is_some()
+    }
+
+    /// A fragment does this after any that runs inside it.
+    pub fn publish(&self) {
+        AWAITED.with_borrow_mut(|awaited| awaited.iter_mut().for_each(|(_, latest)| latest.clone_from(self)));
     }
 
     pub fn hooks(&self) -> Hooks {

@@ -7,7 +7,7 @@ use std::cell::RefCell;
 use std::sync::Once;
 use std::sync::atomic::Ordering::Relaxed;
 
-use offload_switch::{Demand, Pipeline, Profile, Room, SwitchReport};
+use offload_switch::{Demand, Pipeline, Placed, Profile, Room, SwitchReport};
 
 use crate::pg::explain::Explain;
 use crate::pg::process;
@@ -23,7 +23,7 @@ thread_local! {
 pub struct Lease(RefCell<Option<Box<Pipeline>>>);
 
 impl Room for Lease {
-    fn place(&self, profile: &Profile, demand: &Demand) -> Result<Pipeline, String> {
+    fn place(&self, profile: &Profile, demand: &Demand) -> Result<Placed, String> {
         static AT_EXIT: Once = Once::new();
         let mut held = self.0.borrow_mut();
         let own = held.get_or_insert_with(|| Box::new(Pipeline::EMPTY));
@@ -33,10 +33,10 @@ impl Room for Lease {
                 HELD.take().into_iter().for_each(|all| shared().switch.with(|switch| *switch -= &all))
             });
         });
-        let added = shared().switch.with(|switch| switch.take(profile, demand))?;
-        **own += &added;
-        HELD.with_borrow_mut(|all| all.iter_mut().for_each(|all| *all += &added));
-        Ok(added)
+        let placed = shared().switch.with(|switch| switch.take(profile, demand))?;
+        **own += placed.taken();
+        HELD.with_borrow_mut(|all| all.iter_mut().for_each(|all| *all += placed.taken()));
+        Ok(placed)
     }
 }
 
@@ -56,7 +56,8 @@ impl Drop for Lease {
 pub fn explain(report: &SwitchReport, out: &mut Explain) {
     out.list(c"Switch", |out| {
         for installed in &report.installed {
-            let ([rows_in, rows_out, bypassed], total) = (installed.meter.counts(), installed.demand.total());
+            let ([rows_in, rows_out, bypassed], total) =
+                (installed.meter.counts(), installed.placed.demand().total());
             out.item(c"Pruner", &format!("Switch (simulated): {}", installed.pruner), |out| {
                 if !out.is_text() {
                     out.text(c"Pruner", installed.pruner);
@@ -71,16 +72,16 @@ pub fn explain(report: &SwitchReport, out: &mut Explain) {
                 if !out.is_text() || was_rerun {
                     out.flag(c"Rerun", was_rerun);
                 }
-                let first = installed.stages[0];
-                let last = installed.stages[installed.stages.len() - 1];
+                let stages: Vec<_> = installed.placed.stages().collect();
+                let (first, last) = (stages[0], stages[stages.len() - 1]);
                 let resources = [
-                    (c"Stages", installed.stages.len() as u64),
+                    (c"Stages", stages.len() as u64),
                     (c"First Stage", first as u64),
                     (c"Last Stage", last as u64),
                     (c"ALUs", total.alus),
                     (c"SRAM Bytes", total.sram),
                     (c"TCAM Entries", total.tcam),
-                    (c"Header Bits", installed.demand.header_bits),
+                    (c"Header Bits", installed.placed.demand().header_bits()),
                 ];
                 if out.is_text() {
                     let words = resources.map(|(label, count)| {

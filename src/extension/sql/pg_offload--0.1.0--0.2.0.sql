@@ -68,3 +68,7 @@ REVOKE EXECUTE ON FUNCTION offload.forget FROM PUBLIC;
 CREATE FUNCTION offload.arrow(query text)
 RETURNS SETOF bytea STRICT ROWS 100 LANGUAGE c AS 'MODULE_PATHNAME', 'offload_arrow';
 COMMENT ON FUNCTION offload.arrow IS 'The result of a SELECT, as the messages of one Arrow IPC stream.';
+
+CREATE FUNCTION offload.switch_program(query text)
+RETURNS text STRICT LANGUAGE c AS 'MODULE_PATHNAME', 'offload_switch_program';
+COMMENT ON FUNCTION offload.switch_program IS 'Runs a SELECT, and returns its pruners as a P4_16 program for v1model.';

@@ -145,7 +145,7 @@ impl<'a> Transfer<'a> {
         let size = match self.flow.pruned_entries {
             _ if is_local => entries,
             _ if profile.is_tuned_for_latency => 1,
-            Some(most) => most.min(profile.packet_entries as usize),
+            Some(most) => most,
             None => (profile.segment_bytes * entries as f64 / connection.bytes.max(1) as f64) as usize,
         };
         let packets = entries.div_ceil(size.max(1));

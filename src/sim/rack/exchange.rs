@@ -74,7 +74,9 @@ impl Observer for Switches<'_> {
     }
 
     fn prune(&mut self, switch: Site, connection: usize, entries: Vec<u32>) -> Result<Vec<u32>> {
-        let Some(pruner) = self.pruners.as_ref().and_then(|all| all.get(&switch)) else { return Ok(entries) };
+        let Some(pruner) = self.pruners.as_ref().and_then(|all| all.by_switch.get(&switch)) else {
+            return Ok(entries);
+        };
         let mut forwarded = Vec::new();
         let mut rest = &entries[..];
         for batch in self.payloads[connection].take(&entries)? {
@@ -183,9 +185,7 @@ impl Rack<'_> {
         Ok((0..).map(|at| at..at + 1).zip(partitioner.run(buffers, threads)?).collect())
     }
 
-    /// The rows of each target come in the order of their sources, and then in their own.
-    fn unload(&self, mut delivery: Delivery, payloads: &[Payload]) -> Result<Vec<Buffered>> {
-        delivery.sort_unstable_by_key(|(connection, entries)| (*connection, entries.start));
+    fn unload(&self, delivery: Delivery, payloads: &[Payload]) -> Result<Vec<Buffered>> {
         let mut buffers = Vec::new();
         for arrived in delivery.chunk_by(|a, b| a.0 == b.0) {
             let payload = &payloads[arrived[0].0];
@@ -202,7 +202,7 @@ impl Rack<'_> {
     }
 
     pub fn send(&self, mut rows: Rows, route: Route, pruning: Option<Pruning>) -> Result<Rows> {
-        let pruners = pruning.map(|it| self.pruners(it, &rows)).transpose()?.filter(|all| !all.is_empty());
+        let pruners = pruning.map(|it| self.pruners(it, &mut rows)).transpose()?.flatten();
         let sources = rows.spread.sites.clone();
         let mut usage = std::mem::take(&mut rows.usage);
         let targets = self.targets(&route, &sources);
@@ -228,13 +228,20 @@ impl Rack<'_> {
             Route::Combine => Kind::Combiner,
             _ => Kind::Shuffle,
         };
-        // Each entry of a packet takes an ALU in every stage.
-        let pruned_entries = pruners.as_ref().map(|_| self.switch.profile.alus as usize);
+        let pruned_entries = pruners.as_ref().map(|all| all.entries);
+        // Where a query fixes the order of its rows, the target sorts them again by their sources.
+        let keeps_arrival = kind == Kind::Replicate
+            && self.configuration.profile.is_replication_ordered
+            && !self.query.keeps_order
+            && !self.query.is_serial;
         let flow = Flow { kind, targets, connections, pruned_entries };
         let mut switches = Switches { cancel: &self.runtime.cancel, payloads: &payloads, pruners };
         let (deliveries, _) =
             self.measure(|| self.network.borrow_mut().run(&flow, &mut switches, &mut usage))?;
-        for (&target, delivery) in flow.targets.iter().zip(deliveries) {
+        for (&target, mut delivery) in flow.targets.iter().zip(deliveries) {
+            if !keeps_arrival {
+                delivery.sort_unstable_by_key(|(connection, entries)| (*connection, entries.start));
+            }
             let buffers = self.charge(target, &mut usage, || {
                 let buffers = self.unload(delivery, &payloads)?;
                 self.runtime.observer.report(|| Work::MovedBuffers(&buffers));

@@ -85,7 +85,13 @@ impl Rack<'_> {
         let placements = match self.configuration.nodes {
             1 if self.configuration.profile.accelerator_memory == 0.0 => vec![Placement::Gather; links.len()],
             _ => {
-                JoinCosts { steps: &self.steps(&stream, &links)?, configuration: &self.configuration }.best()
+                let (steps, mut configuration) = (self.steps(&stream, &links)?, self.configuration);
+                configuration.profile.switch_memory = self.switches.free_memory();
+                let best = JoinCosts { steps: &steps, configuration: &configuration }.best();
+                let tables =
+                    steps.iter().zip(&best).filter(|(_, placement)| **placement == Placement::Switch);
+                self.switches.hold(tables.filter_map(|(step, _)| step.table_bytes).sum());
+                best
             }
         };
         for (link, placement) in links.into_iter().zip(placements) {

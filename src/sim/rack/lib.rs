@@ -11,6 +11,7 @@ mod joins;
 mod operators;
 mod pruning;
 mod run;
+mod switches;
 
 use std::cell::RefCell;
 use std::collections::BTreeMap;

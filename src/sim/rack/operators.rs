@@ -73,7 +73,7 @@ impl Rack<'_> {
     }
 
     /// Brings rows with equal keys to one node; without keys, all rows.
-    fn together(&self, input: Fragment, keys: Vec<Expr>, consumer: &Node) -> Result<Fragment> {
+    pub fn together(&self, input: Fragment, keys: Vec<Expr>, consumer: &Node) -> Result<Fragment> {
         if input.has_together(&keys) {
             return Ok(input);
         }
@@ -188,6 +188,7 @@ impl Rack<'_> {
         let partial = |input: Fragment, op: &Op| {
             let mut fragment = input.under(node, op.clone());
             fragment.root.output.clone_from(&output);
+            fragment.root.pruners.extend(fragment.spread.sites[0].is_switch().then_some(Pruner::Cache));
             self.unlisted(&[node.id], || self.run(fragment, usize::MAX))
         };
         let merge = Op::Group {
@@ -213,6 +214,8 @@ impl Rack<'_> {
             return Ok(false);
         }
         let bytes: usize = wire_bytes(&partial.buffers.concat(), partial.layout.len())?.into_iter().sum();
-        Ok(bytes as f64 <= self.configuration.profile.switch_memory)
+        let fits = bytes as f64 <= self.switches.free_memory();
+        self.switches.hold(if fits { bytes as f64 } else { 0.0 });
+        Ok(fits)
     }
 }

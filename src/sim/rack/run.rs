@@ -11,11 +11,12 @@ use offload_dpu::runtime::{Buffered, Runtime, rows_in};
 use offload_fabric::{Configuration, Model, Network, Site, Usage, Work};
 use offload_plan::physical::{Node, Op, Query};
 use offload_plan::{ColumnId, Expr, Result, Value};
-use offload_switch::{Switch, SwitchReport, SwitchSettings};
+use offload_switch::{SwitchReport, SwitchSettings};
 
 use crate::Simulation;
 use crate::counter::Counter;
 use crate::exchange::Route;
+use crate::switches::Switches;
 
 /// The rows of a leaf of a fragment.
 #[derive(Default)]
@@ -84,7 +85,7 @@ pub struct Rack<'a> {
     pub job: Job<'a>,
     pub runtime: &'a Runtime,
     pub counter: &'a Counter,
-    pub switch: SwitchSettings,
+    pub switches: Switches,
     pub configuration: Configuration,
     pub network: RefCell<Network>,
     pub simulation: RefCell<Simulation>,
@@ -143,7 +144,7 @@ impl<'a> Rack<'a> {
             job,
             runtime: &job.services.runtime,
             counter,
-            switch,
+            switches: Switches::new(&configuration, switch, query.switch),
             configuration,
             network: Network::new(configuration).into(),
             simulation: simulation.into(),
@@ -152,15 +153,17 @@ impl<'a> Rack<'a> {
             shared: RefCell::default(),
             next_input: query.nodes.into(),
         };
-        let buffers = rack.at_host(&query.root, usize::MAX)?;
+        let buffers = rack.delivered(rack.filtered_on_the_way(&query.root)?, usize::MAX)?;
         let mut simulation = rack.simulation.into_inner();
         simulation.model.traffic = rack.network.into_inner().traffic;
+        simulation.switch = rack.switches.report();
         simulation.peak_scratchpad = counter.peak_scratchpad.load(Relaxed);
         Ok((buffers, simulation))
     }
 
-    pub fn at_host(&self, node: &Node, wanted: usize) -> Result<Vec<Buffered>> {
-        let mut rows = self.send(self.run(self.prepare(node)?, wanted)?, Route::To(Site::Host), None)?;
+    /// A fragment's rows, at the host.
+    fn delivered(&self, fragment: Fragment, wanted: usize) -> Result<Vec<Buffered>> {
+        let mut rows = self.send(self.run(fragment, wanted)?, Route::To(Site::Host), None)?;
         self.end_stage(&rows.usage);
         Ok(rows.buffers.remove(0))
     }
@@ -168,8 +171,12 @@ impl<'a> Rack<'a> {
     /// The host gets the value, and hands it out with the plan.
     pub fn scalar(&self, index: usize) -> Result<Value> {
         if !self.scalars.borrow().contains_key(&index) {
-            let value =
-                only_value(&self.runtime.spill.load_all(self.at_host(&self.query.scalars[index], 2)?)?)?;
+            let value = only_value(
+                &self
+                    .runtime
+                    .spill
+                    .load_all(self.delivered(self.prepare(&self.query.scalars[index])?, 2)?)?,
+            )?;
             self.scalars.borrow_mut().insert(index, value);
         }
         Ok(self.scalars.borrow()[&index].clone())
@@ -187,24 +194,27 @@ impl<'a> Rack<'a> {
         self.simulation.borrow_mut().notes.insert((node, label), text);
     }
 
-    /// Calls `work` with a builder for one of the sites that share `inputs`.
+    /// Calls `work` with a builder for one of the sites that share `inputs`. Only a switch has pruners other than the executor's own.
     pub fn with_builder<T>(
         &self,
         inputs: &HashMap<usize, Input>,
         share: Share,
-        work: impl FnOnce(&mut TaskBuilder, &Switch) -> Result<T>,
+        site: Site,
+        work: impl FnOnce(&mut TaskBuilder) -> Result<T>,
     ) -> Result<T> {
-        let site = SiteInputs { rack: self, inputs, share };
-        let switch = Switch::private(self.switch, self.query.switch);
+        let own = SiteInputs { rack: self, inputs, share };
         let mut builder = TaskBuilder::new(self.job);
-        builder.filters = &switch;
-        builder.exchange = Some(&site);
-        work(&mut builder, &switch)
+        if let Some(switch) = self.switches.at(site) {
+            builder.filters = switch;
+            builder.stages = Some(switch);
+        }
+        builder.exchange = Some(&own);
+        work(&mut builder)
     }
 
     /// For what needs no rows: binding expressions, and opening tables.
     pub fn with_idle_builder<T>(&self, work: impl FnOnce(&mut TaskBuilder) -> Result<T>) -> Result<T> {
-        self.with_builder(&HashMap::new(), WHOLE, |builder, _| work(builder))
+        self.with_builder(&HashMap::new(), WHOLE, Site::Host, work)
     }
 
     /// Does `work`, and returns what was counted for it alone.
@@ -222,7 +232,8 @@ impl<'a> Rack<'a> {
 
     /// At least `wanted` of the rows that one site gives, if it has as many.
     pub fn run_at(&self, fragment: &Fragment, position: usize, wanted: usize) -> Result<Vec<Buffered>> {
-        self.with_builder(&fragment.inputs, (position, fragment.spread.sites.len()), |builder, _| {
+        let sites = &fragment.spread.sites;
+        self.with_builder(&fragment.inputs, (position, sites.len()), sites[position], |builder| {
             builder.form(&fragment.root)?.materialize(fragment.root.id, wanted)
         })
     }

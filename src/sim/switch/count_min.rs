@@ -4,46 +4,49 @@
 //! forwards the rows of each key whose estimate reaches the bound.
 
 use offload_vector::hash::mix;
-use offload_vector::select_rows;
 
-use crate::{Demand, Profile, Sizing, halving, place};
+use crate::Sizing;
+use crate::program::{Atom, Builder, Machine, Program};
+use crate::sizing::halving;
 
-const DEPTH: usize = 3;
+/// Each row of counters has its own third of the key's hash.
+const DEPTH: u32 = 3;
 const MAX_WIDTH: usize = 1 << 19;
 
-pub struct CountMin {
-    width: usize,
-    counters: Vec<u64>,
+/// `width` is a power of two.
+pub fn program(width: usize, bound: u64) -> Program {
+    let mut code = Builder::default();
+    let (adds, hash, weight) = (code.flag("adds"), code.field("key_hash", 64), code.field("weight", 64));
+    let mut reasons = vec![adds];
+    for row in 0..DEPTH {
+        let (counters, index) = (
+            code.register(format!("counters{row}"), width),
+            code.slice(hash, 64 / DEPTH * row, width.ilog2()),
+        );
+        let total = code.when(adds, |code| code.update(counters, index, Atom::Count, weight));
+        reasons.push(code.is_below(total, bound));
+    }
+    let is_pruned = code.any(&reasons);
+    let forwards = code.not(is_pruned);
+    code.finish(forwards)
 }
 
+/// For about `keys` different keys.
+pub fn sizings(keys: f64, bound: u64) -> impl Iterator<Item = Sizing> {
+    halving(((4.0 * keys) as usize).clamp(1024, MAX_WIDTH).next_power_of_two(), 8).map(move |width| Sizing {
+        has_lanes: false,
+        ..Sizing::new(format!("Count-Min, d={DEPTH} w={width}"), program(width, bound), ())
+    })
+}
+
+pub struct CountMin(pub Machine);
+
 impl CountMin {
-    pub fn new(width: usize) -> Self {
-        Self { width, counters: vec![0; DEPTH * width] }
-    }
-
-    /// For about `keys` different keys. The header has a hash and a weight.
-    pub fn sizings(keys: f64, profile: Profile) -> impl Iterator<Item = Sizing<Self>> {
-        halving(((4.0 * keys) as usize).clamp(1024, MAX_WIDTH), 8).map(move |width| {
-            let demand = Demand::side_by_side(128, DEPTH, 8 * width, &profile);
-            Sizing::new(format!("Count-Min, d={DEPTH} w={width}"), demand, move || Self::new(width))
-        })
-    }
-
-    fn places(&self, key: u64) -> [usize; DEPTH] {
-        std::array::from_fn(|row| row * self.width + place(mix(mix(key) ^ row as u64), self.width))
-    }
-
     pub fn add(&mut self, keys: &[u64], weights: &[u64]) {
-        for (key, weight) in keys.iter().zip(weights) {
-            for place in self.places(*key) {
-                self.counters[place] = self.counters[place].saturating_add(*weight);
-            }
-        }
+        self.0.prune(keys.len(), |row, number| [1, mix(keys[row]), weights[row]][number]);
     }
 
-    pub fn prune(&self, keys: &[u64], bound: u64) -> Vec<u32> {
-        select_rows(0..keys.len() as u32, |row| {
-            self.places(keys[row]).iter().all(|at| self.counters[*at] >= bound)
-        })
+    pub fn prune(&mut self, keys: &[u64]) -> Vec<u32> {
+        self.0.prune(keys.len(), |row, number| [0, mix(keys[row]), 0][number])
     }
 }

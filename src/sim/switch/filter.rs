@@ -1,8 +1,12 @@
 //! Filters: a bit for each basic condition, and a truth table over the bits.
 
-use offload_vector::{flagged_rows, simd};
+use offload_plan::Compare;
 
-use crate::{Demand, Load, Profile, Sizing};
+use crate::Sizing;
+use crate::program::{Builder, Test, Value};
+
+/// Filling the table takes `2^bits` evaluations.
+pub const MAX_BITS: usize = 12;
 
 /// A monotone formula, so that taking any of its bits to be set forwards more rows, never fewer.
 #[derive(Debug, Clone, PartialEq)]
@@ -25,49 +29,40 @@ impl Formula {
     }
 }
 
-pub struct TruthTable {
-    bits: usize,
-    forwards: Vec<u8>,
+#[derive(Debug, Clone, Copy)]
+pub struct Bit {
+    /// Fields are numbered in the order of their first bits.
+    pub field: usize,
+    /// With a constant. Without one, the workers have computed the bit.
+    pub comparison: Option<(Compare, u64)>,
 }
 
-impl TruthTable {
-    /// Filling the table takes `2^bits` evaluations.
-    pub const MAX_BITS: usize = 12;
-
-    /// Tables over all of the formula's bits, then over ever fewer. For each bit, `costs` has the header bits that it
-    /// adds and the comparisons that the switch makes for it.
-    pub fn sizings(formula: &Formula, costs: &[(u64, usize)], profile: &Profile) -> Vec<Sizing<Self>> {
-        let sizing = |bits: usize| {
-            let formula = formula.clone();
-            let unknown = usize::MAX << bits;
-            let comparisons = costs[..bits].iter().map(|cost| cost.1).sum();
-            let from_workers = costs[..bits].iter().filter(|cost| cost.1 == 0).count();
-            let mut demand =
-                Demand::side_by_side(costs[..bits].iter().map(|cost| cost.0).sum(), comparisons, 8, profile);
-            demand.steps.push(Load::new(1, (1usize << bits).div_ceil(8)));
-            let algorithm = format!("truth table of {bits} bits, {from_workers} of them from the workers");
-            (!formula.holds(unknown)).then(|| {
-                let forwards = move |known| u8::from(formula.holds(known | unknown));
-                Sizing::new(algorithm, demand, move || Self {
-                    bits,
-                    forwards: (0..1 << bits).map(forwards).collect(),
-                })
-            })
+impl Bit {
+    fn test(self, code: &mut Builder, field: Value) -> Test {
+        let Some((op, bound)) = self.comparison else { return code.is_set(field) };
+        let bound = code.constant(bound);
+        let test = match op {
+            Compare::Lt | Compare::Ge => code.less(field, bound),
+            Compare::Gt | Compare::Le => code.less(bound, field),
+            Compare::Eq | Compare::Ne => code.equal(field, bound),
         };
-        (1..=costs.len().min(Self::MAX_BITS)).rev().filter_map(sizing).collect()
+        if matches!(op, Compare::Ge | Compare::Le | Compare::Ne) { code.not(test) } else { test }
     }
+}
 
-    /// How many of the formula's bits the table uses.
-    pub fn bits(&self) -> usize {
-        self.bits
-    }
-
-    /// `bits` has a flag for each row, for each bit in turn.
-    pub fn prune(&self, rows: usize, bits: &[Vec<u8>]) -> Vec<u32> {
-        let mut indexes = vec![0u16; rows];
-        for (bit, flags) in bits[..self.bits].iter().enumerate() {
-            simd::update(&mut indexes, flags, |index, flag| index | u16::from(flag) << bit);
-        }
-        flagged_rows(&simd::map(&indexes, |index| self.forwards[usize::from(index)]), true)
-    }
+/// Tables over all of the formula's bits, then over ever fewer. Each comes with the count of fields that it reads.
+pub fn sizings(formula: &Formula, bits: &[Bit], widths: &[u32]) -> impl Iterator<Item = Sizing<usize>> {
+    let sizing = |count: usize| {
+        let (own, unknown) = (&bits[..count], usize::MAX << count);
+        (!formula.holds(unknown)).then_some(())?;
+        let mut code = Builder::default();
+        let read = own.iter().map(|bit| bit.field + 1).max()?;
+        let fields: Vec<_> = (0..read).map(|at| code.field(format!("field{at}"), widths[at])).collect();
+        let tests: Vec<_> = own.iter().map(|bit| bit.test(&mut code, fields[bit.field])).collect();
+        let forwards = code.decide(&tests, |known| formula.holds(known | unknown));
+        let from_workers = own.iter().filter(|bit| bit.comparison.is_none()).count();
+        let algorithm = format!("truth table of {count} bits, {from_workers} of them from the workers");
+        Some(Sizing::new(algorithm, code.finish(forwards), read))
+    };
+    (1..=bits.len().min(MAX_BITS)).rev().filter_map(sizing)
 }

@@ -64,7 +64,7 @@ impl KeyWriter {
     /// The words of each row's key in turn.
     pub fn write(&mut self, columns: &[Column], rows: usize) -> Vec<u64> {
         if let Some(bits) = self.fingerprint_bits {
-            return simd::map(&hash_rows(columns, rows), |hash| hash >> (64 - bits) | 1 << 63);
+            return simd::map(&hash_rows(columns, rows), |hash| (hash >> (64 - bits)).max(1));
         }
         let stride = 8 * self.bits().div_ceil(64) as usize;
         let mut bytes = vec![0; rows * stride];

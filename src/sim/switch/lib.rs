@@ -1,43 +1,33 @@
 //! A simulated programmable switch: Cheetah's pruners and Marple's aggregation cache.
 //!
 //! A pruner drops rows that cannot change a query's answer. Forwarding more is always safe, so it may be
-//! small, may be bypassed, and may fail to fit. It sees only *fields*, integers that the workers derive from a
-//! row, and uses only what a switch has: hashes, comparisons, sums, shifts, table look-ups and registers.
+//! small, may be bypassed, and may fail to fit. It is a `program` over *fields*, integers that the workers derive
+//! from a row.
 //!
 //! `Switch` takes part in an execution through the executor's traits `Filters` and `Stages`.
 
-mod cache;
-mod count_min;
-mod filter;
+pub mod cache;
+pub mod count_min;
+mod fields;
+pub mod filter;
 mod formula;
+pub mod join;
 mod keys;
-mod matrix;
+pub mod matrix;
 mod merging;
-mod pipeline;
+pub mod operands;
+pub mod p4;
 mod profile;
-pub mod sizings;
+pub mod program;
+mod sizing;
+pub mod skyline;
 mod stages;
 mod switch;
 #[cfg(test)]
 mod tests;
-mod top;
+pub mod top;
 
-pub use cache::Cache;
-pub use count_min::CountMin;
-pub use filter::{Formula, TruthTable};
-pub use matrix::{Matrix, Policy, fingerprint_bits};
-pub use pipeline::{Demand, Load, Pipeline, Sizing};
 pub use profile::{Profile, Variants};
+pub use program::{Demand, Machine, Pipeline, Placed, Policy};
+pub use sizing::Sizing;
 pub use switch::{Room, Switch, SwitchReport, SwitchSettings};
-pub use top::RandomizedTop;
-
-/// One of `count` places, from the high bits of a hash.
-#[inline(always)]
-fn place(hash: u64, count: usize) -> usize {
-    (((hash >> 32) * count as u64) >> 32) as usize
-}
-
-/// `first`, then its halves down to `least`.
-fn halving(first: usize, least: usize) -> impl Iterator<Item = usize> {
-    std::iter::successors(Some(first.max(least)), move |&size| (size > least).then(|| least.max(size / 2)))
-}

@@ -6,9 +6,8 @@ use std::str::FromStr;
 use offload_dpu::filters::Score;
 use offload_plan::pairs::{is_second, pairs};
 
-use crate::Policy;
+use crate::program::{MAX_STAGES, Policy};
 
-pub(crate) const MAX_STAGES: usize = 64;
 const MAX_HEADER_BITS: u64 = 4096;
 
 /// The resources of a switch. ALUs, SRAM bytes and TCAM entries are those of each stage.
@@ -24,7 +23,7 @@ pub struct Profile {
 impl Default for Profile {
     /// About a Tofino 2.
     fn default() -> Self {
-        Self { stages: 20, alus: 8, sram: 4 << 20, tcam: 8192, header_bits: 256 }
+        Self { stages: 20, alus: 8, sram: 4 << 20, tcam: 8192, header_bits: 1024 }
     }
 }
 

@@ -2,7 +2,7 @@
 
 use std::sync::{Arc, Mutex};
 
-use offload_dpu::filters::{Bloom, Meter, Projection, bits_of};
+use offload_dpu::filters::{Meter, Projection};
 use offload_dpu::operators::group::Group;
 use offload_dpu::operators::join::JoinTable;
 use offload_dpu::operators::prune::Prune;
@@ -13,19 +13,22 @@ use offload_functions::aggregate::Merging;
 use offload_functions::{AggregateProperties, Evaluators, Properties};
 use offload_plan::physical::{Join, Node, Op};
 use offload_plan::pruner::Pruner;
-use offload_plan::{ColumnId, Expr, Result, Type};
+use offload_plan::{Aggregate, AggregateFunc, ColumnId, Compare, Expr, Result, Type};
 use offload_vector::hash::hash_rows;
-use offload_vector::{Batch, Column, Data, select_rows, simd};
+use offload_vector::{Batch, Column, Data, simd};
 
-use crate::cache::Cache;
-use crate::count_min::CountMin;
-use crate::filter::TruthTable;
-use crate::formula::Decomposition;
+use crate::cache::{self, Cache, State};
+use crate::count_min::{self, CountMin};
+use crate::fields::{narrowed, width_of};
+use crate::filter;
+use crate::formula::{Decomposition, Input};
+use crate::join::{self, KeySet};
 use crate::keys::KeyWriter;
-use crate::matrix::{Matrix, fingerprint_bits};
+use crate::matrix::{self, Extreme, fingerprint_bits};
 use crate::merging::{CachedGrouping, LinearCache};
-use crate::sizings;
-use crate::switch::{Switch, SwitchSettings};
+use crate::operands::Operands;
+use crate::program::Machine;
+use crate::switch::{Installed, Switch, SwitchSettings};
 
 /// The weight of HAVING's bound in the sketch.
 const BOUND_WEIGHT: u64 = 1 << 40;
@@ -80,13 +83,22 @@ fn bloom_pruner<'e>(
     builder: &mut TaskBuilder,
     keys: impl IntoIterator<Item = &'e Expr>,
     layout: &[ColumnId],
-    filter: Bloom,
+    members: Mutex<KeySet>,
     meter: Arc<Meter>,
 ) -> Result<Prune> {
-    builder.pruner(keys, layout, meter, move |keys, rows| {
-        let hashes = hash_rows(keys, rows);
-        select_rows(0..rows as u32, |row| filter.may_hold(hashes[row]))
-    })
+    builder.pruner(keys, layout, meter, move |keys, rows| lock(&members).prune(&hash_rows(keys, rows)))
+}
+
+/// The words that an associative aggregate keeps. A sum also counts its values, since over none it is null.
+fn states_of(call: &Aggregate) -> Vec<State> {
+    let arg = || call.arg.clone();
+    match call.func {
+        _ if call.merging() != Merging::Associative => Vec::new(),
+        AggregateFunc::Count => vec![State::Count(arg())],
+        AggregateFunc::Extreme(Compare::Gt, _) => vec![State::Max(arg())],
+        AggregateFunc::Extreme(..) => vec![State::Min(arg())],
+        _ => vec![State::Sum(arg()), State::Count(arg())],
+    }
 }
 
 impl Switch {
@@ -97,24 +109,26 @@ impl Switch {
         layout: &[ColumnId],
         predicate: &Expr,
     ) -> Result<Option<Prune>> {
-        let profile = self.settings.profile;
-        let (formula, Decomposition { mut bits, costs, .. }) =
-            Decomposition::of(&builder.bind(predicate, layout)?, profile.header_bits);
-        let sizings = TruthTable::sizings(&formula, &costs, &profile);
-        let Some((table, meter)) = self.install(pruner, sizings, &builder.runtime().memory) else {
+        let (formula, Decomposition { bits, mut inputs, .. }) =
+            Decomposition::of(&builder.bind(predicate, layout)?, self.settings.profile.header_bits);
+        let widths: Vec<u32> = inputs.iter().map(Input::width).collect();
+        let sizings = filter::sizings(&formula, &bits, &widths);
+        let Some((read, Installed { placed, meter, .. })) =
+            self.install(pruner, sizings, &builder.runtime().memory)
+        else {
             return Ok(None);
         };
-        bits.truncate(table.bits());
-        let inputs: Vec<Expr> = bits.iter().map(|bit| bit.input.clone()).collect();
+        inputs.truncate(read);
+        let exprs: Vec<Expr> = inputs.iter().map(|input| input.expr.clone()).collect();
+        let machine = Mutex::new(Machine::new(placed));
         let decide = Box::new(move |columns: &[Column], rows| {
-            table.prune(
-                rows,
-                &bits.iter().zip(columns).map(|(bit, column)| bit.flags(column)).collect::<Vec<_>>(),
-            )
+            let fields: Vec<_> =
+                inputs.iter().zip(columns).map(|(input, column)| input.fields(column)).collect();
+            lock(&machine).prune(rows, |row, number| fields[number][row])
         });
-        let is_serial = inputs.iter().any(Expr::is_serial);
+        let is_serial = exprs.iter().any(Expr::is_serial);
         Ok(Some(Prune {
-            inputs: Evaluators::new(&inputs, layout.len(), &builder.services.env),
+            inputs: Evaluators::new(&exprs, layout.len(), &builder.services.env),
             is_serial,
             meter,
             decide,
@@ -122,7 +136,7 @@ impl Switch {
     }
 
     /// For a `Pruner::Repeats` over the rows of `input`, which are expected to make this many groups.
-    pub fn repeats(
+    fn repeats(
         &self,
         builder: &mut TaskBuilder,
         pruner: &Pruner,
@@ -136,34 +150,37 @@ impl Switch {
             Err(reason) => return Ok(self.decline(pruner, reason)),
         };
         let types: Vec<Type> = keys.iter().map(|key| key.ty).collect();
-        let field_bits: Vec<u64> = orders.iter().map(|order| bits_of(order.expr.ty)).collect();
+        let extremes: Vec<_> =
+            projections.iter().map(|it| Extreme { bits: width_of(it), is_exact: it.is_exact() }).collect();
         let fingerprint = (error_probability > 0.0).then(|| fingerprint_bits(input.rows, error_probability));
-        let writer =
-            KeyWriter::new(&types, profile.header_bits.saturating_sub(field_bits.iter().sum()), fingerprint);
+        let room = profile.header_bits.saturating_sub(extremes.iter().map(|it| u64::from(it.bits)).sum());
+        let writer = KeyWriter::new(&types, room, fingerprint);
         // The argument of a DISTINCT aggregate is a key that the estimate of the groups leaves out.
-        let sizings = Matrix::sizings(
+        let sizings = matrix::sizings(
             groups.max(input.rows / 16.0),
             writer.bits(),
-            &field_bits,
+            &extremes,
             variants.distinct,
             profile,
         );
         let kind = if writer.is_exact() { " of whole keys" } else { " of fingerprints" };
-        let Some((matrix, meter)) =
+        let Some(((), Installed { placed, meter, .. })) =
             self.install(pruner, sizings.map(|it| it.noting(kind)), &builder.runtime().memory)
         else {
             return Ok(None);
         };
-        let state = Mutex::new((matrix, writer));
+        let words = writer.bits().div_ceil(64) as usize;
+        let state = Mutex::new((Machine::new(placed), writer));
         let decide = move |columns: &[Column], rows| {
             let (keys, values) = columns.split_at(types.len());
-            let fields: Vec<_> = projections
-                .iter()
-                .zip(values)
-                .map(|(it, column)| (it.fields(column), it.is_exact()))
-                .collect();
-            let (matrix, writer) = &mut *lock(&state);
-            matrix.prune(&writer.write(keys, rows), &fields)
+            let fields: Vec<_> =
+                projections.iter().zip(values).map(|(it, column)| it.fields(column)).collect();
+            let (machine, writer) = &mut *lock(&state);
+            let keys = writer.write(keys, rows);
+            machine.prune(rows, |row, number| match number.checked_sub(words) {
+                None => keys[row * words + number],
+                Some(at) => narrowed(fields[at][row], extremes[at].bits),
+            })
         };
         builder
             .pruner(keys.iter().chain(orders.iter().map(|order| &order.expr)), &input.output, meter, decide)
@@ -184,19 +201,21 @@ impl Switch {
         if !(least > 1e-100 && least < 1e100) {
             return Ok(self.decline(pruner, "its bound is not a positive number".into()));
         }
-        let sizings = CountMin::sizings(node.rows, self.settings.profile);
-        let Some((sketch, meter)) = self.install(pruner, sizings, &builder.runtime().memory) else {
+        let sizings = count_min::sizings(node.rows, BOUND_WEIGHT);
+        let Some(((), Installed { placed, meter, .. })) =
+            self.install(pruner, sizings, &builder.runtime().memory)
+        else {
             return Ok(None);
         };
         // Rounding can double a sum of reals, and adds far less than a millionth to any other.
         let factor = BOUND_WEIGHT as f64 / least * if value.ty == Type::Float4 { 2.1 } else { 1.000001 };
         let weight = |amount: f64| if amount.is_nan() { u64::MAX } else { (amount * factor).ceil() as u64 };
-        let sketch = Mutex::new(sketch);
+        let sketch = Mutex::new(CountMin(Machine::new(placed)));
         let keys = keys.iter().map(|(_, key)| key);
         first_pass(builder, node, input, [value].into_iter().chain(keys.clone()), &|columns, rows| {
             lock(&sketch).add(&hash_rows(&columns[1..], rows), &simd::map(&amounts(&columns[0]), weight));
         })?;
-        let decide = move |keys: &[Column], rows| lock(&sketch).prune(&hash_rows(keys, rows), BOUND_WEIGHT);
+        let decide = move |keys: &[Column], rows| lock(&sketch).prune(&hash_rows(keys, rows));
         builder.pruner(keys, &input.output, meter, decide).map(Some)
     }
 
@@ -206,10 +225,11 @@ impl Switch {
         keys: usize,
         note: &str,
         memory: &Memory,
-    ) -> Option<(Bloom, Arc<Meter>)> {
-        let sizings =
-            sizings::bloom(keys, 64, self.settings.variants.is_bloom_in_register, self.settings.profile);
-        self.install(pruner, sizings.map(|it| it.noting(note)), memory)
+    ) -> Option<(Mutex<KeySet>, Arc<Meter>)> {
+        let sizings = join::bloom_sizings(keys, self.settings.variants.is_bloom_in_register);
+        let (_, Installed { placed, meter, .. }) =
+            self.install(pruner, sizings.map(|it| it.noting(note)), memory)?;
+        Some((Mutex::new(KeySet(Machine::new(placed))), meter))
     }
 
     /// Drops the probe rows, which have the columns of `layout`, whose keys are not among those of `build`.
@@ -220,28 +240,35 @@ impl Switch {
         layout: &[ColumnId],
         build: &Batch,
     ) -> Result<Option<Prune>> {
-        let Some((mut filter, meter)) =
+        let Some((filter, meter)) =
             self.bloom(&Pruner::Probe, build.rows, ", one-sided", &builder.runtime().memory)
         else {
             return Ok(None);
         };
-        hash_rows(&build.columns, build.rows).into_iter().for_each(|hash| filter.insert(hash));
+        lock(&filter).insert(&hash_rows(&build.columns, build.rows));
         bloom_pruner(builder, join.keys.iter().map(|key| &key.probe), layout, filter, meter).map(Some)
     }
 
     fn cache(&self, services: &Services, node: &Node, group: &mut Group) {
         let Op::Group { keys, aggregates } = &node.op else { return };
         let profile = self.settings.profile;
-        let cached =
-            || aggregates.iter().map(|(_, call)| call).filter(|call| call.merging() == Merging::Associative);
-        let mut values: Vec<&Expr> =
-            cached().map(|call| &call.arg).filter(|arg| arg.as_const().is_none()).collect();
-        values.dedup();
-        let value_bits = values.iter().map(|value| bits_of(value.ty)).sum();
+        let mut states = Vec::new();
+        for state in aggregates.iter().flat_map(|(_, call)| states_of(call)) {
+            states.extend((!states.contains(&state)).then_some(state));
+        }
+        let window = match &node.inputs[0].op {
+            Op::Window(window) if window.partition.is_empty() => &window.functions[..],
+            _ => &[],
+        };
         let types: Vec<Type> = keys.iter().map(|(_, key)| key.ty).collect();
-        let writer = KeyWriter::new(&types, profile.header_bits.saturating_sub(value_bits), None);
-        let sizings = Cache::sizings(node.rows, writer.bits(), value_bits, cached().count(), profile);
-        if let Some((cache, meter)) = self.install(&Pruner::Cache, sizings, &services.runtime.memory) {
+        let writer =
+            KeyWriter::new(&types, profile.header_bits.saturating_sub(64 * states.len() as u64), None);
+        let operands = Operands { computes: true, window, inputs: Vec::new() };
+        let sizings = cache::sizings(node.rows, writer.bits(), &states, operands, profile);
+        if let Some((shape, Installed { meter, .. })) =
+            self.install(&Pruner::Cache, sizings, &services.runtime.memory)
+        {
+            let cache = Cache::new(shape, writer.bits().div_ceil(64) as usize);
             group.merge_in(Box::new(CachedGrouping::new(
                 group.first_layout(),
                 cache,
@@ -253,25 +280,36 @@ impl Switch {
     }
 }
 
+impl Switch {
+    /// One of the pruners of a filter or a grouping, if it is a stage on that node's input.
+    pub fn input_pruner(
+        &self,
+        builder: &mut TaskBuilder,
+        node: &Node,
+        pruner: &Pruner,
+    ) -> Result<Option<Prune>> {
+        let input = &node.inputs[0];
+        match pruner {
+            Pruner::Filter(predicates) => {
+                self.filter(builder, pruner, &input.output, &Expr::all(predicates.clone()))
+            }
+            Pruner::HavingExtreme(predicate) => self.filter(builder, pruner, &input.output, predicate),
+            Pruner::Repeats { .. } => self.repeats(builder, pruner, input, node.rows),
+            Pruner::HavingTotal { .. } => self.having(builder, pruner, node),
+            Pruner::Top
+            | Pruner::Probe
+            | Pruner::Build
+            | Pruner::Skyline
+            | Pruner::Cache
+            | Pruner::LinearCache(_) => Ok(None),
+        }
+    }
+}
+
 impl Stages for Switch {
     fn before_input(&self, builder: &mut TaskBuilder, node: &Node, task: &mut Task) -> Result<()> {
-        let input = &node.inputs[0];
         for pruner in &node.pruners {
-            let stage = match pruner {
-                Pruner::Filter(predicates) => {
-                    self.filter(builder, pruner, &input.output, &Expr::all(predicates.clone()))?
-                }
-                Pruner::HavingExtreme(predicate) => self.filter(builder, pruner, &input.output, predicate)?,
-                Pruner::Repeats { .. } => self.repeats(builder, pruner, input, node.rows)?,
-                Pruner::HavingTotal { .. } => self.having(builder, pruner, node)?,
-                Pruner::Top
-                | Pruner::Probe
-                | Pruner::Build
-                | Pruner::Skyline
-                | Pruner::Cache
-                | Pruner::LinearCache(_) => None,
-            };
-            stage.into_iter().for_each(|stage| task.prune(stage));
+            self.input_pruner(builder, node, pruner)?.into_iter().for_each(|stage| task.prune(stage));
         }
         Ok(())
     }
@@ -283,13 +321,9 @@ impl Stages for Switch {
             && let Some((filter, meter)) =
                 self.bloom(pruner, probe.rows.min(1e9) as usize, ", two-pass", &builder.runtime().memory)
         {
-            let filter = Mutex::new(filter);
             first_pass(builder, node, probe, join.keys.iter().map(|key| &key.probe), &|keys, rows| {
-                let hashes = hash_rows(keys, rows);
-                let mut filter = lock(&filter);
-                hashes.into_iter().for_each(|hash| filter.insert(hash));
+                lock(&filter).insert(&hash_rows(keys, rows));
             })?;
-            let filter = filter.into_inner().expect("no pass has panicked");
             task.prune(bloom_pruner(
                 builder,
                 join.keys.iter().map(|key| &key.build),
@@ -324,10 +358,14 @@ impl Stages for Switch {
             if let Pruner::Cache = pruner {
                 self.cache(services, node, group);
             } else if let Pruner::LinearCache(at) = pruner {
-                let sizings = Cache::sizings(node.rows, 32, 128, 2, self.settings.profile)
-                    .map(|it| it.noting(", linear in state"));
-                if let Some((cache, meter)) = self.install(pruner, sizings, &services.runtime.memory) {
-                    group.cache_linear(*at, Box::new(LinearCache::new(cache, meter)));
+                // The workers number the groups, and compute each row's A and B.
+                let states = [State::Linear([0, 1].map(|at| Expr::column(ColumnId(at), Type::Float8)))];
+                let sizings =
+                    cache::sizings(node.rows, 32, &states, Operands::default(), self.settings.profile);
+                let sizings = sizings.map(|it| it.noting(", linear in state"));
+                if let Some((shape, installed)) = self.install(pruner, sizings, &services.runtime.memory) {
+                    group
+                        .cache_linear(*at, Box::new(LinearCache::new(Cache::new(shape, 1), installed.meter)));
                 }
             }
         }
