@@ -11,6 +11,7 @@ use offload_plan::{
 use pgrx::pg_sys::{Const, GroupingFunc, RELKIND_PARTITIONED_TABLE, RTEKind, SortGroupClause, Var};
 
 use super::expr::Operand;
+use super::rollup;
 use super::sublink::attach;
 use super::{Context, Pending, Translator};
 use crate::pg::node::{Node, Ptr, Query};
@@ -213,7 +214,26 @@ impl Translator<'_> {
         let plan = attach(plan, pending);
         let Some((number, sets)) = sets else { return plan.group(keys, aggregates) };
 
-        // Each row is repeated for each set, with nulls for the keys that the set lacks. Where results can
+        let can_merge = aggregates.iter().all(|(_, call)| !call.distinct && !call.is_holistic());
+        let mut counts = Vec::new();
+        for (id, _) in
+            aggregates.iter_mut().filter(|(_, call)| can_merge && call.descriptor().empty == Empty::Zero)
+        {
+            let shown = std::mem::replace(id, self.out.query.twin(*id));
+            counts.push((shown, self.column(*id).or_else(Expr::bigint(0))));
+        }
+        let is_exact = aggregates.iter().all(|(_, call)| !call.arg.ty.is_float());
+        let is_closed = || plan.clone().group(keys.clone(), aggregates.clone()).outer_columns().is_empty();
+        if can_merge && is_exact && sets.len() <= rollup::MAX_SETS && is_closed() {
+            let has_keys =
+                |set: &Vec<u32>| grouped.iter().map(|(reference, ..)| set.contains(reference)).collect();
+            let sets: Vec<_> = sets.iter().map(has_keys).collect();
+            return rollup::cascade(&mut self.out.query, plan, &keys, &aggregates, (number, &sets))
+                .map(counts)
+                .barrier();
+        }
+
+        // Otherwise each row is repeated for each set, with nulls for the keys that the set lacks. Where results can
         // be combined, the rows are first grouped by all the keys together.
         let set = self.out.query.twin(number);
         let present = self.new_column("present", Type::Bool);
@@ -223,15 +243,10 @@ impl Translator<'_> {
             (*id, self.column(*fine).only_if(set_is(self.column(set), &sets, |set| set.contains(reference))))
         });
         let keys = [(number, self.column(set))].into_iter().chain(coarse).collect();
-        let mut counts = Vec::new();
-        let rows = if aggregates.iter().all(|(_, call)| !call.distinct && !call.is_holistic()) {
+        let rows = if can_merge {
             let mut partial = Vec::new();
             for (id, call) in &mut aggregates {
                 let part = self.out.query.twin(*id);
-                if call.descriptor().empty == Empty::Zero {
-                    let shown = std::mem::replace(id, self.out.query.twin(part));
-                    counts.push((shown, self.column(*id).or_else(Expr::bigint(0))));
-                }
                 partial.push((part, std::mem::replace(call, call.merged_by(self.column(part)))));
             }
             plan.group(fine, partial)

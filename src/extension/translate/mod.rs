@@ -16,6 +16,7 @@ mod hosted;
 mod instants;
 mod linear;
 mod recursion;
+mod rollup;
 mod select;
 mod set_calls;
 mod sets;

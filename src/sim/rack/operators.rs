@@ -188,7 +188,8 @@ impl Rack<'_> {
         let partial = |input: Fragment, op: &Op| {
             let mut fragment = input.under(node, op.clone());
             fragment.root.output.clone_from(&output);
-            fragment.root.pruners.extend(fragment.spread.sites[0].is_switch().then_some(Pruner::Cache));
+            let is_cached = fragment.spread.sites[0].is_switch() && !keys.is_empty();
+            fragment.root.pruners.extend(is_cached.then_some(Pruner::Cache));
             self.unlisted(&[node.id], || self.run(fragment, usize::MAX))
         };
         let merge = Op::Group {

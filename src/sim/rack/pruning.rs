@@ -53,12 +53,15 @@ impl Rack<'_> {
             .map(|pruner| Pruning::Input(node, pruner))
     }
 
-    /// Like `prepare`, for rows that go to the host. As they must move anyway, a last filter is left to the switches.
+    /// Like `prepare`, for rows that go to the host. As they must move anyway, a last filter is left to the switches,
+    /// unless it is a HAVING, which has had its pruner.
     pub fn filtered_on_the_way(&self, node: &Node) -> Result<Fragment> {
         offload_plan::stack::check();
         let input = match &node.op {
             Op::Map(_) => self.out_of_switch(self.filtered_on_the_way(&node.inputs[0])?)?,
-            Op::Filter(_) if self.pruning_for(node).is_some() => {
+            Op::Filter(_)
+                if self.pruning_for(node).is_some() && !matches!(node.inputs[0].op, Op::Group { .. }) =>
+            {
                 self.together(self.out_of_switch(self.prepare(&node.inputs[0])?)?, Vec::new(), node)?
             }
             _ => return self.prepare(node),

@@ -286,11 +286,11 @@ control Deparse(packet_out packet, in headers_t hdr) {{
     }}
 }}
 
-control Egress(inout headers_t hdr, inout metadata_t meta, inout standard_metadata_t standard) {{ apply {{ }} }}
+control Leave(inout headers_t hdr, inout metadata_t meta, inout standard_metadata_t standard) {{ apply {{ }} }}
 control Verify(inout headers_t hdr, inout metadata_t meta) {{ apply {{ }} }}
 control Compute(inout headers_t hdr, inout metadata_t meta) {{ apply {{ }} }}
 
-V1Switch(Parse(), Verify(), Prune(), Egress(), Compute(), Deparse()) main;
+V1Switch(Parse(), Verify(), Prune(), Leave(), Compute(), Deparse()) main;
 "
     )
 }

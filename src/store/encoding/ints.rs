@@ -8,16 +8,15 @@ use arrow_buffer::ScalarBuffer;
 use offload_plan::Result;
 use offload_vector::{Bounds, Ints, Lane, Mask, Rows, TILE, flagged_rows, select_rows, simd};
 
-use super::lanes::{DENSE_ROWS, Lanes, Word, packed_bytes};
+use super::lanes::{DENSE_ROWS, Lanes, MIN_PACKED_ROWS, Word, packed_bytes};
 use crate::frame::{Reader, Writer, damaged};
 
 /// Runs are chosen when they take at most this fraction of the lanes' bytes: lanes are faster to read.
 const RUN_ADVANTAGE: usize = 4;
 const RUN_BYTES: usize = 12;
 const RUNS: usize = 0;
-/// Lanes are packed when that leaves at most this percentage of their bytes, and there are this many.
+/// Lanes are packed when that leaves at most this percentage of their bytes.
 const MAX_PACKED_PERCENT: usize = 85;
-const MIN_PACKED_ROWS: usize = 8 * TILE;
 
 #[derive(Debug, Clone)]
 enum Form {
@@ -67,7 +66,9 @@ impl IntVector {
             is_long && 100 * packed_bytes(values.len(), needed) <= MAX_PACKED_PERCENT * values.len() * width;
         let bits = if packs { needed } else { 8 * width };
         let run_bytes = RUN_BYTES * (1 + values.windows(2).filter(|pair| pair[0] != pair[1]).count());
-        if run_bytes * RUN_ADVANTAGE <= values.len() * width && 8 * run_bytes <= values.len() * bits {
+        // Long vectors have a smaller form for short runs.
+        let most_bits = if is_long { bits.min(2) } else { bits };
+        if run_bytes * RUN_ADVANTAGE <= values.len() * width && 8 * run_bytes <= values.len() * most_bits {
             let ends = (1..=values.len()).filter(|&end| values.get(end) != Some(&values[end - 1]));
             let (ends, values): (Vec<u32>, Vec<i64>) = ends.map(|end| (end as u32, values[end - 1])).unzip();
             out.number(RUNS);
@@ -99,7 +100,7 @@ impl IntVector {
     }
 
     pub(super) fn name(&self) -> String {
-        by_form!(&self.form, lanes => format!("{}-bit", lanes.bits), _ends, _values => "run length".into())
+        by_form!(&self.form, lanes => lanes.name(), _ends, _values => "run length".into())
     }
 
     /// The bytes of a lane. Runs have none.

@@ -1,4 +1,4 @@
-//! Unsigned integers of one width, either each in a lane of its own or packed into as few bits as they need.
+//! Unsigned integers of one width: each in a lane of its own, packed into as few bits as they need, or without repeats.
 //!
 //! A packed tile is laid out as in FastLanes: it is cut into as many stretches as a lane has bits, and the n-th rows of
 //! all stretches share their words. So a stretch is unpacked with one shift for all its rows, in a loop that vectorizes.
@@ -9,13 +9,22 @@ use arrow_buffer::ScalarBuffer;
 use offload_plan::Result;
 use offload_vector::{Lane, TILE, simd};
 
+use super::repeats::Repeats;
 use crate::frame::{Reader, Writer, damaged};
 
 /// From this many rows of a tile on, unpacking all is quicker than finding each.
 pub const DENSE_ROWS: usize = TILE / 8;
 
+/// Fewer rows are not worth packing.
+pub const MIN_PACKED_ROWS: usize = 8 * TILE;
+
 pub trait Word:
-    Lane + Shl<usize, Output = Self> + Shr<usize, Output = Self> + BitAnd<Output = Self> + BitOr<Output = Self>
+    Lane
+    + PartialEq
+    + Shl<usize, Output = Self>
+    + Shr<usize, Output = Self>
+    + BitAnd<Output = Self>
+    + BitOr<Output = Self>
 {
     const WIDTH: usize = 8 * size_of::<Self>();
     /// The rows in a stretch.
@@ -31,7 +40,12 @@ impl Word for u64 {}
 pub struct Lanes<L: Word> {
     words: ScalarBuffer<L>,
     pub bits: usize,
+    /// If present, `words` has one lane for each run.
+    repeats: Option<Repeats>,
 }
+
+/// In place of the bits.
+const REPEATS: usize = 0;
 
 /// The bytes that so many packed values take. The last tile is filled up.
 pub fn packed_bytes(len: usize, bits: usize) -> usize {
@@ -40,6 +54,10 @@ pub fn packed_bytes(len: usize, bits: usize) -> usize {
 
 impl<L: Word> Lanes<L> {
     pub fn write(values: &[L], bits: usize, out: &mut Writer) {
+        if Repeats::pay(values, bits) {
+            out.number(REPEATS);
+            return Repeats::write(values, out);
+        }
         out.number(bits);
         if bits == L::WIDTH {
             return out.array(values);
@@ -58,14 +76,20 @@ impl<L: Word> Lanes<L> {
 
     pub fn read(from: &mut Reader) -> Result<Self> {
         match from.number()? {
-            bits if (1..=L::WIDTH).contains(&bits) => Ok(Self { bits, words: from.array()? }),
+            REPEATS => Ok(Self { bits: L::WIDTH, repeats: Some(Repeats::read(from)?), words: from.array()? }),
+            bits if bits <= L::WIDTH => Ok(Self { bits, repeats: None, words: from.array()? }),
             _ => Err(damaged("a vector has an unknown encoding")),
         }
     }
 
+    pub fn name(&self) -> String {
+        format!("{}-bit{}", self.bits, if self.repeats.is_some() { " without repeats" } else { "" })
+    }
+
+    /// Whether a tile must be decoded before its rows lie side by side.
     #[inline(always)]
     pub fn is_packed(&self) -> bool {
-        self.bits < L::WIDTH
+        self.bits < L::WIDTH || self.repeats.is_some()
     }
 
     /// The word in which a row starts, and its first bit there.
@@ -87,6 +111,10 @@ impl<L: Word> Lanes<L> {
             let lanes = &self.words[first..];
             return into.extend(rows.iter().map(|&row| convert(lanes[row as usize])));
         }
+        if let Some(repeats) = &self.repeats {
+            return into
+                .extend(rows.iter().map(|&row| convert(self.words[repeats.run_of(first + row as usize)])));
+        }
         let (words, bits, mask) = (&self.words[..], self.bits, self.mask());
         into.extend(rows.iter().map(|&row| {
             let (at, shift) = Self::place(first + row as usize, bits);
@@ -101,8 +129,11 @@ impl<L: Word> Lanes<L> {
     pub fn with_tile<T>(&self, rows: Range<usize>, read: impl FnOnce(&[L]) -> T) -> T {
         let mut unpacked;
         let lanes = if self.is_packed() {
-            unpacked = Aligned([L::default(); TILE]);
-            self.unpack(rows.start, &mut unpacked.0);
+            unpacked = Aligned([L::default(); TILE + 64]);
+            match &self.repeats {
+                Some(repeats) => repeats.expand(&self.words, rows.start / TILE, &mut unpacked.0),
+                None => self.unpack(rows.start, unpacked.0.first_chunk_mut().expect("it is longer")),
+            }
             &unpacked.0[..rows.len()]
         } else {
             &self.words[rows]
@@ -139,6 +170,9 @@ impl<L: Word> Lanes<L> {
     #[inline]
     pub fn prefetch(&self, first: usize, rows: &[u32]) {
         let fetch = |word: usize| simd::prefetch(self.words.as_ptr().wrapping_add(word));
+        if let Some(repeats) = &self.repeats {
+            return repeats.prefetch(&self.words, first / TILE);
+        }
         let (words, per_line) = (self.bits * L::STRETCH, 64 / size_of::<L>());
         if rows.len() >= words / per_line {
             return (0..words).step_by(per_line).for_each(|word| fetch(first / L::WIDTH * self.bits + word));
@@ -160,13 +194,16 @@ mod tests {
 
     fn round_trips<L: Word>() {
         let mut random = fastrand::Rng::with_seed(4);
-        for bits in 1..=L::WIDTH {
-            let values: Vec<L> =
-                (0..TILE + 300).map(|_| L::truncate(random.u64(..) >> (64 - bits))).collect();
+        for (bits, longest_run) in (1..=L::WIDTH).flat_map(|bits| [1, 20, 300].map(|run| (bits, run))) {
+            let run = |_| {
+                std::iter::repeat_n(L::truncate(random.u64(..) >> (64 - bits)), random.usize(1..=longest_run))
+            };
+            let values: Vec<L> = (0..).flat_map(run).take(9 * TILE + 300).collect();
             let mut out = Writer::default();
             Lanes::write(&values, bits, &mut out);
             let lanes = Lanes::<L>::read(&mut Reader::new(out.0.into())).unwrap();
-            for rows in [0..TILE, TILE..values.len()] {
+            assert!(bits < 8 || lanes.repeats.is_some() == (longest_run > 1));
+            for rows in [0..TILE, TILE..2 * TILE, 9 * TILE..values.len()] {
                 lanes.with_tile(rows.clone(), |tile| assert_eq!(tile, &values[rows.clone()]));
                 let mut each = Vec::new();
                 lanes.gather(rows.start, &Vec::from_iter(0..rows.len() as u32), &mut each, |lane| lane);

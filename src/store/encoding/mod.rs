@@ -6,6 +6,7 @@ mod fields;
 mod ints;
 mod keys;
 mod lanes;
+mod repeats;
 mod texts;
 
 use std::ops::Range;
@@ -314,6 +315,9 @@ mod tests {
         round_trip(Type::Int4, "integer, 32-bit", |_, random| Value::Int(random.i32(..).into()));
         round_trip(Type::Int8, "integer, 64-bit", |_, random| Value::Int(random.i64(..)));
         round_trip(Type::Int8, "integer, run length", |row, _| Value::Int(row as i64 / 700 * -5));
+        round_trip(Type::Int8, "integer, 32-bit without repeats", |row, _| {
+            Value::Int((row as i64 / 9).pow(3) % 999_983)
+        });
         round_trip(Type::Bool, "integer, 1-bit", |_, random| Value::Bool(random.bool()));
         round_trip(Type::Float8, "float, 64-bit", |row, _| Value::Float([f64::NAN, -0.0, 1.1, 0.3][row % 4]));
     }
