@@ -192,10 +192,11 @@ impl IntVector {
         let mut values = Vec::with_capacity(rows.len());
         for (later, rows) in by_tile(rows) {
             let (base, step) = (self.zone(tile + later).min, self.step);
-            let convert = |lane| convert(widen(base, lane, step));
+            let convert = &convert;
+            let convert = move |lane| convert(widen(base, lane, step));
             if lanes.is_packed() && rows.len() >= DENSE_ROWS {
                 lanes.with_tile(self.rows_of(tile + later), |lanes| {
-                    values.extend(rows.iter().map(|&row| convert(lanes[row as usize % TILE])))
+                    values.extend(rows.iter().map(move |&row| convert(lanes[row as usize % TILE])))
                 });
             } else {
                 lanes.gather(tile * TILE, rows, &mut values, convert);
@@ -243,7 +244,7 @@ impl IntVector {
             return mask.clear(0..TILE);
         };
         by_form!(&self.form,
-            lanes => lanes.with_tile(self.rows_of(tile), |lanes| {
+            lanes => lanes.keep(self.rows_of(tile), mask, |lanes, mask| {
                 mask.keep_range(lanes, Lane::truncate(low), Lane::truncate(span))
             }),
             ends, values => {
@@ -306,13 +307,13 @@ impl IntVector {
         let first = zone.min.wrapping_sub(min) as u32;
         match &self.form {
             Form::U8(lanes) if is_near => {
-                lanes.with_tile(self.rows_of(tile), |lanes| mask.keep_members(lanes, first, bitmap))
+                lanes.keep(self.rows_of(tile), mask, |lanes, mask| mask.keep_members(lanes, first, bitmap))
             }
             Form::U16(lanes) if is_near => {
-                lanes.with_tile(self.rows_of(tile), |lanes| mask.keep_members(lanes, first, bitmap))
+                lanes.keep(self.rows_of(tile), mask, |lanes, mask| mask.keep_members(lanes, first, bitmap))
             }
             Form::U32(lanes) if is_near => {
-                lanes.with_tile(self.rows_of(tile), |lanes| mask.keep_members(lanes, first, bitmap))
+                lanes.keep(self.rows_of(tile), mask, |lanes, mask| mask.keep_members(lanes, first, bitmap))
             }
             Form::Runs { ends, values } => {
                 let is_member = |value: i64| {

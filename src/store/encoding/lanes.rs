@@ -3,11 +3,12 @@
 //! A packed tile is laid out as in FastLanes: it is cut into as many stretches as a lane has bits, and the n-th rows of
 //! all stretches share their words. So a stretch is unpacked with one shift for all its rows, in a loop that vectorizes.
 
+use std::mem::MaybeUninit;
 use std::ops::{BitAnd, BitOr, Range, Shl, Shr};
 
 use arrow_buffer::ScalarBuffer;
 use offload_plan::Result;
-use offload_vector::{Lane, TILE, simd};
+use offload_vector::{Lane, Mask, TILE, simd};
 
 use super::repeats::Repeats;
 use crate::frame::{Reader, Writer, damaged};
@@ -109,14 +110,15 @@ impl<L: Word> Lanes<L> {
     pub fn gather<T>(&self, first: usize, rows: &[u32], into: &mut Vec<T>, convert: impl Fn(L) -> T) {
         if !self.is_packed() {
             let lanes = &self.words[first..];
-            return into.extend(rows.iter().map(|&row| convert(lanes[row as usize])));
+            return into.extend(rows.iter().map(move |&row| convert(lanes[row as usize])));
         }
         if let Some(repeats) = &self.repeats {
-            return into
-                .extend(rows.iter().map(|&row| convert(self.words[repeats.run_of(first + row as usize)])));
+            return into.extend(
+                rows.iter().map(move |&row| convert(self.words[repeats.run_of(first + row as usize)])),
+            );
         }
         let (words, bits, mask) = (&self.words[..], self.bits, self.mask());
-        into.extend(rows.iter().map(|&row| {
+        into.extend(rows.iter().map(move |&row| {
             let (at, shift) = Self::place(first + row as usize, bits);
             // A value that ends in its first word has that word's bits above it, which the mask drops.
             let next = words[at + usize::from(shift + bits > L::WIDTH) * L::STRETCH];
@@ -129,20 +131,30 @@ impl<L: Word> Lanes<L> {
     pub fn with_tile<T>(&self, rows: Range<usize>, read: impl FnOnce(&[L]) -> T) -> T {
         let mut unpacked;
         let lanes = if self.is_packed() {
-            unpacked = Aligned([L::default(); TILE + 64]);
+            unpacked = Aligned([MaybeUninit::uninit(); TILE + 64]);
             match &self.repeats {
                 Some(repeats) => repeats.expand(&self.words, rows.start / TILE, &mut unpacked.0),
                 None => self.unpack(rows.start, unpacked.0.first_chunk_mut().expect("it is longer")),
             }
-            &unpacked.0[..rows.len()]
+            // SAFETY: both set a whole tile. Clearing it first took 2% of TPC-H.
+            unsafe { unpacked.0[..TILE][..rows.len()].assume_init_ref() }
         } else {
             &self.words[rows]
         };
         read(lanes)
     }
 
+    /// Has `filter` clear the bits of lanes, for the `rows` of one whole tile. It may be shown only one lane of each run.
+    #[inline]
+    pub fn keep(&self, rows: Range<usize>, mask: &mut Mask, filter: impl FnOnce(&[L], &mut Mask)) {
+        match &self.repeats {
+            Some(repeats) => repeats.keep(&self.words, rows.start / TILE, mask, filter),
+            None => self.with_tile(rows, |lanes| filter(lanes, mask)),
+        }
+    }
+
     #[inline(never)]
-    fn unpack(&self, first: usize, into: &mut [L; TILE]) {
+    fn unpack(&self, first: usize, into: &mut [MaybeUninit<L>; TILE]) {
         let (bits, mask) = (self.bits, self.mask());
         let words = &self.words[Self::place(first, bits).0..][..bits * L::STRETCH];
         simd::vectorized(
@@ -154,11 +166,11 @@ impl<L: Word> Lanes<L> {
                     if shift + bits > L::WIDTH {
                         let next = &words[start + L::STRETCH..][..L::STRETCH];
                         for row in 0..L::STRETCH {
-                            stretch[row] = (own[row] >> shift | next[row] << (L::WIDTH - shift)) & mask;
+                            stretch[row].write((own[row] >> shift | next[row] << (L::WIDTH - shift)) & mask);
                         }
                     } else {
                         for row in 0..L::STRETCH {
-                            stretch[row] = own[row] >> shift & mask;
+                            stretch[row].write(own[row] >> shift & mask);
                         }
                     }
                 }
@@ -205,6 +217,11 @@ mod tests {
             assert!(bits < 8 || lanes.repeats.is_some() == (longest_run > 1));
             for rows in [0..TILE, TILE..2 * TILE, 9 * TILE..values.len()] {
                 lanes.with_tile(rows.clone(), |tile| assert_eq!(tile, &values[rows.clone()]));
+                let (mut kept, bound) = (Mask::first(rows.len()), values[rows.start + 7]);
+                lanes
+                    .keep(rows.clone(), &mut kept, |lanes, mask| mask.keep_range(lanes, L::default(), bound));
+                let is_within = |row: &u32| values[rows.start + *row as usize].into() <= bound.into();
+                assert_eq!(kept.rows(), Vec::from_iter((0..rows.len() as u32).filter(is_within)));
                 let mut each = Vec::new();
                 lanes.gather(rows.start, &Vec::from_iter(0..rows.len() as u32), &mut each, |lane| lane);
                 assert_eq!(each, &values[rows]);

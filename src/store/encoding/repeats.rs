@@ -2,9 +2,11 @@
 //!
 //! A run ends with its tile. A row's run is found by counting bits, from a count that is kept for each word of them.
 
+use std::mem::MaybeUninit;
+
 use arrow_buffer::ScalarBuffer;
 use offload_plan::Result;
-use offload_vector::{TILE, simd};
+use offload_vector::{Mask, TILE, simd};
 
 use super::lanes::{MIN_PACKED_ROWS, Word};
 use crate::frame::{Reader, Writer};
@@ -75,9 +77,9 @@ impl Repeats {
         &lanes[self.before_tile[tile] as usize..self.before_tile[tile + 1] as usize]
     }
 
-    /// Each run is written with one store from its start, and the next run overwrites what was too much.
+    /// Sets all rows of a tile. Each run is written with one store from its start, and the next run overwrites what was too much.
     #[inline(never)]
-    pub fn expand<L: Word>(&self, lanes: &[L], tile: usize, into: &mut [L; TILE + 64]) {
+    pub fn expand<L: Word>(&self, lanes: &[L], tile: usize, into: &mut [MaybeUninit<L>; TILE + 64]) {
         let (lanes, starts) = (self.lanes_of(lanes, tile), &self.starts[tile * WORDS..][..WORDS]);
         let stored = STORED_BYTES / size_of::<L>();
         simd::vectorized(
@@ -90,12 +92,48 @@ impl Repeats {
                     while stores != 0 {
                         let bit = stores.trailing_zeros() as usize % 64;
                         runs += (own >> bit & 1) as usize;
-                        into[word % WORDS * 64 + bit..][..stored].fill(lanes[runs - 1]);
+                        into[word % WORDS * 64 + bit..][..stored].fill(MaybeUninit::new(lanes[runs - 1]));
                         stores &= stores - 1;
                     }
                 }
             },
         );
+    }
+
+    /// Keeps the rows of those runs of a tile that `filter` keeps.
+    #[inline]
+    pub fn keep<L>(&self, lanes: &[L], tile: usize, mask: &mut Mask, filter: impl FnOnce(&[L], &mut Mask)) {
+        let lanes = self.lanes_of(lanes, tile);
+        let mut runs = Mask::first(lanes.len());
+        filter(lanes, &mut runs);
+        self.spread(tile, &runs, mask);
+    }
+
+    #[inline(never)]
+    fn spread(&self, tile: usize, runs: &Mask, mask: &mut Mask) {
+        let (starts, before) =
+            (&self.starts[tile * WORDS..][..WORDS], &self.before_word[tile * WORDS..][..WORDS]);
+        let mut words = [0; WORDS];
+        simd::vectorized(
+            #[inline(always)]
+            || {
+                let mut last = 0;
+                for ((word, mut starts), before) in words.iter_mut().zip(starts.iter().copied()).zip(before) {
+                    // A bit goes to the start of each run that differs from the one before, and is then carried upwards.
+                    let own = runs.bits_from(usize::from(*before));
+                    let mut changes =
+                        (own ^ (own << 1 | last)) & u64::MAX.unbounded_shr(starts.count_zeros());
+                    let mut flips = last;
+                    while changes != 0 {
+                        flips ^= starts & starts.wrapping_neg() & (changes & 1).wrapping_neg();
+                        (starts, changes) = (starts & (starts - 1), changes >> 1);
+                    }
+                    *word = [1, 2, 4, 8, 16, 32].iter().fold(flips, |bits, shift| bits ^ bits << shift);
+                    last = *word >> 63;
+                }
+            },
+        );
+        mask.keep_bits(&words);
     }
 
     pub fn prefetch<L>(&self, lanes: &[L], tile: usize) {

@@ -125,6 +125,13 @@ impl Mask {
         clear_bits(&mut self.0, rows);
     }
 
+    /// The bits of 64 rows from `first` on, which may pass the end.
+    #[inline]
+    pub fn bits_from(&self, first: usize) -> u64 {
+        let word = |at: usize| u128::from(self.0.get(at).copied().unwrap_or(0));
+        ((word(first / 64 + 1) << 64 | word(first / 64)) >> (first % 64)) as u64
+    }
+
     pub fn keep_bits(&mut self, words: &[u64]) {
         self.0.iter_mut().zip(words).for_each(|(mine, other)| *mine &= other);
     }

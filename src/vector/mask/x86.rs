@@ -134,17 +134,33 @@ pub unsafe fn keep_members_avx2<'a, L: Lane>(
 ) {
     let first = _mm256_set1_epi32(first as i32);
     let last = _mm256_set1_epi32(2 * bitmap.len() as i32 - 1);
+    let mut small = [0u64; 4];
+    small.iter_mut().zip(bitmap).for_each(|(copy, word)| *copy = *word);
     for (word, block) in words {
-        // SAFETY: each index is clamped to the bitmap.
-        *word &= (0..8).fold(0, |bits, i| unsafe {
-            let offsets = _mm256_add_epi32(eight(block, i), first);
-            let halves = _mm256_i32gather_epi32::<4>(
-                bitmap.as_ptr().cast(),
-                _mm256_min_epu32(_mm256_srli_epi32::<5>(offsets), last),
-            );
-            let signs = _mm256_sllv_epi32(halves, _mm256_andnot_si256(offsets, _mm256_set1_epi32(31)));
-            bits | (_mm256_movemask_ps(_mm256_castsi256_ps(signs)) as u64) << (8 * i)
-        });
+        // SAFETY: each index is clamped to the bitmap, and so is the window, for which a short bitmap has a copy.
+        unsafe {
+            let offsets = |i: usize| _mm256_add_epi32(eight(block, i), first);
+            let index = |i: usize| _mm256_min_epu32(_mm256_srli_epi32::<5>(offsets(i)), last);
+            let test = |i: usize, halves| {
+                let signs = _mm256_sllv_epi32(halves, _mm256_andnot_si256(offsets(i), _mm256_set1_epi32(31)));
+                (_mm256_movemask_ps(_mm256_castsi256_ps(signs)) as u64) << (8 * i)
+            };
+            // Keys that ascend with the rows, or those of a small table, lie within one register's worth of the bitmap.
+            let start = (_mm256_cvtsi256_si32(index(0)) as usize).min((2 * bitmap.len()).saturating_sub(8));
+            let within = |i: usize| _mm256_sub_epi32(index(i), _mm256_set1_epi32(start as i32));
+            let is_near = |places| _mm256_testz_si256(places, _mm256_set1_epi32(!7)) != 0;
+            *word &= if is_near(within(7))
+                && is_near((0..7).fold(within(7), |all, i| _mm256_or_si256(all, within(i))))
+            {
+                let halves = if bitmap.len() < small.len() { small.as_ptr() } else { bitmap.as_ptr() };
+                let window = _mm256_loadu_si256(halves.cast::<u32>().add(start).cast());
+                (0..8).fold(0, |bits, i| bits | test(i, _mm256_permutevar8x32_epi32(window, within(i))))
+            } else {
+                (0..8).fold(0, |bits, i| {
+                    bits | test(i, _mm256_i32gather_epi32::<4>(bitmap.as_ptr().cast(), index(i)))
+                })
+            };
+        }
     }
 }
 
