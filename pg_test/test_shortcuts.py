@@ -22,6 +22,8 @@ FROM generate_series(1, 70000) g;
 ANALYZE
 """
 SUMS = "sum({0} + 1), sum({0} - 2), sum({0} + 2), sum({0} + {1})"
+PIVOTS = """sum(price) FILTER (WHERE p.area > 2), count(units) FILTER (WHERE p.rent > 99), max(day) FILTER (WHERE name < 'shop 3'),
+    sum(CASE WHEN p.area = 9 THEN units ELSE 0 END), sum(CASE WHEN p.rent > 1 THEN price ELSE 0 END), count(*) FILTER (WHERE p.id < 9)"""
 YEARS = "WITH y AS (SELECT year, shop, {} AS total FROM sale GROUP BY 1, 2) SELECT * FROM y a JOIN y b USING (shop) WHERE a.year = 2001 AND {}"
 
 
@@ -46,6 +48,11 @@ def shops(cluster):
         ("SELECT year, string_agg(DISTINCT channel, ','), count(*), avg(price), count(DISTINCT units) FROM sale GROUP BY 1", "sum(count)"),
         ("SELECT array_agg(DISTINCT channel) FILTER (WHERE is_paid), array_agg(DISTINCT units ORDER BY units DESC) FROM sale", "sale.is_paid, sale.channel, sale.units"),
         ("SELECT product, sum(price), count(*) FROM stock JOIN sale USING (shop) GROUP BY 1", "sum(sum)"),
+        (f"SELECT year, {PIVOTS} FROM sale s JOIN shop p ON p.id = s.shop GROUP BY 1", "THEN sum ELSE"),
+        (f"SELECT {PIVOTS} FROM sale s JOIN shop p ON p.id = s.shop AND p.id + 0 > 999", "THEN sum ELSE"),
+        ("SELECT year, channel, shop, count(note), min(day), avg(price), grouping(channel, shop) FROM sale GROUP BY ROLLUP (1), CUBE (2, 3)", "Shared 4"),
+        ("SELECT year, count(*), sum(cents) FROM sale WHERE id < 0 GROUP BY GROUPING SETS ((), year, (), year)", "Shared 2"),
+        ("SELECT price / 2, cents / 7.0, price / (price + 1), 1 / (price + 0.01), wide / 0.003, -price / 1e9 FROM sale WHERE id % 9 = 0", "/ 2"),
         ("SELECT p.id, k.product, k.shop FROM shop p, stock k ORDER BY p.area, k.product DESC, p.rent + k.shop IS NULL, p.id, k.shop LIMIT 70 OFFSET 3", "Top"),
         ("SELECT p.id, k.product, k.shop FROM shop p, stock k ORDER BY p.area DESC, k.product, p.id, k.shop LIMIT 70 OFFSET 3", '"Count": "73"'),
         (YEARS.format("sum(price / 2)", "b.year = 2001 + 1"), "(sale.year = 2001) OR"),

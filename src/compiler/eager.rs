@@ -2,12 +2,12 @@
 //! is joined. That pays where the rows collapse, or where the last relation brings wide keys.
 //!
 //! Precondition: each aggregate can be merged from its results for parts of a group, no aggregate reads the last
-//! relation, that relation is joined by an inner join, and the columns that become keys print alike if they are equal.
+//! relation except to choose its rows, that relation is joined by an inner join, and the columns that become keys print alike if they are equal.
 
-use offload_functions::AggregateProperties;
-use offload_functions::aggregate::Merging;
+use offload_functions::aggregate::{Empty, Merging};
+use offload_functions::{AggregateProperties, Properties};
 use offload_plan::logical::{Plan, Query};
-use offload_plan::{Aggregate, ColumnId, ColumnSet, Expr, Type};
+use offload_plan::{Aggregate, AggregateFunc, ColumnId, ColumnSet, Expr, Func, Numeric, Type, Value};
 
 use crate::graph::{Graph, is_reorderable};
 use crate::pushdown::inline;
@@ -22,8 +22,8 @@ pub struct Eager {
     pub last: Plan,
     pub on: Vec<Expr>,
     pub above: (Keys, Aggregates),
-    /// Whether `last` brings strings to the keys.
-    pub has_strings: bool,
+    /// Whether `last` brings strings to the keys, or conditions to the aggregates.
+    pub spares_work: bool,
 }
 
 /// Whether its values print alike if they are equal.
@@ -36,7 +36,31 @@ pub fn is_decomposable(call: &Aggregate) -> bool {
     call.merging() == Merging::Associative && !(call.descriptor().heeds_order)(call)
 }
 
-/// The form in which the relation with the most strings among the keys, or else the most keys, is joined last.
+/// Of an aggregate such as `sum(CASE WHEN condition THEN value END)`, where the condition reads only `columns` and the
+/// value none of them: those two, and what a group of rows that fail the condition counts as.
+///
+/// The value is then computed for all rows, so it must not fail.
+fn pivot<'a>(call: &'a Aggregate, columns: &ColumnSet) -> Option<(&'a Expr, &'a Expr, Expr)> {
+    let (Func::Case, [condition, value, otherwise]) = call.arg.as_call()? else { return None };
+    (condition.uses_any(columns)
+        && condition.uses_only(columns)
+        && !value.uses_any(columns)
+        && !call.arg.can_fail())
+    .then_some(())?;
+    let is_zero = match otherwise.as_const()? {
+        Value::Null => call.descriptor().empty == Empty::Zero,
+        Value::Int(0) | Value::Numeric(Numeric::Small { units: 0, scale: 0 })
+            if call.func == AggregateFunc::Sum =>
+        {
+            true
+        }
+        _ => return None,
+    };
+    Some((condition, value, if is_zero { Expr::bigint(0).cast(call.ty) } else { Expr::null(call.ty) }))
+}
+
+/// The form in which the relation with the most strings among the keys and conditions in the aggregates, or else the
+/// most keys, is joined last.
 pub fn candidate(input: &Plan, keys: &Keys, aggregates: &Aggregates, query: &mut Query) -> Option<Eager> {
     let mut has_grouping = false;
     input.visit(&mut |node| has_grouping |= matches!(node, Plan::Group { .. }));
@@ -55,10 +79,16 @@ pub fn candidate(input: &Plan, keys: &Keys, aggregates: &Aggregates, query: &mut
     let is_used = |columns: &ColumnSet| {
         let attached =
             rest.relations.iter().flat_map(|(_, it)| it).flat_map(|it| it.on.iter().chain(it.kind.test()));
-        aggregates.iter().map(|(_, call)| &call.arg).chain(attached).any(|expr| expr.uses_any(columns))
+        aggregates
+            .iter()
+            .filter(|(_, call)| pivot(call, columns).is_none())
+            .map(|(_, call)| &call.arg)
+            .chain(attached)
+            .any(|expr| expr.uses_any(columns))
     };
-    let strings = |columns: &ColumnSet| {
-        keys.iter().filter(|(_, key)| key.ty == Type::Text && key.uses_any(columns)).count()
+    let spared = |columns: &ColumnSet| {
+        let strings = keys.iter().filter(|(_, key)| key.ty == Type::Text && key.uses_any(columns));
+        strings.count() + aggregates.iter().filter_map(|(_, call)| pivot(call, columns)).count()
     };
     let outputs = rest
         .relations
@@ -69,8 +99,8 @@ pub fn candidate(input: &Plan, keys: &Keys, aggregates: &Aggregates, query: &mut
     let own_keys = |columns: &ColumnSet| keys.iter().filter(|(_, key)| key.uses_any(columns)).count();
     let (at, own) = outputs
         .filter(|(_, own)| !is_used(own))
-        .max_by_key(|(_, own)| (strings(own), if strings(own) == 0 { own_keys(own) } else { 0 }))?;
-    let has_strings = strings(&own) > 0;
+        .max_by_key(|(_, own)| (spared(own), if spared(own) == 0 { own_keys(own) } else { 0 }))?;
+    let spares_work = spared(&own) > 0;
     let (last, _) = rest.relations.remove(at);
     let mut on: Vec<Expr> = rest.predicates.extract_if(.., |predicate| predicate.uses_any(&own)).collect();
 
@@ -85,18 +115,30 @@ pub fn candidate(input: &Plan, keys: &Keys, aggregates: &Aggregates, query: &mut
     let twin =
         |id| below_keys.iter().find(|(_, column)| column.as_column() == Some(id)).map(|(twin, _)| *twin);
     on.iter_mut().chain(keys.iter_mut().map(|(_, key)| key)).for_each(|expr| expr.rename(&twin));
-    let partial: Aggregates = aggregates.iter().map(|(id, call)| (query.twin(*id), call.clone())).collect();
-    let merging = aggregates
-        .iter()
-        .zip(&partial)
-        .map(|((id, call), (part, _))| (*id, call.merged_by(query.column(*part))))
-        .collect();
+    let (mut partial, mut merging) = (Aggregates::new(), Aggregates::new());
+    for (id, call) in &aggregates {
+        let pivot = pivot(call, &own);
+        let below = Aggregate {
+            arg: pivot.as_ref().map_or(&call.arg, |(_, value, _)| value).clone(),
+            ..call.clone()
+        };
+        let part =
+            partial.iter().find(|(_, known)| *known == below).map(|(part, _)| *part).unwrap_or_else(|| {
+                partial.push((query.twin(*id), below));
+                partial[partial.len() - 1].0
+            });
+        let part = query.column(part);
+        let chosen = pivot.map_or(part.clone(), |(condition, _, otherwise)| {
+            Expr::choice(condition.clone(), part, otherwise)
+        });
+        merging.push((*id, call.merged_by(chosen)));
+    }
     (!below_keys.is_empty()).then_some(Eager {
         rest,
         below: (below_keys, partial),
         last,
         on,
         above: (keys, merging),
-        has_strings,
+        spares_work,
     })
 }

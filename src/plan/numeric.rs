@@ -51,6 +51,23 @@ pub enum Numeric {
 
 use Numeric::{Big, Infinity, NaN, Small};
 
+/// As `Numeric::leading_digit`.
+#[inline(always)]
+fn leading_digit_of(units: u64, scale: u32) -> (i64, u16) {
+    let Some(digits) = units.checked_ilog10() else { return (0, 0) };
+    let weight = (i64::from(digits) - i64::from(scale)).div_euclid(4);
+    let below = 4 * weight + i64::from(scale);
+    let factor = POWERS[below.unsigned_abs() as usize] as u64;
+    (weight, (if below < 0 { units * factor } else { units / factor }) as u16)
+}
+
+/// As `select_div_scale`, which estimates from the operands' leading digits. `least` is the greater of their scales.
+#[inline(always)]
+fn quotient_scale([(weight, digit), (other_weight, other_digit)]: [(i64, u16); 2], least: u32) -> u32 {
+    let quotient_weight = weight - other_weight - i64::from(digit <= other_digit);
+    (DIVISION_DIGITS - 4 * quotient_weight).max(least.into()).min(MAX_DIVISION_SCALE) as u32
+}
+
 impl From<i64> for Numeric {
     fn from(value: i64) -> Self {
         Self::new(value.into(), 0)
@@ -283,12 +300,8 @@ impl Numeric {
             (_, Infinity { .. }) => return Ok(Self::ZERO),
             _ => {}
         }
-        // The result's scale follows `select_div_scale`, which estimates from the leading digits.
-        let ((weight, digit), (other_weight, other_digit)) = (self.leading_digit(), other.leading_digit());
-        let quotient_weight = weight - other_weight - i64::from(digit <= other_digit);
-        let scale = (DIVISION_DIGITS - 4 * quotient_weight).max(self.scale().max(other.scale()).into());
-        let scale = scale.min(MAX_DIVISION_SCALE) as u32;
-
+        let scale =
+            quotient_scale([self.leading_digit(), other.leading_digit()], self.scale().max(other.scale()));
         let dividend_scale = (scale + other.scale()).max(self.scale());
         let divisor_scale = dividend_scale - scale;
         Ok(match (self.small_units_at(dividend_scale), other.small_units_at(divisor_scale)) {
@@ -302,6 +315,19 @@ impl Numeric {
                 Self::from_big(divide(&*a, &*b, Rounding::Nearest), scale)
             }
         })
+    }
+
+    /// The quotient of two numbers given as units and a scale of up to 18, if 128 bits suffice and the divisor is not 0.
+    #[inline(always)]
+    pub fn quotient((a, a_scale): (i64, u32), (b, b_scale): (i64, u32)) -> Option<(i128, u32)> {
+        let (dividend, divisor) = (a.unsigned_abs(), b.unsigned_abs());
+        let scale = quotient_scale(
+            [leading_digit_of(dividend, a_scale), leading_digit_of(divisor, b_scale)],
+            a_scale.max(b_scale),
+        );
+        let dividend = i128::from(dividend).checked_mul(pow10(scale + b_scale - a_scale)?)? as u128;
+        let units = (dividend + u128::from(divisor / 2)).checked_div(divisor.into())? as i128;
+        Some((if (a < 0) == (b < 0) { units } else { -units }, scale))
     }
 
     fn modulo(&self, other: &Self) -> Result<Self, DataError> {
@@ -347,10 +373,7 @@ impl Numeric {
         if let Small { units, scale } = *self
             && let Ok(units @ 1..) = u64::try_from(units.unsigned_abs())
         {
-            let weight = (i64::from(units.ilog10()) - i64::from(scale)).div_euclid(4);
-            let below = 4 * weight + i64::from(scale);
-            let factor = POWERS[below.unsigned_abs() as usize] as u64;
-            return (weight, (if below < 0 { units * factor } else { units / factor }) as u16);
+            return leading_digit_of(units, scale);
         }
         let Some(digits) = self.integer_digits() else { return (0, 0) };
         let weight = (digits - 1).div_euclid(4);

@@ -158,16 +158,18 @@ pub enum Data {
 impl Data {
     /// Packs into 64 bits if every value allows it.
     pub fn numerics(values: Vec<Numeric>) -> Self {
-        let scale = values.iter().map(Numeric::scale).max().unwrap_or(0);
+        Self::narrowed(&values).unwrap_or_else(|| Self::Numeric(values.into()))
+    }
+
+    pub fn narrowed(values: &[Numeric]) -> Option<Self> {
+        let scale = values
+            .iter()
+            .try_fold(0, |most, value| Some(value.scale().max(most)).filter(|it| *it <= MAX_DECIMAL_SCALE))?;
         let narrow = |value: &Numeric| i64::try_from(value.small_units_at(scale)?).ok();
-        if scale <= MAX_DECIMAL_SCALE
-            && let Some(units) = values.iter().map(narrow).collect::<Option<Vec<i64>>>()
-        {
-            let mixed = values.iter().any(|value| value.scale() != scale);
-            let shown = mixed.then(|| values.iter().map(|value| value.scale() as u8).collect());
-            return Self::Decimal(Decimals { units: units.into(), scale, shown });
-        }
-        Self::Numeric(values.into())
+        let units = values.iter().map(narrow).collect::<Option<Vec<i64>>>()?;
+        let mixed = values.iter().any(|value| value.scale() != scale);
+        let shown = mixed.then(|| values.iter().map(|value| value.scale() as u8).collect());
+        Some(Self::Decimal(Decimals { units: units.into(), scale, shown }))
     }
 
     /// Like `Data::Decimal` with one display scale, for a scale of any size.

@@ -47,7 +47,7 @@ impl Lowering<'_> {
         let multiplies = input.rows > MANY_TIMES * largest;
         let plain = self.group(input, keys, aggregates);
         let eager = eager
-            .filter(|eager| eager.has_strings || multiplies)
+            .filter(|eager| eager.spares_work || multiplies)
             .map(|eager| self.eager(eager))
             .transpose()?;
         Ok(eager.filter(|eager| eager.work < EAGER_MARGIN * plain.work).unwrap_or(plain))

@@ -132,6 +132,12 @@ fn binary(op: Arith, call: &Call) -> Result<Data> {
             Data::Float(call.each(0.0, |row| float(op, at(a, row), at(b, row), call.ty))?.into())
         }
         (Data::Decimal(a), Data::Decimal(b)) if let Some(narrow) = decimals(op, a, b, call) => narrow,
+        (Data::Decimal(a), Data::Decimal(b))
+            if op == Arith::Divide
+                && let Some(all) = quotients(a, b) =>
+        {
+            all
+        }
         _ => Data::numerics(call.each(Numeric::ZERO, |row| -> Result<Numeric> {
             if row % ROWS_PER_CHECK == 0 {
                 call.env.check()?;
@@ -209,6 +215,26 @@ fn decimals(op: Arith, a: &Decimals, b: &Decimals, call: &Call) -> Option<Data> 
         );
     }
     Some(result)
+}
+
+/// Nothing if any row, even a null one, needs the general division.
+fn quotients(a: &Decimals, b: &Decimals) -> Option<Data> {
+    let (dividends, divisors) = (&*a.units.values, &*b.units.values);
+    (a.shown.is_none()
+        && b.shown.is_none()
+        && !divisors.contains(&0)
+        && !dividends.is_empty()
+        && !divisors.is_empty())
+    .then_some(())?;
+    let mut are_all = true;
+    let quotient = |row| {
+        let result = Numeric::quotient((at(dividends, row), a.scale), (at(divisors, row), b.scale));
+        are_all &= result.is_some();
+        let (units, scale) = result.unwrap_or_default();
+        Numeric::new(units, scale)
+    };
+    let values: std::sync::Arc<[Numeric]> = (0..dividends.len().max(divisors.len())).map(quotient).collect();
+    are_all.then(|| Data::narrowed(&values).unwrap_or(Data::Numeric(values)))
 }
 
 /// The results in double precision, unless any is infinite, or a zero that may be an underflow.
