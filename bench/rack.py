@@ -1,6 +1,7 @@
 """Sets the simulated rack's figures beside the papers', and plots them.
 
-Every figure comes from counted work. Only the CPU's side of performance per watt is timed.
+Every figure comes from counted work. Only the CPU's side of performance per watt is timed. The run
+fails if any other has drifted from the table in docs/simulation.md.
 """
 
 import argparse
@@ -26,7 +27,8 @@ FACTS, DIMENSION = 2_000_000, 20_000
 # With this share on one key, the busiest of four nodes gets 80%.
 HEAVY = 0.733
 NETJOIN = {"device": "cpu", "nodes": 4, "rack_profile": "link_gbits=5"}
-TOLERANCE = 0.25
+DRIFT = 0.03
+MANUAL = CHECKOUT / "docs/simulation.md"
 
 
 def _pick(seed: int, keys: int) -> str:
@@ -55,6 +57,10 @@ TABLES = {
     "example_dimension": (10_000, "i::int8 << 32 AS k, i AS s"),
     "uniform": (FACTS, _each(lambda n: f"{_pick(n, DIMENSION)} AS k{n}", (1, 2, 3)) + f", {WIDE}"),
     "skewed": (FACTS, _each(lambda n: f"{_skewed(n)} AS k{n}", (1, 2, 3)) + f", {WIDE}"),
+    "alike": (
+        DIMENSION,
+        _each(lambda n: f"{_pick(n, DIMENSION)} AS k{n}", (1, 2, 3)) + f", {WIDE}",
+    ),
     "dimension": (DIMENSION, f"i::int8 << 32 AS k, {WIDE}"),
     "tree": (1_000_000, f"i::int8 << 32 AS k, {WIDE}"),
     "lookups": (FACTS, f"{_pick(1, 1_000_000)} AS k, {WIDE}"),
@@ -71,13 +77,19 @@ class Figure:
     name: str
     paper: float
     ours: float
-    # Whether the model was fitted to it.
-    is_input: bool = False
+    is_timed: bool = False
+
+    def row(self) -> list[str]:
+        """The manual's figure and its kind."""
+        rows = (line.split(" | ") for line in MANUAL.read_text().splitlines())
+        return next((row[2:] for row in rows if row[0] == f"| {self.name}"), ["nan", "unlisted"])
+
+    def has_drifted(self) -> bool:
+        return not self.is_timed and not abs(self.ours / float(self.row()[0]) - 1) <= DRIFT
 
     def line(self) -> str:
+        remark = self.row()[1].rstrip(" |") + f"; DRIFTED from {self.row()[0]}" * self.has_drifted()
         miss = self.ours / self.paper - 1
-        remark = "calibration input" if self.is_input else "prediction"
-        remark += ", see docs/simulation.md" * (abs(miss) > TOLERANCE)
         return f"  {self.name:<52}{self.paper:8.2f}{self.ours:8.2f}{miss:+7.0%}  {remark}"
 
 
@@ -101,19 +113,22 @@ def _model(connection: Connection, sql: str, **settings: object) -> Any:
     return plan[0]["Plan"]["Model"]
 
 
-def _rate(model: Any, name: str) -> float:
+def _rate(model: Any, name: str, work: int = FACTS) -> float:
+    """Of the work that the query needs, so that an operator which does more is slower."""
     [operation] = (operation for operation in model["Operations"] if operation["Name"] == name)
-    return float(operation["Count"] / operation["Seconds"])
+    return float(work / operation["Seconds"])
 
 
 def rapid(connection: Connection) -> Findings:
     scan = _model(connection, "SELECT count(*) FROM narrow WHERE c0 < 0")
-    yield Figure("Filter, cycles a row", 1.65, DPU_CYCLES / _rate(scan, "Filter"), is_input=True)
+    yield Figure("Filter, cycles a row", 1.65, DPU_CYCLES / _rate(scan, "Filter"))
     yield Figure("Filter on 32 cores, GiB/s", 9.6, 4 * FACTS / scan["Seconds"] / GIB)
     self_join = "SELECT max(a.c1::int8 + a.c2 + a.c3) FROM narrow a JOIN narrow b USING (c0)"
     joined = _model(connection, self_join)
-    yield Figure("Hardware partitioning, GiB/s", 9.3, _rate(joined, "Partitioned") / GIB)
-    yield Figure("Build, billion rows/s", 1.5, _rate(joined, "Build") / 1e9, is_input=True)
+    # Five columns of four bytes, in the two rounds that bring a partition down to the scratchpad.
+    partitioned = _rate(joined, "Partitioned", 2 * 5 * 4 * FACTS)
+    yield Figure("Hardware partitioning, GiB/s", 9.3, partitioned / GIB)
+    yield Figure("Build, billion rows/s", 1.5, _rate(joined, "Build") / 1e9)
     probe, tiles = (
         "/*+ NO_SWITCH */ SELECT count(*) FROM narrow JOIN small USING (k)",
         [64, 128, 256, 512, 1024],
@@ -123,7 +138,7 @@ def rapid(connection: Connection) -> Findings:
         for it in tiles
     ]
     yield Figure("Probe with tiles of 64, billion rows/s", 0.88, rates[0])
-    yield Figure("Probe with tiles of 1,024, billion rows/s", 1.35, rates[-1], is_input=True)
+    yield Figure("Probe with tiles of 1,024, billion rows/s", 1.35, rates[-1])
     yield Panel(
         "RAPID: probe, billion rows/s",
         "rows in a tile",
@@ -136,9 +151,7 @@ def rapid(connection: Connection) -> Findings:
         seconds = statistics.median(seconds_of(connection, query.sql) for _ in range(5))
         gains.append(seconds * watts / _model(connection, query.sql)["Joules"])
     # The paper's 15 is against another system, which its own software beats 2.5 times on that CPU.
-    yield Figure(
-        f"TPC-H per watt, DPU over a CPU at {watts:.0f} W", 15 / 2.5, statistics.mean(gains)
-    )
+    yield Figure("TPC-H per watt, DPU over CPU", 15 / 2.5, statistics.mean(gains), is_timed=True)
     yield Panel(
         "RAPID: performance per watt, DPU over CPU", "TPC-H query", range(1, 23), {"model": gains}
     )
@@ -163,9 +176,16 @@ def netjoin(connection: Connection) -> Findings:
     for table in ("uniform", "skewed"):
         times = (both(_star(table, joins), "Seconds") for joins in (1, 2, 3))
         gains[table] = [shuffle / switch for shuffle, switch in times]
-    yield Figure("Gain at one join (by its cost model)", 0.75, gains["uniform"][0])
+    yield Figure("Gain at one join", 0.75, gains["uniform"][0])
     yield Figure("Gain at three joins of a large fact table", 2, gains["uniform"][2])
     yield Figure("Gain with 80% on one node", 7, gains["skewed"][2])
+    even, skewed = (both(_star(table, 3), "Seconds")[1] for table in gains)
+    yield Figure("Time in the switch with that skew, over without", 1, skewed / even)
+    alike = (both(_star("alike", joins), "Seconds") for joins in (1, 2, 3))
+    wins = [switch < shuffle for shuffle, switch in alike]
+    yield Figure(
+        "Joins of equal tables from which the switch wins", 2, 1 + [*wins, True].index(True)
+    )
     yield Panel(
         "NetJoin: gain over shuffling", "joins", [1, 2, 3], gains, [(1, 0.75), (3, 2), (3, 7)]
     )
@@ -191,7 +211,7 @@ def thesis(connection: Connection) -> Findings:
     yield Figure(
         "Gain at the share that is chosen", 1.47, FACTS / seconds("lookups=rpc") / 1e6 / rates[0]
     )
-    yield Figure("All on the NIC, million lookups/s", 4.7, rates[-1], is_input=True)
+    yield Figure("All on the NIC, million lookups/s", 4.7, rates[-1])
     yield Panel("B-tree: million lookups/s", "% on the NIC", splits, {"model": rates}, [(100, 4.7)])
 
 
@@ -215,7 +235,7 @@ def _plot(panels: list[Panel]) -> None:
 def main() -> int:
     parser = argparse.ArgumentParser(prog="make bench-rack ARGS=", description=__doc__)
     parser.add_argument("--keep", action="store_true", help="as for `make bench`")
-    panels = []
+    panels, has_drifted = [], False
     with tpch_connection(1, parser.parse_args().keep) as connection:
         with step("generate the papers' tables"):
             for name, (rows, columns) in TABLES.items():
@@ -234,8 +254,9 @@ def main() -> int:
                     panels.append(finding)
                 else:
                     print(finding.line(), flush=True)
+                    has_drifted |= finding.has_drifted()
     _plot(panels)
-    return 0
+    return int(has_drifted)
 
 
 if __name__ == "__main__":

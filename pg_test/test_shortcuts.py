@@ -49,7 +49,7 @@ def shops(cluster):
         ("SELECT array_agg(DISTINCT channel) FILTER (WHERE is_paid), array_agg(DISTINCT units ORDER BY units DESC) FROM sale", "sale.is_paid, sale.channel, sale.units"),
         ("SELECT product, sum(price), count(*) FROM stock JOIN sale USING (shop) GROUP BY 1", "sum(sum)"),
         (f"SELECT year, {PIVOTS} FROM sale s JOIN shop p ON p.id = s.shop GROUP BY 1", "THEN sum ELSE"),
-        (f"SELECT {PIVOTS} FROM sale s JOIN shop p ON p.id = s.shop AND p.id + 0 > 999", "THEN sum ELSE"),
+        (f"SELECT {PIVOTS} FROM sale s JOIN shop p ON p.id = s.shop AND p.id + 0 <> p.id", "THEN sum ELSE"),
         ("SELECT year, channel, shop, count(note), min(day), avg(price), grouping(channel, shop) FROM sale GROUP BY ROLLUP (1), CUBE (2, 3)", "Shared 4"),
         ("SELECT year, count(*), sum(cents) FROM sale WHERE id < 0 GROUP BY GROUPING SETS ((), year, (), year)", "Shared 2"),
         ("SELECT price / 2, cents / 7.0, price / (price + 1), 1 / (price + 0.01), wide / 0.003, -price / 1e9 FROM sale WHERE id % 9 = 0", "/ 2"),

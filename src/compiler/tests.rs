@@ -25,6 +25,12 @@ impl Statistics for Sizes {
 
 fn table(query: &mut Query, table: usize) -> (Plan, Expr, Expr) {
     let [key, other] = ["key", "other"].map(|name| query.new_column(name, Type::Int8));
+    query.tables.push(TableRef {
+        oid: 0,
+        name: "t".into(),
+        alias: "t".into(),
+        source: Source::Heaps(Vec::new()),
+    });
     (
         Plan::Scan { table, columns: vec![(key, 1.into()), (other, 2.into())] },
         query.column(key),

@@ -5,6 +5,7 @@
 //! Counts are real. Seconds and joules are modelled from them.
 
 mod accelerator;
+mod btree;
 mod device;
 mod flow;
 mod ledger;
@@ -18,6 +19,7 @@ mod tests;
 mod transport;
 
 pub use accelerator::{hybrid_fan_out, partitions_that_fit};
+pub use btree::{BTree, Walks};
 pub use device::{Operation, Work};
 pub use flow::{Connection, Delivery, Flow, Kind, Observer, Traffic};
 pub use ledger::{Model, Resource, Usage};

@@ -1,7 +1,6 @@
 //! Joins that use a card in each node: an accelerator with bounded memory, or a NIC that holds part of a B-tree.
 
-use offload_dpu::runtime::rows_in;
-use offload_fabric::{Resource, Site, Tree, Usage, hybrid_fan_out, partitions_that_fit};
+use offload_fabric::{BTree, Resource, Site, Tree, Usage, Walks, hybrid_fan_out, partitions_that_fit};
 use offload_plan::Result;
 use offload_vector::{Column, simd};
 
@@ -81,23 +80,35 @@ impl Rack<'_> {
         let tree = Tree { keys: keys.len() as f64, method, profile };
         let split = tree.split();
         let sites = vec![Site::Node(0), Site::Nic(0)];
-        let rank = ((1.0 - split) * tree.keys) as usize;
-        let bound = (rank < keys.len()).then(|| *keys.select_nth_unstable(rank).1);
+        keys.sort_unstable();
+        let bound = keys.get(((1.0 - split) * tree.keys) as usize).copied();
+        let on_nic = keys.split_off(keys.partition_point(|key| bound.is_none_or(|bound| *key < bound)));
+        let parts = [keys, on_nic].map(BTree::new);
         let function: Function = &|keys: &[Column], _| {
             simd::map(&keys[0].ints().values, |key| u8::from(bound.is_some_and(|bound| key >= bound)))
         };
         self.note(link.node.id, c"Placement", format!("lookups, {:.0}% on the NIC", 100.0 * split));
         let build = self.send(link.build, Route::Function(sites.clone(), build, function), None)?;
-        let asked =
-            self.send(self.run(stream, usize::MAX)?, Route::Function(sites.clone(), probe, function), None)?;
+        let asked = self.send(
+            self.run(stream, usize::MAX)?,
+            Route::Function(sites.clone(), probe.clone(), function),
+            None,
+        )?;
         let mut usage = Usage::default();
-        for ((&site, share), buffers) in sites.iter().zip([1.0 - split, split]).zip(&asked.buffers) {
-            tree.charge(site, share, rows_in(buffers) as f64, &mut usage);
+        let mut evaluators = self.evaluators(&asked, &probe)?;
+        for ((&site, part), buffers) in sites.iter().zip(&parts).zip(&asked.buffers) {
+            let mut walks = Walks::default();
+            for buffer in buffers {
+                self.runtime.cancel.check()?;
+                let (keys, _) = self.measure(|| evaluators.evaluate(buffer.clone().load()?))?;
+                keys[0].ints().values.iter().for_each(|key| part.look_up(*key, &mut walks));
+            }
+            tree.charge(site, part.keys() as f64, walks, &mut usage);
         }
         let mut joined =
             self.received(asked).under(link.node, link.node.op.clone()).beside(self.received(build));
         usage.absorb(std::mem::take(&mut joined.inflow));
-        // The hash join stands in for the tree, so its own work is not charged.
+        // The tree holds only keys. A hash join puts the rows together, and its own work is not charged.
         let (buffers, _) =
             self.measure(|| (0..sites.len()).map(|at| self.run_at(&joined, at, usize::MAX)).collect())?;
         let found =

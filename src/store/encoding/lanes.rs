@@ -214,7 +214,7 @@ mod tests {
             let mut out = Writer::default();
             Lanes::write(&values, bits, &mut out);
             let lanes = Lanes::<L>::read(&mut Reader::new(out.0.into())).unwrap();
-            assert!(bits < 8 || lanes.repeats.is_some() == (longest_run > 1));
+            assert!(bits < L::WIDTH || lanes.repeats.is_some() == (longest_run > 1));
             for rows in [0..TILE, TILE..2 * TILE, 9 * TILE..values.len()] {
                 lanes.with_tile(rows.clone(), |tile| assert_eq!(tile, &values[rows.clone()]));
                 let (mut kept, bound) = (Mask::first(rows.len()), values[rows.start + 7]);
