@@ -111,7 +111,7 @@ test-regress: setup
 
 test-cluster: setup
 	@scripts/setup.sh --pooler
-	$(PYTHON) -m pytest $(ARGS)
+	$(PYTHON) -m pytest --numprocesses 2 --dist loadfile $(ARGS)
 
 test-versions: setup
 	for major in 16 17 18; do \

@@ -27,7 +27,7 @@ mod switch;
 mod tests;
 pub mod top;
 
-pub use profile::{Profile, Variants};
-pub use program::{Demand, Machine, Pipeline, Placed, Policy};
+pub use profile::Variants;
+pub use program::{Demand, Machine, Pipeline, Placed, Policy, Profile};
 pub use sizing::Sizing;
 pub use switch::{Room, Switch, SwitchReport, SwitchSettings};

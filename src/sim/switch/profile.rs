@@ -6,26 +6,9 @@ use std::str::FromStr;
 use offload_dpu::filters::Score;
 use offload_plan::pairs::{is_second, pairs};
 
-use crate::program::{MAX_STAGES, Policy};
+use crate::program::{MAX_STAGES, Policy, Profile};
 
 const MAX_HEADER_BITS: u64 = 4096;
-
-/// The resources of a switch. ALUs, SRAM bytes and TCAM entries are those of each stage.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub struct Profile {
-    pub stages: usize,
-    pub alus: u64,
-    pub sram: u64,
-    pub tcam: u64,
-    pub header_bits: u64,
-}
-
-impl Default for Profile {
-    /// About a Tofino 2.
-    fn default() -> Self {
-        Self { stages: 20, alus: 8, sram: 4 << 20, tcam: 8192, header_bits: 1024 }
-    }
-}
 
 /// The algorithms that the user has asked for. Where there is no choice, the best that fits is taken.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]

@@ -14,8 +14,8 @@ use offload_plan::SortKey;
 use offload_plan::pruner::{Pruner, SwitchMode};
 
 use crate::fields::width_of;
-use crate::profile::{Profile, Variants};
-use crate::program::{Demand, Machine, Pipeline, Placed};
+use crate::profile::Variants;
+use crate::program::{Demand, Machine, Pipeline, Placed, Profile};
 use crate::sizing::{Sizing, halving};
 use crate::skyline::{self, Skyline};
 use crate::top::{self, Top};

@@ -101,6 +101,8 @@ pub fn snapshots_expire() -> bool {
     }
 }
 
+server_functions! { fn pg_newlocale_from_collation(collation: Oid) -> *const c_void; }
+
 pub fn is_c_collation(collation: Oid) -> bool {
     cfg_select! {
         feature = "pg18" => {
@@ -111,9 +113,8 @@ pub fn is_c_collation(collation: Oid) -> bool {
                 is_deterministic: bool,
                 collates_as_c: bool,
             }
-            server_functions! { fn pg_newlocale_from_collation(collation: Oid) -> *const Locale; }
             // SAFETY: raises an error for an unknown OID, and otherwise returns a cached entry.
-            collation != Oid::INVALID && unsafe { (*pg_newlocale_from_collation(collation)).collates_as_c }
+            collation != Oid::INVALID && unsafe { (*pg_newlocale_from_collation(collation).cast::<Locale>()).collates_as_c }
         }
         _ => {
             server_functions! { fn lc_collate_is_c(collation: Oid) -> bool; }
@@ -136,10 +137,9 @@ pub unsafe fn icu_collator(collation: Oid) -> Collator {
         name: *const c_char,
         collator: *const c_void,
     }
-    server_functions! { fn pg_newlocale_from_collation(collation: Oid) -> *const Locale; }
     // SAFETY: the caller's contract. The server keeps the entry, and its collator, until the process ends.
     unsafe {
-        let locale = &*pg_newlocale_from_collation(collation);
+        let locale = &*pg_newlocale_from_collation(collation).cast::<Locale>();
         Collator::new(CStr::from_ptr(locale.name), locale.collator)
     }
 }

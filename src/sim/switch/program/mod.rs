@@ -15,7 +15,7 @@ pub use builder::Builder;
 pub use demand::{Demand, Load};
 pub use directory::{Directory, Policy, row_of};
 pub use machine::Machine;
-pub use pipeline::{MAX_STAGES, Pipeline, Placed};
+pub use pipeline::{MAX_STAGES, Pipeline, Placed, Profile};
 
 /// An unsigned word of 64 bits, by the place of the node that gives it.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]

@@ -6,7 +6,6 @@
 use std::ops::{AddAssign, SubAssign};
 
 use super::{Demand, Load, Program};
-use crate::Profile;
 
 pub const MAX_STAGES: usize = 64;
 /// The terms of a stage's match, for each of its ALUs.
@@ -14,6 +13,23 @@ const GATES_PER_ALU: u64 = 8;
 /// That of RMT's packet header vector.
 const METADATA_BITS: u64 = 4096;
 const CROWDED: &str = "other pruners leave too little of the switch";
+
+/// The resources of a switch. ALUs, SRAM bytes and TCAM entries are those of each stage.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Profile {
+    pub stages: usize,
+    pub alus: u64,
+    pub sram: u64,
+    pub tcam: u64,
+    pub header_bits: u64,
+}
+
+impl Default for Profile {
+    /// About a Tofino 2.
+    fn default() -> Self {
+        Self { stages: 20, alus: 8, sram: 4 << 20, tcam: 8192, header_bits: 1024 }
+    }
+}
 
 /// What is in use of each stage, and of the header. All zeros is an empty switch.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -160,7 +176,7 @@ impl SubAssign<&Self> for Pipeline {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::program::{Atom, Binary, Builder, Test, Value};
+    use crate::program::{Atom, Binary, Builder, Policy, Test, Value};
 
     const SMALL: Profile = Profile { stages: 4, alus: 2, sram: 100, tcam: 0, header_bits: 160 };
 
@@ -233,7 +249,7 @@ mod tests {
             let hashes: Vec<_> = (1..99).map(|range| code.hash(&[field], range)).collect();
             code.hash(&hashes, 2)
         });
-        let ways = demand(|code, field| code.find(crate::Policy::Lru, (1, 3), &[field]).slot);
+        let ways = demand(|code, field| code.find(Policy::Lru, (1, 3), &[field]).slot);
         for (demand, profile, reason) in [
             (Ok(chain(4)), SMALL, "it needs 5 stages, and the switch has 4"),
             (Ok(array(13)), SMALL, "it needs 104 bytes of SRAM in a stage"),
