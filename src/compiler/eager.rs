@@ -22,6 +22,8 @@ pub struct Eager {
     pub last: Plan,
     pub on: Vec<Expr>,
     pub above: (Keys, Aggregates),
+    /// The counts of a grouping without keys, from sums that are null over no rows.
+    pub counts: Keys,
     /// Whether `last` brings strings to the keys, or conditions to the aggregates.
     pub spares_work: bool,
 }
@@ -116,6 +118,7 @@ pub fn candidate(input: &Plan, keys: &Keys, aggregates: &Aggregates, query: &mut
         |id| below_keys.iter().find(|(_, column)| column.as_column() == Some(id)).map(|(twin, _)| *twin);
     on.iter_mut().chain(keys.iter_mut().map(|(_, key)| key)).for_each(|expr| expr.rename(&twin));
     let (mut partial, mut merging) = (Aggregates::new(), Aggregates::new());
+    let mut counts = Keys::new();
     for (id, call) in &aggregates {
         let pivot = pivot(call, &own);
         let below = Aggregate {
@@ -131,7 +134,12 @@ pub fn candidate(input: &Plan, keys: &Keys, aggregates: &Aggregates, query: &mut
         let chosen = pivot.map_or(part.clone(), |(condition, _, otherwise)| {
             Expr::choice(condition.clone(), part, otherwise)
         });
-        merging.push((*id, call.merged_by(chosen)));
+        let mut merged = *id;
+        if keys.is_empty() && call.descriptor().empty == Empty::Zero {
+            merged = query.twin(*id);
+            counts.push((*id, query.column(merged).or_else(Expr::bigint(0))));
+        }
+        merging.push((merged, call.merged_by(chosen)));
     }
     (!below_keys.is_empty()).then_some(Eager {
         rest,
@@ -139,6 +147,7 @@ pub fn candidate(input: &Plan, keys: &Keys, aggregates: &Aggregates, query: &mut
         last,
         on,
         above: (keys, merging),
+        counts,
         spares_work,
     })
 }

@@ -75,7 +75,7 @@ impl Lowering<'_> {
         input.then(Op::Group { keys, aggregates }, groups, work)
     }
 
-    fn eager(&mut self, Eager { rest, below, last, on, above, .. }: Eager) -> Result<Planned> {
+    fn eager(&mut self, Eager { rest, below, last, on, above, counts, .. }: Eager) -> Result<Planned> {
         let condition = split_condition(&JoinKind::Inner, on, &last.output());
         let rest = self.joins(rest)?;
         let last = self.lower(last)?;
@@ -84,6 +84,8 @@ impl Lowering<'_> {
         let rows = grouped.rows * last.rows / self.domains.key_values(&keys)
             * self.domains.joint_selectivity(&condition.residual);
         let joined = grouped.join(JoinKind::Inner, last, condition, &self.domains);
-        Ok(self.group(Planned { rows, node: Node { rows, ..joined.node }, ..joined }, above.0, above.1))
+        let merged =
+            self.group(Planned { rows, node: Node { rows, ..joined.node }, ..joined }, above.0, above.1);
+        Ok(if counts.is_empty() { merged } else { self.map(merged, counts) })
     }
 }
