@@ -70,7 +70,7 @@ def _grow_groups(ours: Connection, shards: list[Connection]) -> None:
 
 def main() -> int:
     parser = argparse.ArgumentParser(prog="make bench-shards ARGS=", description=__doc__)
-    parser.add_argument("--orders", type=int, default=4_000_000, help="on both shards together")
+    parser.add_argument("--orders", type=int, default=2_000_000, help="on both shards together")
     with throwaway_shards(parser.parse_args().orders) as [coordinator, *shards]:
         ours, plain = coordinator.connect(), coordinator.connect()
         for number in range(SHARDS):
