@@ -58,8 +58,8 @@ TABLES = {
     "uniform": (FACTS, _each(lambda n: f"{_pick(n, DIMENSION)} AS k{n}", (1, 2, 3)) + f", {WIDE}"),
     "skewed": (FACTS, _each(lambda n: f"{_skewed(n)} AS k{n}", (1, 2, 3)) + f", {WIDE}"),
     "alike": (
-        DIMENSION,
-        _each(lambda n: f"{_pick(n, DIMENSION)} AS k{n}", (1, 2, 3)) + f", {WIDE}",
+        1_000_000,
+        _each(lambda n: f"{_pick(n, 1_000_000)} AS k{n}", (1, 2, 3)) + f", {WIDE}",
     ),
     "dimension": (DIMENSION, f"i::int8 << 32 AS k, {WIDE}"),
     "tree": (1_000_000, f"i::int8 << 32 AS k, {WIDE}"),
@@ -157,10 +157,10 @@ def rapid(connection: Connection) -> Findings:
     )
 
 
-def _star(table: str, joins: int) -> str:
+def _star(table: str, joins: int, dimension: str = "dimension") -> str:
     """Each join swaps a key for a value, so the tuples keep their 32 bytes."""
     terms = [f"d{n}.v" if n <= joins else f"k{n}" for n in (1, 2, 3)]
-    dimensions = " ".join(f"JOIN dimension d{n} ON d{n}.k = k{n}" for n in range(1, joins + 1))
+    dimensions = " ".join(f"JOIN {dimension} d{n} ON d{n}.k = k{n}" for n in range(1, joins + 1))
     return f"SELECT max(a.v + {' + '.join(terms)}) FROM {table} a {dimensions}"
 
 
@@ -181,11 +181,9 @@ def netjoin(connection: Connection) -> Findings:
     yield Figure("Gain with 80% on one node", 7, gains["skewed"][2])
     even, skewed = (both(_star(table, 3), "Seconds")[1] for table in gains)
     yield Figure("Time in the switch with that skew, over without", 1, skewed / even)
-    alike = (both(_star("alike", joins), "Seconds") for joins in (1, 2, 3))
-    wins = [switch < shuffle for shuffle, switch in alike]
-    yield Figure(
-        "Joins of equal tables from which the switch wins", 2, 1 + [*wins, True].index(True)
-    )
+    alike = (both(_star("alike", joins, "tree"), "Seconds") for joins in (1, 2, 3))
+    wins = (joins for joins, (shuffle, switch) in enumerate(alike, 1) if switch < shuffle)
+    yield Figure("Joins of equal tables from which the switch wins", 2, next(wins, float("inf")))
     yield Panel(
         "NetJoin: gain over shuffling", "joins", [1, 2, 3], gains, [(1, 0.75), (3, 2), (3, 7)]
     )
