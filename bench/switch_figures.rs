@@ -17,6 +17,8 @@ use plotters::prelude::*;
 
 const BATCH: usize = 2048;
 const DELTA: f64 = 1e-4;
+/// The paper gives its rates in whole percents.
+const ROUNDING: f64 = 0.005;
 
 type Curve = (&'static str, Vec<(f64, f64)>);
 
@@ -225,7 +227,7 @@ fn main() -> Result<ExitCode, Box<dyn Error>> {
         println!("{:<48}{paper:>10}{ours:>10}", format!("Columns for the top 1,000, delta={DELTA} d={d}"));
     }
     plots()?;
-    let agrees = rates.iter().all(|(_, paper, ours)| ours >= paper)
+    let agrees = rates.iter().all(|(_, paper, ours)| *ours >= paper - ROUNDING)
         && widths.iter().all(|(_, paper, ours)| paper == ours);
     Ok(if agrees { ExitCode::SUCCESS } else { ExitCode::FAILURE })
 }
