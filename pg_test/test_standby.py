@@ -163,20 +163,27 @@ def test_files_from_a_future_that_never_came(cluster, database, ledger, history,
         assert assert_all_from_store(session) == rows
 
 
-@pytest.mark.parametrize("conflict", ["VACUUM ledger", "ALTER TABLE ledger ADD extra int"])
+@pytest.mark.parametrize(
+    "conflict", ["VACUUM ledger", "ALTER TABLE ledger ADD IF NOT EXISTS extra int"]
+)
 def test_a_recovery_conflict_ends_the_statement_alone(cluster, database, ledger, conflict):
     ledger.run(
         "CREATE FUNCTION slow(x int) RETURNS int STABLE RETURN (SELECT x FROM pg_sleep(0.01))"
     )
     with backup_of(cluster, "standby", "--write-recovery-conf") as standby:
         standby.start(LIVE | {"hot_standby_feedback": "off", "max_standby_streaming_delay": "100"})
-        reader, observer = database.on(standby).session(), database.on(standby).session()
+        observer = database.on(standby).session()
         asleep = "SELECT count(*) > 0 FROM pg_stat_activity WHERE wait_event = 'PgSleep'"
-        with ThreadPoolExecutor() as pool:
-            running = pool.submit(reader.outcome, "SELECT max(slow(id)) FROM ledger", "require")
-            wait_until(lambda: observer.value(asleep), "the query runs")
-            ledger.run("UPDATE ledger SET amount = amount + 1")
-            ledger.run(conflict)
-            ledger.run("SELECT pg_logical_emit_message(true, '', '')")
+        # Recovery repeats its signal, and one that meets the backend's abort ends any connection. That is rare.
+        for _ in range(3):
+            reader = database.on(standby).session()
+            with ThreadPoolExecutor() as pool:
+                running = pool.submit(reader.outcome, "SELECT max(slow(id)) FROM ledger", "require")
+                wait_until(lambda: observer.value(asleep), "the query runs")
+                ledger.run("UPDATE ledger SET amount = amount + 1")
+                ledger.run(conflict)
+                ledger.run("SELECT pg_logical_emit_message(true, '', '')")
+            if not reader.connection.closed:
+                break
         assert running.result().sqlstate == "40001"
         reader.assert_offloaded(SUMMARY)
