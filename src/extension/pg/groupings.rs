@@ -33,11 +33,11 @@ pub fn aggregate(function: u32, args: &[Ptr<Node>], filter: Option<Ptr<Node>>) -
     Ptr::<Aggref>::with_input(call, args, filter)
 }
 
-/// Whether a value is not null itself, whatever fields it has.
 pub fn bigint(value: i64) -> Ptr<Node> {
     super::rewrite::constant(&offload_plan::Value::Int(value), super::datum::SqlType::of(pg_sys::INT8OID))
 }
 
+/// Whether a value is not null itself, whatever fields it has.
 pub fn is_not_null(value: Ptr<Node>) -> Ptr<Node> {
     let nulltesttype = pg_sys::NullTestType::IS_NOT_NULL;
     make(pg_sys::NullTest { arg: value.raw(), nulltesttype, location: -1, ..Default::default() }).node()

@@ -3,7 +3,7 @@
 /// The size that gave the thesis's one-sided reads their best throughput.
 pub const PAGE_BYTES: usize = 2048;
 /// An entry is a key, and a value or a pointer.
-const FAN_OUT: usize = PAGE_BYTES / 16;
+pub const FAN_OUT: usize = PAGE_BYTES / 16;
 
 #[derive(Debug, Clone, Copy, Default, PartialEq)]
 pub struct Walks {

@@ -2,7 +2,7 @@
 //!
 //! The NIC's times are fitted to the thesis's rates for a BlueField-2 alone. The node's are assumed.
 
-use crate::btree::{PAGE_BYTES, Walks};
+use crate::btree::{FAN_OUT, PAGE_BYTES, Walks};
 use crate::{Lookups, Profile, Resource, Site, Usage};
 
 const THREADS: f64 = 8.0;
@@ -53,7 +53,7 @@ impl Tree<'_> {
     /// What a million uniform look-ups should do in a part with this share of the keys.
     fn expect(&self, site: Site, share: f64, usage: &mut Usage) {
         let (keys, lookups) = ((self.keys * share).max(2.0), 1e6 * share);
-        let levels = self.keys.max(2.0).log(PAGE_BYTES as f64 / 16.0).ceil();
+        let levels = self.keys.max(2.0).log(FAN_OUT as f64).ceil();
         let [lookups, pages, comparisons] = [1.0, levels, keys.log2()].map(|each| (lookups * each) as u64);
         self.charge(site, keys, Walks { lookups, pages, comparisons, found: 0 }, usage);
     }

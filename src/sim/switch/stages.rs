@@ -15,7 +15,7 @@ use offload_plan::physical::{Join, Node, Op};
 use offload_plan::pruner::Pruner;
 use offload_plan::{Aggregate, AggregateFunc, ColumnId, Compare, Expr, Result, Type};
 use offload_vector::hash::hash_rows;
-use offload_vector::{Batch, Column, Data, simd};
+use offload_vector::{Batch, Column, Data, TILE, simd};
 
 use crate::cache::{self, Cache, State};
 use crate::count_min::{self, CountMin};
@@ -245,7 +245,10 @@ impl Switch {
         else {
             return Ok(None);
         };
-        lock(&filter).insert(&hash_rows(&build.columns, build.rows));
+        for keys in build.tiles(TILE) {
+            builder.runtime().cancel.check()?;
+            lock(&filter).insert(&hash_rows(&keys.columns, keys.rows));
+        }
         bloom_pruner(builder, join.keys.iter().map(|key| &key.probe), layout, filter, meter).map(Some)
     }
 
