@@ -17,7 +17,7 @@ export PG_CONFIG DESTDIR CARGO_TARGET_DIR
 .PHONY: all install uninstall installcheck setup demo demo-psql demo-stop bench bench-apps bench-live \
 	bench-mixed bench-switch bench-operators bench-rack bench-clients bench-advice test test-unit \
 	test-regress test-cluster test-versions test-postgres test-upgrade faults valgrind bench-ratios bench-regret bench-release bench-limits \
-	bench-shards bench-arrow test-p4 soak package demo-shards stress fuzz sqlsmith lint lint-imports lint-rust lint-python clean
+	bench-shards bench-arrow test-p4 test-rack soak package demo-shards stress fuzz sqlsmith lint lint-imports lint-rust lint-python clean
 .NOTPARALLEL:
 
 all:
@@ -131,6 +131,9 @@ test-upgrade: setup
 
 test-p4: setup
 	$(PYTHON) -m pytest -s -rs pg_test/long_p4.py
+
+test-rack: setup
+	$(PYTHON) -m pytest pg_test/long_rack.py
 
 faults: setup
 	FAULT_COMPARISONS=10000 $(PYTHON) -m pytest -s pg_test/test_injected_faults.py

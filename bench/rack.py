@@ -1,11 +1,12 @@
 """Sets the simulated rack's figures beside the papers', and plots them.
 
 Every figure comes from counted work. Only the CPU's side of performance per watt is timed. The run
-fails if any other has drifted from the table in docs/simulation.md.
+fails if any other has drifted from docs/simulation.md, or if too few predictions are near.
 """
 
 import argparse
 import statistics
+import subprocess
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -27,7 +28,8 @@ FACTS, DIMENSION = 2_000_000, 20_000
 # With this share on one key, the busiest of four nodes gets 80%.
 HEAVY = 0.733
 NETJOIN = {"device": "cpu", "nodes": 4, "rack_profile": "link_gbits=5"}
-DRIFT = 0.03
+DRIFT, NEAR = 0.03, 0.25
+LEAST_PREDICTIONS, LEAST_NEAR = 12, 9
 MANUAL = CHECKOUT / "docs/simulation.md"
 
 
@@ -57,12 +59,15 @@ TABLES = {
     "example_dimension": (10_000, "i::int8 << 32 AS k, i AS s"),
     "uniform": (FACTS, _each(lambda n: f"{_pick(n, DIMENSION)} AS k{n}", (1, 2, 3)) + f", {WIDE}"),
     "skewed": (FACTS, _each(lambda n: f"{_skewed(n)} AS k{n}", (1, 2, 3)) + f", {WIDE}"),
+    # A little larger than `tree`, so that the compiler streams it, as the paper does.
     "alike": (
-        1_000_000,
+        1_050_000,
         _each(lambda n: f"{_pick(n, 1_000_000)} AS k{n}", (1, 2, 3)) + f", {WIDE}",
     ),
     "dimension": (DIMENSION, f"i::int8 << 32 AS k, {WIDE}"),
     "tree": (1_000_000, f"i::int8 << 32 AS k, {WIDE}"),
+    "stream": (8_000_000, f"{_pick(1, 15_000)} AS k, {WIDE}"),
+    "points": (1_000_000, "hashint4(i) & 65535 AS x, hashint4(-i - 1) & 16777215 AS y"),
     "lookups": (FACTS, f"{_pick(1, 1_000_000)} AS k, {WIDE}"),
 }
 # Tuples of 32 bytes meet two tables of 10 bytes, and keep their size.
@@ -84,13 +89,18 @@ class Figure:
         rows = (line.split(" | ") for line in MANUAL.read_text().splitlines())
         return next((row[2:] for row in rows if row[0] == f"| {self.name}"), ["nan", "unlisted"])
 
+    def is_prediction(self) -> bool:
+        return self.row()[1].startswith("Prediction")
+
+    def miss(self) -> float:
+        return self.ours / self.paper - 1
+
     def has_drifted(self) -> bool:
         return not self.is_timed and not abs(self.ours / float(self.row()[0]) - 1) <= DRIFT
 
     def line(self) -> str:
         remark = self.row()[1].rstrip(" |") + f"; DRIFTED from {self.row()[0]}" * self.has_drifted()
-        miss = self.ours / self.paper - 1
-        return f"  {self.name:<52}{self.paper:8.2f}{self.ours:8.2f}{miss:+7.0%}  {remark}"
+        return f"  {self.name:<52}{self.paper:8.2f}{self.ours:8.2f}{self.miss():+7.0%}  {remark}"
 
 
 @dataclass
@@ -105,18 +115,25 @@ class Panel:
 Findings = Iterator[Figure | Panel]
 
 
-def _model(connection: Connection, sql: str, **settings: object) -> Any:
+def _node(connection: Connection, sql: str, **settings: object) -> Any:
     with connection.transaction():
         for name, value in ({"device": "dpu"} | settings).items():
             connection.execute(f"SET LOCAL offload.{name} = '{value}'")
         [(plan,)] = connection.execute(f"EXPLAIN (ANALYZE, VERBOSE, FORMAT JSON) {sql}").fetchall()
-    return plan[0]["Plan"]["Model"]
+    return plan[0]["Plan"]
+
+
+def _model(connection: Connection, sql: str, **settings: object) -> Any:
+    return _node(connection, sql, **settings)["Model"]
+
+
+def _operation(model: Any, name: str) -> Any:
+    return next(operation for operation in model["Operations"] if operation["Name"] == name)
 
 
 def _rate(model: Any, name: str, work: int = FACTS) -> float:
     """Of the work that the query needs, so that an operator which does more is slower."""
-    [operation] = (operation for operation in model["Operations"] if operation["Name"] == name)
-    return float(work / operation["Seconds"])
+    return float(work / _operation(model, name)["Seconds"])
 
 
 def rapid(connection: Connection) -> Findings:
@@ -146,10 +163,13 @@ def rapid(connection: Connection) -> Findings:
         {"model": rates},
         [(64, 0.88), (1024, 1.35)],
     )
-    watts, gains = CORE_WATTS * available_threads(), []
+    watts, gains, bandwidths = CORE_WATTS * available_threads(), [], []
     for query in Tpch().queries():
         seconds = statistics.median(seconds_of(connection, query.sql) for _ in range(5))
-        gains.append(seconds * watts / _model(connection, query.sql)["Joules"])
+        model = _model(connection, query.sql)
+        gains.append(seconds * watts / model["Joules"])
+        bandwidths.append(_rate(model, "Sequential", _operation(model, "Sequential")["Count"]))
+    yield Figure("Transfers of TPC-H's median query, GiB/s", 9, statistics.median(bandwidths) / GIB)
     # The paper's 15 is against another system, which its own software beats 2.5 times on that CPU.
     yield Figure("TPC-H per watt, DPU over CPU", 15 / 2.5, statistics.mean(gains), is_timed=True)
     yield Panel(
@@ -209,8 +229,41 @@ def thesis(connection: Connection) -> Findings:
     yield Figure(
         "Gain at the share that is chosen", 1.47, FACTS / seconds("lookups=rpc") / 1e6 / rates[0]
     )
+    read = FACTS / seconds("lookups=one_sided, lookup_split=0") / 1e6
+    yield Figure("One-sided, million lookups/s", 0.8, read)
     yield Figure("All on the NIC, million lookups/s", 4.7, rates[-1])
     yield Panel("B-tree: million lookups/s", "% on the NIC", splits, {"model": rates}, [(100, 4.7)])
+
+
+def cheetah(connection: Connection) -> Findings:
+    def pruned(sql: str, **settings: object) -> float:
+        [pruner, *_] = _node(connection, sql, device="cpu", switch="on", threads=1, **settings)[
+            "Switch"
+        ]
+        return float(100 * (1 - pruner["Rows Out"] / pruner["Rows In"]))
+
+    top = "SELECT v FROM stream ORDER BY v LIMIT 1000"
+    yield Figure("Top 1,000 of 8 million, % pruned", 99, pruned(top))
+    skyline = """SELECT * FROM points a WHERE NOT EXISTS (SELECT FROM points b
+        WHERE b.x >= a.x AND b.y >= a.y AND (b.x > a.x OR b.y > a.y))"""
+    yield Figure("Skyline of a million, % pruned", 99, pruned(skyline))
+    yield Figure("DISTINCT of 15,000 values, % pruned", 99, pruned("SELECT DISTINCT k FROM stream"))
+
+
+def flows(_: Connection) -> Findings:
+    example = [
+        "run",
+        "--quiet",
+        "--release",
+        "--locked",
+        "-p",
+        "offload-fabric",
+        "--example",
+        "flows",
+    ]
+    output = subprocess.check_output([str(CHECKOUT / "scripts/cargo.sh"), *example], text=True)
+    for name, paper, ours in (line.split("\t") for line in output.splitlines()):
+        yield Figure(name.strip(), float(paper), float(ours))
 
 
 def _plot(panels: list[Panel]) -> None:
@@ -233,7 +286,7 @@ def _plot(panels: list[Panel]) -> None:
 def main() -> int:
     parser = argparse.ArgumentParser(prog="make bench-rack ARGS=", description=__doc__)
     parser.add_argument("--keep", action="store_true", help="as for `make bench`")
-    panels, has_drifted = [], False
+    panels, figures = [], []
     with tpch_connection(1, parser.parse_args().keep) as connection:
         with step("generate the papers' tables"):
             for name, (rows, columns) in TABLES.items():
@@ -244,7 +297,9 @@ def main() -> int:
         for title, part in {
             "RAPID": rapid,
             "NetJoin": netjoin,
+            "Cheetah": cheetah,
             "Thostrup's thesis": thesis,
+            "Without SQL": flows,
         }.items():
             print(f"\n{title:<54}{'paper':>8}{'model':>8}")
             for finding in part(connection):
@@ -252,9 +307,13 @@ def main() -> int:
                     panels.append(finding)
                 else:
                     print(finding.line(), flush=True)
-                    has_drifted |= finding.has_drifted()
+                    figures.append(finding)
     _plot(panels)
-    return int(has_drifted)
+    predictions = [figure for figure in figures if figure.is_prediction()]
+    near = sum(abs(figure.miss()) <= NEAR for figure in predictions)
+    print(f"{near} of {len(predictions)} predictions are within {NEAR:.0%} of their papers.")
+    is_enough = len(predictions) >= LEAST_PREDICTIONS and near >= LEAST_NEAR
+    return int(not is_enough or any(figure.has_drifted() for figure in figures))
 
 
 if __name__ == "__main__":

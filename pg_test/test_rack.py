@@ -11,6 +11,16 @@ TABLES = """
     CREATE TABLE dims AS SELECT id, id * 7 AS weight FROM generate_series(0, 1023) id;
     ANALYZE
 """
+# Some names are too long for a slot of the switch, and equal amounts differ in their scales.
+KEYED = """
+    CREATE TABLE IF NOT EXISTS keyed AS SELECT id::int8, a, nullif(ratio, 2) - 1 AS ratio,
+        nullif('n' || id % 500, 'n7') || repeat('x', 30 * (id % 11 / 10)) AS name,
+        round(id % 400 / 4.0, 2 + id % 3) AS amount FROM facts WHERE id < 20000;
+    CREATE TABLE IF NOT EXISTS labels AS SELECT id::int2 AS small, nullif('n' || id, 'n9') AS name,
+        nullif(id, 5) * 0.25 AS amount, -(id / -4.0::float8) AS ratio, nullif(id % 3, 2) = 0 AS flag
+    FROM dims WHERE id < 300;
+    ANALYZE keyed, labels
+"""
 ONE_JOIN = "SELECT sum(weight), sum(f.id) FROM facts f JOIN dims d ON d.id = f.a"
 TWO_JOINS = """SELECT sum(x.weight * y.weight), sum(f.id)
     FROM facts f JOIN dims x ON x.id = f.a JOIN dims y ON y.id = f.b"""
@@ -68,7 +78,17 @@ def test_work_is_counted(rack):
     counts = {name: operation["Count"] for name, operation in operations(node).items()}
     assert (counts["Filter"], counts["Build"]) == (201024, 300)
     assert 99000 < counts["Probe"] < 101000
-    assert node["Model"]["Joules"] == pytest.approx(5.8 * node["Model"]["Seconds"], rel=1e-3)
+
+
+def test_energy_follows_power_and_time(rack):
+    usual, hungry, slow = (
+        rack(GROUPS, profile, nodes=1, threads=1)["Model"]
+        for profile in ("watts=5", "watts=10", "watts=5, mhz=100")
+    )
+    assert hungry["Joules"] == pytest.approx(2 * usual["Joules"], rel=1e-3)
+    assert slow["Joules"] / usual["Joules"] == pytest.approx(
+        slow["Seconds"] / usual["Seconds"], rel=1e-3
+    )
 
 
 def test_the_profile_changes_the_figures(rack):
@@ -90,6 +110,70 @@ def test_tasks_fit_the_scratchpad(rack, sql):
     node = rack(sql, nodes=1)
     assert 0 < node["Model"]["Peak Scratchpad Bytes"] <= 32768
     assert "Gather" not in operations(node)
+
+
+def test_the_scratchpad_refuses_a_task_that_cannot_fit(tables):
+    session = tables.shared_session()
+    sql = (
+        f"SELECT {', '.join(f'a * {n} + b * {n + 1}' for n in range(1500))} FROM facts WHERE id < 9"
+    )
+    with session.configured({"device": "dpu", "rack_profile": "scratchpad=16kB"}):
+        assert "scratchpad" in session.assert_fails(sql, "0A000", "require")
+    with session.configured({"device": "dpu", "rack_profile": "scratchpad=1MB"}):
+        session.assert_offloaded(sql)
+
+
+def test_short_rings_and_slow_targets_push_back(rack):
+    def seconds(profile):
+        return rack(SELF_JOIN, f"segment_bytes=1kB, {profile}", join_placement="shuffle")["Model"][
+            "Seconds"
+        ]
+
+    assert seconds("latency_us=50, segments=1") > 5 * seconds("latency_us=50")
+    assert seconds("straggler=0.1") > 3 * seconds("")
+
+
+@pytest.mark.parametrize("restart_after", [0, 2, 6, 40])
+@pytest.mark.parametrize(
+    "join",
+    [
+        "JOIN labels l ON l.name = f.name",
+        "LEFT JOIN labels l ON l.amount = f.amount",
+        "JOIN labels l ON l.small = f.id AND l.name = f.name",
+        "LEFT JOIN labels l ON l.ratio = f.ratio JOIN dims d ON d.id = f.a",
+    ],
+)
+def test_the_switchs_tables_hold_every_kind_of_key_and_value(rack, tables, join, restart_after):
+    tables.shared_session().run(KEYED)
+    sql = f"SELECT f.id, l.* FROM keyed f {join}"
+    node = rack(sql, f"restart_after={restart_after}, segment_bytes=2kB", join_placement="switch")
+    assert set(notes(node["Operators"], "Placement")) == {"switch"}
+    assert node["Model"]["Switch Restarts"] == min(restart_after, 1)
+
+
+@pytest.mark.parametrize(
+    "test", ["FROM keyed f WHERE {}", "FROM keyed f WHERE NOT {}", ", {} FROM keyed f"]
+)
+def test_the_switch_tests_existence(rack, tables, test):
+    tables.shared_session().run(KEYED)
+    sql = "SELECT id " + test.format("EXISTS (SELECT FROM labels l WHERE l.name = f.name)")
+    assert notes(rack(sql, join_placement="switch")["Operators"], "Placement") == ["switch"]
+
+
+def test_a_key_that_is_too_long_keeps_its_table_out_of_the_switch(rack, tables):
+    tables.shared_session().run(KEYED)
+    sql = "SELECT count(*) FROM keyed a JOIN keyed b ON a.name = b.name WHERE b.id < 900"
+    assert "switch" not in notes(rack(sql, join_placement="switch")["Operators"], "Placement")
+
+
+@pytest.mark.parametrize("profile", ["", "leaf_nodes=2, restart_after=20, duplication=0.2"])
+def test_a_linear_aggregate_is_folded_in_the_switch(rack, profile):
+    sql = """SELECT a, count(*), offload.linear_fold(1 - 2 * (b % 2), id ORDER BY id DESC)
+        FROM facts GROUP BY a"""
+    node = rack(sql, profile, switch="on", packet_loss=0.05)
+    assert notes(node["Operators"], "Placement") == ["folded in the switch"]
+    [cache] = (it for it in node["Switch"] if "linear" in it["Algorithm"])
+    assert cache["Rows In"] == 200000 > 10 * cache["Rows Out"]
 
 
 @pytest.mark.parametrize("placement", ["shuffle", "replicate", "switch"])
@@ -190,7 +274,7 @@ def test_each_entry_of_a_packet_is_charged(rack):
 
 def test_flows_and_join_tables_share_one_switch(rack):
     sql = "SELECT DISTINCT weight FROM facts f JOIN dims d ON d.id = f.a"
-    node = rack(sql, "switch_memory=8200", switch="on", join_placement="switch")
+    node = rack(sql, "switch_memory=8975", switch="on", join_placement="switch")
     assert notes(node["Operators"], "Placement") == ["switch"]
     assert all(it["SRAM Bytes"] <= 8 for it in node["Switch"])
     node = rack(
@@ -203,7 +287,7 @@ def test_flows_and_join_tables_share_one_switch(rack):
     assert "other pruners" in node["Switch Declined"][0]["Reason"]
 
 
-@pytest.mark.parametrize("restart_after", [0, 5, 40, 120])
+@pytest.mark.parametrize("restart_after", [0, 5, 40, 70])
 def test_a_sum_in_the_switches_counts_no_packet_twice(rack, restart_after):
     profile = f"leaf_nodes=2, duplication=0.5, segment_bytes=500, restart_after={restart_after}"
     node = rack(GROUPS, profile, switch="on", packet_loss=0.3)
@@ -235,14 +319,14 @@ def test_probes_are_chained_on_the_accelerator(rack):
     assert notes(node["Operators"], "On Accelerator") == ["chained", "100%"]
 
 
-@pytest.mark.parametrize(
-    ("profile", "share"),
-    [("lookups=rpc", 26), ("lookups=rpc, nic_slowdown=1", 50), ("lookups=one_sided", 100)],
-)
-def test_lookups_are_split_by_speed(rack, profile, share):
-    node = rack(ONE_JOIN, profile, device="cpu")
-    assert notes(node["Operators"], "Placement") == [f"lookups, {share}% on the NIC"]
-    assert node["Model"]["Bottleneck"] == "lookups"
+@pytest.mark.parametrize("profile", ["rpc", "rpc, nic_slowdown=1", "one_sided"])
+def test_the_chosen_split_of_lookups_is_the_fastest(rack, profile):
+    chosen, *others = (
+        rack(ONE_JOIN, f"lookups={profile}, lookup_split={split}", device="cpu")["Model"]
+        for split in (-1, 0, 0.1, 0.4, 0.7, 1)
+    )
+    assert chosen["Bottleneck"] == "lookups"
+    assert chosen["Seconds"] <= 1.01 * min(other["Seconds"] for other in others)
 
 
 def test_a_dead_link_ends_in_fallback_or_an_error(tables):

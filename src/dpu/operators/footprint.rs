@@ -2,7 +2,7 @@
 
 use offload_vector::TILE;
 
-use crate::runtime::Scratchpad;
+use crate::runtime::{Observation, Scratchpad, Work};
 
 const MIN_VECTOR_ROWS: usize = 64;
 
@@ -31,28 +31,34 @@ impl Scratchpad {
         (1..=self.bytes / 4 * (4 - usize::from(self.is_strict))).contains(&state)
     }
 
-    /// It holds two of each vector, so that transfers overlap.
-    pub(crate) fn taken_by(self, operators: &[(Footprint, f64)], vector_rows: usize) -> usize {
-        let own = |(it, _): &(Footprint, f64)| {
-            it.state * usize::from(self.holds(it.state)) + 16 * vector_rows * it.vectors
-        };
-        operators.iter().map(own).sum()
+    /// The bytes of state that a task keeps in it, and its count of vectors.
+    fn kept(self, operators: &[(Footprint, f64)]) -> (usize, usize) {
+        let states = operators.iter().map(|(it, _)| it.state).filter(|state| self.holds(*state));
+        (states.sum(), operators.iter().map(|(it, _)| it.vectors).sum())
+    }
+
+    /// Asks a strict one for a task's memory.
+    pub(crate) fn reserve(self, operators: &[(Footprint, f64)], vector_rows: usize, observer: &Observation) {
+        if self.is_strict {
+            let (state, vectors) = self.kept(operators);
+            observer.report(|| Work::Scratchpad { state, vectors, vector_bytes: 8 * vector_rows });
+        }
     }
 }
 
 /// The cheapest vector size for one task, and its time. Each operator comes with the share of rows that it sees.
 pub fn size_vectors(operators: &[(Footprint, f64)], scratchpad: Scratchpad) -> (usize, f64) {
-    let resident = || operators.iter().filter(|(it, _)| scratchpad.holds(it.state));
-    let state: usize = resident().map(|(it, _)| it.state).sum();
-    let look_ups: f64 = resident().map(|(_, rows)| rows).sum();
-    let vectors: usize = operators.iter().map(|(it, _)| it.vectors).sum();
+    let (state, vectors) = scratchpad.kept(operators);
+    let look_ups: f64 =
+        operators.iter().filter(|(it, _)| scratchpad.holds(it.state)).map(|(_, rows)| rows).sum();
     let values: f64 = operators.iter().map(|(it, rows)| it.vectors as f64 * rows).sum();
     let entering = operators[0].1;
     let time = |rows: usize| {
         let bytes = state as f64 + 8.0 * rows as f64 * (values / entering).min(vectors as f64);
         let missing = (1.0 - scratchpad.bytes as f64 / bytes).max(0.0);
+        // A strict one holds two of each vector, so that transfers overlap.
         let excess = if scratchpad.is_strict {
-            scratchpad.taken_by(operators, rows).saturating_sub(scratchpad.bytes)
+            (state + 16 * rows * vectors).saturating_sub(scratchpad.bytes)
         } else {
             0
         };

@@ -27,8 +27,8 @@ pub fn form(chain: &[(Footprint, f64)], scratchpad: Scratchpad, observer: &Obser
     let starts = cut(chain, scratchpad);
     observer.report(|| Work::Tasks(starts.len()));
     let ends = starts.iter().skip(1).map(|start| start.at).chain([chain.len()]);
-    for (start, end) in starts.iter().zip(ends).filter(|_| scratchpad.is_strict) {
-        observer.report(|| Work::Scratchpad(scratchpad.taken_by(&chain[start.at..end], start.vector_rows)));
+    for (start, end) in starts.iter().zip(ends) {
+        scratchpad.reserve(&chain[start.at..end], start.vector_rows, observer);
     }
     starts
 }

@@ -17,7 +17,7 @@ use crate::operators::buffer::{Batches, Collect, Ordered};
 use crate::operators::footprint::Footprint;
 use crate::operators::prune::Prune;
 use crate::operators::roles::{Emit, Operator, Sink, Source, Step};
-use crate::runtime::{Buffered, Runtime, UNCOUNTED, lock, threads_for};
+use crate::runtime::{Buffered, Runtime, UNCOUNTED, Work, lock, threads_for};
 
 #[derive(Clone)]
 struct Link {
@@ -161,7 +161,10 @@ impl Task {
                 let mut end =
                     |batch| metrics.timed(node, || sink.push(&mut local, batch, stage << 40 | morsel.get()));
                 loop {
-                    let mut emit = |batch| forward(runtime, *source_node, batch, &mut steps, &mut end);
+                    let mut emit = |batch| {
+                        forward(runtime, *source_node, batch, &mut steps, &mut end)
+                            .inspect(|()| observer.report(|| Work::EndOfTile))
+                    };
                     let has_more = metrics.timed(*source_node, || read(&mut emit))?;
                     for (earlier, start) in starts.iter().enumerate() {
                         step(runtime, Batch::default(), &mut steps[start.at + earlier..], &mut end)?;

@@ -44,8 +44,14 @@ pub enum Work<'a> {
     },
     /// This many tasks have been formed.
     Tasks(usize),
-    /// A task keeps this many bytes in a strict scratchpad.
-    Scratchpad(usize),
+    /// A task asks a strict scratchpad for some bytes of state, and for two buffers for each of its vectors.
+    Scratchpad {
+        state: usize,
+        vectors: usize,
+        vector_bytes: usize,
+    },
+    /// A batch from a task's source has been through all of its operators.
+    EndOfTile,
 }
 
 pub trait Observer: Send + Sync {

@@ -89,6 +89,6 @@ pub trait GroupCache {
     /// Takes a row of a group, and gives the group that it evicts, if any.
     fn visit(&mut self, group: usize) -> Option<usize>;
 
-    /// Says at the end how many steps the rows have become.
+    /// Says how many steps the rows of a partition have become. No group stays cached for the next.
     fn report(&mut self, rows: usize, steps: usize);
 }

@@ -1,9 +1,8 @@
 //! The time that counted work takes on a device.
 //!
-//! On the DPU, a data movement system fills one half of a buffer while the core works on the other. So cores and
-//! memory are separate resources, and overlap.
+//! On the DPU, cores and memory overlap only as far as a pair of buffers lets them. A CPU overlaps them wholly.
 
-use crate::{Configuration, Profile, Resource, Site, Usage};
+use crate::{Configuration, Device, DoubleBuffer, Profile, Resource, Scratchpad, Site, Usage};
 
 /// What the executor counts. All but the transfers are in rows.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -60,22 +59,67 @@ impl Operation {
     }
 }
 
-/// For each operation, how much was done, and in how many calls.
 #[derive(Debug, Clone, Copy, Default)]
-pub struct Work(pub [[u64; 2]; Operation::ALL.len()]);
+pub struct Work {
+    /// For each operation, how much was done, and in how many calls.
+    counts: [[u64; 2]; Operation::ALL.len()],
+    buffers: DoubleBuffer,
+    /// The seconds of memory and of cores that have been through the buffers.
+    passed: [f64; 2],
+}
 
 impl Work {
     pub fn count(&self, operation: Operation) -> u64 {
-        self.0[operation as usize][0]
+        self.counts[operation as usize][0]
+    }
+
+    pub fn add(&mut self, operation: Operation, amount: usize, calls: usize) {
+        let [all, all_calls] = &mut self.counts[operation as usize];
+        *all += amount as u64;
+        *all_calls += calls as u64;
+    }
+
+    /// Of some rows of one column, with a descriptor for each of the device's tiles.
+    pub fn transfer(&mut self, operation: Operation, rows: usize, bytes: usize, profile: &Profile) {
+        self.add(operation, bytes, rows.div_ceil(profile.tile_rows as usize));
+    }
+
+    /// One round over columns of these bytes. The hardware does it on its own, up to its fan-out. The cores do the
+    /// rest, with a buffer for each way in what their input leaves of the scratchpad, and a descriptor whenever one is full.
+    pub fn partition(&mut self, rows: usize, columns: &[usize], fan_out: usize, profile: &Profile) {
+        let ways = fan_out.div_ceil(profile.hardware_fan_out as usize);
+        let mut buffer_rows = profile.tile_rows as usize;
+        if ways > 1 {
+            self.add(Partition, rows, 1);
+            let row_bytes = columns.iter().sum::<usize>().div_ceil(rows.max(1)).max(1);
+            let mut scratchpad = Scratchpad::new(profile.scratchpad as usize);
+            let input = (buffer_rows * row_bytes).min(scratchpad.free() / 4);
+            scratchpad.allocate_pair(input).expect("that is half of it");
+            buffer_rows = (scratchpad.free() / (ways * row_bytes)).clamp(1, buffer_rows);
+        }
+        columns.iter().for_each(|bytes| self.add(Partitioned, *bytes, rows.div_ceil(buffer_rows)));
     }
 
     pub fn absorb(&mut self, other: &Self) {
-        self.0.as_flattened_mut().iter_mut().zip(other.0.as_flattened()).for_each(|(all, own)| *all += own);
+        let (all, own) = (self.counts.as_flattened_mut(), other.counts.as_flattened());
+        all.iter_mut().zip(own).for_each(|(all, own)| *all += own);
+    }
+
+    /// Takes what was added since the last call through the buffers, in tiles that fill one of them.
+    pub fn end_tiles(&mut self, profile: &Profile) {
+        let totals = [Resource::Memory, Resource::Cores].map(|resource| {
+            let own = Operation::ALL.into_iter().filter(|operation| operation.resource() == resource);
+            own.map(|operation| self.seconds(operation, profile)).sum::<f64>()
+        });
+        let [transfer, work] = [0, 1].map(|at| totals[at] - self.passed[at]);
+        let tiles = (transfer * profile.memory_gbs * 1e9 / (profile.scratchpad / 2.0)).ceil().clamp(1.0, 1e5);
+        (0..tiles as usize).for_each(|_| self.buffers.pass(transfer / tiles, work / tiles));
+        self.passed = totals;
     }
 
     /// On one device, all of whose cores share the work evenly.
     pub fn seconds(&self, operation: Operation, profile: &Profile) -> f64 {
-        let [count, calls] = self.0[operation as usize].map(|count| count as f64);
+        let [count, calls] = self.counts[operation as usize].map(|count| count as f64);
         let tiled = |cycles: f64| count * cycles + calls.max(count / profile.tile_rows) * profile.tile_cycles;
         let cycles = match operation {
             Filter => count * profile.filter_cycles,
@@ -112,10 +156,15 @@ impl Work {
         usage.add(Resource::Host, Site::Host, self.seconds(Host, profile));
         match site {
             Site::Node(node) => {
-                for operation in Operation::ALL.into_iter().filter(|operation| *operation != Host) {
-                    let seconds = self.seconds(operation, profile) / profile.speed(node, *nodes);
-                    usage.add(operation.resource(), site, seconds);
+                let mut ended = *self;
+                ended.end_tiles(profile);
+                let [mut memory, mut cores] = ended.passed;
+                // The busier of the two is also held up whenever it waits for the other.
+                if profile.device == Device::Dpu {
+                    *if memory > cores { &mut memory } else { &mut cores } = ended.buffers.seconds();
                 }
+                usage.add(Resource::Memory, site, memory / profile.speed(node, *nodes));
+                usage.add(Resource::Cores, site, cores / profile.speed(node, *nodes));
             }
             Site::Leaf(_) | Site::Root => {
                 let seconds =
@@ -133,7 +182,7 @@ impl Work {
 }
 
 impl Profile {
-    pub(crate) fn cycles_a_second(&self) -> f64 {
+    pub fn cycles_a_second(&self) -> f64 {
         self.cores * self.mhz * 1e6
     }
 }

@@ -1,10 +1,8 @@
 //! The flows of DFI, which are the only way from one site to another.
 
-use std::ops::Range;
-
 use offload_plan::Result;
 
-use crate::{Profile, Site};
+use crate::{Channel, Profile, Segment, Sequence, Site};
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Kind {
@@ -24,48 +22,26 @@ impl Kind {
     }
 }
 
-/// What one source has for one target, or for all.
-#[derive(Debug, Clone)]
-pub struct Connection {
-    pub source: Site,
-    /// Positions in `Flow::targets`.
-    pub targets: Range<usize>,
-    pub entries: usize,
-    pub bytes: usize,
-}
-
-#[derive(Debug, Clone)]
+/// All that some sources have for some targets.
+#[derive(Debug, Clone, Default)]
 pub struct Flow {
-    pub kind: Kind,
-    pub targets: Vec<Site>,
-    pub connections: Vec<Connection>,
-    /// If the switches prune it, the most entries that they can look at in one packet.
-    pub pruned_entries: Option<usize>,
+    /// Each with its count of entries, which is not 0.
+    pub channels: Vec<(Channel, usize)>,
+    /// The most entries in a segment, if its bytes are not the only bound.
+    pub packet_entries: Option<usize>,
 }
 
-/// The executor's side of a running flow.
-pub trait Observer {
+/// The operators' side of a running flow. Channels go by their positions in it.
+pub trait Ends {
     /// Fails if the query must stop.
     fn poll(&mut self) -> Result<()>;
 
-    /// Those of a connection's `entries` that a switch forwards. It is shown each entry at most once.
-    fn prune(&mut self, _switch: Site, _connection: usize, entries: Vec<u32>) -> Result<Vec<u32>> {
-        Ok(entries)
-    }
-}
+    /// A channel's next entries: at least one, and otherwise no more than these entries and bytes.
+    fn fill(&mut self, channel: usize, entries: usize, bytes: usize) -> Result<Segment>;
 
-/// What one target has consumed, in that order: entries, each with their connection.
-pub type Delivery = Vec<(usize, Range<u32>)>;
+    /// What a switch forwards of a segment.
+    fn prune(&mut self, switch: Site, channel: usize, segment: Segment) -> Result<Segment>;
 
-#[derive(Debug, Clone, Copy, Default)]
-pub struct Traffic {
-    /// All that nodes and the host have put on their links: headers, repeats and acknowledgements too.
-    pub bytes: u64,
-    /// Of the entries alone, each counted once.
-    pub payload_bytes: u64,
-    pub packets: u64,
-    pub retransmissions: u64,
-    /// Packets that a switch has pruned whole, and acknowledged itself.
-    pub pruned_packets: u64,
-    pub restarts: u64,
+    /// `target` is a position among those of the channel.
+    fn consume(&mut self, id: Sequence, target: usize, segment: Segment) -> Result<()>;
 }

@@ -1,6 +1,6 @@
-//! Turns the busy time of each resource into the time of a query.
+//! Adds up the time of a query, and says which resources it went to.
 //!
-//! A query is a series of *stages*. Within one, everything overlaps, so it lasts as long as its busiest resource.
+//! A query is a series of *stages*. Each lasts as long as its schedule, and no less than its busiest resource.
 
 use std::collections::BTreeMap;
 
@@ -13,7 +13,7 @@ pub enum Resource {
     /// The two directions of the link between a site and the switch above it.
     Uplink,
     Downlink,
-    /// Waiting for credits, acknowledgements and timeouts.
+    /// What a schedule takes beyond its busiest resource: waiting for credits, queues and timeouts.
     Latency,
     SwitchTables,
     Bus,
@@ -39,28 +39,49 @@ impl Resource {
     }
 }
 
-/// The seconds for which each resource is busy.
 #[derive(Debug, Clone, Default)]
-pub struct Usage(BTreeMap<(Resource, Site), f64>);
+pub struct Usage {
+    /// The seconds for which each resource is busy.
+    busy: BTreeMap<(Resource, Site), f64>,
+    /// Until the last segment of a flow is consumed.
+    pub span: f64,
+}
 
 impl Usage {
     pub fn add(&mut self, resource: Resource, site: Site, seconds: f64) {
         if seconds > 0.0 {
-            *self.0.entry((resource, site)).or_default() += seconds;
+            *self.busy.entry((resource, site)).or_default() += seconds;
         }
     }
 
     pub fn absorb(&mut self, other: Self) {
-        other.0.into_iter().for_each(|((resource, site), seconds)| self.add(resource, site, seconds));
+        self.span = self.span.max(other.span);
+        other.busy.into_iter().for_each(|((resource, site), seconds)| self.add(resource, site, seconds));
+    }
+
+    pub fn scaled(&self, factor: f64) -> Self {
+        let busy = self.busy.iter().map(|(key, seconds)| (*key, seconds * factor));
+        Self { busy: busy.filter(|(_, seconds)| *seconds > 0.0).collect(), span: self.span * factor }
     }
 
     /// Removes and returns the use of one kind of resource.
     pub fn take(&mut self, resource: Resource) -> Self {
-        Self(self.0.extract_if(.., |key, _| key.0 == resource).collect())
+        Self { busy: self.busy.extract_if(.., |key, _| key.0 == resource).collect(), span: 0.0 }
     }
 
     pub fn busiest(&self) -> Option<(Resource, f64)> {
-        self.0.iter().map(|(key, seconds)| (key.0, *seconds)).max_by(|a, b| a.1.total_cmp(&b.1))
+        self.busy.iter().map(|(key, seconds)| (key.0, *seconds)).max_by(|a, b| a.1.total_cmp(&b.1))
+    }
+
+    /// Until a site's operators are done, which cannot be before the flow that feeds them.
+    pub(crate) fn time_at(&self, site: Site) -> f64 {
+        let is_own = |(resource, at): &(Resource, Site)| {
+            *at == site && !matches!(resource, Resource::Uplink | Resource::Downlink | Resource::Bus)
+        };
+        self.busy
+            .iter()
+            .filter(|(key, _)| is_own(key))
+            .fold(self.span, |most, (_, seconds)| seconds.max(most))
     }
 }
 
@@ -80,10 +101,12 @@ impl Model {
     }
 
     pub fn add_stage(&mut self, usage: &Usage) {
-        usage
-            .busiest()
-            .into_iter()
-            .for_each(|(resource, seconds)| *self.bounds.entry(resource).or_default() += seconds);
+        let Some((busiest, seconds)) = usage.busiest() else { return };
+        for (resource, seconds) in [(busiest, seconds), (Resource::Latency, usage.span - seconds)] {
+            if seconds > 0.0 {
+                *self.bounds.entry(resource).or_default() += seconds;
+            }
+        }
     }
 
     pub fn seconds(&self) -> f64 {

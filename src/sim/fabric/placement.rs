@@ -17,17 +17,8 @@ pub enum Placement {
     Gather,
 }
 
-/// The switch has a pipeline for each of these sizes of a key and of a value.
-const KEY_SIGNATURES: [f64; 3] = [4.0, 8.0, 16.0];
-const VALUE_SIGNATURES: [f64; 6] = [4.0, 8.0, 16.0, 32.0, 64.0, 128.0];
 /// Longer chains are decided in pieces.
 const SEARCHED_JOINS: usize = 8;
-
-/// The switch memory for a table, in the least signature that holds its entries.
-pub fn switch_table_bytes(rows: usize, key_bytes: f64, value_bytes: f64) -> Option<f64> {
-    let key = KEY_SIGNATURES.into_iter().find(|size| *size >= key_bytes)?;
-    Some(rows as f64 * (key + VALUE_SIGNATURES.into_iter().find(|size| *size >= value_bytes)?))
-}
 
 /// One join of a chain, through which the *stream* of the leftmost relation passes.
 #[derive(Debug, Clone, Default)]

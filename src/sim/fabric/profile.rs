@@ -92,6 +92,7 @@ profile! {
     link_gbits: 100.0, 100.0, 0.001..=1e5;
     port_watts: 5.0, 5.0, 0.0..=1e4;
     latency_us: 2.0, 2.0, 0.0..=1e7;
+    atomic_ns: 500.0, 500.0, 0.0..=1e9;
     timeout_us: 20.0, 20.0, 0.0..=1e7;
     header_bytes: 48.0, 48.0, 0.0..=1024.0;
     segment_bytes: 8.0 * KB, 8.0 * KB, 1.0..=KB * KB;

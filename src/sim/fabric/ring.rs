@@ -1,54 +1,117 @@
-//! Rings of segments, and who decides that a segment may move.
+//! Rings of segments, and the credits that bound them.
+//!
+//! A segment takes a credit when it is sent. It gives that back once every target has consumed it, and all before it.
 
-use crate::Profile;
+use std::collections::VecDeque;
+use std::rc::Rc;
 
-/// The source's view of one connection. Segments before `tail` are acknowledged, and those before `head` sent.
-#[derive(Debug)]
+use crate::{Kind, Profile, Site};
+
+/// Whole entries, which travel as one packet.
+#[derive(Debug, Clone, Default)]
+pub struct Segment {
+    pub entries: usize,
+    pub size: usize,
+    /// Absent where only the time of a transfer is wanted.
+    pub bytes: Option<Rc<[u8]>>,
+}
+
+impl Segment {
+    pub fn new(entries: usize, bytes: &[u8]) -> Self {
+        Self { entries, size: bytes.len(), bytes: Some(bytes.into()) }
+    }
+
+    pub fn blank(entries: usize, size: usize) -> Self {
+        Self { entries, size, bytes: None }
+    }
+
+    pub fn bytes(&self) -> &[u8] {
+        self.bytes.as_deref().unwrap_or_default()
+    }
+}
+
+/// One source's way to one target, or to all of a replicate flow.
+#[derive(Debug, Clone)]
+pub struct Channel {
+    pub kind: Kind,
+    pub source: Site,
+    /// At most 128.
+    pub targets: Vec<Site>,
+    /// Whether the switches on the way look at its entries. It then has one target.
+    pub is_pruned: bool,
+}
+
+/// The sets of targets in it have a bit for each position in `Channel::targets`.
+pub(crate) struct Slot {
+    /// As the source keeps it, to send it again.
+    pub segment: Segment,
+    /// As it has arrived.
+    pub landed: Option<Segment>,
+    pub received: u128,
+    pub consumed: u128,
+    pub unacknowledged: u128,
+    /// Whether a timeout is running.
+    pub is_timed: bool,
+}
+
 pub(crate) struct Ring {
-    pub tail: usize,
-    pub head: usize,
-    pub is_acknowledged: Vec<bool>,
+    pub channel: Channel,
+    /// The number of the first slot.
+    tail: usize,
+    slots: VecDeque<Slot>,
+    /// What its source has ready, and no credit for.
+    pub backlog: VecDeque<Segment>,
+    /// The place of its `Credits`.
+    pub credits: usize,
+    /// For each target, the next number to be offered to it.
+    pub offered: Vec<usize>,
+    /// The next number that a leaf and the root expect.
+    pub expected: [usize; 2],
+    /// How often the first slot has been sent in vain.
+    pub tries: usize,
 }
 
 impl Ring {
-    pub fn new(segments: usize) -> Self {
-        Self { tail: 0, head: 0, is_acknowledged: vec![false; segments] }
+    pub fn new(channel: Channel, credits: usize) -> Self {
+        let offered = vec![0; channel.targets.len()];
+        let (slots, backlog) = Default::default();
+        Self { channel, tail: 0, slots, backlog, credits, offered, expected: [0; 2], tries: 0 }
     }
 
-    pub fn is_done(&self) -> bool {
-        self.tail == self.is_acknowledged.len()
+    pub fn tail(&self) -> usize {
+        self.tail
     }
 
-    /// Returns the credits of acknowledged segments, and tells whether there were any.
-    pub fn advance(&mut self) -> bool {
-        let freed = self.is_acknowledged[self.tail..self.head].iter().take_while(|&&is_so| is_so).count();
+    /// Nothing if it has been given back.
+    pub fn slot(&mut self, number: usize) -> Option<&mut Slot> {
+        self.slots.get_mut(number.checked_sub(self.tail)?)
+    }
+
+    /// Moves a segment from the backlog into a slot, and gives its number.
+    pub fn admit(&mut self) -> usize {
+        let segment = self.backlog.pop_front().expect("a ring waits once for each segment");
+        let unacknowledged = u128::MAX >> (128 - self.channel.targets.len());
+        let slot = Slot { segment, landed: None, received: 0, consumed: 0, unacknowledged, is_timed: false };
+        self.slots.push_back(slot);
+        self.tail + self.slots.len() - 1
+    }
+
+    /// Frees the first slots as far as they are acknowledged, and gives their count.
+    pub fn advance(&mut self) -> usize {
+        let freed = self.slots.iter().take_while(|slot| slot.unacknowledged == 0).count();
+        self.slots.drain(..freed);
         self.tail += freed;
-        freed > 0
+        self.tries *= usize::from(freed == 0);
+        freed
     }
 }
 
-/// Moves the heads of the rings that lead to one target as far as there is room.
-///
-/// One-sided, the target has a ring for each source, which spends its own credits. Zero-sided, it has one ring in
-/// all, and the switch deals its free segments to the sources in turn, starting at `turn`.
-pub(crate) fn grant(rings: &mut [&mut Ring], turn: usize, profile: &Profile) {
-    let segments = profile.segments as usize;
-    if !profile.is_zero_sided {
-        return rings
-            .iter_mut()
-            .for_each(|ring| ring.head = ring.is_acknowledged.len().min(ring.tail + segments));
-    }
-    let mut free = segments - rings.iter().map(|ring| ring.head - ring.tail).sum::<usize>();
-    let mut at = turn;
-    let mut idle = 0;
-    while free > 0 && idle < rings.len() {
-        let ring = &mut rings[at % rings.len()];
-        let granted = usize::from(ring.head < ring.is_acknowledged.len());
-        ring.head += granted;
-        at += 1;
-        free -= granted;
-        idle = (idle + 1) * (1 - granted);
-    }
+/// One-sided, a target has a ring for each source, which spends its own credits. Zero-sided, it has one ring in all,
+/// and the switch deals its free segments to the sources in turn.
+pub(crate) struct Credits {
+    pub free: usize,
+    /// A channel for each segment that waits.
+    pub waiting: VecDeque<usize>,
 }
 
 /// The share of a flow without keys that each of `nodes` takes.

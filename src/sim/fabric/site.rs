@@ -36,6 +36,11 @@ impl Site {
         }
     }
 
+    pub(crate) fn links_to(self, target: Self, profile: &Profile) -> usize {
+        let next = |port: &Self| (*port != target.port()).then(|| port.towards(target.port(), profile));
+        std::iter::successors(Some(self.port()), next).count() - 1
+    }
+
     /// The next port on the way to another one.
     pub(crate) fn towards(self, target: Self, profile: &Profile) -> Self {
         match target.parent(profile) {

@@ -5,62 +5,101 @@ use offload_plan::Result;
 
 use crate::*;
 
-const ENTRIES: usize = 300;
+const ENTRIES: u32 = 300;
+const WIDTH: usize = 100;
 
 fn rack(nodes: usize, packet_loss: f64, profile: &str) -> Configuration {
     let profile = Profile::of(Device::Dpu).with(profile).unwrap();
     Configuration { profile, nodes, placement: None, packet_loss }
 }
 
-/// Four nodes with a connection to each target, or one to all.
-fn flow(kind: Kind, targets: Vec<Site>, pruned_entries: Option<usize>) -> Flow {
+/// Four nodes with a channel to each target, or one to all.
+fn flow(kind: Kind, targets: &[Site], packet_entries: Option<usize>) -> Flow {
     let step = if kind == Kind::Replicate { targets.len() } else { 1 };
-    let ends = (0..4)
-        .flat_map(|node| (0..targets.len()).step_by(step).map(move |first| (node, first..first + step)));
-    let connect = |(node, targets)| Connection {
-        source: Site::Node(node),
-        targets,
-        entries: ENTRIES,
-        bytes: 100 * ENTRIES,
-    };
-    Flow { kind, connections: ends.map(connect).collect(), targets, pruned_entries }
+    let ends = (0..4).flat_map(|node| targets.chunks(step).map(move |own| (Site::Node(node), own.to_vec())));
+    let is_pruned = packet_entries.is_some();
+    let channel = |(source, targets)| (Channel { kind, source, targets, is_pruned }, ENTRIES as usize);
+    Flow { channels: ends.map(channel).collect(), packet_entries }
 }
 
 fn nodes() -> Vec<Site> {
     (0..4).map(Site::Node).collect()
 }
 
-/// Each switch forwards the first entry of each value.
+/// An entry's bytes repeat its number. Each switch forwards the first entry of each value.
 #[derive(Default)]
 struct Distinct {
+    flow: Flow,
+    sent: BTreeMap<usize, u32>,
     values: BTreeSet<(Site, u32)>,
     shown: BTreeSet<(Site, usize, u32)>,
+    /// By target, each entry with its channel.
+    arrived: BTreeMap<Site, Vec<(usize, u32)>>,
+    /// By channel, the segments that are filled and not yet consumed; and the most that there ever were.
+    underway: (BTreeMap<usize, isize>, isize),
 }
 
-fn value(connection: usize, entry: u32) -> u32 {
-    (entry * 7 + connection as u32) % 90 + entry / 100 * 90
+fn value(channel: usize, entry: u32) -> u32 {
+    (entry * 7 + channel as u32) % 90 + entry / 100 * 90
 }
 
-impl Observer for Distinct {
+fn segment_of(entries: &[u32]) -> Segment {
+    let bytes: Vec<u8> = entries.iter().flat_map(|entry| entry.to_le_bytes().repeat(WIDTH / 4)).collect();
+    Segment::new(entries.len(), &bytes)
+}
+
+fn entries_of(segment: &Segment) -> Vec<u32> {
+    segment.bytes().chunks(WIDTH).map(|entry| u32::from_le_bytes(entry.as_chunks().0[0])).collect()
+}
+
+impl Ends for Distinct {
     fn poll(&mut self) -> Result<()> {
         Ok(())
     }
 
-    fn prune(&mut self, switch: Site, connection: usize, mut entries: Vec<u32>) -> Result<Vec<u32>> {
-        assert!(entries.iter().all(|entry| self.shown.insert((switch, connection, *entry))));
-        entries.retain(|entry| self.values.insert((switch, value(connection, *entry))));
-        Ok(entries)
+    fn fill(&mut self, channel: usize, entries: usize, bytes: usize) -> Result<Segment> {
+        let sent = self.sent.entry(channel).or_default();
+        let own: Vec<u32> = (*sent..ENTRIES).take(entries.min(bytes / WIDTH)).collect();
+        *sent += own.len() as u32;
+        let underway = self.underway.0.entry(channel).or_default();
+        *underway += 1;
+        self.underway.1 = self.underway.1.max(*underway);
+        Ok(segment_of(&own))
+    }
+
+    fn prune(&mut self, switch: Site, channel: usize, segment: Segment) -> Result<Segment> {
+        let mut entries = entries_of(&segment);
+        assert!(entries.iter().all(|entry| self.shown.insert((switch, channel, *entry))));
+        entries.retain(|entry| self.values.insert((switch, value(channel, *entry))));
+        Ok(segment_of(&entries))
+    }
+
+    fn consume(&mut self, id: Sequence, target: usize, segment: Segment) -> Result<()> {
+        let arrived = self.arrived.entry(self.flow.channels[id.channel].0.targets[target]).or_default();
+        arrived.extend(entries_of(&segment).into_iter().map(|entry| (id.channel, entry)));
+        *self.underway.0.entry(id.channel).or_default() -= isize::from(target == 0);
+        Ok(())
     }
 }
 
-fn run(configuration: Configuration, flow: &Flow) -> (Vec<Vec<(usize, u32)>>, Traffic, Usage) {
+/// Starts again after a restart that wipes a target.
+fn run(configuration: Configuration, flow: &Flow) -> (Distinct, Traffic, Recording) {
     let mut network = Network::new(configuration);
-    let mut usage = Usage::default();
-    let deliveries = network.run(flow, &mut Distinct::default(), &mut usage).unwrap();
-    let entries = |delivery: Delivery| {
-        delivery.into_iter().flat_map(|(from, entries)| entries.map(move |entry| (from, entry))).collect()
-    };
-    (deliveries.into_iter().map(entries).collect(), network.traffic, usage)
+    loop {
+        let mut ends = Distinct { flow: flow.clone(), ..Distinct::default() };
+        let recording = network.carry(flow, &mut ends, usize::MAX).unwrap();
+        if recording.is_whole {
+            return (ends, network.traffic, recording);
+        }
+    }
+}
+
+/// With some seconds of work at the first node, as a source, and at the host.
+fn schedule(profile: &str, flow: &Flow, [source, target]: [f64; 2]) -> Usage {
+    let mut stage = Stage { flow: Some(run(rack(4, 0.0, profile), flow).2), ..Stage::default() };
+    stage.sources.add(Resource::Cores, Site::Node(0), source);
+    stage.targets.add(Resource::Host, Site::Host, target);
+    stage.schedule(&|| Ok(())).unwrap()
 }
 
 fn faulty_racks() -> impl Iterator<Item = Configuration> {
@@ -81,16 +120,21 @@ fn faulty_racks() -> impl Iterator<Item = Configuration> {
 }
 
 #[test]
-fn each_entry_arrives_exactly_once() {
+fn each_entry_arrives_once_and_in_order_through_a_bounded_ring() {
     for configuration in faulty_racks() {
         for (kind, targets) in
             [(Kind::Shuffle, nodes()), (Kind::Replicate, nodes()), (Kind::Combiner, vec![Site::Root])]
         {
-            let flow = flow(kind, targets, None);
-            for (target, mut arrived) in run(configuration, &flow).0.into_iter().enumerate() {
-                let own = flow.connections.iter().enumerate().filter(|(_, it)| it.targets.contains(&target));
-                let sent = own.flat_map(|(from, _)| (0..ENTRIES as u32).map(move |entry| (from, entry)));
-                arrived.sort_unstable();
+            let flow = flow(kind, &targets, None);
+            let (mut ends, ..) = run(configuration, &flow);
+            // Beside the ring, a source has the segment that it has just filled.
+            assert!(ends.underway.1 as f64 <= configuration.profile.segments + 1.0);
+            for target in targets {
+                let own =
+                    flow.channels.iter().enumerate().filter(|(_, (it, _))| it.targets.contains(&target));
+                let sent = own.flat_map(|(from, _)| (0..ENTRIES).map(move |entry| (from, entry)));
+                let mut arrived = ends.arrived.remove(&target).unwrap();
+                arrived.sort_by_key(|(from, _)| *from);
                 assert!(arrived.into_iter().eq(sent), "{kind:?} {configuration:?}");
             }
         }
@@ -100,7 +144,8 @@ fn each_entry_arrives_exactly_once() {
 #[test]
 fn pruning_loses_no_value_and_repeats_no_entry() {
     for configuration in faulty_racks() {
-        let arrived = run(configuration, &flow(Kind::Shuffle, vec![Site::Host], Some(4))).0.remove(0);
+        let arrived =
+            &run(configuration, &flow(Kind::Shuffle, &[Site::Host], Some(4))).0.arrived[&Site::Host];
         assert_eq!(arrived.iter().collect::<BTreeSet<_>>().len(), arrived.len());
         let values: BTreeSet<u32> = arrived.iter().map(|&(from, entry)| value(from, entry)).collect();
         assert_eq!(values.len(), 270, "{configuration:?}");
@@ -110,57 +155,105 @@ fn pruning_loses_no_value_and_repeats_no_entry() {
 #[test]
 fn the_switch_acknowledges_what_it_prunes() {
     for profile in ["", "leaf_nodes=2"] {
-        let (arrived, traffic, _) =
-            run(rack(4, 0.0, profile), &flow(Kind::Shuffle, vec![Site::Host], Some(4)));
-        assert_eq!((arrived[0].len(), traffic.retransmissions), (270, 0));
+        let (ends, traffic, _) = run(rack(4, 0.0, profile), &flow(Kind::Shuffle, &[Site::Host], Some(4)));
+        assert_eq!((ends.arrived[&Site::Host].len(), traffic.retransmissions), (270, 0));
         assert!(traffic.pruned_packets > 200);
     }
 }
 
 #[test]
-fn a_restart_has_the_sources_send_again_what_the_switch_held() {
-    let packets = |profile| {
-        let mut network = Network::new(rack(4, 0.0, profile));
-        let flow = flow(Kind::Combiner, vec![Site::Root], None);
-        (0..2).for_each(|_| drop(network.run(&flow, &mut Distinct::default(), &mut Usage::default())));
-        network.traffic.packets
+fn a_restart_ends_a_flow_into_the_switch_and_no_other() {
+    let is_whole = |target| {
+        let flow = flow(Kind::Combiner, &[target], None);
+        let mut ends = Distinct { flow: flow.clone(), ..Distinct::default() };
+        Network::new(rack(4, 0.0, "restart_after=7")).carry(&flow, &mut ends, 32).unwrap().is_whole
     };
-    assert_eq!((packets(""), packets("restart_after=17")), (32, 64));
+    assert_eq!([Site::Root, Site::Host].map(is_whole), [false, true]);
 }
 
 #[test]
 fn a_sequencer_gives_every_target_one_order() {
-    let orders = |order| {
-        let configuration = rack(4, 0.2, &format!("segment_bytes=700, reordering=0.3, replication={order}"));
-        run(configuration, &flow(Kind::Replicate, nodes(), None)).0.into_iter().collect::<BTreeSet<_>>().len()
+    let orders = |profile| {
+        let configuration = rack(4, 0.2, &format!("segment_bytes=700, reordering=0.3, {profile}"));
+        let (ends, ..) = run(configuration, &flow(Kind::Replicate, &nodes(), None));
+        ends.arrived.into_values().collect::<BTreeSet<_>>().len()
     };
-    assert_eq!((orders("ordered"), orders("unordered")), (1, 4));
+    let profiles =
+        ["replication=ordered", "replication=ordered, transfers=zero_sided", "replication=unordered"];
+    assert_eq!(profiles.map(orders), [1, 1, 4]);
 }
 
 #[test]
 fn multicast_sends_each_entry_once() {
-    let traffic = run(rack(4, 0.0, "header_bytes=0"), &flow(Kind::Replicate, nodes(), None)).1;
-    assert_eq!(traffic.bytes, 4 * 100 * ENTRIES as u64);
+    let traffic = run(rack(4, 0.0, "header_bytes=0"), &flow(Kind::Replicate, &nodes(), None)).1;
+    assert_eq!(traffic.bytes, 4 * WIDTH as u64 * u64::from(ENTRIES));
 }
 
 #[test]
 fn a_dead_link_is_an_error() {
-    let flow = flow(Kind::Shuffle, nodes(), None);
-    let outcome = Network::new(rack(4, 1.0, "")).run(&flow, &mut Distinct::default(), &mut Usage::default());
+    let flow = flow(Kind::Shuffle, &nodes(), None);
+    let mut ends = Distinct { flow: flow.clone(), ..Distinct::default() };
+    let outcome = Network::new(rack(4, 1.0, "")).carry(&flow, &mut ends, 32);
     assert!(outcome.unwrap_err().to_string().contains("delivered nothing"));
 }
 
 #[test]
-fn a_zero_sided_switch_spares_the_cores_and_sets_shares() {
-    let seconds = |profile: &str, resource| {
-        let mut usage =
-            run(rack(4, 0.0, &format!("header_bytes=0, {profile}")), &flow(Kind::Shuffle, nodes(), None)).2;
-        usage.take(resource).busiest().map_or(0.0, |(_, seconds)| seconds)
+fn both_ends_work_while_a_flow_lasts() {
+    let flow = flow(Kind::Shuffle, &[Site::Host], None);
+    let span = |work| schedule("segment_bytes=500, link_gbits=1", &flow, work).span;
+    let alone = span([0.0; 2]);
+    assert!(span([alone; 2]) < 1.5 * alone);
+    assert!(span([0.0, 5.0 * alone]) > 5.0 * alone && span([5.0 * alone, 0.0]) > 5.0 * alone);
+}
+
+#[test]
+fn a_short_ring_waits_for_its_credits() {
+    let flow = flow(Kind::Shuffle, &[Site::Host], None);
+    let span = |segments| schedule(&format!("segment_bytes=500, segments={segments}"), &flow, [0.0; 2]).span;
+    assert!(span(1) > 1.8 * span(2) && span(2) > 3.0 * span(32));
+}
+
+#[test]
+fn a_slow_target_holds_back_the_others() {
+    /// When the first node has had all that is for it, in segments consumed anywhere.
+    struct Progress(usize, usize);
+    impl Ends for Progress {
+        fn poll(&mut self) -> Result<()> {
+            Ok(())
+        }
+        fn fill(&mut self, _: usize, _: usize, bytes: usize) -> Result<Segment> {
+            Ok(Segment::blank(1, bytes))
+        }
+        fn prune(&mut self, _: Site, _: usize, segment: Segment) -> Result<Segment> {
+            Ok(segment)
+        }
+        fn consume(&mut self, id: Sequence, _: usize, _: Segment) -> Result<()> {
+            self.0 += id.channel;
+            self.1 = if id.channel == 0 { self.0 } else { self.1 };
+            Ok(())
+        }
+    }
+    let channel = |node| Channel {
+        kind: Kind::Shuffle,
+        source: Site::Host,
+        targets: vec![Site::Node(node)],
+        is_pruned: false,
     };
-    let limited = "transfers=zero_sided, shuffle_share=0.25, straggler=0.5";
-    assert!(seconds("", Resource::Cores) > 0.0 && seconds(limited, Resource::Cores) == 0.0);
-    assert!((seconds(limited, Resource::Uplink) / seconds("", Resource::Uplink) - 4.0).abs() < 1e-9);
-    assert_eq!(balance(3, &rack(3, 0.0, limited).profile), [0.4, 0.4, 0.2]);
+    let flow = Flow { channels: vec![(channel(0), 1000), (channel(1), 1000)], packet_entries: None };
+    let (mut progress, slow) = (Progress(0, 0), Paces::from([(Site::Node(1), 1e-3)]));
+    Network::new(rack(2, 0.0, "")).stream(&flow, &mut progress, [&Paces::new(), &slow]).unwrap();
+    assert!(progress.1 > 950, "the slow target had only {} segments", progress.1);
+}
+
+#[test]
+fn a_zero_sided_switch_spares_the_cores_and_enforces_shares() {
+    let flow = flow(Kind::Shuffle, &[Site::Host], None);
+    let usage = |profile: &str| schedule(&format!("link_gbits=1, {profile}"), &flow, [0.0; 2]);
+    let uses_cores = |profile| usage(profile).take(Resource::Cores).busiest().is_some();
+    assert_eq!(["transfers=one_sided", "transfers=zero_sided"].map(uses_cores), [true, false]);
+    let slowdown =
+        |transfers| usage(&format!("transfers={transfers}, shuffle_share=0.25")).span / usage("").span;
+    assert!(slowdown("zero_sided") > 3.5 && slowdown("one_sided") == 1.0);
 }
 
 fn star(stream_bytes: f64, builds: &[f64]) -> Vec<JoinStep> {
@@ -199,20 +292,30 @@ fn the_switch_gets_the_best_subset_that_fits() {
         JoinCosts { steps, configuration }.best(),
         [Placement::Shuffle, Placement::Switch, Placement::Switch, Placement::Shuffle]
     );
-    assert_eq!((switch_table_bytes(10, 4.0, 65.0), switch_table_bytes(10, 4.0, 129.0)), (Some(1320.0), None));
 }
 
 #[test]
 fn a_histogram_fills_the_accelerator() {
-    assert_eq!(hybrid_fan_out(40.0, 32.0), 32);
     assert_eq!(partitions_that_fit(&[3.0, 9.0, 5.0, 1.0], 10.0), [false, true, false, true]);
 }
 
 #[test]
-fn a_faster_nic_gets_more_of_the_tree() {
-    let split =
-        |profile| Tree { keys: 1e3, method: Lookups::Rpc, profile: &rack(2, 0.0, profile).profile }.split();
-    assert_eq!(["nic_slowdown=1", "nic_slowdown=3", "lookup_split=0.7"].map(split), [0.5, 0.25, 0.7]);
+fn the_chosen_share_of_the_tree_is_the_fastest_for_real_look_ups() {
+    for slowdown in [1, 3, 6] {
+        let profile = &rack(2, 0.0, &format!("nic_slowdown={slowdown}")).profile;
+        let tree = Tree { keys: 2e4, method: Lookups::Rpc, profile };
+        let seconds = |share: f64| {
+            let (bound, mut usage) = (((1.0 - share) * tree.keys) as i64, Usage::default());
+            for (site, keys) in [(Site::Node(0), 0..bound), (Site::Nic(0), bound..tree.keys as i64)] {
+                let (part, mut walks) = (BTree::new(keys.clone().collect()), Walks::default());
+                keys.for_each(|key| part.look_up(key, &mut walks));
+                tree.charge(site, part.keys() as f64, walks, &mut usage);
+            }
+            usage.busiest().unwrap().1
+        };
+        let share = tree.split();
+        assert!(seconds(share) < seconds(share - 0.05).min(seconds(share + 0.05)));
+    }
 }
 
 #[test]

@@ -1,380 +1,383 @@
-//! Cheetah's reliability protocol, on links that lose, repeat and reorder packets by a seeded chance.
+//! Moves segments between rings, event by event, with Cheetah's reliability protocol.
 //!
-//! Time passes in round trips. In each, a source sends all that it has credit for and that is not acknowledged.
-//! A target takes each sequence number once, so no entry counts twice.
+//! A target takes each sequence number once, and acknowledges it when it has consumed it. So a slow target holds its
+//! source's credits. A timeout runs only for a packet that was really lost or dropped, as if it were set just right.
 //!
 //! A switch that prunes knows the next number that it expects. It processes that packet, and acknowledges it
 //! itself if no entry is left. It forwards an earlier one unprocessed, which is safe because forwarding more
 //! always is, and it drops a later one. After a restart it has no pruners, and forwards everything.
 
-use std::collections::BTreeMap;
-use std::ops::Range;
+use std::collections::{BTreeMap, VecDeque};
 
-use fastrand::Rng;
 use offload_plan::{Error, Result};
 
-use crate::ring::{Ring, grant};
-use crate::{
-    Configuration, Connection, Delivery, Flow, Kind, Observer, Profile, Resource, Site, Traffic, Usage,
-};
+use crate::calendar::Calendar;
+use crate::links::Links;
+use crate::ring::{Credits, Ring};
+use crate::{Channel, Kind, Network, Profile, Resource, Segment, Server, Site, Usage};
 
-/// A flow fails once it has gone this many round trips without an acknowledgement.
+/// A flow fails once it has sent one segment this often.
 const PATIENCE: usize = 2000;
 /// To move a batch of segments, a zero-sided switch asks for it, and then writes two pointers.
-const POINTER_PACKETS: usize = 3;
+const POINTER_PACKETS: f64 = 3.0;
 
-pub struct Network {
-    configuration: Configuration,
-    random: Rng,
-    /// The flows whose entries a switch still holds. Their sources keep them, in case it restarts.
-    resident: Vec<Flow>,
-    pub traffic: Traffic,
+/// A segment's channel, and its number in that.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Sequence {
+    pub channel: usize,
+    pub number: usize,
 }
+
+/// What the ends of the channels must act on.
+#[derive(Debug)]
+pub enum Notice<T> {
+    /// For the target at this position of the channel, which must `release` it. Segments come in the order of their
+    /// channel or of the sequencer, unless they are pruned.
+    Consumable(Sequence, usize, Segment),
+    /// A channel has sent all that `push` had to keep back.
+    Drained(usize),
+    Woken(T),
+    Restarted,
+}
+
+/// Gives what a switch forwards of a segment of a channel. It is shown each at most once.
+pub type Prune<'a> = &'a mut dyn FnMut(Site, usize, Segment) -> Result<Segment>;
 
 #[derive(Clone)]
 struct Packet {
-    number: usize,
-    /// What is left of it, once a switch has pruned some.
-    kept: Option<Vec<u32>>,
+    id: Sequence,
+    segment: Segment,
+    /// How many it has crossed.
+    links: usize,
 }
 
-/// The state of one connection.
-struct Channel<'a> {
-    connection: &'a Connection,
-    /// Entries in a packet.
-    size: usize,
-    ring: Ring,
-    sent: usize,
-    /// The number that each pruning switch expects.
-    expected: BTreeMap<Site, usize>,
-    /// For each packet and each target, whether it was received, and whether the source knows that.
-    receipts: Vec<[bool; 2]>,
-    /// Each packet's place in a global order.
-    tickets: Vec<usize>,
-    waited: f64,
+enum Event<T> {
+    /// The sequencer is asked for a place in the global order.
+    Ticket(Sequence),
+    Send(Sequence),
+    Timeout(Sequence),
+    /// It reaches the first port, from the second.
+    Reach(Site, Site, Packet),
+    Land(usize, Packet),
+    /// For a set of targets.
+    Acknowledge(Sequence, u128),
+    Wake(T),
 }
 
-impl Channel<'_> {
-    fn entries(&self, number: usize) -> Range<u32> {
-        (number * self.size) as u32..self.connection.entries.min((number + 1) * self.size) as u32
-    }
-
-    fn payload(&self, packet: &Packet) -> f64 {
-        let entries = packet.kept.as_ref().map_or(self.entries(packet.number).len(), Vec::len);
-        (entries * self.connection.bytes) as f64 / self.connection.entries as f64
-    }
-
-    fn receipts(&mut self, number: usize) -> &mut [[bool; 2]] {
-        let targets = self.connection.targets.len();
-        &mut self.receipts[number * targets..][..targets]
-    }
+/// The order of the segments of all replicate channels, which must have the same targets.
+#[derive(Default)]
+struct Sequencer {
+    server: Server,
+    tickets: Vec<Sequence>,
+    /// By a target's position, the next ticket to be offered to it.
+    offered: BTreeMap<usize, usize>,
 }
 
-/// One run of a flow.
-struct Transfer<'a> {
+pub struct Transport<'a, T> {
     network: &'a mut Network,
-    flow: &'a Flow,
-    observer: &'a mut dyn Observer,
-    usage: &'a mut Usage,
-    is_pruning: bool,
-    /// With each entry's ticket.
-    deliveries: Vec<Vec<(usize, usize, Range<u32>)>>,
+    profile: Profile,
+    calendar: Calendar<Event<T>>,
+    links: Links,
+    rings: Vec<Ring>,
+    credits: Vec<Credits>,
+    /// The places of the zero-sided credits, by their targets.
+    shared: BTreeMap<Vec<Site>, usize>,
+    sequencer: Sequencer,
+    notices: VecDeque<Notice<T>>,
+    has_restarted: bool,
 }
 
-impl Network {
-    pub fn new(configuration: Configuration) -> Self {
-        let random = Rng::with_seed(configuration.profile.seed as u64);
-        Self { configuration, random, resident: Vec::new(), traffic: Traffic::default() }
-    }
-
-    /// Runs a flow to its end, and returns what each of its targets has consumed.
-    pub fn run(
-        &mut self,
-        flow: &Flow,
-        observer: &mut dyn Observer,
-        usage: &mut Usage,
-    ) -> Result<Vec<Delivery>> {
-        let is_sent = |it: &&Connection| {
-            !it.source.is_switch()
-                && flow.targets[it.targets.clone()].iter().any(|to| to.port() != it.source.port())
-        };
-        self.traffic.payload_bytes +=
-            flow.connections.iter().filter(is_sent).map(|it| it.bytes as u64).sum::<u64>();
-        let deliveries = self.transfer(flow, observer, usage)?;
-        if flow.targets.iter().any(|target| target.is_switch()) {
-            self.resident.push(Flow { pruned_entries: None, ..flow.clone() });
-        } else if flow.connections.iter().any(|connection| connection.source.is_switch()) {
-            self.resident.clear();
-        }
-        Ok(deliveries)
-    }
-
-    fn transfer(
-        &mut self,
-        flow: &Flow,
-        observer: &mut dyn Observer,
-        usage: &mut Usage,
-    ) -> Result<Vec<Delivery>> {
-        let is_pruning = flow.pruned_entries.is_some();
-        let deliveries = vec![Vec::new(); flow.targets.len()];
-        Transfer { network: self, flow, observer, usage, is_pruning, deliveries }.run()
-    }
-
-    fn happens(&mut self, chance: f64) -> bool {
-        chance > 0.0 && self.random.f64() < chance
-    }
-
-    /// Whether a packet survives this many links. Two make the way through one switch.
-    fn survives(&mut self, links: usize) -> bool {
-        let loss = self.configuration.packet_loss;
-        loss == 0.0 || !self.happens(1.0 - (1.0 - loss).powf(links as f64 / 2.0))
-    }
-}
-
-impl<'a> Transfer<'a> {
-    fn profile(&self) -> &Profile {
-        &self.network.configuration.profile
-    }
-
-    fn open(&self, connection: &'a Connection) -> Channel<'a> {
-        let profile = self.profile();
-        let entries = connection.entries;
-        let is_local = self.flow.targets[connection.targets.clone()]
-            .iter()
-            .all(|to| to.port() == connection.source.port());
-        let size = match self.flow.pruned_entries {
-            _ if is_local => entries,
-            _ if profile.is_tuned_for_latency => 1,
-            Some(most) => most,
-            None => (profile.segment_bytes * entries as f64 / connection.bytes.max(1) as f64) as usize,
-        };
-        let packets = entries.div_ceil(size.max(1));
-        Channel {
-            connection,
-            size: size.max(1),
-            ring: Ring::new(packets),
-            sent: 0,
-            expected: BTreeMap::new(),
-            receipts: vec![[false; 2]; packets * connection.targets.len()],
-            tickets: Vec::new(),
-            waited: 0.0,
+impl<'a, T> Transport<'a, T> {
+    pub fn new(network: &'a mut Network) -> Self {
+        Self {
+            profile: network.configuration.profile,
+            network,
+            calendar: Calendar::new(),
+            links: Links::default(),
+            rings: Vec::new(),
+            credits: Vec::new(),
+            shared: BTreeMap::new(),
+            sequencer: Sequencer::default(),
+            notices: VecDeque::new(),
+            has_restarted: false,
         }
     }
 
-    fn run(mut self) -> Result<Vec<Delivery>> {
-        let flow = self.flow;
-        let profile = *self.profile();
-        let mut channels: Vec<Channel> = flow.connections.iter().map(|it| self.open(it)).collect();
-        let is_ordered = flow.kind == Kind::Replicate && profile.is_replication_ordered;
-        // A sequencer's ticket takes a round trip, and so does reading the pointers. A switch that does that orders too.
-        let round_trip = profile.latency_us * if is_ordered || profile.is_zero_sided { 2e-6 } else { 1e-6 };
-        let mut round = 0;
-        let mut silent = 0;
-        let mut tickets = 0..;
-        while channels.iter().any(|channel| !channel.ring.is_done()) {
-            self.observer.poll()?;
-            let mut by_target: BTreeMap<usize, Vec<&mut Ring>> = BTreeMap::new();
-            for Channel { connection, ring, .. } in channels.iter_mut().filter(|it| !it.ring.is_done()) {
-                by_target.entry(connection.targets.start).or_default().push(ring);
-            }
-            by_target.values_mut().for_each(|rings| grant(rings, round, &profile));
-            for (index, channel) in channels.iter_mut().enumerate().filter(|(_, it)| !it.ring.is_done()) {
-                channel.tickets.extend(tickets.by_ref().take(channel.ring.head - channel.tickets.len()));
-                self.send(index, channel)?;
-                silent *= usize::from(!channel.ring.advance());
-                let is_late = channel.ring.tail < channel.ring.head;
-                channel.waited += round_trip + if is_late { profile.timeout_us * 1e-6 } else { 0.0 };
-            }
-            round += 1;
-            silent += 1;
-            if silent > PATIENCE {
-                return Err(Error::Unsupported(format!(
-                    "a simulated link delivered nothing in {PATIENCE} tries"
-                )));
-            }
-            if self.restarts()? && flow.targets.iter().any(|target| target.is_switch()) {
-                return self.network.transfer(flow, self.observer, self.usage);
-            }
-        }
-        let waited = channels.iter().map(|channel| channel.waited).fold(0.0, f64::max);
-        self.usage.add(Resource::Latency, Site::Root, waited);
-        let consume = |mut arrived: Vec<(usize, usize, Range<u32>)>| {
-            if is_ordered {
-                arrived.sort_by_key(|(ticket, ..)| *ticket);
-            }
-            arrived.into_iter().map(|(_, connection, entries)| (connection, entries)).collect()
-        };
-        Ok(self.deliveries.into_iter().map(consume).collect())
+    /// In seconds since the start.
+    pub fn now(&self) -> f64 {
+        self.calendar.now
     }
 
-    /// Restarts the switches if it is time, and sends again what they held.
-    fn restarts(&mut self) -> Result<bool> {
-        let after = self.profile().restart_after as u64;
-        let traffic = &mut self.network.traffic;
-        if after == 0 || traffic.restarts > 0 || traffic.packets < after {
-            return Ok(false);
-        }
-        traffic.restarts = 1;
-        self.is_pruning = false;
-        for flow in self.network.resident.clone() {
-            self.network.transfer(&flow, self.observer, self.usage)?;
-        }
-        Ok(true)
+    /// Of the links and buses so far.
+    pub fn usage(&self) -> Usage {
+        self.links.usage()
     }
 
-    fn send(&mut self, index: usize, channel: &mut Channel) -> Result<()> {
-        let Ring { tail, head, is_acknowledged } = &channel.ring;
-        let waiting = (*tail..*head).filter(|&number| !is_acknowledged[number]);
-        let packets: Vec<Packet> = waiting.map(|number| Packet { number, kept: None }).collect();
-        self.network.traffic.retransmissions +=
-            packets.iter().filter(|it| it.number < channel.sent).count() as u64;
-        channel.sent = *head;
-        let source = channel.connection.source;
-        let targets = channel.connection.targets.clone();
-        self.use_bus(source, packets.iter().map(|packet| channel.payload(packet)).sum());
-        self.carry(index, channel, source.port(), 0, packets, targets.collect())
+    /// Channels are numbered from 0, as they are opened.
+    pub fn open(&mut self, channel: Channel) -> usize {
+        let mut credits = self.credits.len();
+        if self.profile.is_zero_sided {
+            credits = *self.shared.entry(channel.targets.clone()).or_insert(credits);
+        }
+        if credits == self.credits.len() {
+            self.credits.push(Credits { free: self.profile.segments as usize, waiting: VecDeque::new() });
+        }
+        self.rings.push(Ring::new(channel, credits));
+        self.rings.len() - 1
     }
 
-    fn use_bus(&mut self, site: Site, bytes: f64) {
-        if let Site::Accelerator(_) = site {
-            self.usage.add(Resource::Bus, site, bytes / (self.profile().bus_gbs * 1e9));
+    /// Sends a segment, or else keeps it until there is a credit. Tells whether it was sent.
+    pub fn push(&mut self, channel: usize, segment: Segment) -> bool {
+        let ring = &mut self.rings[channel];
+        let Channel { source, targets, .. } = &ring.channel;
+        if !source.is_switch() && targets.iter().any(|target| target.port() != source.port()) {
+            self.network.traffic.payload_bytes += segment.size as u64;
+        }
+        ring.backlog.push_back(segment);
+        let credits = &mut self.credits[ring.credits];
+        let has_credit = credits.free > 0;
+        match has_credit {
+            true => self.admit(channel),
+            false => credits.waiting.push_back(channel),
+        }
+        has_credit
+    }
+
+    /// A target has consumed a segment.
+    pub fn release(&mut self, id: Sequence, target: usize) {
+        if let Some(slot) = self.rings[id.channel].slot(id.number) {
+            slot.consumed |= 1 << target;
+            self.acknowledge_from(id, target);
         }
     }
 
-    /// Takes packets that have come over some links to a port on to `targets`.
-    fn carry(
-        &mut self,
-        index: usize,
-        channel: &mut Channel,
-        port: Site,
-        links: usize,
-        packets: Vec<Packet>,
-        targets: Vec<usize>,
-    ) -> Result<()> {
-        let mut onward: BTreeMap<Site, Vec<usize>> = BTreeMap::new();
-        for target in targets.into_iter().filter(|_| !packets.is_empty()) {
-            match self.flow.targets[target].port() {
-                own if own == port => self.receive(index, channel, target, links, &packets),
-                other => onward.entry(port.towards(other, self.profile())).or_default().push(target),
+    pub fn wake(&mut self, time: f64, token: T) {
+        self.calendar.add(time, Event::Wake(token));
+    }
+
+    /// Lets time pass until there is something to tell. Nothing once all is quiet.
+    pub fn advance(&mut self, prune: Prune) -> Result<Option<Notice<T>>> {
+        while self.notices.is_empty() {
+            let Some(event) = self.calendar.advance() else { break };
+            match event {
+                Event::Ticket(id) => self.ticket(id),
+                Event::Send(id) => self.send(id),
+                Event::Timeout(id) => self.time_out(id)?,
+                Event::Reach(port, from, packet) => self.reach(port, from, packet, prune)?,
+                Event::Land(target, packet) => self.land(target, packet),
+                Event::Acknowledge(id, targets) => self.acknowledged(id, targets),
+                Event::Wake(token) => self.notices.push_back(Notice::Woken(token)),
             }
         }
-        for (next, targets) in onward {
-            let is_up = port != Site::Root && next == port.parent(self.profile());
-            let (direction, site) = if is_up { (Resource::Uplink, port) } else { (Resource::Downlink, next) };
-            let mut arrived = self.cross(direction, site, channel, &packets);
-            if is_up && self.is_pruning {
-                arrived = self.prune(index, channel, next, links + 1, arrived)?;
+        Ok(self.notices.pop_front())
+    }
+
+    /// Adds an event for when a small packet has crossed some links. A round trip through one switch has four.
+    fn after(&mut self, time: f64, links: usize, event: Event<T>) {
+        self.calendar.add(time + links as f64 * self.profile.latency_us * 0.25e-6, event);
+    }
+
+    fn is_ordered(&self, channel: usize) -> bool {
+        self.profile.is_replication_ordered && self.rings[channel].channel.kind == Kind::Replicate
+    }
+
+    fn admit(&mut self, channel: usize) {
+        let ring = &mut self.rings[channel];
+        self.credits[ring.credits].free -= 1;
+        let id = Sequence { channel, number: ring.admit() };
+        match (self.profile.is_zero_sided, self.is_ordered(channel)) {
+            (false, false) => self.send(id),
+            (false, true) => self.after(self.now(), 2, Event::Ticket(id)),
+            // The switch reads the source's pointer, and then asks for the data. It also sets the order.
+            (true, is_ordered) => {
+                self.sequencer.tickets.extend(is_ordered.then_some(id));
+                self.after(self.now(), 3, Event::Send(id));
             }
-            self.carry(index, channel, next, links + 1, arrived, targets)?;
+        }
+    }
+
+    fn ticket(&mut self, id: Sequence) {
+        self.sequencer.tickets.push(id);
+        let done = self.sequencer.server.serve(self.calendar.now, self.profile.atomic_ns * 1e-9);
+        self.after(done, 2, Event::Send(id));
+    }
+
+    fn send(&mut self, id: Sequence) {
+        let ring = &mut self.rings[id.channel];
+        let source = ring.channel.source;
+        let Some(slot) = ring.slot(id.number) else { return };
+        let packet = Packet { id, segment: slot.segment.clone(), links: 0 };
+        let time = self.over_bus(source, &packet);
+        self.calendar.add(time, Event::Reach(source.port(), source.port(), packet));
+    }
+
+    /// When a packet has passed between a site and its port. A blocking join copies later, so nothing waits for it.
+    fn over_bus(&mut self, site: Site, packet: &Packet) -> f64 {
+        let now = self.now();
+        if !matches!(site, Site::Accelerator(_)) {
+            return now;
+        }
+        let seconds = packet.segment.size as f64 / (self.profile.bus_gbs * 1e9);
+        let done = self.links.serve((Resource::Bus, site), now, seconds);
+        if self.profile.is_accelerator_blocking { now } else { done }
+    }
+
+    /// A packet or its acknowledgement has gone astray at this time.
+    fn lose(&mut self, id: Sequence, time: f64) {
+        if self.rings[id.channel]
+            .slot(id.number)
+            .is_some_and(|slot| !std::mem::replace(&mut slot.is_timed, true))
+        {
+            self.calendar.add(time + self.profile.timeout_us * 1e-6, Event::Timeout(id));
+        }
+    }
+
+    fn time_out(&mut self, id: Sequence) -> Result<()> {
+        let ring = &mut self.rings[id.channel];
+        let Some(slot) = ring.slot(id.number).filter(|slot| slot.unacknowledged != 0) else { return Ok(()) };
+        slot.is_timed = false;
+        ring.tries += usize::from(id.number == ring.tail());
+        if ring.tries > PATIENCE {
+            return Err(Error::Unsupported(format!(
+                "a simulated link delivered nothing in {PATIENCE} tries"
+            )));
+        }
+        self.network.traffic.retransmissions += 1;
+        self.send(id);
+        Ok(())
+    }
+
+    fn reach(&mut self, port: Site, from: Site, mut packet: Packet, prune: Prune) -> Result<()> {
+        let channel = packet.id.channel;
+        let has_climbed = from != port && from != Site::Root && from.parent(&self.profile) == port;
+        if has_climbed && self.rings[channel].channel.is_pruned && !self.has_restarted {
+            let Some(left) = self.prune(port, packet, prune)? else { return Ok(()) };
+            packet = left;
+        }
+        let mut onward = Vec::new();
+        for position in 0..self.rings[channel].channel.targets.len() {
+            let target = self.rings[channel].channel.targets[position];
+            let next = port.towards(target.port(), &self.profile);
+            if target.port() == port {
+                let time = self.over_bus(target, &packet);
+                self.calendar.add(time, Event::Land(position, packet.clone()));
+            } else if next != from && !onward.contains(&next) {
+                onward.push(next);
+                self.cross(port, next, packet.clone());
+            }
         }
         Ok(())
     }
 
-    /// The packets that come out at the other end of a link.
-    fn cross(
-        &mut self,
-        direction: Resource,
-        site: Site,
-        channel: &Channel,
-        packets: &[Packet],
-    ) -> Vec<Packet> {
-        let profile = self.profile();
-        let headers = packets.len() + usize::from(profile.is_zero_sided) * POINTER_PACKETS;
-        let bytes =
-            packets.iter().map(|it| channel.payload(it)).sum::<f64>() + headers as f64 * profile.header_bytes;
-        let cycles = if profile.is_zero_sided { 0.0 } else { packets.len() as f64 * profile.segment_cycles };
-        let rate = profile.link_bytes_a_second() * self.flow.kind.share(profile);
-        let duplication = profile.duplication;
-        let reordering = profile.reordering;
-        if let Site::Node(_) = site {
-            self.usage.add(Resource::Cores, site, cycles / profile.cycles_a_second());
+    fn prune(&mut self, switch: Site, mut packet: Packet, prune: Prune) -> Result<Option<Packet>> {
+        let (id, ring) = (packet.id, &mut self.rings[packet.id.channel]);
+        let expected = &mut ring.expected[usize::from(switch == Site::Root)];
+        if id.number > *expected {
+            self.lose(id, self.now());
+            return Ok(None);
         }
-        self.usage.add(direction, site, bytes / rate);
-        let network = &mut *self.network;
-        if direction == Resource::Uplink && !site.is_switch() {
-            network.traffic.bytes += bytes.round() as u64;
-            network.traffic.packets += packets.len() as u64;
-        }
-        let mut arrived = Vec::with_capacity(packets.len());
-        for packet in packets {
-            let copies = usize::from(network.survives(1)) << usize::from(network.happens(duplication));
-            arrived.extend(std::iter::repeat_n(packet, copies).cloned());
-        }
-        for later in 1..arrived.len() {
-            if network.happens(reordering) {
-                arrived.swap(later - 1, later);
-            }
-        }
-        arrived
-    }
-
-    fn prune(
-        &mut self,
-        index: usize,
-        channel: &mut Channel,
-        switch: Site,
-        links: usize,
-        mut packets: Vec<Packet>,
-    ) -> Result<Vec<Packet>> {
-        let mut expected = channel.expected.get(&switch).copied().unwrap_or(0);
-        let mut is_new = vec![];
-        let mut shown = vec![];
-        packets.retain(|packet| {
-            let is_next = packet.number == expected;
-            let is_kept = packet.number <= expected;
-            if is_next {
-                shown.extend(packet.kept.clone().unwrap_or_else(|| channel.entries(expected).collect()));
-                expected += 1;
-            }
-            is_new.extend(is_kept.then_some(is_next));
-            is_kept
-        });
-        channel.expected.insert(switch, expected);
-        let forwarded = if shown.is_empty() { shown } else { self.observer.prune(switch, index, shown)? };
-        // The root would wait for a packet that its leaf has pruned, so there the header goes on.
-        let target = self.flow.targets[channel.connection.targets.start];
-        let is_last = switch == Site::Root || target.parent(self.profile()) == switch;
-        let mut left = Vec::with_capacity(packets.len());
-        for (mut packet, is_new) in packets.into_iter().zip(is_new) {
-            if is_new {
-                let entries = channel.entries(packet.number);
-                let [start, end] =
-                    [entries.start, entries.end].map(|it| forwarded.partition_point(|entry| *entry < it));
-                packet.kept = Some(forwarded[start..end].into());
-            }
-            if is_new && is_last && packet.kept.as_ref().is_some_and(Vec::is_empty) {
+        if id.number == *expected {
+            *expected += 1;
+            packet.segment = prune(switch, id.channel, packet.segment)?;
+            // The root would wait for a packet that its leaf has pruned, so there the header goes on.
+            let is_last = switch == Site::Root || ring.channel.targets[0].parent(&self.profile) == switch;
+            if is_last && packet.segment.entries == 0 {
                 self.network.traffic.pruned_packets += 1;
-                channel.ring.is_acknowledged[packet.number] |= self.network.survives(links);
-            } else {
-                left.push(packet);
+                self.acknowledge(id, 1, packet.links);
+                return Ok(None);
             }
         }
-        Ok(left)
+        Ok(Some(packet))
     }
 
-    fn receive(
-        &mut self,
-        index: usize,
-        channel: &mut Channel,
-        target: usize,
-        links: usize,
-        packets: &[Packet],
-    ) {
-        let site = self.flow.targets[target];
-        let own = target - channel.connection.targets.start;
-        self.use_bus(site, packets.iter().map(|packet| channel.payload(packet)).sum());
-        if links > 0 && !site.is_switch() {
-            self.network.traffic.bytes += packets.len() as u64 * self.profile().header_bytes as u64;
+    fn cross(&mut self, port: Site, next: Site, mut packet: Packet) {
+        let Profile { header_bytes, segments, duplication, reordering, .. } = self.profile;
+        let (id, ring) = (packet.id, &self.rings[packet.id.channel]);
+        let starts_batch = id.number == ring.tail() || id.number.is_multiple_of(segments as usize);
+        let pointers = if self.profile.is_zero_sided && starts_batch { POINTER_PACKETS } else { 0.0 };
+        let bytes = packet.segment.size as f64 + (1.0 + pointers) * header_bytes;
+        let seconds = bytes / (self.profile.link_bytes_a_second() * ring.channel.kind.share(&self.profile));
+        let is_up = port != Site::Root && next == port.parent(&self.profile);
+        let link = if is_up { (Resource::Uplink, port) } else { (Resource::Downlink, next) };
+        let time = self.links.serve(link, self.calendar.now, seconds);
+        if !port.is_switch() && self.network.count(bytes) {
+            self.has_restarted = true;
+            self.notices.push_back(Notice::Restarted);
         }
-        for Packet { number, kept } in packets {
-            if !std::mem::replace(&mut channel.receipts(*number)[own][0], true) {
-                let whole = kept.is_none().then(|| channel.entries(*number));
-                let entries = whole.into_iter().chain(kept.iter().flatten().map(|&entry| entry..entry + 1));
-                self.deliveries[target].extend(entries.map(|it| (channel.tickets[*number], index, it)));
+        if !self.network.survives(1) {
+            return self.lose(id, time);
+        }
+        packet.links += 1;
+        if self.network.happens(duplication) {
+            self.after(time + seconds, 1, Event::Reach(next, port, packet.clone()));
+        }
+        let delay = if self.network.happens(reordering) { 1.5 * seconds } else { 0.0 };
+        self.after(time + delay, 1, Event::Reach(next, port, packet));
+    }
+
+    fn land(&mut self, target: usize, Packet { id, segment, .. }: Packet) {
+        let is_ordered = self.is_ordered(id.channel);
+        let ring = &mut self.rings[id.channel];
+        let is_pruned = ring.channel.is_pruned;
+        let Some(slot) = ring.slot(id.number) else { return };
+        let is_repeated = slot.received >> target & 1 == 1;
+        slot.received |= 1 << target;
+        slot.landed.get_or_insert(segment);
+        if is_repeated {
+            if slot.consumed >> target & 1 == 1 {
+                self.acknowledge_from(id, target);
             }
-            channel.receipts(*number)[own][1] |= self.network.survives(links);
-            channel.ring.is_acknowledged[*number] |=
-                channel.receipts(*number).iter().all(|receipt| receipt[1]);
+        } else if is_pruned {
+            self.offer(id, target);
+        } else if is_ordered {
+            let mut ticket = self.sequencer.offered.get(&target).copied().unwrap_or(0);
+            while self.sequencer.tickets.get(ticket).copied().is_some_and(|id| self.offer(id, target)) {
+                ticket += 1;
+            }
+            self.sequencer.offered.insert(target, ticket);
+        } else {
+            while self.offer(Sequence { number: self.rings[id.channel].offered[target], ..id }, target) {
+                self.rings[id.channel].offered[target] += 1;
+            }
+        }
+    }
+
+    /// Tells a target of a segment, if it has arrived there.
+    fn offer(&mut self, id: Sequence, target: usize) -> bool {
+        let slot = self.rings[id.channel].slot(id.number).filter(|slot| slot.received >> target & 1 == 1);
+        let Some(segment) = slot.and_then(|slot| slot.landed.clone()) else { return false };
+        self.notices.push_back(Notice::Consumable(id, target, segment));
+        true
+    }
+
+    fn acknowledge_from(&mut self, id: Sequence, target: usize) {
+        let channel = &self.rings[id.channel].channel;
+        let site = channel.targets[target];
+        let links = channel.source.links_to(site, &self.profile);
+        if links > 0 && !site.is_switch() {
+            self.network.traffic.bytes += self.profile.header_bytes as u64;
+        }
+        self.acknowledge(id, 1 << target, links);
+    }
+
+    fn acknowledge(&mut self, id: Sequence, targets: u128, links: usize) {
+        match self.network.survives(links) {
+            true => self.after(self.now(), links, Event::Acknowledge(id, targets)),
+            false => self.lose(id, self.now()),
+        }
+    }
+
+    fn acknowledged(&mut self, id: Sequence, targets: u128) {
+        let ring = &mut self.rings[id.channel];
+        let Some(slot) = ring.slot(id.number) else { return };
+        slot.unacknowledged &= !targets;
+        let credits = ring.credits;
+        self.credits[credits].free += ring.advance();
+        while self.credits[credits].free > 0
+            && let Some(channel) = self.credits[credits].waiting.pop_front()
+        {
+            self.admit(channel);
+            self.notices.extend(self.rings[channel].backlog.is_empty().then_some(Notice::Drained(channel)));
         }
     }
 }

@@ -1,6 +1,6 @@
 //! Joins that use a card in each node: an accelerator with bounded memory, or a NIC that holds part of a B-tree.
 
-use offload_fabric::{BTree, Resource, Site, Tree, Usage, Walks, hybrid_fan_out, partitions_that_fit};
+use offload_fabric::{BTree, Resource, Site, Tree, Walks, hybrid_fan_out, partitions_that_fit};
 use offload_plan::Result;
 use offload_vector::{Column, simd};
 
@@ -10,6 +10,16 @@ use crate::run::{Fragment, Rack, Rows};
 
 /// A hash table takes this many times the bytes of its rows.
 const TABLE_GROWTH: f64 = 2.0;
+
+/// Divides long lists first, so that a cancel is served between the parts.
+fn sort_paced(keys: &mut [i64]) {
+    offload_plan::interrupt::check();
+    if keys.len() <= 1 << 20 {
+        return keys.sort_unstable();
+    }
+    let (less, _, greater) = keys.select_nth_unstable(keys.len() / 2);
+    [less, greater].into_iter().for_each(sort_paced);
+}
 
 impl Rack<'_> {
     /// Shuffles both sides to the accelerators, and to the nodes the partitions that do not fit there.
@@ -41,8 +51,9 @@ impl Rack<'_> {
             let mut rows = self.send(rows, Route::Function(sites.clone(), keys, function), None)?;
             // A blocking join waits for the whole shuffle, and then for the copy to the card.
             if profile.is_accelerator_blocking {
-                let copy = rows.usage.take(Resource::Bus);
-                [std::mem::take(&mut rows.usage), copy].iter().for_each(|stage| self.end_stage(stage));
+                let mut shuffle = self.schedule(std::mem::take(&mut rows.stage))?;
+                let copy = shuffle.take(Resource::Bus);
+                [shuffle, copy].into_iter().try_for_each(|stage| self.end_stage(stage))?;
             }
             Ok::<_, offload_plan::Error>(rows)
         };
@@ -80,7 +91,7 @@ impl Rack<'_> {
         let tree = Tree { keys: keys.len() as f64, method, profile };
         let split = tree.split();
         let sites = vec![Site::Node(0), Site::Nic(0)];
-        keys.sort_unstable();
+        sort_paced(&mut keys);
         let bound = keys.get(((1.0 - split) * tree.keys) as usize).copied();
         let on_nic = keys.split_off(keys.partition_point(|key| bound.is_none_or(|bound| *key < bound)));
         let parts = [keys, on_nic].map(BTree::new);
@@ -88,13 +99,14 @@ impl Rack<'_> {
             simd::map(&keys[0].ints().values, |key| u8::from(bound.is_some_and(|bound| key >= bound)))
         };
         self.note(link.node.id, c"Placement", format!("lookups, {:.0}% on the NIC", 100.0 * split));
-        let build = self.send(link.build, Route::Function(sites.clone(), build, function), None)?;
-        let asked = self.send(
+        let mut build = self.send(link.build, Route::Function(sites.clone(), build, function), None)?;
+        self.end_stage(std::mem::take(&mut build.stage))?;
+        let mut asked = self.send(
             self.run(stream, usize::MAX)?,
             Route::Function(sites.clone(), probe.clone(), function),
             None,
         )?;
-        let mut usage = Usage::default();
+        let mut stage = std::mem::take(&mut asked.stage);
         let mut evaluators = self.evaluators(&asked, &probe)?;
         for ((&site, part), buffers) in sites.iter().zip(&parts).zip(&asked.buffers) {
             let mut walks = Walks::default();
@@ -103,16 +115,14 @@ impl Rack<'_> {
                 let (keys, _) = self.measure(|| evaluators.evaluate(buffer.clone().load()?))?;
                 keys[0].ints().values.iter().for_each(|key| part.look_up(*key, &mut walks));
             }
-            tree.charge(site, part.keys() as f64, walks, &mut usage);
+            tree.charge(site, part.keys() as f64, walks, &mut stage.targets);
         }
-        let mut joined =
-            self.received(asked).under(link.node, link.node.op.clone()).beside(self.received(build));
-        usage.absorb(std::mem::take(&mut joined.inflow));
+        let joined = self.received(asked).under(link.node, link.node.op.clone()).beside(self.received(build));
         // The tree holds only keys. A hash join puts the rows together, and its own work is not charged.
         let (buffers, _) =
             self.measure(|| (0..sites.len()).map(|at| self.run_at(&joined, at, usize::MAX)).collect())?;
         let found =
-            Rows { node: link.node.id, layout: joined.root.output, spread: joined.spread, buffers, usage };
+            Rows { node: link.node.id, layout: joined.root.output, spread: joined.spread, buffers, stage };
         Ok(self.received(self.send(found, Route::Balanced, None)?))
     }
 }

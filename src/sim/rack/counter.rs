@@ -1,11 +1,10 @@
 //! Turns the work that the executor reports into the operations of a device.
 
-use std::sync::atomic::Ordering::Relaxed;
-use std::sync::atomic::{AtomicU64, AtomicUsize};
+use std::sync::Mutex;
 
-use offload_dpu::runtime::{Buffered, Observer, Work as Report};
-use offload_fabric::{Operation, Profile, Work};
-use offload_plan::Type;
+use offload_dpu::runtime::{Buffered, Observer, Work as Report, lock};
+use offload_fabric::{Operation, Profile, Scratchpad, Work};
+use offload_plan::{Error, Result, Type};
 use offload_vector::Column;
 
 /// The least that memory gives in one access.
@@ -13,38 +12,51 @@ const GATHERED_BYTES: usize = 64;
 
 pub struct Counter {
     profile: Profile,
-    /// The counts of a `Work`.
-    work: [[AtomicU64; 2]; Operation::ALL.len()],
-    pub peak_scratchpad: AtomicUsize,
+    counts: Mutex<Counts>,
+}
+
+#[derive(Default)]
+struct Counts {
+    work: Work,
+    peak_scratchpad: usize,
+    refusal: Option<Error>,
 }
 
 impl Counter {
     pub fn new(profile: Profile) -> Self {
-        Self { profile, work: Default::default(), peak_scratchpad: AtomicUsize::new(0) }
+        Self { profile, counts: Mutex::default() }
     }
 
-    /// Goes on counting from `new`, and gives what it had.
-    pub fn replace(&self, new: &Work) -> Work {
-        Work(std::array::from_fn(|at| [0, 1].map(|part| self.work[at][part].swap(new.0[at][part], Relaxed))))
+    /// Goes on counting from `new`, and gives what it had. Fails if the scratchpad has refused a task meanwhile.
+    pub fn replace(&self, new: Work) -> Result<Work> {
+        let mut counts = lock(&self.counts);
+        counts.refusal.take().map_or(Ok(std::mem::replace(&mut counts.work, new)), Err)
     }
 
-    fn add(&self, operation: Operation, amount: usize, calls: usize) {
-        let [all, all_calls] = &self.work[operation as usize];
-        all.fetch_add(amount as u64, Relaxed);
-        all_calls.fetch_add(calls as u64, Relaxed);
+    pub fn peak_scratchpad(&self) -> usize {
+        lock(&self.counts).peak_scratchpad
+    }
+
+    /// Gives one task a core's scratchpad.
+    fn allocate(&self, state: usize, vectors: usize, vector_bytes: usize) {
+        let mut scratchpad = Scratchpad::new(self.profile.scratchpad as usize);
+        let buffers = (0..vectors).try_for_each(|_| scratchpad.allocate_pair(vector_bytes).map(drop));
+        let refusal = buffers.and_then(|()| scratchpad.allocate(state)).err();
+        let mut counts = lock(&self.counts);
+        counts.peak_scratchpad = counts.peak_scratchpad.max(scratchpad.used());
+        counts.refusal = counts.refusal.take().or(refusal);
     }
 
     fn count(&self, operation: Operation, amount: usize) {
-        self.add(operation, amount, usize::from(amount > 0));
+        lock(&self.counts).work.add(operation, amount, usize::from(amount > 0));
     }
 
-    /// Of some rows of one column, with a descriptor for each of the device's tiles.
-    fn transfer(&self, operation: Operation, rows: usize, bytes: usize) {
-        self.add(operation, bytes, rows.div_ceil(self.profile.tile_rows as usize));
+    fn transfer(&self, rows: usize, bytes: usize) {
+        lock(&self.counts).work.transfer(Operation::Sequential, rows, bytes, &self.profile);
     }
 
-    fn transfer_all(&self, operation: Operation, columns: &[Column]) {
-        columns.iter().for_each(|column| self.transfer(operation, column.len(), column.narrow_bytes()));
+    fn transfer_all(&self, columns: &[Column]) {
+        columns.iter().for_each(|column| self.transfer(column.len(), column.narrow_bytes()));
     }
 
     /// Rows that meet a table. If that is too large for the scratchpad, each also goes to memory.
@@ -76,28 +88,25 @@ impl Observer for Counter {
             Report::Read { rows, bytes, .. } if rows * GATHERED_BYTES < bytes => {
                 self.count(Operation::Gather, rows)
             }
-            Report::Read { of, bytes, .. } => self.transfer(Operation::Sequential, of, bytes),
-            Report::Moved(columns) => self.transfer_all(Operation::Sequential, columns),
+            Report::Read { of, bytes, .. } => self.transfer(of, bytes),
+            Report::Moved(columns) => self.transfer_all(columns),
             Report::MovedBuffers(buffers) => {
                 for buffer in buffers {
                     match buffer {
-                        Buffered::Held(batch) => self.transfer_all(Operation::Sequential, &batch.columns),
-                        Buffered::Spilled { rows, bytes, .. } => {
-                            self.transfer(Operation::Sequential, *rows, *bytes)
-                        }
+                        Buffered::Held(batch) => self.transfer_all(&batch.columns),
+                        Buffered::Spilled { rows, bytes, .. } => self.transfer(*rows, *bytes),
                     }
                 }
             }
-            // The hardware does a round on its own, up to its fan-out.
             Report::Partitioned { batch, fan_out } => {
-                self.transfer_all(Operation::Partitioned, &batch.columns);
-                self.count(
-                    Operation::Partition,
-                    if fan_out as f64 > self.profile.hardware_fan_out { batch.rows } else { 0 },
-                );
+                let columns: Vec<usize> = batch.columns.iter().map(Column::narrow_bytes).collect();
+                lock(&self.counts).work.partition(batch.rows, &columns, fan_out, &self.profile);
             }
             Report::Tasks(tasks) => self.count(Operation::Task, tasks),
-            Report::Scratchpad(bytes) => _ = self.peak_scratchpad.fetch_max(bytes, Relaxed),
+            Report::Scratchpad { state, vectors, vector_bytes } => {
+                self.allocate(state, vectors, vector_bytes)
+            }
+            Report::EndOfTile => lock(&self.counts).work.end_tiles(&self.profile),
         }
     }
 }

@@ -1,19 +1,25 @@
 //! Sends rows through a flow: routes them, and passes on those that the network delivers.
 
 use std::ops::Range;
+use std::rc::Rc;
 
 use offload_dpu::operators::limit::Slice;
 use offload_dpu::operators::partition::Partitioner;
 use offload_dpu::pipeline::TaskBuilder;
-use offload_dpu::runtime::{Buffered, Cancellation, Work, rows_in};
-use offload_fabric::{Connection, Delivery, Flow, Kind, Observer, Site, balance};
+use offload_dpu::runtime::{Buffered, Work, rows_in};
+use offload_fabric::{Channel, Flow, Kind, Recording, Site, Stage, Usage, balance};
 use offload_functions::{Evaluators, Properties};
 use offload_plan::{Expr, Result, Type};
 use offload_vector::hash::{crc_rows, mix};
 use offload_vector::{Batch, Column, simd};
 
+use crate::ends::{Arrivals, Outbox, RowEnds};
 use crate::pruning::{Pruners, Pruning};
 use crate::run::{Rack, Rows, Spread};
+use crate::wire::Format;
+
+/// A target makes rows of no more than this many bytes at a time.
+const UNLOADED_BYTES: usize = 64 << 10;
 
 /// From the keys of some rows and their count, the position of each row's target.
 pub type Function<'a> = &'a (dyn Fn(&[Column], usize) -> Vec<u8> + Sync);
@@ -42,52 +48,7 @@ pub fn node_of(hash: u64, nodes: usize) -> u8 {
     (((hash >> 32) * nodes as u64) >> 32) as u8
 }
 
-/// What one connection carries.
-struct Payload {
-    buffers: Vec<Buffered>,
-    /// The first entry of each buffer.
-    starts: Vec<u32>,
-}
-
-impl Payload {
-    /// `entries` ascend.
-    fn take(&self, entries: &[u32]) -> Result<Vec<Batch>> {
-        offload_plan::stack::check();
-        let buffer = |entry: &u32| self.starts.partition_point(|start| start <= entry) - 1;
-        let take = |entries: &[u32]| {
-            let at = buffer(&entries[0]);
-            Ok(self.buffers[at].clone().load()?.take(&simd::map(entries, |entry| entry - self.starts[at])))
-        };
-        entries.chunk_by(|a, b| buffer(a) == buffer(b)).map(take).collect()
-    }
-}
-
-struct Switches<'a> {
-    cancel: &'a Cancellation,
-    payloads: &'a [Payload],
-    pruners: Option<Pruners>,
-}
-
-impl Observer for Switches<'_> {
-    fn poll(&mut self) -> Result<()> {
-        self.cancel.check()
-    }
-
-    fn prune(&mut self, switch: Site, connection: usize, entries: Vec<u32>) -> Result<Vec<u32>> {
-        let Some(pruner) = self.pruners.as_ref().and_then(|all| all.by_switch.get(&switch)) else {
-            return Ok(entries);
-        };
-        let mut forwarded = Vec::new();
-        let mut rest = &entries[..];
-        for batch in self.payloads[connection].take(&entries)? {
-            let own = rest.split_off(..batch.rows).expect("the batches hold the entries");
-            forwarded.extend(simd::gather(own, &pruner.forwarded(&batch)?));
-        }
-        Ok(forwarded)
-    }
-}
-
-/// The bytes of each column on the wire.
+/// About the bytes of each column on the wire.
 pub fn wire_bytes(buffers: &[Buffered], columns: usize) -> Result<Vec<usize>> {
     let mut bytes = vec![0; columns];
     for buffer in buffers {
@@ -185,71 +146,93 @@ impl Rack<'_> {
         Ok((0..).map(|at| at..at + 1).zip(partitioner.run(buffers, threads)?).collect())
     }
 
-    fn unload(&self, delivery: Delivery, payloads: &[Payload]) -> Result<Vec<Buffered>> {
-        let mut buffers = Vec::new();
-        for arrived in delivery.chunk_by(|a, b| a.0 == b.0) {
-            let payload = &payloads[arrived[0].0];
-            let end =
-                arrived.iter().try_fold(0, |end, (_, entries)| (entries.start == end).then_some(entries.end));
-            if end == Some(rows_in(&payload.buffers) as u32) {
-                buffers.extend(payload.buffers.iter().cloned());
-            } else {
-                let entries: Vec<u32> = arrived.iter().flat_map(|(_, entries)| entries.clone()).collect();
-                self.runtime.spill.keep_all(payload.take(&entries)?, &mut buffers)?;
-            }
-        }
-        Ok(buffers)
+    /// Carries the outboxes' rows to their targets, which have `local` rows already.
+    fn carry(
+        &self,
+        flow: &Flow,
+        outboxes: &[Outbox],
+        local: &Arrivals,
+        pruners: Option<&Pruners>,
+    ) -> Result<(Arrivals, Recording)> {
+        let profile = &self.configuration.profile;
+        let ends: usize = flow.channels.iter().map(|(channel, _)| channel.targets.len()).sum();
+        // Rings and inboxes each get an eighth of the query's memory.
+        let room = self.runtime.memory.allowance() / 8 / ends.max(1);
+        let segments = (room / profile.segment_bytes as usize).clamp(1, profile.segments as usize);
+        let is_small = pruners.is_some() || profile.is_tuned_for_latency;
+        let segment_bytes = if is_small { 128 } else { profile.segment_bytes as usize };
+        let batch_segments = match self.keeps_arrival(flow) {
+            true => 1,
+            false => (room.min(UNLOADED_BYTES) / segment_bytes).max(1),
+        };
+        let mut ends = RowEnds::new(self.runtime, pruners, outboxes, local.clone(), segments, batch_segments);
+        let (recording, _) = self.measure(|| self.network.borrow_mut().carry(flow, &mut ends, segments))?;
+        Ok((ends.finish()?, recording))
+    }
+
+    /// Where a query fixes the order of its rows, a target sorts them by their sources, whatever a sequencer says.
+    fn keeps_arrival(&self, flow: &Flow) -> bool {
+        flow.channels.iter().any(|(channel, _)| channel.kind == Kind::Replicate)
+            && self.configuration.profile.is_replication_ordered
+            && !self.query.keeps_order
+            && !self.query.is_serial
     }
 
     pub fn send(&self, mut rows: Rows, route: Route, pruning: Option<Pruning>) -> Result<Rows> {
         let pruners = pruning.map(|it| self.pruners(it, &mut rows)).transpose()?.flatten();
-        let sources = rows.spread.sites.clone();
-        let mut usage = std::mem::take(&mut rows.usage);
-        let targets = self.targets(&route, &sources);
-        let mut connections = Vec::new();
-        let mut payloads = Vec::new();
-        for (&source, buffers) in sources.iter().zip(std::mem::take(&mut rows.buffers)) {
-            let all: usize = wire_bytes(&buffers, rows.layout.len())?.into_iter().sum();
-            let width = (all as f64 / rows_in(&buffers) as f64).max(1.0);
-            let parts =
-                self.charge(source, &mut usage, || self.route(&route, &targets, source, buffers, &rows))?;
-            for (targets, buffers) in parts {
-                let entries = Batch::check_rows(rows_in(&buffers))?;
-                let bytes = (width * entries as f64).round() as usize;
-                connections.push(Connection { source, targets, entries, bytes });
-                let start = |first: &mut u32, it: &Buffered| {
-                    Some(std::mem::replace(first, *first + it.rows() as u32))
-                };
-                payloads.push(Payload { starts: buffers.iter().scan(0, start).collect(), buffers });
-            }
-        }
+        let mut sources = self.schedule(std::mem::take(&mut rows.stage))?;
+        let sites = self.targets(&route, &rows.spread.sites);
         let kind = match route {
             Route::Replicate(_) => Kind::Replicate,
             Route::Combine => Kind::Combiner,
             _ => Kind::Shuffle,
         };
-        let pruned_entries = pruners.as_ref().map(|all| all.entries);
-        // Where a query fixes the order of its rows, the target sorts them again by their sources.
-        let keeps_arrival = kind == Kind::Replicate
-            && self.configuration.profile.is_replication_ordered
-            && !self.query.keeps_order
-            && !self.query.is_serial;
-        let flow = Flow { kind, targets, connections, pruned_entries };
-        let mut switches = Switches { cancel: &self.runtime.cancel, payloads: &payloads, pruners };
-        let (deliveries, _) =
-            self.measure(|| self.network.borrow_mut().run(&flow, &mut switches, &mut usage))?;
-        for (&target, mut delivery) in flow.targets.iter().zip(deliveries) {
-            if !keeps_arrival {
-                delivery.sort_unstable_by_key(|(connection, entries)| (*connection, entries.start));
+        let mut flow = Flow { channels: Vec::new(), packet_entries: pruners.as_ref().map(|all| all.entries) };
+        let mut outboxes = Vec::new();
+        let mut local: Arrivals = vec![Vec::new(); sites.len()];
+        for (position, buffers) in std::mem::take(&mut rows.buffers).into_iter().enumerate() {
+            let source = rows.spread.sites[position];
+            let format = Rc::new(Format::of(&buffers)?);
+            let parts =
+                self.charge(source, &mut sources, || self.route(&route, &sites, source, buffers, &rows))?;
+            for (own, buffers) in parts.into_iter().filter(|(_, buffers)| rows_in(buffers) > 0) {
+                let (first_target, targets) = (own.start, sites[own].to_vec());
+                if targets == [source] {
+                    local[first_target].extend(buffers.into_iter().map(|buffer| (position, buffer)));
+                    continue;
+                }
+                let channel = Channel { kind, source, targets, is_pruned: pruners.is_some() };
+                flow.channels.push((channel, rows_in(&buffers)));
+                let (format, buffers) = (format.clone(), buffers.into());
+                outboxes.push(Outbox { source: position, first_target, format, buffers });
             }
-            let buffers = self.charge(target, &mut usage, || {
-                let buffers = self.unload(delivery, &payloads)?;
+        }
+        let (arrivals, recording) = loop {
+            let (arrivals, recording) = self.carry(&flow, &outboxes, &local, pruners.as_ref())?;
+            if recording.is_whole {
+                break (arrivals, recording);
+            }
+            // A restart has wiped what the switch had received.
+            self.end_stage(Stage {
+                sources: sources.clone(),
+                flow: Some(recording),
+                targets: Usage::default(),
+            })?;
+        };
+        let mut targets = Usage::default();
+        for (&site, mut arrived) in sites.iter().zip(arrivals) {
+            if !self.keeps_arrival(&flow) {
+                arrived.sort_by_key(|(source, _)| *source);
+            }
+            let buffers: Vec<Buffered> = arrived.into_iter().map(|(_, buffer)| buffer).collect();
+            self.charge(site, &mut targets, || {
                 self.runtime.observer.report(|| Work::MovedBuffers(&buffers));
-                Ok(buffers)
+                Ok(())
             })?;
             rows.buffers.push(buffers);
         }
         let hashes = if let Route::Keys(keys) = route { vec![keys] } else { Vec::new() };
-        Ok(Rows { spread: Spread { sites: flow.targets, hashes }, usage, ..rows })
+        let stage = Stage { sources, flow: Some(recording), targets };
+        Ok(Rows { spread: Spread { sites, hashes }, stage, ..rows })
     }
 }

@@ -2,14 +2,14 @@
 
 use std::collections::HashMap;
 
-use offload_fabric::{JoinCosts, JoinStep, Placement, Site, switch_table_bytes};
+use offload_fabric::{JoinCosts, JoinStep, Placement};
 use offload_functions::Properties;
 use offload_plan::physical::{Join, Node, Op};
 use offload_plan::{ColumnId, Expr, Result};
 use offload_vector::TILE;
-use offload_vector::hash::hash_rows;
 
 use crate::exchange::{Route, node_of, routing_hashes, wire_bytes};
+use crate::operators::FIRST_NODE;
 use crate::pruning::Pruning;
 use crate::run::{Fragment, Rack, Rows};
 
@@ -76,7 +76,7 @@ impl Rack<'_> {
             let Op::Join(join) = &node.op else { break self.prepare(node)? };
             let build = self.run(self.out_of_switch(self.prepare(&node.inputs[1])?)?, usize::MAX)?;
             if build.count() == 0 && join.drops_unmatched_probe() {
-                self.end_stage(&build.usage);
+                self.end_stage(build.stage)?;
                 break self.nothing(node);
             }
             links.insert(0, Link { node, join, build });
@@ -94,7 +94,16 @@ impl Rack<'_> {
                 best
             }
         };
-        for (link, placement) in links.into_iter().zip(placements) {
+        let is_in_switch =
+            |(link, placement): &(Link, _)| *placement == Placement::Switch && !self.looks_up(link);
+        let mut placed = links.into_iter().zip(placements).peekable();
+        loop {
+            let chain: Vec<Link> =
+                std::iter::from_fn(|| placed.next_if(is_in_switch)).map(|it| it.0).collect();
+            if !chain.is_empty() {
+                stream = self.joins_in_switch(stream, chain)?;
+            }
+            let Some((link, placement)) = placed.next() else { break };
             stream = self.join(stream, link, placement)?;
         }
         Ok(stream)
@@ -108,7 +117,7 @@ impl Rack<'_> {
         let (buffers, _) = self.unlisted(&nodes, || self.measure(run))?;
         let layout = stream.root.output.clone();
         let spread = stream.spread.clone();
-        Ok(Rows { node: stream.root.id, layout, spread, buffers, usage: Default::default() })
+        Ok(Rows { node: stream.root.id, layout, spread, buffers, stage: Default::default() })
     }
 
     fn skew(&self, sample: &Rows, keys: &[Expr]) -> Result<f64> {
@@ -126,28 +135,6 @@ impl Rack<'_> {
             .into_iter()
             .for_each(|it| counts[usize::from(node_of(it, nodes))] += 1);
         Ok(f64::from(counts.into_iter().max().unwrap_or(0)) * nodes as f64 / keys.rows as f64)
-    }
-
-    /// A switch probes at line rate: it compares keys and nothing else, and gives at most one row for each.
-    fn table_bytes(&self, link: &Link, widths: &Widths) -> Result<Option<f64>> {
-        let join = link.join;
-        let (probe, build) = link.keys();
-        let is_field = |key: &Expr| key.size() <= 2 && !key.is_serial();
-        if !link.can_shuffle()
-            || join.settles_build()
-            || !join.residual.is_empty()
-            || !probe.iter().all(is_field)
-        {
-            return Ok(None);
-        }
-        let keys = self.key_columns(&link.build, &build)?;
-        let mut hashes = hash_rows(&keys.columns, keys.rows);
-        hashes.sort_unstable();
-        let is_unique = !join.kind.outputs_right() || hashes.windows(2).all(|pair| pair[0] != pair[1]);
-        let key_bytes =
-            keys.columns.iter().map(|key| key.narrow_bytes()).sum::<usize>() as f64 / keys.rows.max(1) as f64;
-        let values = link.build.layout.iter().filter(|id| link.node.output.contains(id));
-        Ok(switch_table_bytes(keys.rows, key_bytes, width(values, widths)).filter(|_| is_unique))
     }
 
     fn steps(&self, stream: &Fragment, links: &[Link]) -> Result<Vec<JoinStep>> {
@@ -171,7 +158,7 @@ impl Rack<'_> {
                 is_build_aligned: link.build.spread.hashes.contains(&build),
                 can_shuffle: link.can_shuffle(),
                 can_replicate: !link.join.settles_build(),
-                table_bytes: self.table_bytes(link, &widths)?,
+                table_bytes: self.table_bytes(link)?.map(|bytes| bytes as f64),
             })
         };
         links.iter().map(step).collect()
@@ -184,10 +171,6 @@ impl Rack<'_> {
         if self.looks_up(&link) {
             return self.look_up(stream, link);
         }
-        let at_one_site = |stream: Fragment, site: Site| match stream.spread.sites == [site] {
-            true => Ok(stream),
-            false => self.moved(stream, Route::To(site)),
-        };
         self.note(node.id, c"Placement", format!("{placement:?}").to_lowercase());
         let (stream, build) = match placement {
             Placement::Shuffle if self.configuration.profile.accelerator_memory > 0.0 => {
@@ -199,11 +182,12 @@ impl Rack<'_> {
                 let route = Route::Replicate(stream.spread.sites.clone());
                 (stream, self.send(link.build, route, None)?)
             }
-            Placement::Switch | Placement::Gather => {
-                let site = if placement == Placement::Switch { Site::Root } else { Site::Node(0) };
-                let build = self.send(link.build, Route::To(site), None)?;
-                (at_one_site(stream, site)?, build)
+            Placement::Gather => {
+                let build = self.send(link.build, Route::To(FIRST_NODE), None)?;
+                let is_there = stream.spread.sites == [FIRST_NODE];
+                (if is_there { stream } else { self.moved(stream, Route::To(FIRST_NODE))? }, build)
             }
+            Placement::Switch => unreachable!("the switch takes its joins as a chain"),
         };
         // A side's hashes are lost where the join gives nulls in its place.
         let mut hashes = if join.settles_build() { Vec::new() } else { stream.spread.hashes.clone() };

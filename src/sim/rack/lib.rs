@@ -6,12 +6,16 @@
 
 mod accelerated;
 mod counter;
+mod ends;
 mod exchange;
+mod groups;
 mod joins;
 mod operators;
 mod pruning;
 mod run;
 mod switches;
+mod tables;
+mod wire;
 
 use std::cell::RefCell;
 use std::collections::BTreeMap;

@@ -1,4 +1,4 @@
-//! For each operator but the join, where its rows must be, and what can be done before they move.
+//! For each operator but the join and the grouping, where its rows must be, and what can be done before they move.
 
 use std::collections::HashMap;
 
@@ -7,19 +7,13 @@ use offload_dpu::operators::scan::WHOLE;
 use offload_dpu::pipeline::{TaskBuilder, positions};
 use offload_dpu::runtime::{Work, rows_in};
 use offload_fabric::{Site, Usage};
-use offload_functions::AggregateProperties;
-use offload_functions::aggregate::Merging;
 use offload_plan::physical::{Limit, Node, Op, Scan};
-use offload_plan::pruner::Pruner;
-use offload_plan::{Aggregate, Collation, ColumnId, Expr, Result, SortKey, Source, Type, Value};
+use offload_plan::{Collation, ColumnId, Expr, Result, SortKey, Source, Type, Value};
 
-use crate::exchange::{Route, wire_bytes};
+use crate::exchange::Route;
 use crate::run::{Fragment, Input, Rack, Rows, Spread};
 
-type Keys = [(ColumnId, Expr)];
-type Aggregates = [(ColumnId, Aggregate)];
-
-const FIRST_NODE: Site = Site::Node(0);
+pub const FIRST_NODE: Site = Site::Node(0);
 
 /// Those keys of a window or a sort whose equal values have equal bytes.
 fn hashable(keys: &[SortKey]) -> Vec<Expr> {
@@ -28,13 +22,13 @@ fn hashable(keys: &[SortKey]) -> Vec<Expr> {
 
 impl Fragment {
     /// Whether rows with equal `keys` are at one site.
-    fn has_together(&self, keys: &[Expr]) -> bool {
+    pub fn has_together(&self, keys: &[Expr]) -> bool {
         self.is_at_one_node() || self.spread.hashes.iter().any(|by| by.iter().all(|expr| keys.contains(expr)))
     }
 }
 
 impl Rack<'_> {
-    fn column(&self, id: ColumnId) -> Expr {
+    pub fn column(&self, id: ColumnId) -> Expr {
         Expr::column(id, self.query.columns[id.0 as usize].ty)
     }
 
@@ -97,11 +91,12 @@ impl Rack<'_> {
         })?;
         let layout = node.output.clone();
         let spread = Spread { sites: vec![Site::Host], hashes: Vec::new() };
-        let from_host = Rows { node: node.id, layout, spread, buffers: vec![buffers], usage };
-        let Rows { spread, buffers, usage, .. } = self.send(from_host, Route::Balanced, None)?;
-        self.end_stage(&usage);
+        let from_host = Rows { node: node.id, layout, spread, buffers: vec![buffers], stage: usage.into() };
+        let handed_out = self.send(from_host, Route::Balanced, None)?;
+        let count = handed_out.count();
+        let Rows { spread, buffers, stage, .. } = handed_out;
         let inputs = [(node.id, Input { buffers, stored })].into();
-        Ok(Fragment { root: node.clone(), spread, inputs, inflow: Usage::default(), free_memory: 0.0 })
+        Ok(Fragment { root: node.clone(), spread, inputs, inflows: vec![(stage, count)], free_memory: 0.0 })
     }
 
     /// The host runs all rounds, and hands out the result.
@@ -110,7 +105,7 @@ impl Rack<'_> {
         let run = || TaskBuilder::new(self.job).form(node)?.materialize(node.id, usize::MAX);
         let buffers = vec![self.charge(Site::Host, &mut usage, run)?];
         let spread = Spread { sites: vec![Site::Host], hashes: Vec::new() };
-        let rows = Rows { node: node.id, layout: node.output.clone(), spread, buffers, usage };
+        let rows = Rows { node: node.id, layout: node.output.clone(), spread, buffers, stage: usage.into() };
         Ok(self.received(self.send(rows, Route::Balanced, None)?))
     }
 
@@ -119,7 +114,7 @@ impl Rack<'_> {
             let fragment = self.prepare(&self.query.shared[plan])?;
             let fragment = if fragment.is_at_one_node() { fragment } else { self.on_nodes(fragment)? };
             let mut rows = self.run(fragment, usize::MAX)?;
-            self.end_stage(&std::mem::take(&mut rows.usage));
+            self.end_stage(std::mem::take(&mut rows.stage))?;
             self.shared.borrow_mut().insert(plan, rows);
         }
         let mut rows = self.shared.borrow()[&plan].clone();
@@ -169,54 +164,5 @@ impl Rack<'_> {
         Ok(self
             .unlisted(&[node.id], || self.moved(partial, Route::To(FIRST_NODE)))?
             .under(node, node.op.clone()))
-    }
-
-    fn group(&self, node: &Node, input: Fragment, keys: &Keys, aggregates: &Aggregates) -> Result<Fragment> {
-        let exprs: Vec<Expr> = keys.iter().map(|(_, key)| key.clone()).collect();
-        let is_associative = aggregates.iter().all(|(_, call)| call.merging() == Merging::Associative);
-        if input.has_together(&exprs) || !is_associative || self.pruning_for(node).is_some() {
-            let mut fragment = self.together(input, exprs, node)?.under(node, node.op.clone());
-            let renamed =
-                |expr: &Expr| keys.iter().find(|(_, key)| key == expr).map(|(id, _)| self.column(*id));
-            let hashes = fragment.spread.hashes.iter().filter_map(|by| by.iter().map(renamed).collect());
-            fragment.spread.hashes = hashes.collect();
-            return Ok(fragment);
-        }
-        let mut output: Vec<ColumnId> =
-            keys.iter().map(|it| it.0).chain(aggregates.iter().map(|it| it.0)).collect();
-        output.sort_unstable();
-        let partial = |input: Fragment, op: &Op| {
-            let mut fragment = input.under(node, op.clone());
-            fragment.root.output.clone_from(&output);
-            let is_cached = fragment.spread.sites[0].is_switch() && !keys.is_empty();
-            fragment.root.pruners.extend(is_cached.then_some(Pruner::Cache));
-            self.unlisted(&[node.id], || self.run(fragment, usize::MAX))
-        };
-        let merge = Op::Group {
-            keys: keys.iter().map(|(id, _)| (*id, self.column(*id))).collect(),
-            aggregates: aggregates.iter().map(|(id, call)| (*id, call.merged_by(self.column(*id)))).collect(),
-        };
-        let mut rows = partial(input, &node.op)?;
-        if self.combines_in_switch(node, &rows, aggregates)? {
-            self.note(node.id, c"Placement", "combined in the switches".into());
-            while rows.spread.sites != [Site::Root] {
-                rows = partial(self.received(self.send(rows, Route::Combine, None)?), &merge)?;
-            }
-        }
-        let ids: Vec<Expr> = keys.iter().map(|(id, _)| self.column(*id)).collect();
-        let route = if ids.is_empty() { Route::To(FIRST_NODE) } else { Route::Keys(ids) };
-        Ok(self.received(self.send(rows, route, None)?).under(node, merge))
-    }
-
-    /// A switch adds and compares integers, within its memory.
-    fn combines_in_switch(&self, node: &Node, partial: &Rows, aggregates: &Aggregates) -> Result<bool> {
-        let is_wanted = node.pruners.iter().any(|pruner| matches!(pruner, Pruner::Cache));
-        if !is_wanted || aggregates.iter().any(|(_, call)| call.ty.is_float() || call.ty == Type::Text) {
-            return Ok(false);
-        }
-        let bytes: usize = wire_bytes(&partial.buffers.concat(), partial.layout.len())?.into_iter().sum();
-        let fits = bytes as f64 <= self.switches.free_memory();
-        self.switches.hold(if fits { bytes as f64 } else { 0.0 });
-        Ok(fits)
     }
 }

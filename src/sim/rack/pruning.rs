@@ -117,9 +117,10 @@ impl Rack<'_> {
         // A sketch must have seen all rows, so they go to the root in a first pass, and no other switch prunes.
         let has_sketch = matches!(pruning, Pruning::Input(_, Pruner::HavingTotal { .. }));
         if has_sketch {
-            let first = self.received(self.send(rows.clone(), Route::To(Site::Root), None)?);
-            self.end_stage(&first.inflow);
-            (input, inputs, rows.usage) = (first.root, first.inputs, Default::default());
+            let mut first = self.send(rows.clone(), Route::To(Site::Root), None)?;
+            self.end_stage(std::mem::take(&mut first.stage))?;
+            let first = self.received(first);
+            (input, inputs, rows.stage) = (first.root, first.inputs, Default::default());
         }
         let mut pruners = Pruners { by_switch: BTreeMap::new(), entries: usize::MAX };
         for (site, switch) in self.switches.iter().filter(|(site, _)| !has_sketch || *site == Site::Root) {

@@ -8,7 +8,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use offload_dpu::operators::scan::{Share, StoredChunk, WHOLE};
 use offload_dpu::pipeline::{Exchange, Job, TaskBuilder, only_value};
 use offload_dpu::runtime::{Buffered, Runtime, rows_in};
-use offload_fabric::{Configuration, Model, Network, Site, Usage, Work};
+use offload_fabric::{Configuration, Model, Network, Site, Stage, Usage, Work};
 use offload_plan::physical::{Node, Op, Query};
 use offload_plan::{ColumnId, Expr, Result, Value};
 use offload_switch::{SwitchReport, SwitchSettings};
@@ -41,8 +41,8 @@ pub struct Fragment {
     pub spread: Spread,
     /// By the id of a scan, or the number in `Op::Received`.
     pub inputs: HashMap<usize, Input>,
-    /// The flows that a switch or a card works on while they arrive.
-    pub inflow: Usage,
+    /// The flows that it works on while they arrive, each with its count of rows.
+    pub inflows: Vec<(Stage, usize)>,
     /// The most that one accelerator has left of its memory.
     pub free_memory: f64,
 }
@@ -54,8 +54,8 @@ pub struct Rows {
     pub layout: Vec<ColumnId>,
     pub spread: Spread,
     pub buffers: Vec<Vec<Buffered>>,
-    /// Of the stage that has made them, which the next flow may still overlap.
-    pub usage: Usage,
+    /// The stage that has made or moved them, which what comes next may still overlap.
+    pub stage: Stage,
 }
 
 /// What one of a fragment's sites has of its inputs.
@@ -96,6 +96,13 @@ pub struct Rack<'a> {
     pub next_input: Cell<usize>,
 }
 
+impl Input {
+    fn rows(&self) -> usize {
+        let stored = self.stored.iter().map(|it| it.chunk.rows());
+        self.buffers.iter().map(|buffers| rows_in(buffers)).chain(stored).sum()
+    }
+}
+
 impl Rows {
     pub fn count(&self) -> usize {
         self.buffers.iter().map(|buffers| rows_in(buffers)).sum()
@@ -119,7 +126,7 @@ impl Fragment {
     pub fn beside(mut self, other: Self) -> Self {
         self.root.inputs.push(other.root);
         self.inputs.extend(other.inputs);
-        self.inflow.absorb(other.inflow);
+        self.inflows.extend(other.inflows);
         self
     }
 }
@@ -157,14 +164,14 @@ impl<'a> Rack<'a> {
         let mut simulation = rack.simulation.into_inner();
         simulation.model.traffic = rack.network.into_inner().traffic;
         simulation.switch = rack.switches.report();
-        simulation.peak_scratchpad = counter.peak_scratchpad.load(Relaxed);
+        simulation.peak_scratchpad = counter.peak_scratchpad();
         Ok((buffers, simulation))
     }
 
     /// A fragment's rows, at the host.
     fn delivered(&self, fragment: Fragment, wanted: usize) -> Result<Vec<Buffered>> {
         let mut rows = self.send(self.run(fragment, wanted)?, Route::To(Site::Host), None)?;
-        self.end_stage(&rows.usage);
+        self.end_stage(rows.stage)?;
         Ok(rows.buffers.remove(0))
     }
 
@@ -186,8 +193,14 @@ impl<'a> Rack<'a> {
         (0..self.configuration.nodes).map(Site::Node).collect()
     }
 
-    pub fn end_stage(&self, usage: &Usage) {
-        self.simulation.borrow_mut().model.add_stage(usage);
+    pub fn schedule(&self, stage: Stage) -> Result<Usage> {
+        stage.schedule(&|| self.runtime.cancel.check())
+    }
+
+    pub fn end_stage(&self, stage: impl Into<Stage>) -> Result<()> {
+        let usage = self.schedule(stage.into())?;
+        self.simulation.borrow_mut().model.add_stage(&usage);
+        Ok(())
     }
 
     pub fn note(&self, node: usize, label: &'static CStr, text: String) {
@@ -219,8 +232,8 @@ impl<'a> Rack<'a> {
 
     /// Does `work`, and returns what was counted for it alone.
     pub fn measure<T>(&self, work: impl FnOnce() -> Result<T>) -> Result<(T, Work)> {
-        let outer = self.counter.replace(&Work::default());
-        Ok((work()?, self.counter.replace(&outer)))
+        let outer = self.counter.replace(Work::default())?;
+        Ok((work()?, self.counter.replace(outer)?))
     }
 
     pub fn charge<T>(&self, site: Site, usage: &mut Usage, work: impl FnOnce() -> Result<T>) -> Result<T> {
@@ -238,25 +251,28 @@ impl<'a> Rack<'a> {
         })
     }
 
-    pub fn run(&self, mut fragment: Fragment, wanted: usize) -> Result<Rows> {
-        let mut usage = std::mem::take(&mut fragment.inflow);
-        let mut later = Usage::default();
+    /// The work is divided among the inputs by their rows. Each flow's part is done while that flow lasts, and the
+    /// part of the stored rows while the result leaves. A switch or a card keeps no rows, so they leave at once.
+    pub fn run(&self, fragment: Fragment, wanted: usize) -> Result<Rows> {
+        let mut work = Usage::default();
         let mut buffers = vec![];
         for (position, &site) in fragment.spread.sites.iter().enumerate() {
-            let usage = if let Site::Node(_) = site { &mut later } else { &mut usage };
-            buffers.push(self.charge(site, usage, || self.run_at(&fragment, position, wanted))?);
+            buffers.push(self.charge(site, &mut work, || self.run_at(&fragment, position, wanted))?);
         }
-        // A node's cores are busy with a flow while it lasts, so their own work follows it.
-        if later.busiest().is_some() {
-            self.end_stage(&std::mem::replace(&mut usage, later));
+        let all = fragment.inputs.values().map(Input::rows).sum::<usize>().max(1) as f64;
+        let arriving: usize = fragment.inflows.iter().map(|(_, rows)| rows).sum();
+        let mut rest = work.scaled(1.0 - arriving as f64 / all);
+        for (position, (mut stage, rows)) in fragment.inflows.into_iter().enumerate() {
+            stage.targets.absorb(work.scaled(rows as f64 / all));
+            match fragment.spread.sites[0] {
+                Site::Accelerator(_) | Site::Leaf(_) | Site::Root if position == 0 => {
+                    rest.absorb(self.schedule(stage)?)
+                }
+                _ => self.end_stage(stage)?,
+            }
         }
-        Ok(Rows {
-            node: fragment.root.id,
-            layout: fragment.root.output,
-            spread: fragment.spread,
-            buffers,
-            usage,
-        })
+        let Fragment { root, spread, .. } = fragment;
+        Ok(Rows { node: root.id, layout: root.output, spread, buffers, stage: rest.into() })
     }
 
     /// Runs `work` without adding to the rows that EXPLAIN shows for the nodes of a plan.
@@ -272,17 +288,14 @@ impl<'a> Rack<'a> {
     pub fn received(&self, rows: Rows) -> Fragment {
         let number = self.next_input.replace(self.next_input.get() + 1);
         let count = rows.count();
-        let Rows { node, layout, spread, buffers, mut usage } = rows;
-        if spread.sites.iter().all(|site| matches!(site, Site::Node(_))) {
-            self.end_stage(&std::mem::take(&mut usage));
-        }
+        let Rows { node, layout, spread, buffers, stage } = rows;
         let op = Op::Received(number);
         let rows = (count / spread.sites.len()) as f64;
         Fragment {
             root: Node { id: node, op, inputs: Vec::new(), output: layout, rows, pruners: Vec::new() },
             spread,
             inputs: [(number, Input { buffers, stored: Vec::new() })].into(),
-            inflow: usage,
+            inflows: vec![(stage, count)],
             free_memory: 0.0,
         }
     }
@@ -291,8 +304,13 @@ impl<'a> Rack<'a> {
     pub fn nothing(&self, node: &Node) -> Fragment {
         let spread = Spread { sites: vec![Site::Node(0)], hashes: Vec::new() };
         let layout = node.output.clone();
-        let usage = Usage::default();
-        self.received(Rows { node: node.id, layout, spread, buffers: vec![Vec::new()], usage })
+        self.received(Rows {
+            node: node.id,
+            layout,
+            spread,
+            buffers: vec![Vec::new()],
+            stage: Stage::default(),
+        })
     }
 
     /// Runs a fragment, and starts another where a flow has taken its rows.

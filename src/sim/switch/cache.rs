@@ -137,6 +137,12 @@ impl Cache {
         (self.stays, Some(std::mem::replace(&mut self.slots[slot], self.stays)).filter(|ended| *ended != 0))
     }
 
+    /// For a caller that has merged them all.
+    pub fn end_stays(&mut self) {
+        self.directory.fill(0);
+        self.slots.fill(0);
+    }
+
     /// The stays that have not ended.
     pub fn current(&self) -> impl Iterator<Item = u64> {
         self.slots.iter().copied().filter(|stay| *stay != 0)

@@ -25,6 +25,7 @@ pub struct KeyWriter {
     /// A long string travels as its code and the number of its dictionary. The last pool has the last number.
     pools: Vec<Arc<Pool>>,
     pools_seen: u32,
+    has_codes: bool,
 }
 
 impl KeyWriter {
@@ -40,7 +41,12 @@ impl KeyWriter {
             fingerprint_bits.filter(|bits| *bits < 64 && (!texts.is_empty() || fixed > room));
         let widths = types.iter().map(|ty| if *ty == Type::Text { for_text } else { width(ty) });
         let widths = widths.filter(|_| fingerprint_bits.is_none()).collect();
-        Self { widths, fingerprint_bits, pools: Vec::new(), pools_seen: 0 }
+        Self { widths, fingerprint_bits, pools: Vec::new(), pools_seen: 0, has_codes: true }
+    }
+
+    /// Long strings then do not fit, and in return equal keys always have equal words.
+    pub fn without_codes(self) -> Self {
+        Self { has_codes: false, ..self }
     }
 
     pub fn is_exact(&self) -> bool {
@@ -84,6 +90,7 @@ impl KeyWriter {
                     (_, Some(ints)) => put(PRESENT, &ints.values[row].to_le_bytes()[..width - 1]),
                     (Data::Text(texts), _) => match texts.get(row) {
                         short if short.len() < width => put(PRESENT + short.len() as u8, short),
+                        _ if !self.has_codes => unfit.push(row),
                         _ => put(IN_POOL, [pool, texts.codes[row]].map(u32::to_le_bytes).as_flattened()),
                     },
                     _ => match column.numeric(row).trimmed() {

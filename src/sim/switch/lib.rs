@@ -23,6 +23,7 @@ mod sizing;
 pub mod skyline;
 mod stages;
 mod switch;
+pub mod table;
 #[cfg(test)]
 mod tests;
 pub mod top;

@@ -125,6 +125,7 @@ impl GroupCache for LinearCache {
 
     fn report(&mut self, rows: usize, steps: usize) {
         self.meter.add([rows, steps, 0]);
+        self.cache.end_stays();
     }
 }
 

@@ -51,6 +51,9 @@ pub trait MergeStage: Send {
     fn finish(self: Box<Self>) -> Result<Vec<Batch>>;
 }
 
+/// For linear aggregates, by their place.
+type Caches = BTreeMap<usize, Box<dyn GroupCache + Sync>>;
+
 pub struct Group {
     aggregation: Aggregation,
     partitioning: Partitioning,
@@ -73,8 +76,7 @@ pub struct Group {
     input_types: Vec<Type>,
     /// In front of the first table. A task that has one stays on one thread.
     stage: Option<Mutex<Box<dyn MergeStage>>>,
-    /// Caches for linear aggregates, by their place.
-    linear_caches: BTreeMap<usize, Box<dyn GroupCache + Sync>>,
+    linear_caches: Caches,
     /// The totals of the rows that the scan below did not pass on.
     pub scanned: Option<Arc<Totals>>,
 }
@@ -211,13 +213,13 @@ impl Group {
         let mut results = Vec::new();
         let mut partial = Vec::new();
         let partitions = self.partitioning.fit_memory(&inputs, whole)?;
+        let mut caches = std::mem::take(&mut self.linear_caches);
         // Partitioning puts the rows of several runs into one.
         self.has_repeats |= partitions.len() > 1;
         for (at, mut partition) in partitions.into_iter().enumerate() {
             let kept = partition.pop().unwrap_or_default();
-            let caches = std::mem::take(&mut self.linear_caches);
             if at == 0 || self.keys > 0 {
-                partial.extend(self.finish_holistic(kept, caches)?);
+                partial.extend(self.finish_holistic(kept, &mut caches)?);
             }
             partial.extend(self.finish_tables(partition)?);
             if self.keys > 0 {
@@ -264,11 +266,7 @@ impl Group {
     }
 
     /// A run for each order that a holistic aggregate wants its rows in.
-    fn finish_holistic(
-        &self,
-        kept: Vec<Buffered>,
-        caches: BTreeMap<usize, Box<dyn GroupCache + Sync>>,
-    ) -> Result<Vec<Batch>> {
+    fn finish_holistic(&self, kept: Vec<Buffered>, caches: &mut Caches) -> Result<Vec<Batch>> {
         if self.holistic.is_empty() || (kept.is_empty() && self.keys > 0) {
             return Ok(Vec::new());
         }
@@ -290,15 +288,11 @@ impl Group {
         };
         let runs = self
             .partitioning
-            .each_partition(input, kept, false, |rows| self.holistic_runs(rows, BTreeMap::new()))?;
+            .each_partition(input, kept, false, |rows| self.holistic_runs(rows, &mut Caches::new()))?;
         self.partitioning.spill.load_all(runs)
     }
 
-    fn holistic_runs(
-        &self,
-        rows: Batch,
-        mut caches: BTreeMap<usize, Box<dyn GroupCache + Sync>>,
-    ) -> Result<Vec<Batch>> {
+    fn holistic_runs(&self, rows: Batch, caches: &mut Caches) -> Result<Vec<Batch>> {
         let mut runs = Vec::new();
         let any_order = SortKey::any_order(Expr::boolean(true));
         for (at, (_, first)) in self.holistic.iter().enumerate() {

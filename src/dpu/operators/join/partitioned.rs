@@ -14,7 +14,7 @@ use super::table::BuildPlan;
 use crate::operators::footprint::size_vectors;
 use crate::operators::partition::{Keyed, MAX_ROUNDS, Partitioner, Partitioning, by_hash, round_robin};
 use crate::operators::roles::{Emit, Reader, Source};
-use crate::runtime::{Buffered, Spill, Work, lock, need_of, rows_in};
+use crate::runtime::{Buffered, Spill, lock, need_of, rows_in};
 
 /// The bytes of a join table for each row, while it is built.
 pub const FOR_ROW: usize = 56;
@@ -152,9 +152,7 @@ impl Partitioned {
         let Partitioning { spill, observer, .. } = &self.join.partitioning;
         let task = [(operator.footprint(), 1.0)];
         let (rows, _) = size_vectors(&task, spill.memory.scratchpad);
-        if spill.memory.scratchpad.is_strict {
-            observer.report(|| Work::Scratchpad(spill.memory.scratchpad.taken_by(&task, rows)));
-        }
+        spill.memory.scratchpad.reserve(&task, rows, observer);
         let mut step = operator.start();
         for buffer in probe {
             let mut batch = buffer.load()?;
