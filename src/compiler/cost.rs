@@ -91,7 +91,11 @@ pub(crate) fn keys(keys: impl Iterator<Item = (Type, f64)>) -> f64 {
     let mut cost = 0.0;
     let mut combinations = 1.0;
     for (ty, distinct) in keys {
-        cost += if ty == Type::Text && distinct > FEW_STRINGS { STRING_KEY } else { 0.0 } + 1.0;
+        cost += if ty == Type::Numeric || (ty == Type::Text && distinct > FEW_STRINGS) {
+            STRING_KEY
+        } else {
+            0.0
+        } + 1.0;
         combinations *= distinct;
     }
     if cost == 0.0 {

@@ -24,7 +24,7 @@ pub struct Eager {
     pub above: (Keys, Aggregates),
     /// The counts of a grouping without keys, from sums that are null over no rows.
     pub counts: Keys,
-    /// Whether `last` brings strings to the keys, or conditions to the aggregates.
+    /// Whether `last` brings strings or numerics to the keys, or conditions to the aggregates.
     pub spares_work: bool,
 }
 
@@ -64,9 +64,10 @@ fn pivot<'a>(call: &'a Aggregate, columns: &ColumnSet) -> Option<(&'a Expr, &'a 
 /// The form in which the relation with the most strings among the keys and conditions in the aggregates, or else the
 /// most keys, is joined last.
 pub fn candidate(input: &Plan, keys: &Keys, aggregates: &Aggregates, query: &mut Query) -> Option<Eager> {
-    let mut has_grouping = false;
-    input.visit(&mut |node| has_grouping |= matches!(node, Plan::Group { .. }));
-    (is_reorderable(input) && !has_grouping && aggregates.iter().all(|(_, call)| is_decomposable(call)))
+    // Both forms are lowered, which would take twice as long for each level of groupings.
+    let mut groupings = 0;
+    input.visit(&mut |node| groupings += usize::from(matches!(node, Plan::Group { .. })));
+    (is_reorderable(input) && groupings <= 1 && aggregates.iter().all(|(_, call)| is_decomposable(call)))
         .then_some(())?;
     let mut rest = Graph::of(input.clone());
     let mut keys = keys.clone();
@@ -89,7 +90,9 @@ pub fn candidate(input: &Plan, keys: &Keys, aggregates: &Aggregates, query: &mut
             .any(|expr| expr.uses_any(columns))
     };
     let spared = |columns: &ColumnSet| {
-        let strings = keys.iter().filter(|(_, key)| key.ty == Type::Text && key.uses_any(columns));
+        let strings = keys
+            .iter()
+            .filter(|(_, key)| matches!(key.ty, Type::Text | Type::Numeric) && key.uses_any(columns));
         strings.count() + aggregates.iter().filter_map(|(_, call)| pivot(call, columns)).count()
     };
     let outputs = rest

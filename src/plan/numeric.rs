@@ -309,6 +309,13 @@ impl Numeric {
                 let quotient = ((a.unsigned_abs() + b.unsigned_abs() / 2) / b.unsigned_abs()) as i128;
                 Self::new(if (a < 0) == (b < 0) { quotient } else { -quotient }, scale)
             }
+            (None, Some(b))
+                if let Small { units: a, scale: own } = *self
+                    && let Some(quotient) =
+                        long_quotient(a.unsigned_abs(), dividend_scale - own, b.unsigned_abs()) =>
+            {
+                Self::new(if (a < 0) == (b < 0) { quotient } else { -quotient }, scale)
+            }
             _ => {
                 let a = self.units_at(dividend_scale);
                 let b = other.units_at(divisor_scale);
@@ -497,6 +504,21 @@ impl Numeric {
             |float: &f64| float.is_finite() == self.is_finite() && (*float == 0.0) == (self.sign() == 0);
         parsed.ok().filter(fits).ok_or(DataError::OutOfRange(ty))
     }
+}
+
+/// `dividend * 10^zeros / divisor`, rounded, if that fits. It brings down as many zeros at a time as the rest has room for.
+fn long_quotient(dividend: u128, mut zeros: u32, divisor: u128) -> Option<i128> {
+    let step = (divisor.leading_zeros() * 3 / 10).min(38);
+    (step > 0).then_some(())?;
+    let (mut quotient, mut rest) = dividend.div_rem(&divisor);
+    while zeros > 0 {
+        let factor = POWERS[step.min(zeros) as usize] as u128;
+        let digits;
+        (digits, rest) = (rest * factor).div_rem(&divisor);
+        quotient = quotient.checked_mul(factor)?.checked_add(digits)?;
+        zeros -= step.min(zeros);
+    }
+    quotient.checked_add(u128::from(rest >= divisor - rest))?.try_into().ok()
 }
 
 /// The square root of `a * b`, rounded down, unless it has more than about 26 digits. The product need not fit: a float

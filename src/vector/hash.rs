@@ -33,12 +33,13 @@ pub fn ordinals(column: &Column) -> Option<Ints> {
     }
 }
 
-fn hash_decimal(mut units: i64, mut scale: u32) -> u64 {
-    while scale > 0 && units % 10 == 0 {
-        units /= 10;
-        scale -= 1;
-    }
-    (units as u64).wrapping_add(u64::from(scale) << 48)
+/// The same for equal numbers of any scale, without a division: each factor of 5 is multiplied by its inverse modulo
+/// 2^64, and those of 2 are counted. `odd` is the low word of the units without their `twos`.
+#[inline(always)]
+fn hash_units(odd: u64, twos: u32, scale: u32) -> u64 {
+    const FIFTH: u64 = 0xcccc_cccc_cccc_cccd;
+    let exponent = if odd == 0 { 0 } else { u64::from(twos.wrapping_sub(scale)) << 48 };
+    odd.wrapping_mul(FIFTH.wrapping_pow(scale)).wrapping_add(exponent)
 }
 
 #[inline]
@@ -47,13 +48,17 @@ pub fn hash_bytes(bytes: &[u8]) -> u64 {
 }
 
 fn hash_numeric(value: &Numeric) -> u64 {
-    match value.trimmed() {
-        Numeric::Small { units, scale } if i64::try_from(units).is_ok() => hash_decimal(units as i64, scale),
-        _ => {
-            let mut key = Vec::new();
-            value.write_key(&mut key);
-            hash_bytes(&key)
+    match value {
+        Numeric::Small { units, scale } => {
+            hash_units(units.unbounded_shr(units.trailing_zeros()) as u64, units.trailing_zeros(), *scale)
         }
+        Numeric::Big { units, scale } => {
+            let twos = units.trailing_zeros().unwrap_or(0);
+            let low = (&**units >> twos).iter_u64_digits().next().unwrap_or(0);
+            hash_units(low.wrapping_mul(value.sign() as i64 as u64), twos as u32, *scale)
+        }
+        Numeric::NaN => 2,
+        Numeric::Infinity { negative } => 4 + 2 * u64::from(*negative),
     }
 }
 
@@ -61,7 +66,10 @@ fn hash_numeric(value: &Numeric) -> u64 {
 fn words_of(column: &Column, rows: usize) -> Vec<u64> {
     let mut words: Vec<u64> = match &column.data {
         Data::Decimal(decimals) => {
-            decimals.units.values.iter().map(|&units| hash_decimal(units, decimals.scale)).collect()
+            let odd = |units: i64| units.unbounded_shr(units.trailing_zeros()) as u64;
+            simd::map(&decimals.units.values, |units| {
+                hash_units(odd(units), units.trailing_zeros(), decimals.scale)
+            })
         }
         Data::Numeric(values) => values.iter().map(hash_numeric).collect(),
         Data::Text(texts) if texts.pool.len() < rows / 2 => {
@@ -97,4 +105,23 @@ pub fn crc_rows(columns: &[Column], rows: usize) -> Vec<u32> {
     let mut crcs = vec![0; rows];
     columns.iter().for_each(|column| simd::update_crcs(&mut crcs, &words_of(column, rows)));
     crcs
+}
+
+#[cfg(test)]
+mod tests {
+    use offload_plan::{Arith, Rounding};
+
+    use super::*;
+
+    #[test]
+    fn equal_numbers_hash_alike_in_every_form() {
+        let mut random = fastrand::Rng::with_seed(3);
+        let hash = |value: &Numeric| hash_rows(&[Data::numerics(vec![value.clone()]).into()], 1);
+        for _ in 0..2000 {
+            let value = Numeric::new((random.i64(..) >> random.u32(..64)).into(), random.u32(..6));
+            let longer = value.round(random.i32(6..60), Rounding::Nearest).unwrap();
+            assert_eq!(hash(&value), hash(&longer));
+            assert_ne!(hash(&value), hash(&longer.apply(Arith::Add, &Numeric::new(1, 5)).unwrap()));
+        }
+    }
 }

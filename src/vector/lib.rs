@@ -20,7 +20,7 @@ pub use arrow::Digits;
 pub use batch::Batch;
 pub use column::{Bounds, Column, Data, Decimals, Flags, Ints, MAX_DECIMAL_SCALE, NO_ROW, Texts, both_valid};
 pub use group_index::GroupIndex;
-pub use mask::{Lane, Mask, Rows, TILE, clear_bits, flagged_rows, runs_of, select_rows};
+pub use mask::{Lane, Mask, Rows, TILE, clear_bits, expand_runs, flagged_rows, runs_of, select_rows};
 pub use numbering::{Interner, Keys, Numbering};
 pub use pool::{Pool, PoolBuilder};
 pub use size::{BATCH_BYTES, SHORT_TEXT};

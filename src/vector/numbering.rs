@@ -124,6 +124,13 @@ fn hash(text: &[u8]) -> u32 {
 }
 
 impl Interner {
+    pub fn with_capacity(strings: usize, bytes: usize) -> Self {
+        let mut interner = Self::default();
+        interner.numbering.reserve(strings);
+        interner.entries.reserve(bytes);
+        interner
+    }
+
     #[inline]
     pub fn intern(&mut self, text: &[u8]) -> u32 {
         if 2 * self.numbering.len >= self.numbering.slots.len() {

@@ -14,6 +14,8 @@ pub struct Pool {
     longest: OnceLock<u32>,
     /// Whether it lies within a chunk or another serialized form, which may be a mapped file.
     is_borrowed: bool,
+    /// Whether its entries are known to differ, so that codes can stand for them as keys.
+    is_distinct: bool,
 }
 
 #[inline(always)]
@@ -26,7 +28,16 @@ fn prefetch(offsets: &[u32], bytes: &[u8], code: u32, is_located: bool) {
 
 impl Pool {
     pub fn new(offsets: ScalarBuffer<u32>, bytes: Buffer) -> Self {
-        Self { offsets, bytes, longest: OnceLock::new(), is_borrowed: false }
+        Self { offsets, bytes, longest: OnceLock::new(), is_borrowed: false, is_distinct: false }
+    }
+
+    /// For one whose entries all differ.
+    pub fn distinct(self) -> Self {
+        Self { is_distinct: true, ..self }
+    }
+
+    pub fn is_distinct(&self) -> bool {
+        self.is_distinct
     }
 
     pub fn is_borrowed(&self) -> bool {

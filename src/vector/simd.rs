@@ -78,10 +78,10 @@ pub fn vectorized<R>(kernel: impl FnOnce() -> R) -> R {
     }
 }
 
-/// Collects inside the dispatched function; `Iterator::collect` would leave it for one without its features.
+/// Appends inside the dispatched function; `Vec::extend` would leave it for one without its features.
 #[inline(always)]
-fn collect<T>(items: impl ExactSizeIterator<Item = T>) -> Vec<T> {
-    let mut out = Vec::with_capacity(items.len());
+fn append<T>(out: &mut Vec<T>, items: impl ExactSizeIterator<Item = T>) {
+    out.reserve(items.len());
     let slots = out.spare_capacity_mut();
     let written = vectorized(
         #[inline(always)]
@@ -95,8 +95,19 @@ fn collect<T>(items: impl ExactSizeIterator<Item = T>) -> Vec<T> {
         },
     );
     // SAFETY: the loop wrote that many slots, all within the capacity.
-    unsafe { out.set_len(written) };
+    unsafe { out.set_len(out.len() + written) };
+}
+
+#[inline(always)]
+fn collect<T>(items: impl ExactSizeIterator<Item = T>) -> Vec<T> {
+    let mut out = Vec::with_capacity(items.len());
+    append(&mut out, items);
     out
+}
+
+#[inline]
+pub fn extend<A: Copy, T>(out: &mut Vec<T>, a: &[A], f: impl Fn(A) -> T) {
+    append(out, a.iter().map(move |&a| f(a)));
 }
 
 #[inline]
@@ -112,6 +123,23 @@ pub fn zip<A: Copy, B: Copy, T>(a: &[A], b: &[B], f: impl Fn(A, B) -> T) -> Vec<
         (&[a], _) => map(b, move |b| f(a, b)),
         _ => collect(a.iter().zip(b).map(move |(&a, &b)| f(a, b))),
     }
+}
+
+/// For each row, `a` where its flag is set and `b` elsewhere. A slice of length 1 stands for its value repeated.
+#[inline]
+pub fn select<T: Copy>(flags: &[u8], a: &[T], b: &[T]) -> Vec<T> {
+    let pick = |flag: u8, a, b| std::hint::select_unpredictable(flag != 0, a, b);
+    match (a, b) {
+        (_, &[b]) => zip(flags, a, move |flag, a| pick(flag, a, b)),
+        (&[a], _) => zip(flags, b, move |flag, b| pick(flag, a, b)),
+        _ => collect(flags.iter().zip(a).zip(b).map(move |((&flag, &a), &b)| pick(flag, a, b))),
+    }
+}
+
+/// Maps each element but the first, together with the one before it.
+#[inline]
+pub fn map_pairs<A: Copy, T>(a: &[A], f: impl Fn(A, A) -> T) -> Vec<T> {
+    collect(a.iter().zip(a.get(1..).unwrap_or_default()).map(move |(&earlier, &later)| f(earlier, later)))
 }
 
 /// Folds `b` into `a`, element by element.
@@ -143,7 +171,9 @@ pub fn reduce<A: Copy, T>(a: &[A], first: T, f: impl Fn(T, A) -> T) -> T {
 
 #[inline]
 pub fn gather<T: Copy>(values: &[T], rows: &[u32]) -> Vec<T> {
-    rows.iter().map(|&row| values[row as usize]).collect()
+    assert!(rows.is_empty() || (reduce(rows, 0, u32::max) as usize) < values.len(), "a row is out of bounds");
+    // SAFETY: that was the greatest row. Without a check for each, the loop is unrolled.
+    rows.iter().map(|&row| unsafe { *values.get_unchecked(row as usize) }).collect()
 }
 
 /// Adds a word to each CRC-32C.

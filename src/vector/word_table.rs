@@ -11,8 +11,6 @@ pub struct WordTable {
     len: usize,
 }
 
-/// Words that start with so many equal ones are taken to come in runs.
-const RUN: usize = 32;
 /// Lookups fetch the entry this many words ahead of its use.
 const PREFETCH_DISTANCE: usize = 16;
 
@@ -64,18 +62,6 @@ impl WordTable {
 
     /// The number of each word, adding those that are new.
     pub fn insert_all(&mut self, words: &[u64]) -> Vec<u32> {
-        // Rows in the order of time often have the key of the row before.
-        if words.first_chunk::<RUN>().is_some_and(|first| first.iter().all(|word| *word == first[0])) {
-            let runs: Vec<&[u64]> = words.chunk_by(|a, b| a == b).collect();
-            let numbers = self.insert_each(&runs.iter().map(|run| run[0]).collect::<Vec<_>>());
-            let mut all = Vec::with_capacity(words.len());
-            runs.iter().zip(numbers).for_each(|(run, number)| all.resize(all.len() + run.len(), number));
-            return all;
-        }
-        self.insert_each(words)
-    }
-
-    fn insert_each(&mut self, words: &[u64]) -> Vec<u32> {
         if 2 * (self.len + words.len()) > self.entries.len() {
             let old =
                 std::mem::replace(&mut self.entries, Self::with_capacity(self.len + words.len()).entries);

@@ -31,9 +31,14 @@ impl Bitmap {
 
     pub fn new(keys: &[i64], bounds: Bounds) -> Self {
         let mut words = vec![0; Self::words_for(bounds)];
-        for offset in keys.iter().map(|key| key.wrapping_sub(bounds.min) as usize) {
+        let mut set = |key: i64| {
+            let offset = key.wrapping_sub(bounds.min) as usize;
             words[offset / 64] |= 1 << (offset % 64);
-        }
+        };
+        // Neighbouring keys often share a word, and each would wait for the last. So four stretches take turns.
+        let quarter = keys.len() / 4;
+        (0..quarter).for_each(|at| (0..4).for_each(|stretch| set(keys[stretch * quarter + at])));
+        keys[4 * quarter..].iter().copied().for_each(set);
         Self { bounds, words }
     }
 

@@ -6,7 +6,7 @@ use offload_functions::scalar::comparison::compare;
 use offload_functions::{COMPUTED_BYTES, Environment, Evaluators};
 use offload_plan::{Compare, Expr, Result, SortKey, Type};
 use offload_store::{Packer, unpack};
-use offload_vector::{Batch, Column, Data, TILE, flagged_rows, simd};
+use offload_vector::{Batch, Data, TILE, flagged_rows, simd};
 
 use super::buffer::Ordered;
 use super::leaders::Leaders;
@@ -56,8 +56,8 @@ struct Kept {
     rows: usize,
     /// Of those that were added since the last were dropped.
     bytes: usize,
-    /// The first key of the last row that is still in the top.
-    threshold: Option<Column>,
+    /// The last row that is still in the top.
+    threshold: Option<Batch>,
 }
 
 impl Sort {
@@ -254,6 +254,35 @@ impl Sink for Sort {
 }
 
 impl Sort {
+    /// For each row, whether it may come before `last`. One that ties in the first key is judged by the next thing.
+    fn contends(&self, batch: &Batch, last: &Batch, position: u64) -> Vec<u8> {
+        let reaches = |at: usize, key: &SortKey, op: Compare| {
+            let (own, op) = (&batch.columns[at], if key.descending { op.flipped() } else { op });
+            let mut flags = compare(op, key.collation, own, &last.columns[at], &*self.env);
+            if let Some(valid) = &own.valid {
+                simd::update(
+                    &mut flags,
+                    valid,
+                    |flag, valid| if valid != 0 { flag } else { key.nulls_first.into() },
+                );
+            }
+            flags
+        };
+        let mut contends = reaches(0, &self.keys[0], Compare::Le);
+        let any_order = SortKey::any_order(Expr::boolean(true));
+        let second = self.keys.get(1).or((self.ties_by_value && self.types.len() > 1).then_some(&any_order));
+        if contends.iter().filter(|flag| **flag != 0).count() > batch.rows / 8 {
+            let wins_tie = match second {
+                Some(key) if key.collation.is_serial() || !last.columns[1].is_valid(0) => return contends,
+                Some(key) => reaches(1, key, Compare::Le),
+                None => vec![u8::from(position as i64 <= last.columns[self.types.len()].ints().values[0])],
+            };
+            let is_ahead = simd::zip(&reaches(0, &self.keys[0], Compare::Lt), &wins_tie, |a, b| a | b);
+            simd::update(&mut contends, &is_ahead, |a, b| a & b);
+        }
+        contends
+    }
+
     /// Takes rows that have the keys in front.
     fn add(&self, local: &mut Kept, mut batch: Batch, position: u64) -> Result<()> {
         if let Some(leaders) = &mut local.leaders {
@@ -264,16 +293,7 @@ impl Sort {
             return local.all.keep(batch, position, &self.partitioning.spill, &self.partitioning.observer);
         }
         if let Some(threshold) = &local.threshold {
-            let key = &self.keys[0];
-            let first = &batch.columns[0];
-            let op = if key.descending { Compare::Ge } else { Compare::Le };
-            let mut contends = compare(op, key.collation, first, threshold, &*self.env);
-            if let Some(valid) = &first.valid {
-                simd::update(&mut contends, valid, |contends, valid| {
-                    if valid != 0 { contends } else { key.nulls_first.into() }
-                });
-            }
-            batch = batch.take(&flagged_rows(&contends, true));
+            batch = batch.take(&flagged_rows(&self.contends(&batch, threshold, position), true));
         }
         if batch.rows > 0 {
             local.rows += batch.rows;
@@ -286,7 +306,7 @@ impl Sort {
             local.rows >= TILE / 2 + 2 * top || (is_bulky && local.rows > 2 * top)
         }) {
             let best = self.best(&std::mem::take(&mut local.batches), top)?;
-            local.threshold = Some(best.columns[0].slice(top - 1, 1)).filter(|last| last.is_valid(0));
+            local.threshold = Some(best.slice(top - 1, 1)).filter(|last| last.columns[0].is_valid(0));
             local.rows = top;
             local.bytes = 0;
             local.batches = vec![best];

@@ -115,7 +115,11 @@ impl Ptr<PlannedStmt> {
         let stops = |node: Ptr<Plan>| unsafe {
             match node.type_ {
                 NodeTag::T_Limit => node.inputs()[0].streams(),
-                NodeTag::T_WindowAgg => !(*node.raw::<pg_sys::WindowAgg>()).runCondition.is_null(),
+                // Over a sort, it can save only its own work.
+                NodeTag::T_WindowAgg if !(*node.raw::<pg_sys::WindowAgg>()).runCondition.is_null() => {
+                    let input = node.inputs()[0];
+                    input.streams() || input.total_cost < 0.9 * node.total_cost
+                }
                 NodeTag::T_NestLoop => {
                     matches!((*node.raw::<pg_sys::Join>()).jointype, JOIN_SEMI | JOIN_ANTI)
                 }

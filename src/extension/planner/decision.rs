@@ -3,6 +3,7 @@
 use std::hash::{DefaultHasher, Hash, Hasher};
 use std::sync::Arc;
 
+use offload_dpu::runtime::memory::reusing;
 use offload_plan::physical;
 use offload_plan::pruner::SwitchMode;
 use pgrx::pg_sys::{CmdType, NodeTag, PlannedStmt};
@@ -155,7 +156,7 @@ impl Decision<'_> {
         if ordinary.is_none() && !statistics.has_user_table() && parts.is_empty() {
             return Err(vec!["it reads no table".into()]);
         }
-        let compiled = offload_compiler::compile(translation.query, &statistics, self.switch)
+        let compiled = reusing(|| offload_compiler::compile(translation.query, &statistics, self.switch))
             .map_err(|error| vec![error.to_string()])?;
         let fallback = ordinary.unwrap_or_else(|| {
             self.context.request.plan_part(query, !self.context.statement.may_recheck_rows())

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use offload_plan::{Aggregate, AggregateFunc, Collation, Compare, Expr, Numeric, Result, Type};
 use offload_vector::hash::{float_ordinal, ordinals};
-use offload_vector::{Bounds, Column, Data, Decimals, NO_ROW, PoolBuilder, simd};
+use offload_vector::{Column, Data, Decimals, NO_ROW, PoolBuilder, simd};
 
 use super::binding::{AggregateBinding, AggregateCall, AggregateSignature, Parts};
 use super::descriptor::{Accumulator, AggregateKernel, Aggregator, Empty, Groups, Merging};
@@ -68,6 +68,8 @@ fn order_of(call: &Aggregate) -> (Compare, Collation) {
 enum Best {
     Ints(Vec<Option<i64>>),
     Floats(Vec<Option<f64>>),
+    /// Numerics, for as long as they are all decimals of one scale.
+    Decimals(Vec<Option<i64>>, Option<u32>),
     Numerics(Vec<Option<Numeric>>),
     Texts(Vec<Option<Vec<u8>>>, Collation),
 }
@@ -81,7 +83,7 @@ fn start(call: &Aggregate) -> Box<dyn Accumulator> {
     let (op, collation) = order_of(call);
     let best = match call.ty {
         Type::Text => Best::Texts(Vec::new(), collation),
-        Type::Numeric => Best::Numerics(Vec::new()),
+        Type::Numeric => Best::Decimals(Vec::new(), None),
         Type::Float4 | Type::Float8 => Best::Floats(Vec::new()),
         Type::Bool | Type::Int2 | Type::Int4 | Type::Int8 | Type::Date | Type::Timestamp => {
             Best::Ints(Vec::new())
@@ -107,6 +109,36 @@ fn keep_best<T>(
     })
 }
 
+/// `ints` are those of `values`, and each is compared with the bits of `flip` inverted.
+fn keep_best_ints(
+    states: &mut Vec<Option<i64>>,
+    ints: &[i64],
+    values: &Column,
+    groups: Groups,
+    flip: i64,
+) -> Result<()> {
+    let better = |a: i64, b: i64| (a ^ flip).max(b ^ flip) ^ flip;
+    if groups.count == 1 && values.valid.is_none() {
+        states.resize(1, None);
+        states[0] = Some(simd::reduce(ints, states[0].unwrap_or(ints[0]), better));
+        return Ok(());
+    }
+    // A group's best seldom changes, unless its rows are too few for that branch to be learnt.
+    if 4 * groups.count < ints.len() {
+        return keep_best(
+            states,
+            values,
+            groups,
+            |row| ints[row],
+            |row, best| ints[row] ^ flip > best ^ flip,
+        );
+    }
+    each_row(states, values, groups, |state, row| {
+        *state = Some(better(state.unwrap_or(i64::MIN ^ flip), ints[row]));
+        Ok(())
+    })
+}
+
 impl Accumulator for Extreme {
     fn update(&mut self, values: &Column, groups: Groups, env: &dyn Environment) -> Result<()> {
         let op = self.op;
@@ -115,19 +147,19 @@ impl Accumulator for Extreme {
         match &mut self.best {
             Best::Ints(states) => {
                 let ints = ordinals(values).expect("integers and booleans have ordinals").values;
-                if groups.count == 1 && values.valid.is_none() {
-                    let bounds = Bounds::of(&ints);
-                    let best = if op == Compare::Gt { bounds.max } else { bounds.min };
-                    return keep_best(
-                        states,
-                        &values.slice(0, 1),
-                        Groups { ids: &[], count: 1 },
-                        |_| best,
-                        |_, old| op.holds(best.cmp(old)),
-                    );
-                }
-                let ints = &ints[..];
-                keep_best(states, values, groups, |row| ints[row], |row, best| ints[row] ^ flip > best ^ flip)
+                keep_best_ints(states, &ints, values, groups, flip)
+            }
+            Best::Decimals(states, known)
+                if let Data::Decimal(Decimals { units, scale, shown: None }) = &values.data
+                    && known.is_none_or(|known| known == *scale) =>
+            {
+                *known = Some(*scale);
+                keep_best_ints(states, &units.values, values, groups, flip)
+            }
+            Best::Decimals(states, scale) => {
+                let widen = |state: &Option<i64>| Some(Numeric::new((*state)?.into(), (*scale)?));
+                self.best = Best::Numerics(states.iter().map(widen).collect());
+                self.update(values, groups, env)
             }
             Best::Floats(states) => {
                 let floats = values.floats();
@@ -166,6 +198,9 @@ impl Accumulator for Extreme {
             }
             Best::Ints(states) => column_of(states, || 0, |values| Ok(Data::Int(values.into()))),
             Best::Floats(states) => column_of(states, || 0.0, |values| Ok(Data::Float(values.into()))),
+            Best::Decimals(states, scale) => {
+                column_of(states, || 0, |units| Ok(Data::decimals(units.into(), scale.unwrap_or(0))))
+            }
             Best::Numerics(states) => {
                 column_of(states, || Numeric::ZERO, |values| Ok(Data::numerics(values)))
             }

@@ -25,7 +25,7 @@ pub use binding::{AggregateBinding, AggregateCall, AggregateSignature, Parts};
 pub use descriptor::{Accumulator, AggregateKernel, Aggregator, Empty, GroupCache, Groups, Lists, Merging};
 pub use only::ONLY;
 pub use sum::MAX_AVERAGED;
-pub use totals::add_by_group;
+pub use totals::count_by_group;
 
 static REGISTRY: Registry<Aggregator> = Registry(&[
     exact_sum::FAMILY,

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use offload_plan::{Result, Type};
-use offload_vector::{Column, Data, NO_ROW, PoolBuilder, select_rows};
+use offload_vector::{Column, Data, NO_ROW, PoolBuilder, select_rows, simd};
 
 use super::descriptor::{Accumulator, AggregateKernel, Aggregator, Empty, Groups, Merging};
 use super::totals::group_of;
@@ -48,7 +48,10 @@ impl Accumulator for Only {
             is_first
         });
         match &values.data {
-            Data::Text(texts) => firsts.iter().for_each(|&row| _ = self.texts.push(texts.get(row as usize))),
+            Data::Text(texts) => {
+                let codes = simd::gather(&texts.codes, &firsts);
+                texts.pool.scattered(&codes).for_each(|text| _ = self.texts.push(text))
+            }
             _ => self.pieces.extend((!firsts.is_empty()).then(|| values.take(&firsts))),
         }
         Ok(())

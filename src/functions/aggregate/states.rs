@@ -1,7 +1,7 @@
 //! Helpers for accumulators that keep an optional state for each group.
 
 use offload_plan::Result;
-use offload_vector::{Column, Data};
+use offload_vector::{Column, Data, flagged_rows};
 
 use super::descriptor::Groups;
 use super::totals::group_of;
@@ -23,9 +23,11 @@ pub fn each_row<T>(
             .enumerate()
             .try_for_each(|(row, &id)| update(&mut states[id as usize], row));
     }
-    (0..values.len())
-        .filter(|&row| values.is_valid(row))
-        .try_for_each(|row| update(&mut states[group_of(groups.ids, row)], row))
+    let rows = values
+        .valid
+        .as_ref()
+        .map_or_else(|| (0..values.len() as u32).collect(), |valid| flagged_rows(valid, true));
+    rows.into_iter().try_for_each(|row| update(&mut states[group_of(groups.ids, row as usize)], row as usize))
 }
 
 pub fn column_of<T>(

@@ -12,6 +12,39 @@ use crate::environment::Environment;
 /// With this few groups, consecutive rows often hit one total, and each addition waits for the last.
 const FEW_GROUPS: usize = 16;
 const LANES: usize = 4;
+/// With this few, it is quicker to add every value to every total, masked, on whole registers.
+const MASKED_GROUPS: usize = 4;
+
+fn is_masked(totals: &[i64]) -> bool {
+    (2..=MASKED_GROUPS).contains(&totals.len()) && simd::Level::current() > simd::Level::Portable
+}
+
+#[inline(always)]
+fn add_masked<T>(totals: &mut [i64], ids: &[u32], values: impl Iterator<Item = T>)
+where
+    T: Copy + Default + Into<i64> + std::ops::AddAssign,
+{
+    let sums = simd::vectorized(
+        #[inline(always)]
+        || {
+            let mut sums = [T::default(); MASKED_GROUPS];
+            for (&id, value) in ids.iter().zip(values) {
+                for (group, sum) in sums.iter_mut().enumerate() {
+                    *sum += if id == group as u32 { value } else { T::default() };
+                }
+            }
+            sums
+        },
+    );
+    totals.iter_mut().zip(sums).for_each(|(total, sum)| *total += sum.into());
+}
+
+pub fn count_by_group(totals: &mut [i64], ids: &[u32], rows: usize) {
+    match is_masked(totals) {
+        true => add_masked(totals, ids, ids.iter().map(|_| 1u32)),
+        false => add_by_group(totals, ids, std::iter::repeat_n(1, rows)),
+    }
+}
 
 /// Adds each value to its group's total. Without `ids`, there is one group.
 #[inline]
@@ -110,6 +143,9 @@ impl Sum {
                 ids,
                 units.values.iter().zip(valid).map(|(value, &valid)| value * i64::from(valid)),
             ),
+            None if is_masked(&self.narrow) => {
+                add_masked(&mut self.narrow, ids, units.values.iter().copied())
+            }
             None => add_by_group(&mut self.narrow, ids, units.values.iter().copied()),
         }
     }

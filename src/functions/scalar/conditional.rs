@@ -3,7 +3,7 @@
 //! A guarded argument that can fail is evaluated only on the rows that reach it.
 
 use offload_plan::{Error, Result, Type};
-use offload_vector::{Column, Data, both_valid, flagged_rows, simd};
+use offload_vector::{Column, Data, Decimals, Ints, both_valid, flagged_rows, simd};
 
 use super::call::{Arguments, Call, is_true};
 use super::descriptor::{CallSite, Kernel, Notation, SIMPLE, Scalar, Spread, always, never};
@@ -191,6 +191,28 @@ impl Assembly {
     }
 }
 
+/// For integers and decimals, whose lanes are chosen in place.
+fn blended(holds: &[u8], a: &Data, b: &Data) -> Option<Data> {
+    let ints = |a: &Ints, b: &Ints| Ints {
+        values: simd::select(holds, &a.values, &b.values).into(),
+        bounds: a.bounds.union(b.bounds),
+    };
+    match (a, b) {
+        (Data::Int(a), Data::Int(b)) => Some(Data::Int(ints(a, b))),
+        (Data::Decimal(a), Data::Decimal(b)) => {
+            let scale = a.scale.max(b.scale);
+            let is_mixed = a.scale != b.scale || a.shown.is_some() || b.shown.is_some();
+            let shown = is_mixed.then(|| simd::select(holds, &a.shown_scales(), &b.shown_scales()).into());
+            Some(Data::Decimal(Decimals {
+                units: ints(&a.units_at(scale)?, &b.units_at(scale)?),
+                scale,
+                shown,
+            }))
+        }
+        _ => None,
+    }
+}
+
 /// A choice between two values that are there for all rows, as in a pivot, needs no lists of rows.
 fn blend(args: &mut dyn Arguments, ty: Type) -> Result<Column> {
     let rows = args.rows();
@@ -199,6 +221,11 @@ fn blend(args: &mut dyn Arguments, ty: Type) -> Result<Column> {
     if otherwise.len() == 1 && !otherwise.is_valid(0) {
         let then = then.stretched(rows);
         return Ok(Column { valid: both_valid(then.valid.as_ref(), Some(&holds)), ..then });
+    }
+    if let Some(data) = blended(&holds, &then.data, &otherwise.data) {
+        let [a, b] = [&then, &otherwise].map(|side| side.valid.as_deref().unwrap_or(&[1]));
+        let valid = (then.has_nulls() || otherwise.has_nulls()).then(|| simd::select(&holds, a, b).into());
+        return Ok(Column { data, valid });
     }
     let [first, second] = [&then, &otherwise].map(|side| side.len() as u32 - 1);
     let source = |holds: u8, row: u32| if holds != 0 { row.min(first) } else { first + 1 + row.min(second) };

@@ -33,6 +33,7 @@ mod properties;
 mod range;
 mod regexp;
 pub mod series;
+mod short_match;
 mod strings;
 pub mod text;
 mod time_zone;

@@ -3,7 +3,7 @@
 //! How dates and floats are printed depends on settings, so those are left to PostgreSQL.
 
 use offload_plan::{Expr, LogicalType, Result, Type, Value};
-use offload_vector::Data;
+use offload_vector::{Column, Data};
 
 use super::binding::{Binding, Invocation, Signature};
 use super::call::Absent::Null;
@@ -139,11 +139,19 @@ fn bind_format(call: &dyn Invocation) -> Option<Binding> {
 fn concat(call: &mut Call) -> Result<Data> {
     let rows = call.len();
     call.valid = call.args[0].valid.as_ref().and_then(|_| call.args[0].clone().stretched(rows).valid);
-    if call.args[0].len() == 1
-        && call.text(0, 0).is_empty()
-        && let Some(joined) = join_short(call, &call.args[1..])
-    {
-        return joined;
+    if call.args[0].len() == 1 {
+        let values = &call.args[1..];
+        let separated =
+            || values.iter().flat_map(|value| [&call.args[0], value]).skip(1).cloned().collect::<Vec<_>>();
+        let joined = match call.text(0, 0).is_empty() {
+            true => join_short(call, values),
+            false => {
+                (!values.iter().any(Column::has_nulls)).then(|| join_short(call, &separated())).flatten()
+            }
+        };
+        if let Some(joined) = joined {
+            return joined;
+        }
     }
     call.strings(|row, pool| {
         let values = (1..call.args.len()).filter(|arg| call.has(*arg, row));

@@ -10,6 +10,7 @@ use super::call::{Answer, Call};
 use super::descriptor::{CallSite, Compute, Kernel, Notation, STRING, STRUCTURE, Scalar, Spread, never};
 use super::known_texts::KnownTexts;
 use super::pattern::{Scope, for_extraction, is_plain, translate};
+use super::short_match::{Groups, ShortMatcher};
 use offload_vector::values::array::{ArrayWriter, Element};
 
 pub static FAMILY: &[&Scalar] = &[&MATCHES, &EXTRACT];
@@ -105,11 +106,42 @@ fn bind_replace(call: &dyn Invocation) -> Option<Binding> {
     bind_extract(call, flags.contains(&b'i'), wanted)
 }
 
-fn group<'a>(groups: &CaptureLocations, number: usize, text: &'a [u8]) -> &'a [u8] {
-    groups.get(number).map_or(b"", |(start, end)| &text[start..end])
+/// A pattern, and the groups of its last match.
+#[derive(Clone)]
+struct Extractor {
+    regex: Regex,
+    locations: CaptureLocations,
+    short: Option<ShortMatcher>,
+    groups: Groups,
 }
 
-fn write_replacement(mut with: &[u8], groups: &CaptureLocations, text: &[u8], out: &mut Vec<u8>) {
+impl Extractor {
+    fn new(pattern: &str) -> Self {
+        let regex = compiled(pattern);
+        let groups = vec![[None; 2]; regex.captures_len()];
+        Self { locations: regex.capture_locations(), short: ShortMatcher::new(pattern), groups, regex }
+    }
+
+    /// The start and the end of the first match from `first` on.
+    fn find(&mut self, text: &[u8], first: usize) -> Option<(usize, usize)> {
+        match self.short.as_ref().and_then(|short| short.find(text, first, &mut self.groups)) {
+            Some(is_found) => is_found.then_some(())?,
+            None => {
+                self.regex.captures_read_at(&mut self.locations, text, first)?;
+                for (number, group) in self.groups.iter_mut().enumerate() {
+                    *group = self.locations.get(number).unzip().into();
+                }
+            }
+        }
+        self.groups[0][0].zip(self.groups[0][1])
+    }
+}
+
+fn group<'a>(groups: &Groups, number: usize, text: &'a [u8]) -> &'a [u8] {
+    if let Some(&[Some(start), Some(end)]) = groups.get(number) { &text[start..end] } else { b"" }
+}
+
+fn write_replacement(mut with: &[u8], groups: &Groups, text: &[u8], out: &mut Vec<u8>) {
     while !with.is_empty() {
         let (part, len) = match with {
             [b'\\', number @ b'1'..=b'9', ..] => (group(groups, usize::from(number - b'0'), text), 2),
@@ -125,32 +157,26 @@ fn write_replacement(mut with: &[u8], groups: &CaptureLocations, text: &[u8], ou
 /// Beyond this, PostgreSQL does the replacing, and refuses a result that is too long.
 const MAX_REPLACED_BYTES: usize = 1 << 24;
 
-fn extract(
-    regex: &Regex,
-    groups: &mut CaptureLocations,
-    wanted: &Wanted,
-    text: &[u8],
-    out: &mut Vec<u8>,
-) -> Answer<()> {
-    let numbers = usize::from(groups.len() > 1)..groups.len();
+fn extract(extractor: &mut Extractor, wanted: &Wanted, text: &[u8], out: &mut Vec<u8>) -> Answer<()> {
+    let numbers = usize::from(extractor.groups.len() > 1)..extractor.groups.len();
     match wanted {
         Wanted::FirstGroup => {
-            regex.captures_read(groups, text).ok_or(Null)?;
-            out.extend(group(groups, numbers.start, text));
+            extractor.find(text, 0).ok_or(Null)?;
+            out.extend(group(&extractor.groups, numbers.start, text));
         }
         Wanted::Groups => {
-            regex.captures_read(groups, text).ok_or(Null)?;
+            extractor.find(text, 0).ok_or(Null)?;
             let mut writer = ArrayWriter::new(Element::TEXT);
-            numbers.for_each(|number| writer.push(Some(group(groups, number, text))));
+            numbers.for_each(|number| writer.push(Some(group(&extractor.groups, number, text))));
             writer.finish(out);
         }
         Wanted::Replaced { with, is_global } => {
             let mut done = 0;
-            while let Some(found) = regex.captures_read_at(groups, text, done) {
+            while let Some((start, end)) = extractor.find(text, done) {
                 interrupt::check();
-                out.extend(&text[done..found.start()]);
-                write_replacement(with, groups, text, out);
-                done = Some(found.end()).filter(|_| out.len() < MAX_REPLACED_BYTES).ok_or(Unsure)?;
+                out.extend(&text[done..start]);
+                write_replacement(with, &extractor.groups, text, out);
+                done = Some(end).filter(|_| out.len() < MAX_REPLACED_BYTES).ok_or(Unsure)?;
                 if !is_global {
                     break;
                 }
@@ -163,15 +189,14 @@ fn extract(
 
 fn prepare_extract(site: &CallSite) -> Box<dyn Compute> {
     let (pattern, wanted): (String, Wanted) = site.options();
-    let regex = compiled(&pattern);
-    let mut groups = regex.capture_locations();
+    let mut extractor = Extractor::new(&pattern);
     let mut known = KnownTexts::default();
     Box::new(move |call: &mut Call| {
         call.written(|row, out| {
             let text = call.text(0, row);
             known.write(text, out, |out| {
                 is_plain(text).then_some(()).ok_or(Unsure)?;
-                extract(&regex, &mut groups, &wanted, text, out)
+                extract(&mut extractor, &wanted, text, out)
             })
         })
     })

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use memchr::memmem;
 use offload_plan::interrupt::Pacer;
 use offload_plan::{Charset, DataError, Result, Type, Value};
-use offload_vector::{Column, Data, Pool, PoolBuilder, TILE, Texts, simd};
+use offload_vector::{Column, Data, Pool, PoolBuilder, SHORT_TEXT, TILE, Texts, simd};
 
 use super::binding::{Binding, Invocation, Signature};
 use super::call::{Call, at, check_length};
@@ -27,6 +27,9 @@ pub static FAMILY: &[&Scalar] = &[
     &SPLIT_PART,
     &DIGITS,
 ];
+
+/// A string of up to so many bytes is copied without a call.
+const WORD: usize = 16;
 
 static LENGTH: Scalar = Scalar {
     notation: Notation::Call("length"),
@@ -256,7 +259,6 @@ fn concat(call: &mut Call) -> Result<Data> {
 /// The strings of each row end to end, without the nulls, unless any is long. Short ones need no checks, and are copied
 /// in whole words.
 pub(super) fn join_short(call: &Call, parts: &[Column]) -> Option<Result<Data>> {
-    const WORD: usize = 16;
     const MAX_JOINED: usize = 512;
     let longest = parts.iter().map(|part| part.texts().pool.longest()).sum::<usize>();
     let rows = call.len();
@@ -299,22 +301,17 @@ pub(super) fn join_short(call: &Call, parts: &[Column]) -> Option<Result<Data>> 
 
 fn substring(call: &mut Call) -> Result<Data> {
     let charset = call.options();
-    let texts = call.args[0].texts();
     let starts = &call.args[1].ints().values;
     let lengths = call.args.get(2).map(|lengths| &lengths.ints().values);
-    call.strings(|row, pool| {
+    if lengths.is_some_and(|lengths| (0..call.len()).any(|row| at(lengths, row) < 0 && call.is_valid(row))) {
+        return Err(DataError::NegativeSubstring.into());
+    }
+    parts(call, |text, row| {
         let start = at(starts, row);
-        let rest = skip(charset, texts.get(call.at(0, row)), (start - 1).max(0) as usize).unwrap_or_default();
+        let rest = skip(charset, text, (start - 1).max(0) as usize).unwrap_or_default();
         // Positions before the first character count against the length.
-        let dropped = match lengths.map(|lengths| at(lengths, row)) {
-            Some(..0) => return Err(DataError::NegativeSubstring.into()),
-            Some(length) => {
-                skip(charset, rest, (length + (start - 1).min(0)).max(0) as usize).map_or(0, <[u8]>::len)
-            }
-            None => 0,
-        };
-        pool.extend(&rest[..rest.len() - dropped]);
-        Ok(())
+        let kept = lengths.map(|lengths| (at(lengths, row) + (start - 1).min(0)).max(0) as usize);
+        &rest[..rest.len() - kept.and_then(|kept| skip(charset, rest, kept)).map_or(0, <[u8]>::len)]
     })
 }
 
@@ -376,10 +373,29 @@ fn flags(call: &Call, holds: impl Fn(usize) -> bool) -> Result<Data> {
 
 /// A part of the first argument for each row.
 fn parts(call: &Call, part: impl Fn(&[u8], usize) -> &[u8]) -> Result<Data> {
-    call.strings(|row, pool| {
-        pool.extend(part(call.text(0, row), row));
-        Ok(())
-    })
+    let texts = call.args[0].texts();
+    let rows = call.len();
+    if texts.codes.len() < rows || rows > 2 * TILE || texts.pool.longest() > SHORT_TEXT {
+        return call.strings(|row, pool| {
+            pool.extend(part(call.text(0, row), row));
+            Ok(())
+        });
+    }
+    // Short strings need no checks, and are copied in whole words.
+    let (source, mut bytes, mut offsets) =
+        (texts.pool.bytes(), Vec::with_capacity(rows * WORD), vec![0; rows + 1]);
+    for (row, end) in offsets[1..].iter_mut().enumerate() {
+        let own = if call.is_valid(row) { part(texts.get(row), row) } else { b"" };
+        let filled = bytes.len() + own.len();
+        let start = own.as_ptr().addr().wrapping_sub(source.as_ptr().addr());
+        match source.get(start..).and_then(<[u8]>::first_chunk::<WORD>) {
+            Some(word) if own.len() <= WORD => bytes.extend_from_slice(word),
+            _ => bytes.extend_from_slice(own),
+        }
+        bytes.truncate(filled);
+        *end = filled as u32;
+    }
+    Ok(Data::Text(Arc::new(Pool::new(offsets.into(), bytes.into())).into()))
 }
 
 fn trim_start(text: &[u8]) -> &[u8] {
@@ -420,6 +436,13 @@ fn replace(call: &mut Call) -> Result<Data> {
 }
 
 fn split_part(call: &mut Call) -> Result<Data> {
+    if let (1, &[separator], &[field @ 1..=i64::MAX]) =
+        (call.args[1].len(), call.text(1, 0), &*call.args[2].ints().values)
+    {
+        return parts(call, |text, _| {
+            text.split(|byte| *byte == separator).nth(field as usize - 1).unwrap_or_default()
+        });
+    }
     call.strings(|row, pool| {
         let mut fields = split(call.text(0, row), call.text(1, row));
         let field = match call.integer(2, row) {

@@ -8,7 +8,7 @@ use arrow_buffer::ScalarBuffer;
 use offload_plan::Result;
 use offload_vector::{Bounds, Ints, Lane, Mask, Rows, TILE, flagged_rows, select_rows, simd};
 
-use super::lanes::{DENSE_ROWS, Lanes, MIN_PACKED_ROWS, Word, packed_bytes};
+use super::lanes::{Lanes, MIN_PACKED_ROWS, Word, packed_bytes};
 use crate::frame::{Reader, Writer, damaged};
 
 /// Runs are chosen when they take at most this fraction of the lanes' bytes: lanes are faster to read.
@@ -194,7 +194,7 @@ impl IntVector {
             let (base, step) = (self.zone(tile + later).min, self.step);
             let convert = &convert;
             let convert = move |lane| convert(widen(base, lane, step));
-            if lanes.is_packed() && rows.len() >= DENSE_ROWS {
+            if lanes.is_packed() && !lanes.is_sparse(rows.len()) {
                 lanes.with_tile(self.rows_of(tile + later), |lanes| {
                     values.extend(rows.iter().map(move |&row| convert(lanes[row as usize % TILE])))
                 });
@@ -273,7 +273,7 @@ impl IntVector {
         let base = self.zone(tile).min;
         by_form!(&self.form,
             lanes => match rows {
-                Some(rows) if lanes.is_packed() && rows.len() < DENSE_ROWS => {
+                Some(rows) if lanes.is_packed() && lanes.is_sparse(rows.len()) => {
                     let mut passes = Vec::with_capacity(rows.len());
                     lanes.gather(tile * TILE, rows, &mut passes, |lane| u8::from(test(widen(base, lane, self.step))));
                     simd::gather(rows, &flagged_rows(&passes, true))

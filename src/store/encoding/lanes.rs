@@ -13,9 +13,6 @@ use offload_vector::{Lane, Mask, TILE, simd};
 use super::repeats::Repeats;
 use crate::frame::{Reader, Writer, damaged};
 
-/// From this many rows of a tile on, unpacking all is quicker than finding each.
-pub const DENSE_ROWS: usize = TILE / 8;
-
 /// Fewer rows are not worth packing.
 pub const MIN_PACKED_ROWS: usize = 8 * TILE;
 
@@ -87,6 +84,12 @@ impl<L: Word> Lanes<L> {
         format!("{}-bit{}", self.bits, if self.repeats.is_some() { " without repeats" } else { "" })
     }
 
+    /// Whether it is quicker to find this many rows of a tile one by one than to unpack all.
+    #[inline(always)]
+    pub fn is_sparse(&self, rows: usize) -> bool {
+        rows < if self.repeats.is_some() { TILE / 12 } else { 32 * size_of::<L>() }
+    }
+
     /// Whether a tile must be decoded before its rows lie side by side.
     #[inline(always)]
     pub fn is_packed(&self) -> bool {
@@ -110,20 +113,19 @@ impl<L: Word> Lanes<L> {
     pub fn gather<T>(&self, first: usize, rows: &[u32], into: &mut Vec<T>, convert: impl Fn(L) -> T) {
         if !self.is_packed() {
             let lanes = &self.words[first..];
-            return into.extend(rows.iter().map(move |&row| convert(lanes[row as usize])));
-        }
-        if let Some(repeats) = &self.repeats {
-            return into.extend(
-                rows.iter().map(move |&row| convert(self.words[repeats.run_of(first + row as usize)])),
-            );
+            return simd::extend(into, rows, move |row| convert(lanes[row as usize]));
         }
         let (words, bits, mask) = (&self.words[..], self.bits, self.mask());
-        into.extend(rows.iter().map(move |&row| {
+        if let Some(repeats) = &self.repeats {
+            let run_of = repeats.finder();
+            return simd::extend(into, rows, move |row| convert(words[run_of(first + row as usize)]));
+        }
+        simd::extend(into, rows, move |row| {
             let (at, shift) = Self::place(first + row as usize, bits);
             // A value that ends in its first word has that word's bits above it, which the mask drops.
             let next = words[at + usize::from(shift + bits > L::WIDTH) * L::STRETCH];
             convert((words[at] >> shift | next << 1 << (L::WIDTH - 1 - shift)) & mask)
-        }));
+        });
     }
 
     /// Calls `read` with the `rows` of one whole tile.

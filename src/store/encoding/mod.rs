@@ -183,6 +183,18 @@ impl Vector {
         if let Values::Text(TextVector::Dictionary { pool, .. }) = &self.values { Some(pool) } else { None }
     }
 
+    pub fn is_compressed(&self) -> bool {
+        matches!(self.values, Values::Text(TextVector::Compressed(_))) && self.piece_rows == TILE
+    }
+
+    /// For one that `is_compressed`: keeps the rows of a tile that equal `text`, without decoding any.
+    pub fn keep_equal(&self, tile: usize, text: &[u8], mask: &mut Mask) {
+        let Values::Text(TextVector::Compressed(strings)) = &self.values else {
+            panic!("it is not compressed")
+        };
+        strings.keep_equal(tile, text, mask);
+    }
+
     pub fn has_nulls(&self) -> bool {
         !self.valid.is_empty()
     }
@@ -273,6 +285,13 @@ mod tests {
                     assert!((0..some.len()).map(|row| some.value(row)).eq(wanted));
                 }
                 tiles.push(vector.decode(tile, Rows::All));
+                if let Some(Value::Text(text)) = expected.get(tile + 20).filter(|_| vector.is_compressed()) {
+                    let mut mask = Mask::first(expected.len());
+                    vector.keep_valid(tile, &mut mask);
+                    vector.keep_equal(tile, text, &mut mask);
+                    let is_equal = |row: &u32| expected[*row as usize] == expected[tile + 20];
+                    assert_eq!(mask.rows(), Vec::from_iter((0..expected.len() as u32).filter(is_equal)));
+                }
                 if let Data::Int(ints) = &tiles[tile].data {
                     let range = Bounds::of(&[ints.values[3], ints.values[70].saturating_add(1)]);
                     let inside = |value: i64| (range.min..=range.max).contains(&value);

@@ -6,7 +6,7 @@ use std::mem::MaybeUninit;
 
 use arrow_buffer::ScalarBuffer;
 use offload_plan::Result;
-use offload_vector::{Mask, TILE, simd};
+use offload_vector::{Mask, TILE, expand_runs, simd};
 
 use super::lanes::{MIN_PACKED_ROWS, Word};
 use crate::frame::{Reader, Writer};
@@ -66,10 +66,15 @@ impl Repeats {
         Ok(Self { starts: from.array()?, before_tile: from.array()?, before_word: from.array()? })
     }
 
+    /// What gives the run of a row.
     #[inline(always)]
-    pub fn run_of(&self, row: usize) -> usize {
-        let before = self.before_tile[row / TILE] as usize + usize::from(self.before_word[row / 64]);
-        before + (self.starts[row / 64] << (63 - row % 64)).count_ones() as usize - 1
+    pub fn finder(&self) -> impl Fn(usize) -> usize {
+        let (starts, before_tile, before_word) =
+            (&self.starts[..], &self.before_tile[..], &self.before_word[..]);
+        move |row| {
+            let before = before_tile[row / TILE] as usize + usize::from(before_word[row / 64]);
+            before + (starts[row / 64] << (63 - row % 64)).count_ones() as usize - 1
+        }
     }
 
     #[inline]
@@ -80,7 +85,12 @@ impl Repeats {
     /// Sets all rows of a tile. Each run is written with one store from its start, and the next run overwrites what was too much.
     #[inline(never)]
     pub fn expand<L: Word>(&self, lanes: &[L], tile: usize, into: &mut [MaybeUninit<L>; TILE + 64]) {
-        let (lanes, starts) = (self.lanes_of(lanes, tile), &self.starts[tile * WORDS..][..WORDS]);
+        let starts = &self.starts[tile * WORDS..][..WORDS];
+        let (first, whole) = (self.before_tile[tile] as usize, into.first_chunk_mut().expect("it is longer"));
+        if expand_runs(starts.try_into().expect("they are a tile's"), &lanes[first..], whole) {
+            return;
+        }
+        let lanes = self.lanes_of(lanes, tile);
         let stored = STORED_BYTES / size_of::<L>();
         simd::vectorized(
             #[inline(always)]

@@ -7,7 +7,7 @@ use arrow_buffer::{Buffer, ScalarBuffer};
 use fsst::{Compressor, Decompressor, Symbol};
 use offload_plan::Result;
 use offload_plan::interrupt::Pacer;
-use offload_vector::{Interner, Pool, PoolBuilder, Rows, TILE, Texts, simd};
+use offload_vector::{Bounds, Interner, Mask, Pool, PoolBuilder, Rows, TILE, Texts, select_rows, simd};
 
 use super::ints::by_tile;
 use super::{IntVector, fill_gaps};
@@ -142,7 +142,9 @@ impl TextVector {
 
     pub fn read(from: &mut Reader) -> Result<Self> {
         Ok(match from.number()? {
-            DICTIONARY => Self::Dictionary { codes: IntVector::read(from)?, pool: Arc::new(from.pool()?) },
+            DICTIONARY => {
+                Self::Dictionary { codes: IntVector::read(from)?, pool: Arc::new(from.pool()?.distinct()) }
+            }
             PLAIN => Self::Plain(Arc::new(from.pool()?)),
             COMPRESSED => Self::Compressed(Arc::new(Compressed {
                 symbols: from
@@ -189,26 +191,77 @@ impl TextVector {
                 };
                 Texts { codes, pool: pool.clone() }
             }
-            Self::Compressed(compressed) => Arc::new(compressed.decode(tile, rows.list().as_deref())).into(),
+            Self::Compressed(compressed) => match rows.list() {
+                // Picking out the codes of most rows takes longer than decoding the others too.
+                Some(listed) if 3 * listed.len() > 2 * TILE && rows.tiles(tile).len() == 1 => {
+                    Texts { codes: listed.into_owned().into(), pool: Arc::new(compressed.decode(tile, None)) }
+                }
+                listed => Arc::new(compressed.decode(tile, listed.as_deref())).into(),
+            },
         }
     }
 }
 
+/// Where each of some rows starts, if they lie end to end with these sizes, and where the last one ends.
+fn offsets_of(sizes: &IntVector, tile: usize, rows: Rows) -> Vec<u32> {
+    let sizes = sizes.decode_as(tile, rows, |size| size as u32);
+    let mut offsets = vec![0; sizes.len() + 1];
+    let mut total = 0u32;
+    for (offset, size) in offsets[1..].iter_mut().zip(sizes) {
+        total = total.wrapping_add(size);
+        *offset = total;
+    }
+    offsets
+}
+
 impl Compressed {
+    /// Keeps the rows of a tile that equal `text`. It compares the symbols of those that are as long, where they lie.
+    pub fn keep_equal(&self, tile: usize, text: &[u8], mask: &mut Mask) {
+        self.lengths.keep_range(tile, Bounds { min: text.len() as i64, max: text.len() as i64 }, mask);
+        if text.is_empty() || mask.is_empty() {
+            return;
+        }
+        let (starts, codes) =
+            (offsets_of(&self.sizes, tile, Rows::All), &self.codes[self.starts[tile] as usize..]);
+        let own = |row: usize| &codes[starts[row] as usize..starts[row + 1] as usize];
+        // Equal strings have equal codes, so the first that is found serves for the rest.
+        let mut found = None::<&[u8]>;
+        let is_equal = |row: usize| match found {
+            Some(codes) => own(row).iter().eq(codes),
+            None => {
+                found = Some(own(row)).filter(|codes| self.spells(codes, text));
+                found.is_some()
+            }
+        };
+        *mask = Mask::of(&select_rows(mask.rows().into_iter(), is_equal));
+    }
+
+    fn spells(&self, mut codes: &[u8], mut text: &[u8]) -> bool {
+        while let Some(&code) = codes.split_off_first() {
+            let symbol = self.symbols.get(usize::from(code)).map(|symbol| symbol.to_u64().to_le_bytes());
+            let part = match &symbol {
+                Some(bytes) => &bytes[..self.symbol_lengths[usize::from(code)].into()],
+                None => codes.split_off(..1).unwrap_or_default(),
+            };
+            let Some(rest) = text.strip_prefix(part) else { return false };
+            text = rest;
+        }
+        text.is_empty()
+    }
+
     /// The codes of some rows, back to back.
     fn codes_of(&self, tile: usize, rows: &[u32]) -> Vec<u8> {
         /// So many bytes are copied for any shorter string, which takes no call and no branch.
         const AT_ONCE: usize = 32;
         let mut spans = Vec::with_capacity(rows.len());
         for (later, rows) in by_tile(rows) {
-            let sizes = self.sizes.decode_as(tile + later, Rows::All, |size| size as u32);
-            let (mut start, mut counted) = (self.starts[tile + later] as usize, 0);
-            for row in rows.iter().map(|&row| row as usize % TILE) {
-                start += sizes[counted..row].iter().sum::<u32>() as usize;
-                counted = row;
-                simd::prefetch(self.codes.as_ptr().wrapping_add(start));
-                spans.push((start, sizes[row] as usize));
-            }
+            let (starts, first) =
+                (offsets_of(&self.sizes, tile + later, Rows::All), self.starts[tile + later] as usize);
+            spans.extend(rows.iter().map(|&row| {
+                let [start, end] = [0, 1].map(|next| starts[row as usize % TILE + next] as usize);
+                simd::prefetch(self.codes.as_ptr().wrapping_add(first + start));
+                (first + start, end - start)
+            }));
         }
         let mut chosen = Vec::with_capacity(spans.iter().map(|(_, size)| size).sum::<usize>() + AT_ONCE);
         for (start, size) in spans {
@@ -227,15 +280,8 @@ impl Compressed {
             None => self.codes[self.starts[tile] as usize..self.starts[tile + 1] as usize].into(),
             Some(rows) => self.codes_of(tile, rows).into(),
         };
-        let mut total = 0;
-        let lengths =
-            std::iter::once(0).chain(self.lengths.decode_as(tile, rows.into(), |length| length as u32));
-        let offsets: Vec<u32> = lengths
-            .map(|length| {
-                total += length;
-                total
-            })
-            .collect();
+        let offsets = offsets_of(&self.lengths, tile, rows.into());
+        let total = offsets[offsets.len() - 1];
 
         // The decoder writes whole symbols, so it gets room for some past the end.
         let mut bytes = Vec::with_capacity(total as usize + 64);

@@ -2,13 +2,13 @@
 
 use std::sync::Arc;
 
-use offload_plan::{Numeric, Result};
+use offload_plan::{Numeric, Result, Type};
 
 use crate::column::{Bounds, Column, Data, Ints, Texts};
 use crate::hash::{mix, ordinals};
 use crate::numbering::Interner;
 use crate::pool::Pool;
-use crate::simd;
+use crate::{SHORT_TEXT, TILE, flagged_rows, simd};
 
 const RECENT_NUMERICS: usize = 512;
 const UNSEEN: u32 = u32::MAX;
@@ -20,16 +20,73 @@ pub struct KeyEncoder {
     numbers: Interner,
     /// The pool of the last batch, the rows seen from it, and the number of each of its entries.
     pool: Option<(Arc<Pool>, usize, Vec<u32>)>,
+    /// How many strings have been looked up among those numbers.
+    looked_up: usize,
+    /// A pool whose own codes serve as the numbers.
+    borrowed: Option<Arc<Pool>>,
     /// The scale in whose units numerics are counted, until one does not fit.
     scale: Option<u32>,
     /// Whether numerics are numbered like strings.
     numbered: bool,
 }
 
+impl Column {
+    /// Like `concat` for strings, with each distinct one in the pool once.
+    pub fn concat_distinct(parts: &[&Self]) -> Result<Self> {
+        let pool = &parts[0].texts().pool;
+        if pool.is_distinct() && parts.iter().all(|part| Arc::ptr_eq(&part.texts().pool, pool)) {
+            return Self::concat(parts, Type::Text);
+        }
+        let most = |part: &&Self| part.len().min(part.texts().pool.len());
+        let strings = parts.iter().map(most).sum::<usize>().min(16 * TILE);
+        let length = (pool.bytes().len() / pool.len().max(1) + 1).min(SHORT_TEXT);
+        let numbers = Interner::with_capacity(strings, strings * length);
+        let mut encoder = KeyEncoder { numbers, ..KeyEncoder::default() };
+        let number = |part: &&Self| {
+            offload_plan::interrupt::check();
+            let values = encoder.number_texts(part.texts()).into();
+            let bounds = Bounds { min: 0, max: u32::MAX.into() };
+            Self { data: Data::Int(Ints { values, bounds }), valid: part.valid.clone() }
+        };
+        let numbered: Vec<Self> = parts.iter().map(number).collect();
+        let all = Self::concat(&numbered.iter().collect::<Vec<_>>(), Type::Int8)?;
+        Ok(Self { data: Data::Text(encoder.into_texts(all.ints())?), ..all })
+    }
+}
+
 impl KeyEncoder {
+    /// Before the first column: takes its codes for the numbers, if they can serve.
+    pub fn borrow_from(&mut self, column: &Column) {
+        if let Data::Text(texts) = &column.data {
+            self.borrowed = texts.pool.is_distinct().then(|| texts.pool.clone());
+        }
+    }
+
+    pub fn is_borrowing(&self) -> bool {
+        self.borrowed.is_some()
+    }
+
+    pub fn accepts(&self, column: &Column) -> bool {
+        self.borrowed.as_ref().is_none_or(|pool| Arc::ptr_eq(pool, &column.texts().pool))
+    }
+
+    /// The strings that it has copied.
+    pub fn strings(&self) -> usize {
+        self.numbers.entries().len()
+    }
+
+    /// Whether the strings come from dictionaries that have little in common.
+    pub fn gains_little(&self) -> bool {
+        self.pool.as_ref().is_some_and(|(pool, ..)| pool.is_distinct()) && 2 * self.strings() > self.looked_up
+    }
+
     /// Gives nothing if the encoding had to change, which voids all earlier results. It changes at most once.
     pub fn encode(&mut self, column: &Column) -> Result<Option<Ints>> {
         let numbers = match &column.data {
+            Data::Text(Texts { codes, pool }) if self.is_borrowing() => {
+                let bounds = Bounds { min: 0, max: pool.len() as i64 - 1 };
+                return Ok(Some(Ints { values: simd::map(codes, i64::from).into(), bounds }));
+            }
             Data::Text(texts) => self.number_texts(texts),
             Data::Decimal(decimals) if !self.numbered => {
                 let scale = *self.scale.get_or_insert(decimals.scale);
@@ -74,30 +131,42 @@ impl KeyEncoder {
             other => other.insert((pool.clone(), 0, Vec::new())),
         };
         *rows += codes.len();
-        if *rows * ENTRIES_PER_ROW < pool.len() {
+        // A pool with an entry for each row has mostly been made for this batch.
+        if *rows * ENTRIES_PER_ROW < pool.len()
+            || (*rows == pool.len() && known.is_empty() && codes.is_sorted_by(|a, b| a < b))
+        {
+            self.looked_up += codes.len();
             return simd::map(&self.numbers.intern_all(pool, codes), i64::from);
         }
         known.resize(pool.len(), UNSEEN);
-        if pool.len() >= codes.len() || known.contains(&UNSEEN) {
-            let mut new = vec![0; codes.len()];
+        if pool.len() < codes.len() / 8 && !known.contains(&UNSEEN) {
+            let numbers = known.as_slice();
+            return simd::map(codes, |code| numbers[code as usize].into());
+        }
+        let mut numbers = simd::gather(known, codes);
+        let unseen = flagged_rows(&simd::map(&numbers, |number| u8::from(number == UNSEEN)), true);
+        if !unseen.is_empty() {
+            let mut new = vec![0; unseen.len()];
             let mut count = 0;
-            for &code in codes {
+            for code in unseen.iter().map(|row| codes[*row as usize]) {
                 let is_new = known[code as usize] == UNSEEN;
                 new[count] = code;
                 count += usize::from(is_new);
                 // Any other value keeps it from being listed twice.
                 known[code as usize] -= u32::from(is_new);
             }
-            let numbers = self.numbers.intern_all(pool, &new[..count]);
-            new.iter().zip(numbers).for_each(|(&code, number)| known[code as usize] = number);
+            self.looked_up += count;
+            let found = self.numbers.intern_all(pool, &new[..count]);
+            new.iter().zip(found).for_each(|(&code, number)| known[code as usize] = number);
+            unseen.iter().for_each(|&row| numbers[row as usize] = known[codes[row as usize] as usize]);
         }
-        let numbers = known.as_slice();
-        simd::map(codes, |code| numbers[code as usize].into())
+        simd::map(&numbers, i64::from)
     }
 
     /// The strings that `numbers` stand for.
     pub fn into_texts(self, numbers: &Ints) -> Result<Texts> {
         let codes = simd::map(&numbers.values, |number| number as u32).into();
-        Ok(Texts { codes, pool: Arc::new(self.numbers.into_entries().finish()?) })
+        let own = || self.numbers.into_entries().finish().map(|pool| Arc::new(pool.distinct()));
+        Ok(Texts { codes, pool: self.borrowed.map_or_else(own, Ok)? })
     }
 }

@@ -5,24 +5,30 @@
 
 mod keys;
 mod wide;
+mod words;
 
 use offload_plan::{Result, Type};
 
-use crate::Batch;
 use crate::column::{Bounds, Column, Data, Ints};
 use crate::mask::select_rows;
-use crate::word_table::{Packing, WordTable};
+use crate::word_table::Packing;
+use crate::{Batch, TILE};
 use keys::KeyEncoder;
 use wide::WideTable;
+use words::{Numbered, WordNumbers, number_by_runs, number_dense};
 
 /// An array may have this many entries, or this many for each row of the batch that sizes it.
 const DENSE_ENTRIES: u64 = 1 << 19;
 const DENSE_ENTRIES_PER_ROW: u64 = 16;
+/// It may grow to this many, with an entry for each row that the index has seen.
+const MOST_DENSE_ENTRIES: u64 = 1 << 21;
+/// So many strings stay in the cache.
+const FEW_STRINGS: usize = 32 * 1024;
 
 enum Lookup {
     /// The group plus one for each word.
     Dense(Vec<u32>),
-    Hashed(WordTable),
+    Hashed(WordNumbers),
     /// For keys that do not fit one word.
     Wide(WideTable),
 }
@@ -35,6 +41,9 @@ pub struct GroupIndex {
     /// The keys of each group as its first row had them, in pieces. A string is kept as its number.
     keys: Vec<Batch>,
     groups: usize,
+    rows_seen: u64,
+    /// Whether a dictionary's codes stand for its strings. The index then serves that dictionary alone.
+    pub borrows_codes: bool,
 }
 
 type Encoded<'a> = Vec<(Ints, Option<&'a [u8]>)>;
@@ -42,7 +51,8 @@ type Encoded<'a> = Vec<(Ints, Option<&'a [u8]>)>;
 impl GroupIndex {
     pub fn new(types: Vec<Type>) -> Self {
         let encoders = types.iter().map(|_| KeyEncoder::default()).collect();
-        Self { types, encoders, packing: Packing::default(), lookup: None, keys: Vec::new(), groups: 0 }
+        let (packing, keys) = Default::default();
+        Self { types, encoders, packing, lookup: None, keys, groups: 0, rows_seen: 0, borrows_codes: false }
     }
 
     pub fn groups(&self) -> usize {
@@ -51,7 +61,13 @@ impl GroupIndex {
 
     /// Whether finding a group takes no hashing.
     pub fn is_direct(&self) -> bool {
-        matches!(self.lookup, Some(Lookup::Dense(_))) && !self.types.contains(&Type::Text)
+        matches!(self.lookup, Some(Lookup::Dense(_)))
+            && self.encoders.iter().all(|encoder| encoder.strings() < FEW_STRINGS)
+    }
+
+    /// Whether it has copied many strings out of dictionaries, and found few of them again.
+    pub fn should_borrow(&self) -> bool {
+        self.encoders.iter().any(|encoder| encoder.strings() >= FEW_STRINGS && encoder.gains_little())
     }
 
     fn known_keys(&self) -> Result<Batch> {
@@ -65,6 +81,8 @@ impl GroupIndex {
         let mut keys = self.known_keys()?;
         let old = std::mem::replace(self, Self::new(self.types.clone()));
         self.packing = old.packing;
+        self.rows_seen = old.rows_seen;
+        self.borrows_codes = old.borrows_codes;
         for ((key, encoder), ty) in keys.columns.iter_mut().zip(old.encoders).zip(old.types) {
             if ty == Type::Text {
                 key.data = Data::Text(encoder.into_texts(key.ints())?);
@@ -74,7 +92,7 @@ impl GroupIndex {
     }
 
     /// The group of each row; an empty list if there are no keys. Gives nothing if a key other than a
-    /// string has left its range and `may_rebuild` is false. An array gets no more than `spare_bytes`, unless the
+    /// string has left its range and `may_rebuild` is false, or if borrowed codes are not those of the keys. An array gets no more than `spare_bytes`, unless the
     /// batch alone is worth it.
     pub fn assign(
         &mut self,
@@ -87,12 +105,24 @@ impl GroupIndex {
             self.groups = 1;
             return Ok(Some(Vec::new()));
         }
+        if self.borrows_codes && self.groups == 0 {
+            self.encoders.iter_mut().zip(keys).for_each(|(encoder, key)| encoder.borrow_from(key));
+        }
+        if !self.encoders.iter().zip(keys).all(|(encoder, key)| encoder.accepts(key)) {
+            return Ok(None);
+        }
+        self.rows_seen += rows as u64;
         let mut encoded = self.encode(keys)?;
+        let most_entries = (DENSE_ENTRIES.max(self.rows_seen.min(MOST_DENSE_ENTRIES)))
+            .min((spare_bytes / size_of::<u32>()) as u64)
+            .max(DENSE_ENTRIES_PER_ROW * rows as u64);
         if !self.covers(&encoded, true) {
             // Bounds from a zone map or a build side can be far wider than the values.
             encoded.iter_mut().for_each(|(ints, _)| ints.bounds = Bounds::of(&ints.values));
         }
-        if !self.covers(&encoded, true) {
+        let has_earned_array = matches!(self.lookup, Some(Lookup::Hashed(_)))
+            && self.packing.size().is_some_and(|size| size <= most_entries);
+        if !self.covers(&encoded, true) || has_earned_array {
             if !may_rebuild && !self.covers(&encoded, false) {
                 return Ok(None);
             }
@@ -100,20 +130,21 @@ impl GroupIndex {
             let earlier = if known.rows > 0 { self.encode(&known.columns)? } else { Vec::new() };
             // Encoding the known keys again may have changed an encoder.
             encoded = self.encode(keys)?;
-            self.lay_out(&encoded, &earlier, rows, spare_bytes);
+            self.lay_out(&encoded, &earlier, rows, most_entries);
             self.groups = 0;
             if known.rows > 0 {
-                self.number(&earlier, known.rows)?;
+                self.groups = self.number(&earlier, known.rows).first_rows.len();
             }
         }
-        let (ids, first_rows) = self.number(&encoded, rows)?;
+        let Numbered { ids, first_rows } = self.number(&encoded, rows);
+        self.groups += first_rows.len();
         if !first_rows.is_empty() {
             let kept = |(key, (numbers, _)): (&Column, (Ints, _))| match key.data {
                 Data::Text(_) => Column { data: Data::Int(numbers), valid: key.valid.clone() },
                 _ => key.clone(),
             };
-            let mut new =
-                Batch { rows, columns: keys.iter().zip(encoded).map(kept).collect() }.take(&first_rows);
+            let all = Batch { rows, columns: keys.iter().zip(encoded).map(kept).collect() };
+            let mut new = all.take(&first_rows);
             for column in &mut new.columns {
                 column.valid = column.valid.take().filter(|valid| valid.contains(&0));
             }
@@ -142,19 +173,20 @@ impl GroupIndex {
         };
         match self.lookup {
             Some(Lookup::Wide(_)) => true,
+            None => false,
             Some(_) => keys
                 .iter()
                 .zip(&self.packing.keys)
                 .zip(&self.types)
                 .all(|(key, ty)| fits(key) || (*ty == Type::Text && !with_strings)),
-            None => false,
         }
     }
 
     /// Picks ranges that hold the new keys and the earlier ones, with room to grow, and an empty lookup.
-    fn lay_out(&mut self, keys: &Encoded, earlier: &Encoded, rows: usize, spare_bytes: usize) {
+    fn lay_out(&mut self, keys: &Encoded, earlier: &Encoded, rows: usize, most_entries: u64) {
         let range = |(i, (ints, valid)): (usize, &(Ints, Option<&[u8]>))| {
-            let mut bounds = Bounds::of(&ints.values);
+            let is_borrowed = self.encoders[i].is_borrowing();
+            let mut bounds = if is_borrowed { ints.bounds } else { Bounds::of(&ints.values) };
             let mut nullable = valid.is_some();
             let before = self.packing.keys.get(i).map(|(bounds, _)| *bounds);
             if let Some(((known, valid), before)) = earlier.get(i).zip(before) {
@@ -182,56 +214,74 @@ impl GroupIndex {
         };
         self.packing = Packing { keys: keys.iter().enumerate().map(range).collect() };
         self.lookup = Some(match self.packing.size() {
-            Some(size)
-                if size
-                    <= DENSE_ENTRIES
-                        .min((spare_bytes / size_of::<u32>()) as u64)
-                        .max(DENSE_ENTRIES_PER_ROW * rows as u64) =>
-            {
-                Lookup::Dense(vec![0; size as usize])
-            }
+            Some(size) if size <= most_entries => Lookup::Dense(vec![0; size as usize]),
             None if keys.len() > 1 => Lookup::Wide(WideTable::default()),
             None if self.packing.keys[0].1 => Lookup::Wide(WideTable::default()),
-            _ => Lookup::Hashed(WordTable::with_capacity(self.groups + rows)),
+            _ => Lookup::Hashed(WordNumbers::with_capacity(self.groups + rows)),
         });
     }
 
-    /// The group of each row, and the first row of each new group.
-    fn number(&mut self, keys: &Encoded, rows: usize) -> Result<(Vec<u32>, Vec<u32>)> {
-        let known = self.groups as u32;
-        let ids = match self.lookup.as_mut().expect("the index is laid out") {
+    fn number(&mut self, keys: &Encoded, rows: usize) -> Numbered {
+        let mut next = self.groups as u32;
+        match self.lookup.as_mut().expect("the index is laid out") {
             Lookup::Dense(groups) => {
                 let words = self.packing.pack(keys, rows);
-                let groups = groups.as_mut_slice();
-                // Once every group has been seen, looking up is all there is to do.
-                let found: Vec<u32> =
-                    words.iter().map(|&word| groups[word as usize].wrapping_sub(1)).collect();
-                if !found.contains(&u32::MAX) {
-                    return Ok((found, Vec::new()));
+                // A few groups are all known soon, and finding them is then quicker than finding runs.
+                match groups.len() < TILE {
+                    true => number_dense(groups, &words, next),
+                    false => number_by_runs(&words, |words| number_dense(groups, words, next)),
                 }
-                let mut next = known;
-                let number = |&word: &u64| {
-                    let entry = groups[word as usize];
-                    next += u32::from(entry == 0);
-                    let entry = std::hint::select_unpredictable(entry == 0, next, entry);
-                    groups[word as usize] = entry;
-                    entry - 1
-                };
-                words.iter().map(number).collect()
             }
             Lookup::Hashed(table) if self.packing.size().is_none() => {
-                table.insert_all(keys[0].0.values.inner().typed_data())
+                number_by_runs(keys[0].0.values.inner().typed_data(), |words| table.number(words))
             }
-            Lookup::Hashed(table) => table.insert_all(&self.packing.pack(keys, rows)),
-            Lookup::Wide(table) => table.insert_all(keys, rows),
-        };
-        let mut next = known;
-        let first_rows = select_rows(0..rows as u32, |row| {
-            let first = ids[row] == next;
-            next += u32::from(first);
-            first
-        });
-        self.groups = next as usize;
-        Ok((ids, first_rows))
+            Lookup::Hashed(table) => {
+                number_by_runs(&self.packing.pack(keys, rows), |words| table.number(words))
+            }
+            Lookup::Wide(table) => {
+                let ids = table.insert_all(keys, rows);
+                let first_rows = select_rows(0..rows as u32, |row| {
+                    let first = ids[row] == next;
+                    next += u32::from(first);
+                    first
+                });
+                Numbered { ids, first_rows }
+            }
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::collections::HashMap;
+
+    use super::*;
+
+    #[test]
+    fn groups_are_numbered_in_order_of_appearance_whatever_the_keys_do() {
+        let mut random = fastrand::Rng::with_seed(2);
+        for _ in 0..300 {
+            let (mut index, mut model, mut key) = (GroupIndex::new(vec![Type::Int8]), HashMap::new(), 0i64);
+            let (range, ascending) = (1i64 << random.u32(1..62), random.usize(..6));
+            for batch in 0..6 {
+                let mut next = |_| {
+                    key = if batch < ascending {
+                        key + random.i64(0..3) / 2
+                    } else {
+                        random.i64(-range..range)
+                    };
+                    key
+                };
+                let keys: Vec<i64> = (0..[1, 700, 5000][batch % 3]).map(&mut next).collect();
+                let ids =
+                    index.assign(&[Data::Int(keys.clone().into()).into()], keys.len(), true, usize::MAX);
+                for (key, id) in keys.into_iter().zip(ids.unwrap().unwrap()) {
+                    let next = model.len() as u32;
+                    assert_eq!(id, *model.entry(key).or_insert(next));
+                }
+            }
+            let keys = index.take_keys().unwrap();
+            assert!(model.iter().all(|(key, id)| keys.columns[0].ints().values[*id as usize] == *key));
+        }
     }
 }

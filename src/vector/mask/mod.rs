@@ -4,6 +4,7 @@
 mod x86;
 
 use std::borrow::Cow;
+use std::mem::MaybeUninit;
 use std::ops::Range;
 
 use offload_plan::interrupt::Paced;
@@ -292,6 +293,22 @@ pub fn flagged_rows(flags: &[u8], wanted: bool) -> Vec<u32> {
         mask.append_rows(Level::current(), (tile * TILE) as u32, &mut rows);
     }
     rows
+}
+
+/// Gives each row of a tile the value of its run, and tells whether it could. A bit of `starts` marks each run's first
+/// row. It takes a processor that permutes lanes of this width, and 8 more `values` than there are runs.
+pub fn expand_runs<L: Lane>(
+    starts: &[u64; TILE / 64],
+    values: &[L],
+    into: &mut [MaybeUninit<L>; TILE],
+) -> bool {
+    #[cfg(target_arch = "x86_64")]
+    if Level::current() > Level::Portable && size_of::<L>() <= 4 {
+        // SAFETY: every level above the portable one has AVX2.
+        return unsafe { x86::expand_runs_avx2(starts, values, into) };
+    }
+    let _ = (starts, values, into);
+    false
 }
 
 /// Those of `rows` that pass `test`, found without a branch on the outcome.

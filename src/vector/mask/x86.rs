@@ -1,6 +1,7 @@
 //! The kernels of masks in AVX2 and AVX-512.
 
 use std::arch::x86_64::*;
+use std::mem::MaybeUninit;
 
 use super::{Lane, TILE};
 
@@ -226,6 +227,57 @@ static SET_BITS: [u64; 256] = {
     }
     table
 };
+
+/// For each byte, how many of its bits above the first are set up to each one, one count to a byte.
+static LATER_STARTS: [u64; 256] = {
+    let mut table = [0; 256];
+    let mut byte = 2;
+    while byte < 256 {
+        table[byte] = table[byte & (byte - 1)]
+            + if byte & 1 == 0 { 0x0101_0101_0101_0101 << (8 * byte.trailing_zeros()) } else { 0 };
+        byte += 1;
+    }
+    table
+};
+
+/// Eight rows lie in at most eight runs, so one permutation of those runs' values gives them all.
+#[target_feature(enable = "avx2,popcnt")]
+pub fn expand_runs_avx2<L: Lane>(
+    starts: &[u64; TILE / 64],
+    values: &[L],
+    into: &mut [MaybeUninit<L>; TILE],
+) -> bool {
+    let runs: u32 = starts.iter().map(|word| word.count_ones()).sum();
+    if starts[0] & 1 == 0 || values.len() < runs as usize + 8 || size_of::<L>() > 4 {
+        return false;
+    }
+    let mut before = 0;
+    for (byte, rows) in starts.iter().flat_map(|word| word.to_le_bytes()).zip(into.as_chunks_mut::<8>().0) {
+        let places = _mm_cvtsi64_si128(LATER_STARTS[usize::from(byte)] as i64);
+        // SAFETY: the first row starts a run, so `own` is at one of the runs, which has 8 values from it on. Each arm
+        // reads and writes 8 lanes.
+        unsafe {
+            let (own, rows) = (values.as_ptr().add(before + usize::from(byte & 1) - 1), rows.as_mut_ptr());
+            match size_of::<L>() {
+                1 => _mm_storel_epi64(rows.cast(), _mm_shuffle_epi8(_mm_loadl_epi64(own.cast()), places)),
+                2 => {
+                    let doubled = _mm_add_epi8(places, places);
+                    let pairs = _mm_unpacklo_epi8(doubled, _mm_add_epi8(doubled, _mm_set1_epi8(1)));
+                    _mm_storeu_si128(rows.cast(), _mm_shuffle_epi8(_mm_loadu_si128(own.cast()), pairs))
+                }
+                _ => {
+                    let all = _mm256_loadu_si256(own.cast());
+                    _mm256_storeu_si256(
+                        rows.cast(),
+                        _mm256_permutevar8x32_epi32(all, _mm256_cvtepu8_epi32(places)),
+                    )
+                }
+            }
+        }
+        before += byte.count_ones() as usize;
+    }
+    true
+}
 
 /// Appends the values whose bits are set. `values` gives those at some places among the `i`-th 8 of a word.
 ///

@@ -1,8 +1,8 @@
 //! Merges runs of partial results, in partitions that fit the scratchpad.
 
-use offload_plan::Result;
+use offload_plan::{Result, Type};
 use offload_vector::hash::crc_rows;
-use offload_vector::{Batch, Bounds, Column, Data, simd};
+use offload_vector::{Batch, Bounds, Column, Data, flagged_rows, simd};
 
 use super::table::{Aggregation, Layout, Table};
 use crate::operators::partition::PartitionMap;
@@ -11,18 +11,82 @@ use crate::runtime::{Work, threads_for};
 /// A merge is split so that each partition has a row for about this many bytes of scratchpad.
 const SCRATCHPAD_FOR_ROW: usize = 64;
 const MAX_PARTITIONS: usize = 256;
+const PIECE_ROWS: usize = 64;
 /// Integer keys with at most this much range for each row are partitioned by range, which keeps them dense.
 const RANGE_PER_ROW: u64 = 64;
 
 /// Combines runs into batches in which each key appears once.
 pub fn merge(layout: &Layout, runs: Vec<Batch>, has_repeats: bool, with: &Aggregation) -> Result<Vec<Batch>> {
+    if has_repeats || runs.len() < 2 || !layout.keys.first().is_some_and(|key| key.is_integral()) {
+        return merge_all(layout, runs, has_repeats, with);
+    }
+    let (mut done, rest) = set_apart(runs, with)?;
+    done.extend(merge_all(layout, rest, has_repeats, with)?);
+    Ok(done)
+}
+
+/// Divides runs into the rows whose first key no other run can have, and the rest. With clustered keys, as for the lines
+/// of each order, the rest is little.
+fn set_apart(mut runs: Vec<Batch>, with: &Aggregation) -> Result<(Vec<Batch>, Vec<Batch>)> {
+    let bounds = |run: &Batch| run.columns[0].ints().bounds;
+    let threads = threads_for(runs.iter().map(|run| run.rows).sum());
+    let tighten = |mut run: Batch| {
+        let Data::Int(ints) = &mut run.columns[0].data else { unreachable!("the key is an integer") };
+        ints.bounds = Bounds::of(&ints.values);
+        Ok(run)
+    };
+    runs = with.threads.map(threads, runs, tighten)?;
+    runs.sort_by_key(|run| bounds(run).min);
+    // For each run, the keys above all earlier runs and below the next, if they are most of its range.
+    let mut reached = None::<i64>;
+    let own = |at: usize| {
+        let all = bounds(&runs[at]);
+        let earlier = reached;
+        reached = reached.max(Some(all.max));
+        let min = earlier.map_or(Some(all.min), |reached| reached.checked_add(1))?.max(all.min);
+        let max =
+            runs.get(at + 1).map_or(Some(all.max), |next| bounds(next).min.checked_sub(1))?.min(all.max);
+        (min <= max && max.abs_diff(min) > all.span() / 2).then_some(Bounds { min, max })
+    };
+    let owns: Vec<Option<Bounds>> = (0..runs.len()).map(own).collect();
+    if owns.iter().all(Option::is_none) {
+        return Ok((Vec::new(), runs));
+    }
+    let divide = |(run, own): (Batch, Option<Bounds>)| {
+        let Some(Bounds { min, max }) = own else { return Ok([None, Some(run)]) };
+        let key = &run.columns[0];
+        let is_own = |value, valid: u8| u8::from((min <= value) & (value <= max)) & valid;
+        let flags = simd::zip(&key.ints().values, key.valid.as_deref().unwrap_or(&[1]), is_own);
+        let part = |wanted| match flagged_rows(&flags, wanted)[..] {
+            [] => None,
+            ref rows @ [first, .., last] if (last - first) as usize == rows.len() - 1 => {
+                Some(run.slice(first as usize, rows.len()))
+            }
+            ref rows => Some(run.take(rows)),
+        };
+        Ok([true, false].map(part))
+    };
+    let parts = with.threads.map(threads, runs.into_iter().zip(owns).collect(), divide)?;
+    let (apart, rest): (Vec<_>, Vec<_>) = parts.into_iter().map(<(_, _)>::from).unzip();
+    Ok((apart.into_iter().flatten().collect(), rest.into_iter().flatten().collect()))
+}
+
+fn merge_all(layout: &Layout, runs: Vec<Batch>, has_repeats: bool, with: &Aggregation) -> Result<Vec<Batch>> {
     let is_merged = |runs: &[Batch]| runs.len() <= usize::from(!has_repeats);
     if is_merged(&runs) {
         return Ok(runs);
     }
     let merging = layout.merger();
     let types = layout.output_types();
-    let combine = |parts: &[Batch]| Table::group(&merging, with.threads.concat(parts, &types)?, with);
+    let combine = |parts: &[Batch]| {
+        let rows = Batch::check_rows(parts.iter().map(|part| part.rows).sum())?;
+        let column = |(at, ty): (usize, &Type)| match *ty == Type::Text && at < layout.keys.len() {
+            true => Column::concat_distinct(&parts.iter().map(|part| &part.columns[at]).collect::<Vec<_>>()),
+            false => Batch::concat_column(parts, at, *ty),
+        };
+        let columns = with.threads.map(threads_for(rows), types.iter().enumerate().collect(), column)?;
+        Table::group(&merging, Batch { rows, columns }, with)
+    };
     let rows: usize = runs.iter().map(|run| run.rows).sum();
     let partitions = rows
         .div_ceil(with.memory.scratchpad.bytes / SCRATCHPAD_FOR_ROW)
@@ -40,12 +104,28 @@ pub fn merge(layout: &Layout, runs: Vec<Batch>, has_repeats: bool, with: &Aggreg
     let range =
         range.filter(|range| (64 * partitions as u64..RANGE_PER_ROW * rows as u64).contains(&range.span()));
     let threads = threads_for(rows);
-    let pieces = with.threads.map(threads, runs, |run| {
+    // Short runs are put together first, since each piece has a cost of its own.
+    let mut stretches = Vec::<(usize, Vec<Batch>)>::new();
+    for run in runs {
+        match stretches.last_mut().filter(|(rows, _)| rows + run.rows <= PIECE_ROWS * partitions) {
+            Some((rows, parts)) => {
+                *rows += run.rows;
+                parts.push(run);
+            }
+            None => stretches.push((run.rows, vec![run])),
+        }
+    }
+    let pieces = with.threads.map(threads, stretches, |(_, parts)| {
+        let run = Batch::concat(&parts, &types)?;
         with.observer.report(|| Work::Partitioned { batch: &run, fan_out: partitions });
         Ok(partition(run, layout.keys.len(), partitions, range))
     })?;
-    let merged = with.threads.map(threads, (0..partitions).collect(), |partition| {
-        let parts: Vec<Batch> = pieces.iter().filter_map(|pieces| pieces[partition].clone()).collect();
+    // Each partition takes its own pieces, and frees them while they are in its cache.
+    let mut shares = vec![Vec::new(); partitions];
+    for (share, piece) in pieces.into_iter().flat_map(|pieces| pieces.into_iter().enumerate()) {
+        shares[share].extend(piece);
+    }
+    let merged = with.threads.map(threads, shares, |parts: Vec<Batch>| {
         if is_merged(&parts) { Ok(parts.into_iter().next()) } else { combine(&parts).map(Some) }
     })?;
     Ok(merged.into_iter().flatten().collect())

@@ -18,7 +18,7 @@ use std::sync::{Arc, Mutex};
 use offload_functions::aggregate::{Empty, GroupCache};
 use offload_functions::{AggregateProperties, Evaluators, Span};
 use offload_plan::{Aggregate, AggregateFunc, Expr, Result, SortKey, Type, Value};
-use offload_vector::{Batch, Column, runs_of};
+use offload_vector::{Batch, Column};
 
 use super::buffer::Ordered;
 use super::evaluation::computed;
@@ -305,8 +305,7 @@ impl Group {
                 .sorter
                 .rank(keys.chain(first.order.iter().map(|key| (key, rows.column(&key.expr)))), rows.rows)?;
             let order = ranking.sorted(usize::MAX)?;
-            let mut groups =
-                runs_of(order.len(), |row| ranking.ties(0..self.keys, order[row - 1], order[row]));
+            let mut groups = ranking.runs(self.keys, &order);
             groups.extend((order.is_empty()).then_some(0..0));
             let firsts: Vec<u32> =
                 groups.iter().filter_map(|group| order.get(group.start as usize).copied()).collect();
@@ -354,6 +353,8 @@ pub struct Local {
     runs: Vec<Vec<Buffered>>,
     /// Every row, if an aggregate is holistic.
     kept: Ordered,
+    /// Of the last batch.
+    position: u64,
 }
 
 impl Sink for Group {
@@ -373,6 +374,7 @@ impl Sink for Group {
             inputs: self.inputs.clone(),
             runs: vec![Vec::new(); self.tables.len()],
             kept: Ordered::default(),
+            position: 0,
             tables: self
                 .tables
                 .iter()
@@ -382,19 +384,24 @@ impl Sink for Group {
     }
 
     fn push(&self, local: &mut Local, batch: Batch, position: u64) -> Result<()> {
-        let Local { inputs, tables, runs, kept } = local;
+        let Local { inputs, tables, runs, kept, position: last } = local;
+        let mut has_skipped = std::mem::replace(last, position) + 1 < position;
         inputs.stream(batch, |inputs| {
             if !self.holistic.is_empty() {
                 kept.keep(inputs.clone(), position, &self.partitioning.spill, &self.partitioning.observer)?;
             }
             let mut stage = self.stage.as_ref().map(lock).filter(|stage| stage.admits(inputs.rows));
             for ((table, runs), (_, columns, _)) in tables.iter_mut().zip(&mut *runs).zip(&self.tables) {
+                if has_skipped {
+                    table.skip_to(&inputs.pick(columns))?;
+                }
                 match stage.take() {
                     Some(mut stage) => stage.push(inputs.pick(columns))?,
                     None => table.push(inputs.pick(columns))?,
                 }
                 self.partitioning.spill.keep_all(table.take_runs()?, runs)?;
             }
+            has_skipped = false;
             Ok(())
         })
     }

@@ -2,10 +2,10 @@
 
 use std::sync::Arc;
 
-use offload_functions::aggregate::{Accumulator, AggregateKernel, Groups, add_by_group};
+use offload_functions::aggregate::{Accumulator, AggregateKernel, Groups, count_by_group};
 use offload_functions::{AggregateProperties, COMPUTED_BYTES, Environment};
 use offload_plan::{Aggregate, AggregateFunc, Expr, Result, Type};
-use offload_vector::{Batch, Column, Data, GroupIndex};
+use offload_vector::{Batch, Bounds, Column, Data, GroupIndex};
 
 use crate::runtime::{Memory, Observation, Threads, Work};
 
@@ -14,6 +14,8 @@ const GROUPS_BEFORE_MOVING_ON: usize = 16 * 1024;
 /// A hashed table becomes a run at one group for this many bytes of scratchpad. The limit then doubles, so
 /// that runs of keys which do repeat take memory in proportion to the groups, not the rows.
 const SCRATCHPAD_FOR_GROUP: usize = 8;
+/// A table with this many groups becomes a run when the keys jump out of their range.
+const CLUSTERED_RUN: usize = 1024;
 const GROUPS_WORTH_SPILLING: usize = 4096;
 
 /// A table's input has a column for each key, then one for each aggregate, and so has its output.
@@ -67,6 +69,8 @@ pub struct Table {
     /// The rows in the index's groups, and how often it has reached its limit.
     rows: usize,
     overflows: u32,
+    /// Of their first key, if that is an integer.
+    reach: Option<Bounds>,
     /// The bytes of the wide values among those rows.
     wide_bytes: usize,
     /// Whether it may give up on a table that hardly reduces its rows, and leave them to the partitioned merge.
@@ -87,6 +91,7 @@ impl Table {
             accumulators: layout.aggregates.iter().map(start).collect(),
             runs: Vec::new(),
             rows: 0,
+            reach: None,
             wide_bytes: 0,
             overflows: 0,
             is_adaptive: false,
@@ -104,6 +109,7 @@ impl Table {
     /// Groups one batch, of any size but not empty, on its own.
     pub fn group(layout: &Layout, batch: Batch, with: &Aggregation) -> Result<Batch> {
         let mut table = Self::new(layout.clone(), with);
+        table.index.borrows_codes = true;
         table.push(batch)?;
         Ok(table.finish()?.remove(0))
     }
@@ -115,6 +121,20 @@ impl Table {
     /// With a word for each key, each aggregate and the index.
     fn bytes(&self) -> usize {
         8 * self.groups() * (self.layout.keys.len() + self.layout.aggregates.len() + 1)
+    }
+
+    /// Before the first `batch` of a morsel that does not follow the last one. Keeps runs apart whose ranges or
+    /// dictionaries are each morsel's own, which spares the merge its work.
+    pub fn skip_to(&mut self, batch: &Batch) -> Result<()> {
+        let has_strings = self.layout.keys.contains(&Type::Text) && !self.passed.is_empty();
+        let has_moved_on = self.reach.zip(self.first_key(batch)).is_some_and(|(old, new)| !old.overlaps(new));
+        let is_apart = (has_moved_on && self.groups() >= CLUSTERED_RUN)
+            || (has_strings && self.groups() >= GROUPS_BEFORE_MOVING_ON);
+        if is_apart { self.flush() } else { Ok(()) }
+    }
+
+    fn first_key(&self, batch: &Batch) -> Option<Bounds> {
+        self.layout.keys.first().filter(|ty| ty.is_integral()).map(|_| batch.columns[0].ints().bounds)
     }
 
     /// The group of each row.
@@ -129,6 +149,9 @@ impl Table {
             if groups >= limit || self.to_pass == 0 {
                 self.flush()?;
             }
+        } else if self.is_adaptive && self.index.should_borrow() {
+            self.index.borrows_codes = true;
+            self.flush()?;
         } else if !self.index.is_direct() && groups >= limit << self.overflows {
             if self.is_adaptive && 2 * groups > self.rows {
                 // The repeats tell how many groups there are, as in the birthday problem. Passing twice as many
@@ -157,6 +180,7 @@ impl Table {
         let (keys, arguments) = batch.columns.split_at(self.layout.keys.len());
         let ids = self.assign(keys, batch.rows)?;
         self.rows += batch.rows;
+        self.reach = self.first_key(&batch).map(|new| self.reach.map_or(new, |old| old.union(new)));
         self.wide_bytes +=
             batch.columns.iter().filter(|it| it.may_be_wide()).map(Column::bytes).sum::<usize>();
         let groups = self.groups();
@@ -169,7 +193,7 @@ impl Table {
             .for_each(|call| self.with.observer.report(|| Work::Computed(call.ty, batch.rows)));
         if self.layout.aggregates.iter().any(|call| call.func == AggregateFunc::Count) {
             self.sizes.resize(groups, 0);
-            add_by_group(&mut self.sizes, &ids, std::iter::repeat_n(1, batch.rows));
+            count_by_group(&mut self.sizes, &ids, batch.rows);
         }
         self.accumulators.iter_mut().zip(arguments).try_for_each(|(accumulator, values)| {
             accumulator.update(values, Groups { ids: &ids, count: groups }, &*self.with.env)
@@ -182,6 +206,7 @@ impl Table {
             false => self.with.threads.concat(&std::mem::take(&mut self.passed), &self.layout.keys)?,
         };
         self.rows = 0;
+        self.reach = None;
         self.wide_bytes = 0;
         let sizes: Column = Data::Int(std::mem::take(&mut self.sizes).into()).into();
         for (accumulator, call) in self.accumulators.iter_mut().zip(&self.layout.aggregates) {

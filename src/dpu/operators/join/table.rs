@@ -186,6 +186,20 @@ impl JoinTable {
         let values = kept.as_ref().map_or(all.values.clone(), |kept| simd::gather(&all.values, kept).into());
 
         let bounds = Bounds::of(&values);
+        // Serial ids in their order are their own rows.
+        if kept.is_none()
+            && values.len().checked_sub(1) == Some(bounds.span() as usize)
+            && values.is_sorted_by(|a, b| a < b)
+        {
+            return Ok(Self {
+                batch,
+                keys,
+                nulls_match,
+                words,
+                slots: Slots::Dense(bounds),
+                rows: SlotRows::Same,
+            });
+        }
         let (slots, count, row_slots) = if Bitmap::suits(bounds, values.len())
             && !(scratchpad.is_strict && bounds.span() > scratchpad.bytes as u64)
         {
@@ -285,11 +299,11 @@ impl SlotRows {
     /// `row_slots` has the slot of each of the `kept` rows, or of all rows.
     fn new(row_slots: &[u32], slots: usize, kept: Option<&[u32]>) -> Self {
         let row = |i: usize| kept.map_or(i as u32, |kept| kept[i]);
+        if slots == row_slots.len() && kept.is_none() && row_slots.is_sorted() {
+            return Self::Same;
+        }
         let mut rows = vec![0; row_slots.len()];
         if slots == row_slots.len() {
-            if kept.is_none() && row_slots.is_sorted() {
-                return Self::Same;
-            }
             row_slots.iter().enumerate().for_each(|(i, &slot)| rows[slot as usize] = row(i));
             return Self::One(rows);
         }

@@ -14,7 +14,7 @@ use std::sync::Arc;
 use offload_functions::scalar::comparison::collate;
 use offload_plan::interrupt::{Paced, Pacer};
 use offload_plan::{Collation, Result, SortKey};
-use offload_vector::{Bounds, Column, Data, Interner, simd};
+use offload_vector::{Bounds, Column, Data, Interner, flagged_rows, simd};
 
 use crate::runtime::{HostCalls, Observation, Threads, Work, threads_for};
 pub use places::places;
@@ -96,15 +96,19 @@ impl Sorter {
             Data::Text(texts) => {
                 let mut interner = Interner::default();
                 let mut numbers = Vec::with_capacity(texts.codes.len());
+                // The entries of a dictionary are looked up once.
+                let is_dictionary = texts.pool.len() < texts.codes.len();
+                let mut known = vec![None; if is_dictionary { texts.pool.len() } else { 0 }];
                 for (row, &code) in texts.codes.iter().enumerate() {
                     if row % PIECE == 0 {
                         threads.cancel.check()?;
                     }
-                    // The slot of a null need not hold a value of the type.
-                    numbers.push(if column.is_valid(row) {
-                        interner.intern(texts.pool.get(code))
-                    } else {
-                        0
+                    let mut intern = || interner.intern(texts.pool.get(code));
+                    numbers.push(match known.get_mut(code as usize) {
+                        // The slot of a null need not hold a value of the type.
+                        _ if !column.is_valid(row) => 0,
+                        Some(number) => *number.get_or_insert_with(intern),
+                        None => intern(),
                     });
                 }
                 if interner.entries().is_empty() {
@@ -160,6 +164,24 @@ impl Ranking<'_> {
     #[inline]
     pub fn ties(&self, keys: Range<usize>, a: u32, b: u32) -> bool {
         self.by_key[keys].iter().flatten().all(|digit| digit.0[a as usize] == digit.0[b as usize])
+    }
+
+    /// The stretches of rows in some `order` that tie in the first `keys`.
+    pub fn runs(&self, keys: usize, order: &[u32]) -> Vec<Range<u32>> {
+        let mut ends = Vec::new();
+        for first in (0..order.len().saturating_sub(1)).step_by(PIECE) {
+            offload_plan::interrupt::check();
+            let rows = &order[first..order.len().min(first + PIECE + 1)];
+            let mut differs = vec![0; rows.len() - 1];
+            for digit in self.by_key[..keys].iter().flatten() {
+                let own = simd::map_pairs(&simd::gather(&digit.0, rows), |a, b| u8::from(a != b));
+                simd::update(&mut differs, &own, |a, b| a | b);
+            }
+            ends.extend(flagged_rows(&differs, true).into_iter().map(|row| first as u32 + row + 1));
+        }
+        ends.extend((!order.is_empty()).then_some(order.len() as u32));
+        let mut start = 0;
+        ends.into_iter().map(|end| std::mem::replace(&mut start, end)..end).collect()
     }
 
     pub fn compare(&self, a: usize, b: usize) -> Ordering {

@@ -54,6 +54,8 @@ enum Shape {
     Fixed(Encoded),
     /// A predicate of one text column, which no null passes.
     Text,
+    /// A text column that equals a constant, or else differs from it.
+    Spelled(Arc<[u8]>, bool),
     /// A comparison of the first column with the second, both integers or both numerics.
     Pair(Compare),
     Join(Arc<KeyFilter>, Arc<Meter>),
@@ -70,6 +72,8 @@ enum Encoded {
     /// Of two columns that count in the same units.
     Pair(Compare),
     Join(Arc<KeyFilter>),
+    /// On compressed strings.
+    Spelled(Arc<[u8]>, bool),
     No,
 }
 
@@ -150,6 +154,29 @@ fn as_pair(predicate: &Expr) -> Option<Compare> {
     let are_alike = a.ty == b.ty && (a.ty.is_integral() || a.ty == Type::Numeric);
     let (a, b) = a.as_column().zip(b.as_column()).filter(|(a, b)| are_alike && a != b)?;
     Some(if a < b { *op } else { op.flipped() })
+}
+
+fn as_spelled(predicate: &Expr) -> Option<Shape> {
+    let (Func::Compare(op @ (Compare::Eq | Compare::Ne), _), [a, b]) = predicate.as_call()? else {
+        return None;
+    };
+    let (column, constant) = if b.as_const().is_some() { (a, b) } else { (b, a) };
+    let Value::Text(text) = constant.as_const()? else { return None };
+    column.as_column().map(|_| Shape::Spelled(text[..].into(), *op == Compare::Eq))
+}
+
+/// The position of a string in an ordered dictionary, as a range that is empty if it has none.
+fn position_in(dictionary: &Pool, text: &[u8]) -> Bounds {
+    let (mut low, mut high) = (0, dictionary.len() as u32);
+    while low < high {
+        let middle = low.midpoint(high);
+        match dictionary.get(middle).cmp(text) {
+            Less => low = middle + 1,
+            Equal => return Bounds { min: middle.into(), max: middle.into() },
+            Greater => high = middle,
+        }
+    }
+    Bounds { min: 1, max: 0 }
 }
 
 /// Compares two tiles in 32 bits, if their values are close enough together.
@@ -241,6 +268,7 @@ impl Condition {
             Encoded::Entries(ref bitmap, _) if bitmap.len() <= 16 => 0.15,
             Encoded::Pair(_) => 0.4,
             Encoded::Entries(..) | Encoded::Join(_) => 0.6,
+            Encoded::Spelled(..) => 1.5,
             Encoded::No => self.weight,
         };
         if self.can_fail { f32::INFINITY } else { time / (1.001 - self.rows_out / self.rows_in) }
@@ -263,11 +291,17 @@ impl Condition {
                     Batch { rows: pool.len(), columns: vec![Data::Text(pool.clone().into()).into()] };
                 Encoded::of_entries(&is_true(&self.evaluator.evaluate(&entries)?.stretched(pool.len())))
             }
+            Shape::Spelled(text, is_equal) if let Some(pool) = vectors[self.columns[0]].dictionary() => {
+                [Encoded::Outside, Encoded::Within][usize::from(*is_equal)](position_in(pool, text))
+            }
+            Shape::Spelled(text, is_equal) if vectors[self.columns[0]].is_compressed() => {
+                Encoded::Spelled(text.clone(), *is_equal)
+            }
             Shape::Fixed(encoded) => encoded.clone(),
             Shape::Pair(op) if vectors[self.columns[0]].scale() == vectors[self.columns[1]].scale() => {
                 Encoded::Pair(*op)
             }
-            Shape::Text | Shape::Pair(_) | Shape::General => Encoded::No,
+            Shape::Text | Shape::Spelled(..) | Shape::Pair(_) | Shape::General => Encoded::No,
         })
     }
 
@@ -282,6 +316,11 @@ impl Condition {
                 let mut inside = mask.clone();
                 ints.keep_range(tile, *range, &mut inside);
                 mask.remove(&inside);
+            }
+            (Encoded::Spelled(text, is_equal), _) => {
+                let mut equal = mask.clone();
+                vectors[self.columns[0]].keep_equal(tile, text, &mut equal);
+                if *is_equal { *mask = equal } else { mask.remove(&equal) }
             }
             (Encoded::Entries(bitmap, min), Some(ints)) if count >= DENSE_ROWS => {
                 ints.keep_members(tile, bitmap, *min, mask)
@@ -403,7 +442,7 @@ impl Conditions {
                     && predicate.rejects_nulls(&predicate.columns());
                 let shape = match Encoded::of_constants(predicate) {
                     Some(encoded) => Shape::Fixed(encoded),
-                    None if text => Shape::Text,
+                    None if text => as_spelled(predicate).unwrap_or(Shape::Text),
                     None => as_pair(predicate).map_or(Shape::General, Shape::Pair),
                 };
                 list.push(Condition::new(predicate, shape, env));

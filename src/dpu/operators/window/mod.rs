@@ -9,7 +9,7 @@ use offload_functions::{AggregateProperties, Environment, Span};
 use offload_plan::interrupt::{Paced, Pacer};
 use offload_plan::window::{Window, WindowFunc};
 use offload_plan::{Aggregate, AggregateFunc, DataError, Expr, Result};
-use offload_vector::{Batch, Column, Data, NO_ROW, runs_of};
+use offload_vector::{Batch, Column, Data, NO_ROW};
 
 use super::holistic;
 use super::holistic::Order;
@@ -177,9 +177,8 @@ pub fn compute(window: &Window, rows: Batch, sorter: &Sorter, env: &dyn Environm
     let keys = window.partition.iter().chain(&window.order);
     let ranking = sorter.rank(keys.map(|key| (key, rows.column(&key.expr))), rows.rows)?;
     let order = ranking.sorted(usize::MAX)?;
-    let runs = |keys: usize| runs_of(order.len(), |row| ranking.ties(0..keys, order[row - 1], order[row]));
-    let partitions = runs(window.partition.len());
-    let groups = runs(window.partition.len() + window.order.len());
+    let partitions = ranking.runs(window.partition.len(), &order);
+    let groups = ranking.runs(window.partition.len() + window.order.len(), &order);
     drop(ranking);
     let columns =
         sorter.threads.map(threads_for(rows.rows), rows.columns, |column| Ok(column.take(&order)))?;

@@ -15,7 +15,7 @@ pub use allocator::{start, used};
 pub(super) use budget::Budget;
 pub use budget::{Claim, unlimited};
 pub use files::{Extent, SpillSpace};
-pub(super) use recent::reusing;
+pub use recent::reusing;
 
 /// The fast memory that one thread's work should stay within.
 #[derive(Debug, Clone, Copy)]

@@ -7,10 +7,11 @@ use std::alloc::Layout;
 use std::cell::Cell;
 use std::ptr::null_mut;
 
-/// Sizes above the one power of two and up to the other have classes, four for each doubling as in mimalloc.
+/// Sizes up to the one power of two have a class for each multiple of the alignment. Those up to the other have four
+/// for each doubling, as in mimalloc.
 const LEAST_BITS: u32 = 6;
 const MOST_BITS: u32 = 15;
-const CLASSES: usize = 4 * (MOST_BITS - LEAST_BITS) as usize;
+const CLASSES: usize = 4 * (1 + MOST_BITS - LEAST_BITS) as usize;
 const ALIGNMENT: usize = 16;
 const MAX_KEPT_BYTES: usize = 512 << 10;
 
@@ -35,16 +36,17 @@ impl Class {
     #[inline(always)]
     pub fn of(layout: Layout) -> Option<Self> {
         let below = layout.size().wrapping_sub(1);
-        (layout.align() <= ALIGNMENT && (1 << LEAST_BITS..1 << MOST_BITS).contains(&below)).then(|| {
-            let bits = below.ilog2();
-            Self(4 * (bits - LEAST_BITS) as usize + (below >> (bits - 2) & 3))
+        (layout.align() <= ALIGNMENT && below < 1 << MOST_BITS).then(|| {
+            let bits = (below | 1 << LEAST_BITS).ilog2();
+            Self(4 * (bits - LEAST_BITS) as usize + (below >> (bits - 2)))
         })
     }
 
     /// Every block of the class must be allocated with this.
     #[inline(always)]
     pub fn layout(self) -> Layout {
-        let size = (5 + self.0 % 4) << (self.0 / 4 + LEAST_BITS as usize - 2);
+        let doublings = (self.0 / 4).saturating_sub(1);
+        let size = (self.0 + 1 - 4 * doublings) << (doublings + LEAST_BITS as usize - 2);
         // SAFETY: the alignment is a power of two, and the size is small.
         unsafe { Layout::from_size_align_unchecked(size, ALIGNMENT) }
     }
@@ -98,7 +100,7 @@ mod tests {
 
     #[test]
     fn a_class_is_the_least_that_holds_a_size() {
-        for size in 65..=1 << MOST_BITS {
+        for size in 1..=1 << MOST_BITS {
             let class = Class::of(Layout::from_size_align(size, 8).unwrap()).unwrap();
             assert!(class.layout().size() >= size);
             assert!(class.0 == 0 || Class(class.0 - 1).layout().size() < size);
