@@ -151,7 +151,7 @@ stress: setup
 fuzz: setup
 	FUZZ_ROUNDS=5000000 scripts/cargo.sh test --release --locked -p pg_offload
 	FUZZ_COUNT=100000 $(PYTHON) -m pytest pg_test/test_random_queries.py pg_test/test_applications.py \
-		pg_test/test_long_reports.py pg_test/test_random_shards.py
+		pg_test/test_long_reports.py pg_test/test_random_shards.py pg_test/test_random_large.py
 
 sqlsmith:
 	@scripts/setup.sh --sqlsmith

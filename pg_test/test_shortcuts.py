@@ -115,6 +115,36 @@ def test_packed_values_give_the_same_answer(shops, sql):
     shops.assert_offloaded_in_each_configuration(sql)
 
 
+MEANS = "(SELECT shop, nullif(avg(wide::numeric * id) / 7, 0) AS mean FROM sale WHERE shop % 9 > 0 GROUP BY 1) m RIGHT JOIN sale USING (shop)"
+
+
+@pytest.mark.parametrize(
+    "sql",
+    [
+        # Keys that follow the order of the rows, with NULLs and strays among them.
+        "SELECT id / 3, count(*), sum(price), max(note) FROM sale GROUP BY 1",
+        "SELECT CASE WHEN id % 999 > 1 THEN id / 2 WHEN id % 999 = 1 THEN id % 7 END, year % 2, sum(cents) FROM sale GROUP BY 1, 2",
+        "SELECT date_trunc('second', seen - id % 5 * interval '1 s'), count(DISTINCT channel) FROM sale GROUP BY 1",
+        # Many strings as keys, and constants that meet compressed ones.
+        "SELECT left(note, 20), channel, count(*), min(id) FROM sale GROUP BY 1, 2",
+        "SELECT count(DISTINCT note), count(DISTINCT doc ->> 'first'), count(DISTINCT right(note, 25)) FROM sale",
+        "SELECT id FROM sale WHERE note = 'a note on sale 93!!!' OR note = 'a note on sale 93!!' OR note = ''",
+        "SELECT count(*) FROM sale WHERE note <> 'a note on sale 93!!!' AND note <> 'é' AND channel >= 'till'",
+        # Long numerics that a join repeats.
+        f"SELECT mean, count(DISTINCT units), max(mean), sum(mean) FROM {MEANS} GROUP BY 1",
+        f"SELECT id, mean, mean > wide, mean / (cents + 1), rank() OVER (ORDER BY mean) FROM {MEANS} WHERE id % 9 = 2",
+        f"SELECT id, mean FROM {MEANS} ORDER BY mean DESC NULLS LAST, note, id LIMIT 300",
+        # The first few by keys that are costly to rank, with many ties.
+        "SELECT id FROM sale ORDER BY channel DESC, units NULLS FIRST, price / 7, note DESC, id LIMIT 50 OFFSET 7",
+        "SELECT id FROM sale ORDER BY is_paid, units / 3::float8 DESC, note NULLS FIRST, id LIMIT 1",
+        "SELECT id, wide::numeric * wide / (id * 7 + 0.001), -wide * 1e12 / (price + 3), 1e20 / id FROM sale WHERE id % 13 = 0",
+        "SELECT id, seen AT TIME ZONE 'Europe/Paris', (seen + interval '89 days 8 hours') AT TIME ZONE 'Europe/Paris' FROM sale",
+    ],
+)  # fmt: skip
+def test_a_quick_path_for_many_rows_gives_the_same_answer(shops, sql):
+    shops.assert_offloaded_in_each_configuration(sql)
+
+
 def test_values_take_only_the_bits_that_they_need(shops):
     encodings = dict(
         shops.rows(

@@ -134,3 +134,15 @@ pub(crate) fn join(kind: &JoinKind, left: f64, right: f64, pairs: f64) -> (f64, 
 pub(crate) fn join_nearest(left: f64, right: f64, pairs: f64) -> f64 {
     right * BUILD + (left + right) * SORT_COMPARISON * right.max(2.0).log2() + pairs * MATCH
 }
+
+/// Of two large sides of about one size, each with its rows and its distinct keys: whether the left is the one whose
+/// keys are unique, if just one is. Its table needs no lists of rows, which take longer to make than all the rest.
+pub(crate) fn has_better_keys([left, right]: [(f64, f64); 2]) -> Option<bool> {
+    let is_better = |(rows, keys): (f64, f64), (other_rows, other_keys): (f64, f64)| {
+        keys > 0.9 * rows
+            && other_keys < 0.6 * other_rows
+            && rows < 1.5 * other_rows
+            && other_rows > CACHED_ROWS
+    };
+    (is_better(left, right) || is_better(right, left)).then(|| is_better(left, right))
+}

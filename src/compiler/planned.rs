@@ -85,7 +85,12 @@ impl Planned {
         }
         let rows = self.rows * domains.fan_out(&kind, &condition.pairs(), &condition.residual, right.rows);
         let rows = if kind == JoinKind::Full { rows.max(right.rows) } else { rows };
-        let (work, cheaper_left) = cost::join(&kind, self.rows, right.rows, pairs);
+        let (work, mut cheaper_left) = cost::join(&kind, self.rows, right.rows, pairs);
+        if let (JoinKind::Inner, [key]) = (&kind, &condition.keys[..]) {
+            let sides = [(self.rows, &key.probe), (right.rows, &key.build)];
+            let sides = sides.map(|(rows, key)| (rows, domains.of(key).distinct_among(rows)));
+            cheaper_left = cost::has_better_keys(sides).unwrap_or(cheaper_left);
+        }
         condition.close_gate();
         let Condition { keys, residual, ranges, null_aware, .. } = condition;
         let work = work + cost::expressions(pairs, residual.iter().chain(kind.test()));

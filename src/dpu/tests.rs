@@ -15,11 +15,13 @@ use offload_plan::{
     SortKey, Type, Value,
 };
 use offload_store::{Chunk, ChunkBuilder, Effort};
+use offload_vector::{Batch, Data};
 
 use crate::Execution;
+use crate::operators::group::{Layout, merge};
 use crate::operators::scan::{StoredChunk, TableRead, Tables};
-use crate::pipeline::Hooks;
-use crate::runtime::{Host, Observation, Observer, Settings, SpillSpace, Work};
+use crate::pipeline::{Hooks, Services};
+use crate::runtime::{Host, Observation, Observer, Runtime, Settings, SpillSpace, Work};
 
 type Row = [i64; 2];
 
@@ -110,11 +112,7 @@ impl Database {
         let mut execution = Execution::new(plan.clone(), Vec::new(), settings, space, hooks);
         let mut rows = Vec::new();
         while !execution.is_done() {
-            for batch in execution.next(self, 3, false)? {
-                rows.extend(
-                    (0..batch.rows).map(|row| [0, 1].map(|column| batch.columns[column].ints().values[row])),
-                );
-            }
+            rows.extend(execution.next(self, 3, false)?.iter().flat_map(rows_of));
         }
         let mut scanned = 0;
         plan.visit(&mut |node| {
@@ -133,6 +131,10 @@ impl Database {
         let [key, sum] = [key, sum].map(|id| query.column(id));
         self.run(query, root, [&key, &sum], memory, hooks)
     }
+}
+
+fn rows_of(batch: &Batch) -> impl Iterator<Item = Row> {
+    (0..batch.rows).map(|row| [0, 1].map(|column| batch.columns[column].ints().values[row]))
 }
 
 fn sorted(mut rows: Vec<Row>) -> Vec<Row> {
@@ -154,6 +156,32 @@ fn the_keys_of_a_join_filter_its_scan_whether_they_are_dense_or_sparse() {
         });
         assert_eq!(sorted(outcome.rows), sorted(pairs.collect()));
         assert!(outcome.scanned < 5000, "{}", outcome.scanned);
+    }
+}
+
+#[test]
+fn a_merge_leaves_each_key_once_whatever_the_lengths_and_ranges_of_its_runs() {
+    let _alone = ALONE.lock();
+    let sum = Aggregate::new(AggregateFunc::Sum, Expr::null(Type::Int8), Type::Int8);
+    let layout = Layout { keys: vec![Type::Int8], aggregates: vec![sum] };
+    let Services { runtime, aggregation, .. } =
+        Services::new(Runtime::new(Settings::UNLIMITED, 0, None, Observation::default()));
+    let mut random = fastrand::Rng::with_seed(4);
+    for _ in 0..300 {
+        let (mut expected, mut runs, mut end) = (BTreeMap::<i64, i64>::new(), Vec::new(), 0);
+        for _ in 0..random.usize(1..12) {
+            let (rows, step) = (1 + (random.i64(0..20_000) >> random.u32(..14)), 1 << (3 * random.u32(..3)));
+            let start = end - [0, 1, random.i64(0..=end) / step * step][random.usize(..3)].min(end);
+            let keys: Vec<i64> = (0..rows).map(|row| start + row * step).collect();
+            end = keys[keys.len() - 1] + 1;
+            keys.iter().for_each(|key| *expected.entry(*key).or_default() += 1);
+            let columns = [vec![1; keys.len()], keys].into_iter().rev().map(|it| Data::Int(it.into()).into());
+            runs.push(Batch { rows: rows as usize, columns: columns.collect() });
+        }
+        let merged =
+            runtime.enter(&database(&[], 1), 2, || merge(&layout, runs, false, &aggregation)).unwrap();
+        let rows = merged.iter().flat_map(rows_of).collect();
+        assert!(sorted(rows).into_iter().eq(expected.into_iter().map(Row::from)));
     }
 }
 

@@ -143,11 +143,18 @@ impl Numeric {
     pub fn to_digits(&self, digits: &mut Vec<u16>) -> i32 {
         digits.clear();
         let padding = self.scale().wrapping_neg() % 4;
-        let narrow = match self {
-            Small { units, .. } => u64::try_from(units.unsigned_abs()).ok(),
+        let padded = match self {
+            Small { units, .. } => units.unsigned_abs().checked_mul(10u128.pow(padding)),
             _ => None,
         };
-        if let Some(mut rest) = narrow.and_then(|units| units.checked_mul(10u64.pow(padding))) {
+        if let Some(mut wide) = padded {
+            // Four digits at a time go from 128 bits into 64, where dividing is quick.
+            while wide > u64::MAX.into() {
+                let low;
+                (wide, low) = wide.div_rem(&10u128.pow(16));
+                digits.extend([0, 4, 8, 12].map(|zeros| (low as u64 / 10u64.pow(zeros) % 10_000) as u16));
+            }
+            let mut rest = wide as u64;
             while rest > 0 {
                 digits.push((rest % 10_000) as u16);
                 rest /= 10_000;
@@ -276,11 +283,12 @@ impl Numeric {
         }
     }
 
+    #[inline]
     fn times(&self, other: &Self) -> Result<Self, DataError> {
         let scale = self.scale() + other.scale();
         let product = match (self, other) {
-            (Small { units: a, .. }, Small { units: b, .. }) if a.checked_mul(*b).is_some() => {
-                Self::new(a * b, scale)
+            (Small { units: a, .. }, Small { units: b, .. }) if let Some(units) = a.checked_mul(*b) => {
+                Self::new(units, scale)
             }
             (NaN, _) | (_, NaN) => NaN,
             (Infinity { .. }, _) | (_, Infinity { .. }) => match self.sign() * other.sign() {
@@ -368,7 +376,13 @@ impl Numeric {
     /// Digits before the decimal point, or minus the zeros that follow it. `None` for zero.
     fn integer_digits(&self) -> Option<i64> {
         let digits = match self {
-            Small { units, .. } => i64::from(units.unsigned_abs().checked_ilog10()?) + 1,
+            Small { units: 0, .. } => return None,
+            // The bits tell the count to within one, without the divisions of `ilog10`.
+            Small { units, .. } => {
+                let least = (units.unsigned_abs().ilog2() * 1233 / 4096) as usize + 1;
+                let has_more = POWERS.get(least).is_some_and(|power| units.unsigned_abs() >= *power as u128);
+                least as i64 + i64::from(has_more)
+            }
             Big { units, .. } => units.magnitude().to_radix_le(10).len() as i64,
             _ => return None,
         };
@@ -603,6 +617,19 @@ mod tests {
             let value = Numeric::new(units, random.u32(..40));
             let tenths = value.units_at(2 * value.scale() + 2).sqrt();
             assert_eq!(value.sqrt(), Numeric::from_big((tenths + 5) / 10, value.scale()));
+        }
+    }
+
+    #[test]
+    fn quotients_are_those_of_big_integers() {
+        let mut random = fastrand::Rng::with_seed(3);
+        for _ in 0..50_000 {
+            let [a, b] = [(); 2].map(|()| (random.i128(0..) >> random.u32(..128), random.u32(..30)));
+            let (a, b) = (Numeric::new(a.0, a.1), Numeric::new(b.0.max(1), b.1));
+            let quotient = a.apply(Arith::Divide, &b).unwrap();
+            let tenths = &*a.units_at(a.scale() + b.scale() + quotient.scale() + 1)
+                / &*b.units_at(a.scale() + b.scale());
+            assert_eq!(quotient, Numeric::from_big((tenths + 5) / 10, quotient.scale()), "{a} / {b}");
         }
     }
 

@@ -51,6 +51,18 @@ impl Zone {
         }
     }
 
+    /// What a conversion adds to every value from `min` to `max`, if no change of the clocks is near them.
+    pub fn shift(&self, op: Zoned, min: i64, max: i64) -> Option<i64> {
+        (NATIVE.contains(&min) && NATIVE.contains(&max)).then_some(())?;
+        let [first, last] = [min - 8 * DAY, max + 8 * DAY].map(|instant| self.period(instant, &mut 0));
+        let offset = (first == last).then(|| self.0[first].1)?;
+        match op {
+            Zoned::ToLocal => Some(offset),
+            Zoned::ToInstant => Some(-offset),
+            Zoned::Truncate(_) | Zoned::Add(_) => None,
+        }
+    }
+
     #[inline]
     pub fn apply(&self, op: Zoned, value: i64, hint: &mut usize) -> Result<i64, DataError> {
         Ok(match op {

@@ -88,9 +88,8 @@ impl Packer {
                     out.number(*scale as usize);
                     out.array(shown.as_deref().unwrap_or_default());
                 }
-                Data::Numeric(values) => {
-                    out.array(&postcard::to_stdvec(&**values).expect("numerics serialize"))
-                }
+                Data::Numeric(values) => out
+                    .array(&postcard::to_stdvec(&Vec::from_iter(values.iter())).expect("numerics serialize")),
                 Data::Text(texts) => write_texts(texts, out)?,
             }
         }

@@ -6,11 +6,11 @@
 use std::sync::Arc;
 
 use arrow_buffer::ScalarBuffer;
-use offload_plan::interrupt::{self, Paced};
+use offload_plan::interrupt;
 use offload_plan::{Numeric, Result, Type, Value, pow10};
 
 use crate::simd::{self, gather};
-use crate::{Pool, PoolBuilder};
+use crate::{Numerics, Pool, PoolBuilder};
 
 /// `Column::take` gathers this many rows without a look at interrupts, in some ten milliseconds.
 const MOST_TAKEN: usize = 1 << 20;
@@ -151,7 +151,7 @@ pub enum Data {
     Float(ScalarBuffer<f64>),
     Decimal(Decimals),
     /// Numerics that do not fit `Decimal`.
-    Numeric(Arc<[Numeric]>),
+    Numeric(Numerics),
     Text(Texts),
 }
 
@@ -161,7 +161,7 @@ impl Data {
         Self::narrowed(&values).unwrap_or_else(|| Self::Numeric(values.into()))
     }
 
-    pub fn narrowed(values: &[Numeric]) -> Option<Self> {
+    fn narrowed(values: &[Numeric]) -> Option<Self> {
         let scale = values
             .iter()
             .try_fold(0, |most, value| Some(value.scale().max(most)).filter(|it| *it <= MAX_DECIMAL_SCALE))?;
@@ -348,9 +348,7 @@ impl Column {
                 scale: *scale,
                 shown: shown.as_ref().map(|shown| gather(shown, rows).into()),
             }),
-            Data::Numeric(values) => {
-                Data::numerics(rows.iter().paced().map(|&row| values[row as usize].clone()).collect())
-            }
+            Data::Numeric(values) => values.take(rows),
             Data::Text(Texts { codes, pool }) => {
                 Data::Text(Texts { codes: gather(codes, rows).into(), pool: pool.clone() })
             }
@@ -381,7 +379,7 @@ impl Column {
                 scale: *scale,
                 shown: shown.as_ref().map(|shown| shown.slice(offset, len)),
             }),
-            Data::Numeric(values) => Data::numerics(values[offset..offset + len].to_vec()),
+            Data::Numeric(values) => values.slice(offset, len),
             Data::Text(Texts { codes, pool }) => {
                 Data::Text(Texts { codes: codes.slice(offset, len), pool: pool.clone() })
             }

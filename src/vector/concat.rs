@@ -6,7 +6,7 @@ use arrow_buffer::{ArrowNativeType, ScalarBuffer};
 use offload_plan::interrupt::{self, Paced, Pacer};
 use offload_plan::{Result, Type};
 
-use crate::{Bounds, Column, Data, Decimals, Interner, Ints, Pool, PoolBuilder, Texts};
+use crate::{Bounds, Column, Data, Decimals, Interner, Ints, Numerics, Pool, PoolBuilder, Texts};
 
 /// Pools up to this size are taken for dictionaries, whose entries recur in other pools.
 const DICTIONARY_ENTRIES: usize = 1024;
@@ -34,6 +34,9 @@ impl Column {
         let data = match ty {
             Type::Bool => Data::Bool(join(len, parts.iter().map(|part| part.flags()))),
             Type::Float4 | Type::Float8 => Data::Float(join(len, parts.iter().map(|part| part.floats()))),
+            Type::Numeric if let Some(joined) = Numerics::joined(parts.iter().map(|part| &part.data)) => {
+                joined
+            }
             Type::Numeric => decimals(len, parts).map(Data::Decimal).unwrap_or_else(|| {
                 Data::Numeric(
                     parts

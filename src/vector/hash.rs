@@ -71,7 +71,7 @@ fn words_of(column: &Column, rows: usize) -> Vec<u64> {
                 hash_units(odd(units), units.trailing_zeros(), decimals.scale)
             })
         }
-        Data::Numeric(values) => values.iter().map(hash_numeric).collect(),
+        Data::Numeric(values) => values.map(hash_numeric),
         Data::Text(texts) if texts.pool.len() < rows / 2 => {
             let entries: Vec<u64> =
                 (0..texts.pool.len() as u32).map(|code| hash_bytes(texts.pool.get(code))).collect();

@@ -10,6 +10,7 @@ mod group_index;
 pub mod hash;
 mod mask;
 mod numbering;
+mod numerics;
 mod pool;
 pub mod simd;
 mod size;
@@ -22,6 +23,7 @@ pub use column::{Bounds, Column, Data, Decimals, Flags, Ints, MAX_DECIMAL_SCALE,
 pub use group_index::GroupIndex;
 pub use mask::{Lane, Mask, Rows, TILE, clear_bits, expand_runs, flagged_rows, runs_of, select_rows};
 pub use numbering::{Interner, Keys, Numbering};
+pub use numerics::Numerics;
 pub use pool::{Pool, PoolBuilder};
 pub use size::{BATCH_BYTES, SHORT_TEXT};
 pub use word_table::{Packing, WordTable};

@@ -78,10 +78,10 @@ pub fn vectorized<R>(kernel: impl FnOnce() -> R) -> R {
     }
 }
 
-/// Appends inside the dispatched function; `Vec::extend` would leave it for one without its features.
+/// Collects inside the dispatched function; `Iterator::collect` would leave it for one without its features.
 #[inline(always)]
-fn append<T>(out: &mut Vec<T>, items: impl ExactSizeIterator<Item = T>) {
-    out.reserve(items.len());
+fn collect<T>(items: impl ExactSizeIterator<Item = T>) -> Vec<T> {
+    let mut out = Vec::with_capacity(items.len());
     let slots = out.spare_capacity_mut();
     let written = vectorized(
         #[inline(always)]
@@ -95,19 +95,25 @@ fn append<T>(out: &mut Vec<T>, items: impl ExactSizeIterator<Item = T>) {
         },
     );
     // SAFETY: the loop wrote that many slots, all within the capacity.
-    unsafe { out.set_len(out.len() + written) };
-}
-
-#[inline(always)]
-fn collect<T>(items: impl ExactSizeIterator<Item = T>) -> Vec<T> {
-    let mut out = Vec::with_capacity(items.len());
-    append(&mut out, items);
+    unsafe { out.set_len(written) };
     out
 }
 
+/// Like `map`, onto the end of `out`. Mark a long closure `#[inline(always)]`.
 #[inline]
 pub fn extend<A: Copy, T>(out: &mut Vec<T>, a: &[A], f: impl Fn(A) -> T) {
-    append(out, a.iter().map(move |&a| f(a)));
+    out.reserve(a.len());
+    let slots = &mut out.spare_capacity_mut()[..a.len()];
+    vectorized(
+        #[inline(always)]
+        move || {
+            for (slot, &a) in slots.iter_mut().zip(a) {
+                slot.write(f(a));
+            }
+        },
+    );
+    // SAFETY: the loop wrote that many slots.
+    unsafe { out.set_len(out.len() + a.len()) };
 }
 
 #[inline]

@@ -24,7 +24,7 @@ impl Column {
     pub fn may_be_wide(&self) -> bool {
         match &self.data {
             Data::Text(texts) => texts.pool.longest() > SHORT_TEXT,
-            Data::Numeric(values) => values.iter().any(|value| value.heap_bytes() > SHORT_TEXT),
+            Data::Numeric(values) => values.entries().any(|value| value.heap_bytes() > SHORT_TEXT),
             Data::Bool(_) | Data::Int(_) | Data::Float(_) | Data::Decimal(_) => false,
         }
     }

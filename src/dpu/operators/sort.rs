@@ -77,7 +77,11 @@ impl Sort {
     /// The rows of `batch` that are inside `slice`, in order. Ties keep their order.
     fn order(&self, batch: &Batch, slice: Slice) -> Result<Vec<u32>> {
         let ranking = self.sorter.rank(self.keys.iter().zip(&batch.columns), batch.rows)?;
-        let rows = ranking.sorted(if self.per == 0 && !self.ties { slice.end() } else { usize::MAX })?;
+        let mut rows = ranking.sorted(if self.per == 0 && !self.ties { slice.end() } else { usize::MAX })?;
+        if self.per == 0 && !self.ties {
+            rows.drain(..slice.offset.min(rows.len()));
+            return Ok(rows);
+        }
         let kept = |part: &[u32]| {
             let start = slice.offset.min(part.len());
             let mut end = slice.end().min(part.len());
@@ -101,6 +105,9 @@ impl Sort {
     fn best(&self, contenders: &[Batch], top: usize) -> Result<Batch> {
         let types: Vec<Type> = self.types.iter().copied().chain([Type::Int8]).collect();
         let mut rows = self.sorter.threads.concat(contenders, &types)?;
+        if let Some(leading) = self.sorter.leading(&self.keys, &rows.columns, top) {
+            rows = rows.take(&leading);
+        }
         let any_order = SortKey::any_order(Expr::boolean(true));
         let breakers =
             if self.ties_by_value { self.keys.len()..types.len() - 1 } else { types.len() - 1..types.len() };

@@ -233,8 +233,8 @@ fn quotients(a: &Decimals, b: &Decimals) -> Option<Data> {
         let (units, scale) = result.unwrap_or_default();
         Numeric::new(units, scale)
     };
-    let values: std::sync::Arc<[Numeric]> = (0..dividends.len().max(divisors.len())).map(quotient).collect();
-    are_all.then(|| Data::narrowed(&values).unwrap_or(Data::Numeric(values)))
+    let values = (0..dividends.len().max(divisors.len())).map(quotient).collect();
+    are_all.then(|| Data::numerics(values))
 }
 
 /// The results in double precision, unless any is infinite, or a zero that may be an underflow.

@@ -3,7 +3,7 @@
 //! They divide by a count that is not zero, and take the root of what is not negative, so they cannot fail.
 
 use offload_plan::{Arith, DataError, Numeric, Result};
-use offload_vector::Data;
+use offload_vector::{Data, MAX_DECIMAL_SCALE};
 
 use super::call::{Absent, Call};
 use super::descriptor::{Kernel, LONG_DIVISION, Notation, Scalar, Spread, never};
@@ -21,7 +21,7 @@ pub static AVERAGE: Scalar = Scalar {
     cost: |_| LONG_DIVISION,
     spread: |_| Spread::Unknown,
     kernel: Kernel::Plain(|call| {
-        let average = |row| call.numeric(0, row).apply(Arith::Divide, &call.integer(1, row).into());
+        let average = |row| divided(&call.numeric(0, row), call.integer(1, row).into());
         Ok(Data::numerics(call.each(Numeric::ZERO, average)?))
     }),
 };
@@ -41,6 +41,18 @@ pub static VARIANCE: Scalar = Scalar {
     spread: |_| Spread::Unknown,
     kernel: Kernel::Plain(variances),
 };
+
+/// By a positive count.
+#[inline(always)]
+fn divided(total: &Numeric, count: i128) -> Result<Numeric, DataError> {
+    if let Numeric::Small { units, scale: scale @ ..=MAX_DECIMAL_SCALE } = *total
+        && let (Ok(units), Ok(count)) = (units.try_into(), count.try_into())
+        && let Some((units, scale)) = Numeric::quotient((units, scale), (count, 0))
+    {
+        return Ok(Numeric::new(units, scale));
+    }
+    total.apply(Arith::Divide, &Numeric::new(count, 0))
+}
 
 fn variances(call: &mut Call) -> Result<Data> {
     let (is_sample, is_root): (bool, bool) = call.options();
@@ -63,11 +75,23 @@ pub(crate) fn variance(
     total: &Numeric,
     squares: &Numeric,
 ) -> Result<Numeric, DataError> {
-    let spread = squares
-        .apply(Arith::Multiply, &count.into())?
-        .apply(Arith::Subtract, &total.apply(Arith::Multiply, total)?)?;
+    let narrow = || {
+        let (&Numeric::Small { units: total, scale }, &Numeric::Small { units: squares, scale: doubled }) =
+            (total, squares)
+        else {
+            return None;
+        };
+        let units = squares.checked_mul(count.into())?.checked_sub(total.checked_mul(total)?)?;
+        (doubled == 2 * scale).then(|| Numeric::new(units, doubled))
+    };
+    let spread = match narrow() {
+        Some(spread) => spread,
+        None => squares
+            .apply(Arith::Multiply, &count.into())?
+            .apply(Arith::Subtract, &total.apply(Arith::Multiply, total)?)?,
+    };
     if spread.sign() <= 0 {
         return Ok(Numeric::ZERO);
     }
-    spread.apply(Arith::Divide, &Numeric::new(i128::from(count) * i128::from(degrees), 0))
+    divided(&spread, i128::from(count) * i128::from(degrees))
 }

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use offload_plan::calendar::{DAY, Field, Interval, TIMESTAMPS};
 use offload_plan::zone::{Zone, Zoned};
 use offload_plan::{Func, Type, zone};
-use offload_vector::Data;
+use offload_vector::{Bounds, Data, Ints, simd};
 
 use super::binding::{Binding, Invocation, Signature};
 use super::call::Call;
@@ -116,7 +116,11 @@ fn prepare(site: &CallSite) -> Box<dyn Compute> {
             Some(zone) => zone,
             unknown => unknown.insert(call.env.zone(name.clone())?),
         };
-        let values = &call.args[0].ints().values;
+        let Ints { values, bounds } = call.args[0].ints();
+        if let Some(shift) = zone.shift(op, bounds.min, bounds.max) {
+            let bounds = Bounds { min: bounds.min + shift, max: bounds.max + shift };
+            return Ok(Data::Int(Ints { values: simd::map(values, |value| value + shift).into(), bounds }));
+        }
         let mut hint = 0;
         Ok(Data::Int(call.each(0, |row| zone.apply(op, values[row], &mut hint))?.into()))
     })

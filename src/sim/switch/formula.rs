@@ -71,7 +71,7 @@ impl Decomposition {
             let projection =
                 Projection::new(&SortKey { descending: true, ..SortKey::any_order(column.clone()) }).ok()?;
             // Its first numerics set its units, and a constant's could be far too coarse for the column.
-            projection.fields(&Data::Numeric([Numeric::ZERO].into()).into());
+            projection.fields(&Data::Numeric(vec![Numeric::ZERO].into()).into());
             self.room = self.room.checked_sub(width_of(&projection).into())?;
             self.inputs.push(Input { expr: column.clone(), projection: Some(projection) });
             Some(self.inputs.len() - 1)

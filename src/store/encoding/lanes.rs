@@ -118,14 +118,24 @@ impl<L: Word> Lanes<L> {
         let (words, bits, mask) = (&self.words[..], self.bits, self.mask());
         if let Some(repeats) = &self.repeats {
             let run_of = repeats.finder();
-            return simd::extend(into, rows, move |row| convert(words[run_of(first + row as usize)]));
+            return simd::extend(
+                into,
+                rows,
+                #[inline(always)]
+                move |row| convert(words[run_of(first + row as usize)]),
+            );
         }
-        simd::extend(into, rows, move |row| {
-            let (at, shift) = Self::place(first + row as usize, bits);
-            // A value that ends in its first word has that word's bits above it, which the mask drops.
-            let next = words[at + usize::from(shift + bits > L::WIDTH) * L::STRETCH];
-            convert((words[at] >> shift | next << 1 << (L::WIDTH - 1 - shift)) & mask)
-        });
+        simd::extend(
+            into,
+            rows,
+            #[inline(always)]
+            move |row| {
+                let (at, shift) = Self::place(first + row as usize, bits);
+                // A value that ends in its first word has that word's bits above it, which the mask drops.
+                let next = words[at + usize::from(shift + bits > L::WIDTH) * L::STRETCH];
+                convert((words[at] >> shift | next << 1 << (L::WIDTH - 1 - shift)) & mask)
+            },
+        );
     }
 
     /// Calls `read` with the `rows` of one whole tile.

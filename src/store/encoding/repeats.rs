@@ -71,6 +71,7 @@ impl Repeats {
     pub fn finder(&self) -> impl Fn(usize) -> usize {
         let (starts, before_tile, before_word) =
             (&self.starts[..], &self.before_tile[..], &self.before_word[..]);
+        #[inline(always)]
         move |row| {
             let before = before_tile[row / TILE] as usize + usize::from(before_word[row / 64]);
             before + (starts[row / 64] << (63 - row % 64)).count_ones() as usize - 1

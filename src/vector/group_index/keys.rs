@@ -102,8 +102,7 @@ impl KeyEncoder {
                 let mut key = Vec::new();
                 // Making a key takes divisions, which the values of the last rows are spared.
                 let mut recent = [const { None::<(Numeric, u32)> }; RECENT_NUMERICS];
-                let number = |row| {
-                    let value = column.numeric(row);
+                let mut number = |value: Numeric| {
                     let units = value.small_units_at(value.scale()).unwrap_or(0);
                     let slot = &mut recent[mix(units as u64) as usize % RECENT_NUMERICS];
                     slot.take_if(|(known, _)| *known != value);
@@ -114,7 +113,10 @@ impl KeyEncoder {
                     });
                     i64::from(*number)
                 };
-                (0..column.len()).map(number).collect()
+                match &column.data {
+                    Data::Numeric(values) => values.map(|value| number(value.clone())),
+                    _ => (0..column.len()).map(|row| number(column.numeric(row))).collect(),
+                }
             }
             _ => return Ok(ordinals(column)),
         };

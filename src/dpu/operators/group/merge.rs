@@ -72,8 +72,8 @@ fn set_apart(mut runs: Vec<Batch>, with: &Aggregation) -> Result<(Vec<Batch>, Ve
 }
 
 fn merge_all(layout: &Layout, runs: Vec<Batch>, has_repeats: bool, with: &Aggregation) -> Result<Vec<Batch>> {
-    let is_merged = |runs: &[Batch]| runs.len() <= usize::from(!has_repeats);
-    if is_merged(&runs) {
+    let is_merged = |runs: &[Batch], has_repeats: bool| runs.len() <= usize::from(!has_repeats);
+    if is_merged(&runs, has_repeats) {
         return Ok(runs);
     }
     let merging = layout.merger();
@@ -115,6 +115,7 @@ fn merge_all(layout: &Layout, runs: Vec<Batch>, has_repeats: bool, with: &Aggreg
             None => stretches.push((run.rows, vec![run])),
         }
     }
+    let has_repeats = has_repeats || stretches.iter().any(|(_, parts)| parts.len() > 1);
     let pieces = with.threads.map(threads, stretches, |(_, parts)| {
         let run = Batch::concat(&parts, &types)?;
         with.observer.report(|| Work::Partitioned { batch: &run, fan_out: partitions });
@@ -126,7 +127,7 @@ fn merge_all(layout: &Layout, runs: Vec<Batch>, has_repeats: bool, with: &Aggreg
         shares[share].extend(piece);
     }
     let merged = with.threads.map(threads, shares, |parts: Vec<Batch>| {
-        if is_merged(&parts) { Ok(parts.into_iter().next()) } else { combine(&parts).map(Some) }
+        if is_merged(&parts, has_repeats) { Ok(parts.into_iter().next()) } else { combine(&parts).map(Some) }
     })?;
     Ok(merged.into_iter().flatten().collect())
 }

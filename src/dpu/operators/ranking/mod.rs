@@ -3,6 +3,7 @@
 //! Each key becomes an unsigned rank, ranks are packed with the row number into one integer where they
 //! fit, and those integers are sorted.
 
+mod leading;
 mod places;
 mod radix;
 
@@ -14,7 +15,7 @@ use std::sync::Arc;
 use offload_functions::scalar::comparison::collate;
 use offload_plan::interrupt::{Paced, Pacer};
 use offload_plan::{Collation, Result, SortKey};
-use offload_vector::{Bounds, Column, Data, Interner, flagged_rows, simd};
+use offload_vector::{Bounds, Column, Data, Decimals, Interner, flagged_rows, simd};
 
 use crate::runtime::{HostCalls, Observation, Threads, Work, threads_for};
 pub use places::places;
@@ -126,12 +127,20 @@ impl Sorter {
 
     /// A key's digits, most significant first: one for nulls if there are any, and one for the values.
     fn digits(&self, column: &Column, key: &SortKey) -> Result<Vec<Digit>> {
-        let ordinals = self.ordinals(column, key.collation)?;
-        let bounds = Bounds::of(&ordinals);
-        let descending = key.descending;
-        let origin = if descending { bounds.max } else { bounds.min };
-        let mut ranks = Vec::with_capacity(ordinals.len());
-        ranks.extend(ordinals.iter().paced().map(|value| value.abs_diff(origin)));
+        let ordinals = match &column.data {
+            Data::Int(ints) | Data::Decimal(Decimals { units: ints, .. }) => ints.values.clone(),
+            _ => self.ordinals(column, key.collation)?.into(),
+        };
+        let wanted = threads_for(ordinals.len() / 8);
+        let pieces = || ordinals.chunks(4 * PIECE);
+        let bounds = self.threads.map(wanted, pieces().collect(), |piece| Ok(Bounds::of(piece)))?;
+        let bounds = bounds.into_iter().reduce(Bounds::union).unwrap_or(Bounds::of(&[]));
+        let origin = if key.descending { bounds.max } else { bounds.min };
+        let mut ranks = vec![0; ordinals.len()];
+        self.threads.map(wanted, ranks.chunks_mut(4 * PIECE).zip(pieces()).collect(), |(ranks, piece)| {
+            simd::update(ranks, piece, |_, value| value.abs_diff(origin));
+            Ok(())
+        })?;
         let mut digits = Vec::new();
         if let Some(valid) = &column.valid {
             simd::update(&mut ranks, valid, |rank, valid| rank * u64::from(valid));
@@ -206,20 +215,29 @@ impl Ranking<'_> {
     fn sorted_as<W: Word>(&self, digits: &[&Digit], wanted: usize) -> Result<Vec<u32>> {
         // As many leading digits as fit go into one word, above the row number.
         let row_bits = self.row_bits();
-        let mut words = vec![W::from(0); self.rows];
         let mut bits = row_bits;
-        let mut rest = digits;
-        while let Some((&&Digit(ref ranks, width), later)) =
-            rest.split_first().filter(|(digit, _)| bits + digit.1 <= W::BITS)
-        {
-            for (words, ranks) in words.chunks_mut(PIECE).zip(ranks.chunks(PIECE)) {
-                self.sorter.threads.cancel.check()?;
-                simd::update(words, ranks, |word, rank| word << width | rank.into());
+        let fits = |digit: &&&Digit| {
+            bits += digit.1;
+            bits <= W::BITS
+        };
+        let (packed, rest) = digits.split_at(digits.iter().take_while(fits).count());
+        let mut words = vec![W::from(0); self.rows];
+        let pack = |(first, words): (usize, &mut [W])| {
+            for &&Digit(ref ranks, width) in packed {
+                simd::update(words, &ranks[first..], |word, rank| word << width | rank.into());
             }
-            bits += width;
-            rest = later;
-        }
-        words.iter_mut().zip(0u64..).paced().for_each(|(word, row)| *word = *word << row_bits | row.into());
+            words
+                .iter_mut()
+                .zip(first as u64..)
+                .for_each(|(word, row)| *word = *word << row_bits | row.into());
+            Ok(())
+        };
+        let threads = &self.sorter.threads;
+        threads.map(
+            threads_for(self.rows / 8),
+            (0..).step_by(PIECE).zip(words.chunks_mut(PIECE)).collect(),
+            pack,
+        )?;
         let row = move |word: W| word.low() & ((1 << row_bits) - 1);
         let order = |a: &W, b: &W| {
             let ranks = |word: W| rest.iter().map(move |digit| digit.0[row(word)]);
@@ -229,18 +247,24 @@ impl Ranking<'_> {
             words.select_nth_unstable_by(wanted, paced(|a, b| order(a, b)));
             words.truncate(wanted);
         }
-        radix::sort(&mut words, &self.sorter.threads)?;
+        radix::sort(&mut words, threads)?;
         if !rest.is_empty() {
             let tied = words.chunk_by_mut(|a, b| *a >> row_bits == *b >> row_bits);
             for (run, words) in tied.filter(|words| words.len() > 1).enumerate() {
                 // Only the builder looks at interrupts.
                 if words.len() > PIECE / 64 || run % 64 == 0 {
-                    sort_by(words, threads_for(words.len()), &self.sorter.threads, order)?;
+                    sort_by(words, threads_for(words.len()), threads, order)?;
                 } else {
                     words.sort_unstable_by(|a, b| order(a, b));
                 }
             }
         }
-        Ok(words.iter().paced().map(|word| row(*word) as u32).collect())
+        let mut rows = vec![0; words.len()];
+        let pieces = rows.chunks_mut(4 * PIECE).zip(words.chunks(4 * PIECE)).collect();
+        threads.map(threads_for(self.rows / 8), pieces, |(rows, words)| {
+            simd::update(rows, words, |_, word| row(word) as u32);
+            Ok(())
+        })?;
+        Ok(rows)
     }
 }

@@ -1,0 +1,110 @@
+"""Generated groupings, joins, sorts and windows on enough rows for several chunks, runs, partitions and threads.
+
+FUZZ_SEED and FUZZ_COUNT are as for test_random_queries.py, but only a fiftieth of the count is run.
+"""
+
+import random
+
+import pytest
+
+from pg_test.database import temporary_database
+from pg_test.test_random_queries import SEEDS
+
+TABLE = """
+CREATE TABLE big AS SELECT
+    g AS id, g / 3 AS rising, (280000 - g) / 40 AS falling, g % 50000 AS sawing,
+    CASE WHEN h % 997 > 1 THEN g / 2 WHEN h % 997 = 1 THEN h % 140000 END AS straying,
+    h % 90000 AS dense, nullif(h % 60000 * 7919, 0) AS sparse, 100000 / (1 + h % 100000) AS skewed, nullif(h % 7, 3) AS few,
+    (h % 100003 / 100.0)::numeric(8,2) AS price, h % 40009 / 7.0 + 1e10 AS long,
+    'part ' || g / 9 AS rising_text, nullif('user ' || h % 20000, 'user 5') AS repeated_text,
+    CASE WHEN h % 3 = 0 THEN '' ELSE 'http://example.com/' || h % 150000 END AS rare_text, 'kind ' || h % 11 AS few_text
+FROM generate_series(1, 280000) g, LATERAL (SELECT hashint4(g)::bigint & 2147483647) own (h);
+ANALYZE
+"""
+INTEGERS = ["id", "rising", "falling", "sawing", "straying", "dense", "sparse", "skewed", "few"]
+NUMBERS = [*INTEGERS, "price", "long"]
+TEXTS = ["rising_text", "repeated_text", "rare_text", "few_text"]
+JOINABLE = ["id", "rising", "sawing", "straying", "dense", "sparse", "long", "rising_text"]
+FILTERS = [
+    "true",
+    "true",
+    "few < 2",
+    "id % 20000 < 3000",
+    "id < 60000",
+    "rare_text <> ''",
+    "dense % 29 = 0",
+]
+SETTINGS = [
+    {},
+    {},
+    {"threads": 1},
+    {"scratchpad": "16kB"},
+    {"work_mem": "16MB"},
+    {"simd": "portable"},
+]
+
+
+def as_number(value, column):
+    return f"(length({value}) + ascii(right({value}, 1)))" if column in TEXTS else value
+
+
+def grouping(rng, rows):
+    keys = rng.sample(NUMBERS + TEXTS, rng.choice([1, 1, 2, 3]))
+    number, other = rng.choice(NUMBERS), rng.choice(NUMBERS + TEXTS)
+    total = rng.choice(
+        [
+            "count(*)",
+            f"sum({number})",
+            f"avg({number})",
+            f"count(DISTINCT {other})",
+            as_number(f"min({other})", other),
+        ]
+    )
+    listed = ", ".join(keys)
+    return f"SELECT {as_number(keys[-1], keys[-1])}, {total} FROM {rows} GROUP BY {listed}"
+
+
+def join(rng, rows):
+    key, other = rng.choice(JOINABLE), rng.choice(NUMBERS + TEXTS)
+    side = rng.choice(
+        [
+            f"SELECT {key}, {as_number(other, other)} AS value FROM big WHERE {rng.choice(FILTERS[2:])}",
+            f"SELECT {key}, avg(price) AS value FROM big GROUP BY 1",
+        ]
+    )
+    return f"SELECT few, value FROM {rows} {rng.choice(['', 'LEFT', 'FULL'])} JOIN ({side}) s USING ({key})"
+
+
+def order(rng):
+    keys = rng.sample(NUMBERS + TEXTS, rng.randint(1, 3))
+    return ", ".join(key + rng.choice(["", " DESC", " NULLS FIRST"]) for key in keys)
+
+
+def sort(rng, rows):
+    count, offset = rng.choice([1, 100, 20000]), rng.choice([0, 0, 900, 40000])
+    return f"SELECT id, dense FROM {rows} ORDER BY {order(rng)}, id LIMIT {count} OFFSET {offset}"
+
+
+def window(rng, rows):
+    call = rng.choice(["rank()", "dense_rank()", "sum(few)", "count(*)"])
+    return f"SELECT id, {call} OVER (PARTITION BY {rng.choice(NUMBERS + TEXTS)} ORDER BY {order(rng)}) FROM {rows}"
+
+
+@pytest.fixture(scope="module")
+def big(cluster):
+    with temporary_database(cluster) as database:
+        session = database.session()
+        session.run(TABLE)
+        session.load("big")
+        yield session
+
+
+@pytest.mark.parametrize("seed", SEEDS[: max(1, len(SEEDS) // 50)])
+def test_a_query_on_many_rows(big, seed):
+    rng = random.Random(seed)
+    rows = f"(SELECT * FROM big WHERE {rng.choice(FILTERS)}) b"
+    query = rng.choice([grouping, grouping, grouping, join, sort, window])(rng, rows)
+    with big.configured(rng.choice(SETTINGS)):
+        big.assert_offloaded(
+            f"SELECT count(*), count(b), sum(a), sum(a::numeric * b), sum(b) FROM ({query}) q (a, b)"
+        )
