@@ -34,9 +34,7 @@ impl Column {
         let data = match ty {
             Type::Bool => Data::Bool(join(len, parts.iter().map(|part| part.flags()))),
             Type::Float4 | Type::Float8 => Data::Float(join(len, parts.iter().map(|part| part.floats()))),
-            Type::Numeric if let Some(joined) = Numerics::joined(parts.iter().map(|part| &part.data)) => {
-                joined
-            }
+            Type::Numeric if let Some(joined) = Numerics::joined(len, parts) => joined,
             Type::Numeric => decimals(len, parts).map(Data::Decimal).unwrap_or_else(|| {
                 Data::Numeric(
                     parts

@@ -9,7 +9,7 @@ use arrow_buffer::ScalarBuffer;
 use offload_plan::Numeric;
 use offload_plan::interrupt::Paced;
 
-use crate::{Data, simd};
+use crate::{Column, Data, simd};
 
 #[derive(Debug, Clone)]
 pub struct Numerics {
@@ -88,15 +88,26 @@ impl Numerics {
         }
     }
 
-    /// End to end, if they all name the same values.
-    pub(crate) fn joined<'a>(parts: impl Iterator<Item = &'a Data>) -> Option<Data> {
-        let (mut first, mut all) = (None, Vec::new());
-        for part in parts {
-            let Data::Numeric(own @ Self { codes: Some(codes), .. }) = part else { return None };
-            Arc::ptr_eq(&first.get_or_insert(own).values, &own.values).then_some(())?;
-            offload_plan::interrupt::check();
-            all.extend_from_slice(codes);
+    /// End to end, if that leaves most of the `len` rows repeating a value.
+    pub(crate) fn joined(len: usize, parts: &[&Column]) -> Option<Data> {
+        fn coded(part: &Column) -> Option<(&Arc<Vec<Numeric>>, &[u32])> {
+            let Data::Numeric(Numerics { values, codes: Some(codes) }) = &part.data else { return None };
+            Some((values, codes))
         }
-        Some(first?.coded(all.into()))
+        let shared = parts.iter().find_map(|part| coded(part))?.0;
+        let codes_of = |part| coded(part).filter(|(values, _)| Arc::ptr_eq(values, shared)).map(|it| it.1);
+        let others: usize = parts.iter().filter(|part| codes_of(part).is_none()).map(|it| it.len()).sum();
+        (others == 0 || shared.len() + others <= len / 2).then_some(())?;
+        let (mut values, mut all) = (shared.clone(), Vec::with_capacity(len));
+        for part in parts {
+            offload_plan::interrupt::check();
+            if let Some(codes) = codes_of(part) {
+                all.extend_from_slice(codes);
+            } else if part.len() > 0 {
+                all.extend((values.len() as u32..).take(part.len()));
+                Arc::make_mut(&mut values).extend((0..part.len()).paced().map(|row| part.numeric(row)));
+            }
+        }
+        Some(Data::Numeric(Self { values, codes: Some(all.into()) }))
     }
 }
