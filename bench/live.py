@@ -1,4 +1,4 @@
-"""Measures what live tables cost: to writers, to queries under updates, and after a restart."""
+"""Measures what live tables cost: to writers, to queries under writes, and after a restart."""
 
 import argparse
 import statistics
@@ -20,15 +20,17 @@ from scripts.installation import Installation
 from scripts.state import scratch_directory
 
 SCRIPTS = {"lookups": ["-S", "-S -M prepared"], "writers": ["-N"]}
-PARTS = (*SCRIPTS, "updates", "restart")
 PGBENCH_SCALE = 10
-UPDATES_PER_SECOND = 500
+WRITES_PER_SECOND = 500
 # The generator uses the first 8 of every 32 order keys, and each order has a line 1.
-UPDATE_SCRIPT = """
-\\set n random(1, {orders})
-UPDATE lineitem SET l_quantity = l_quantity % 50 + 1
-WHERE l_orderkey = :n / 8 * 32 + :n % 8 AND l_linenumber = 1;
-"""
+A_LINE = "l_orderkey = :n / 8 * 32 + :n % 8 AND l_linenumber = 1"
+WRITES = {
+    "updates": f"UPDATE lineitem SET l_quantity = l_quantity % 50 + 1 WHERE {A_LINE}",
+    "appends": "INSERT INTO lineitem SELECT copy.* FROM lineitem line, jsonb_populate_record("
+    "line, jsonb_build_object('l_orderkey', nextval('appended'))) copy"
+    f" WHERE {A_LINE.replace('l_', 'line.l_')}",
+}
+PARTS = (*SCRIPTS, *WRITES, "restart")
 
 
 @contextmanager
@@ -117,15 +119,20 @@ def _check_answers(connection: Connection, queries: list[Query]) -> None:
                 raise Failure(f"{query.name} differs from PostgreSQL's answer")
 
 
-def updates(database: Database, engine: Offload, scale: float, minutes: int) -> None:
-    cluster = database.cluster
-    queries = [query for query in database.workload.queries() if query.number in (1, 6)]
-    with cluster.connect() as connection:
+def _prepare_writes(database: Database) -> None:
+    with database.cluster.connect() as connection:
+        connection.execute("CREATE SEQUENCE appended")
+        connection.execute("SELECT setval('appended', max(l_orderkey)) FROM lineitem")
         connection.execute("CREATE TABLE twin AS TABLE lineitem")
         [lineitem] = (table for table in database.workload.tables() if table.name == "lineitem")
         index_and_analyze(connection, replace(lineitem, name="twin"))
         connection.execute("SELECT offload.load('twin'); CHECKPOINT")
-    # The twin is never updated. Beside the writers, it shows what sharing the machine costs.
+
+
+def under_writes(database: Database, engine: Offload, kind: str, orders: int, minutes: int) -> None:
+    cluster = database.cluster
+    queries = [query for query in database.workload.queries() if query.number in (1, 6)]
+    # The twin is never written. Beside the writers, it shows what sharing the machine costs.
     # Between their minutes it gives the quiet time, which drifts too much to measure once.
     twins = [replace(query, sql=query.sql.replace("lineitem", "twin")) for query in queries]
 
@@ -139,11 +146,11 @@ def updates(database: Database, engine: Offload, scale: float, minutes: int) -> 
         ]
         print(f"  {label:<10}{'   '.join(cells)}   store {_megabytes(cluster):.0f} MB", flush=True)
 
-    print(f"{UPDATES_PER_SECOND} random single-row updates a second on lineitem; median times")
+    print(f"{WRITES_PER_SECOND} single-row {kind} a second on lineitem; median times")
     print(f"  Before them the store has {_megabytes(cluster):.0f} MB, the twin's copy included.")
-    script = cluster.directory / "update.sql"
-    script.write_text(UPDATE_SCRIPT.format(orders=int(1_500_000 * scale)))
-    options = ["-n", "-c4", f"-R{UPDATES_PER_SECOND}", "-T60", f"-f{script}"]
+    script = cluster.directory / "write.sql"
+    script.write_text(f"\\set n random(1, {orders})\n{WRITES[kind]};\n")
+    options = ["-n", "-c4", f"-R{WRITES_PER_SECOND}", "-T60", f"-f{script}"]
     everything, rates = [list[float]() for _ in 3 * queries], []
     for minute in range(1, minutes + 1):
         writer = pgbench.start(cluster, *options)
@@ -160,7 +167,7 @@ def updates(database: Database, engine: Offload, scale: float, minutes: int) -> 
     with cluster.connect() as connection:
         _check_answers(connection, queries)
     print(
-        f"  The updates ran at {min(rates):.0f} a second, and the answers agree with PostgreSQL's."
+        f"  The {kind} ran at {min(rates):.0f} a second, and the answers agree with PostgreSQL's."
     )
 
 
@@ -184,7 +191,7 @@ def main() -> int:
     add = parser.add_argument
     add("--only", choices=PARTS, action="append", help="run this part (default all)")
     add("--scale", type=arguments.scale_factor, default=1, help="of TPC-H (default 1)")
-    add("--minutes", type=arguments.positive_integer, default=10, help="of updates (default 10)")
+    add("--minutes", type=arguments.positive_integer, default=10, help="of each write (default 10)")
     add("--seconds", type=arguments.positive_integer, default=1, help="of a round (default 1)")
     add("--rounds", type=arguments.positive_integer, default=61, help="of pgbench (default 61)")
     options = parser.parse_args()
@@ -201,8 +208,12 @@ def main() -> int:
             database.start(tuned_settings(available_threads()), with_extension=True)
             with closing(Offload(database.cluster)) as engine:
                 store = engine.load(database.workload.tables(), reuse=False)
-                if "updates" in parts:
-                    updates(database, engine, options.scale, options.minutes)
+                if kinds := [kind for kind in WRITES if kind in parts]:
+                    _prepare_writes(database)
+                for kind in kinds:
+                    under_writes(
+                        database, engine, kind, int(1_500_000 * options.scale), options.minutes
+                    )
             if "restart" in parts:
                 restart(database.cluster, sum(table.load_seconds or 0 for table in store))
         finally:
