@@ -103,7 +103,7 @@ impl Numerics {
             offload_plan::interrupt::check();
             if let Some(codes) = codes_of(part) {
                 all.extend_from_slice(codes);
-            } else if part.len() > 0 {
+            } else if !part.is_empty() {
                 all.extend((values.len() as u32..).take(part.len()));
                 Arc::make_mut(&mut values).extend((0..part.len()).paced().map(|row| part.numeric(row)));
             }
