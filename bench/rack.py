@@ -6,7 +6,6 @@ fails if any other has drifted from docs/simulation.md, or if too few prediction
 
 import argparse
 import statistics
-import subprocess
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -18,6 +17,7 @@ from bench.progress import step
 from bench.turns import seconds_of, tpch_connection
 from bench.workloads.tpch import Tpch
 from scripts.cluster import Connection
+from scripts.examples import run_example
 from scripts.failure import run_command
 from scripts.state import CHECKOUT
 
@@ -251,17 +251,7 @@ def cheetah(connection: Connection) -> Findings:
 
 
 def flows(_: Connection) -> Findings:
-    example = [
-        "run",
-        "--quiet",
-        "--release",
-        "--locked",
-        "-p",
-        "offload-fabric",
-        "--example",
-        "flows",
-    ]
-    output = subprocess.check_output([str(CHECKOUT / "scripts/cargo.sh"), *example], text=True)
+    output = run_example("offload-fabric", "flows")
     for name, paper, ours in (line.split("\t") for line in output.splitlines()):
         yield Figure(name.strip(), float(paper), float(ours))
 

@@ -10,7 +10,7 @@ import pytest
 
 from pg_test.database import wait_until
 from pg_test.test_switch import EACH_PRUNER, VISITS
-from scripts.state import CHECKOUT
+from scripts.examples import run_example
 
 COMPILER, MODEL = "p4c-bm2-ss", "simple_switch"
 pytestmark = [
@@ -77,17 +77,7 @@ def forwarded(program, packets, directory):
 
 
 def test_the_model_forwards_what_the_interpreter_does(tmp_path):
-    example = [
-        "run",
-        "--quiet",
-        "--release",
-        "--locked",
-        "-p",
-        "offload-switch",
-        "--example",
-        "p4_cases",
-    ]
-    subprocess.run([CHECKOUT / "scripts/cargo.sh", *example, tmp_path], check=True)
+    run_example("offload-switch", "p4_cases", str(tmp_path))
     sources = sorted(tmp_path.glob("*.p4"))
     assert len(sources) >= 7
     for source in sources:
