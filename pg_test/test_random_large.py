@@ -21,6 +21,11 @@ CREATE TABLE big AS SELECT
 FROM generate_series(1, 280000) g, LATERAL (SELECT hashint4(g)::bigint & 2147483647) own (h);
 ANALYZE
 """
+CHANGES = """
+UPDATE big SET sparse = 9223372036854775807, long = 1e40 / 7, rising_text = NULL WHERE id % 9001 = 5;
+UPDATE big SET sparse = -9223372036854775808, rising = NULL, rare_text = 'changed' WHERE id % 9001 = 4000;
+DELETE FROM big WHERE id % 7001 = 9
+"""
 INTEGERS = ["id", "rising", "falling", "sawing", "straying", "dense", "sparse", "skewed", "few"]
 NUMBERS = [*INTEGERS, "price", "long"]
 TEXTS = ["rising_text", "repeated_text", "rare_text", "few_text"]
@@ -99,12 +104,22 @@ def big(cluster):
         yield session
 
 
+@pytest.fixture
+def session(big, seed):
+    """For a third of the seeds, with changes that are not committed, and so can only be read from the heap."""
+    big.run("BEGIN")
+    if seed % 3 == 0:
+        big.run(CHANGES)
+    yield big
+    big.run("ROLLBACK")
+
+
 @pytest.mark.parametrize("seed", SEEDS[: max(1, len(SEEDS) // 50)])
-def test_a_query_on_many_rows(big, seed):
+def test_a_query_on_many_rows(session, seed):
     rng = random.Random(seed)
     rows = f"(SELECT * FROM big WHERE {rng.choice(FILTERS)}) b"
     query = rng.choice([grouping, grouping, grouping, join, sort, window])(rng, rows)
-    with big.configured(rng.choice(SETTINGS)):
-        big.assert_offloaded(
+    with session.configured(rng.choice(SETTINGS)):
+        session.assert_offloaded(
             f"SELECT count(*), count(b), sum(a), sum(a::numeric * b), sum(b) FROM ({query}) q (a, b)"
         )
