@@ -5,7 +5,7 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use offload_plan::zone::Zone;
-use offload_plan::{Collation, HostOrder, Result, Type, Value};
+use offload_plan::{Collation, Error, HostOrder, Result, Type, Value};
 use offload_vector::{Batch, Column};
 
 /// The rows of an aggregate's group or frame, which an exclusion can cut in three.
@@ -38,4 +38,44 @@ pub trait Environment: Collator + Send + Sync {
 
     /// Says that one step of an expression has been computed on some values of a type.
     fn observe(&self, ty: Type, rows: usize);
+}
+
+/// Refuses the calls in which PostgreSQL could raise an error, for values that no row may have. The expression must not
+/// ask it for comparisons either.
+pub struct WithoutHost<'a>(pub &'a dyn Environment);
+
+const NO_HOST: Error = Error::Doubt("PostgreSQL would have to evaluate it");
+
+impl Collator for WithoutHost<'_> {
+    fn host_compare(&self, order: HostOrder, a: &[u8], b: &[u8]) -> Ordering {
+        self.0.host_compare(order, a, b)
+    }
+}
+
+impl Environment for WithoutHost<'_> {
+    fn check(&self) -> Result<()> {
+        Ok(())
+    }
+
+    fn spare_bytes(&self) -> usize {
+        self.0.spare_bytes()
+    }
+
+    fn ranks(&self, _: &Column, _: Collation) -> Result<Vec<i64>> {
+        Err(NO_HOST)
+    }
+
+    fn host_call(&self, _: usize, _: Batch, _: bool) -> Result<Vec<Value>> {
+        Err(NO_HOST)
+    }
+
+    fn host_aggregate(&self, _: usize, _: Batch, _: Vec<Span>) -> Result<Column> {
+        Err(NO_HOST)
+    }
+
+    fn zone(&self, name: Option<Vec<u8>>) -> Result<Arc<Zone>> {
+        if name.is_none() { self.0.zone(None) } else { Err(NO_HOST) }
+    }
+
+    fn observe(&self, _: Type, _: usize) {}
 }

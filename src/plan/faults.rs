@@ -31,6 +31,11 @@ fn draw() -> u64 {
 }
 
 #[inline]
+pub fn may_strike(site: Site) -> bool {
+    ODDS[site as usize].load(Relaxed) != 0
+}
+
+#[inline]
 pub fn strikes(site: Site) -> bool {
     let odds = ODDS[site as usize].load(Relaxed);
     odds != 0 && draw().is_multiple_of(odds.into())

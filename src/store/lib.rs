@@ -25,7 +25,7 @@ pub use blocks::BlockSet;
 pub use builder::{ChunkBuilder, ColumnBuilder, Content, Effort};
 pub use chunk::{Chunk, SlotRows};
 pub use directory::{Directory, size_of_tree};
-pub use encoding::{IntVector, Vector};
+pub use encoding::{IntVector, Matcher, Vector};
 pub use frame::FORMAT_VERSION;
 pub use manifest::{
     Changes, ChunkInfo, ColumnKey, ColumnStats, Horizon, Journal, Manifest, Origin, Position,

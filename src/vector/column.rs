@@ -9,7 +9,7 @@ use arrow_buffer::ScalarBuffer;
 use offload_plan::interrupt;
 use offload_plan::{Numeric, Result, Type, Value, pow10};
 
-use crate::simd::{self, gather};
+use crate::simd::{self, gather, gather_flags, look_up};
 use crate::{Numerics, Pool, PoolBuilder};
 
 /// `Column::take` gathers this many rows without a look at interrupts, in some ten milliseconds.
@@ -340,7 +340,7 @@ impl Column {
             return self.take_in_pieces(rows);
         }
         let data = match &self.data {
-            Data::Bool(values) => Data::Bool(gather(values, rows).into()),
+            Data::Bool(values) => Data::Bool(gather_flags(values, rows).into()),
             Data::Int(ints) => Data::Int(ints.take(rows)),
             Data::Float(values) => Data::Float(gather(values, rows).into()),
             Data::Decimal(Decimals { units, scale, shown }) => Data::Decimal(Decimals {
@@ -350,10 +350,10 @@ impl Column {
             }),
             Data::Numeric(values) => values.take(rows),
             Data::Text(Texts { codes, pool }) => {
-                Data::Text(Texts { codes: gather(codes, rows).into(), pool: pool.clone() })
+                Data::Text(Texts { codes: look_up(codes, rows).into(), pool: pool.clone() })
             }
         };
-        Self { data, valid: self.valid.as_ref().map(|valid| gather(valid, rows).into()) }
+        Self { data, valid: self.valid.as_ref().map(|valid| gather_flags(valid, rows).into()) }
     }
 
     /// Like `take`, with a null for each `NO_ROW`.
@@ -389,6 +389,18 @@ impl Column {
 
     /// Repeats a column of one row `len` times. A column of `len` rows stays as it is.
     pub fn stretched(self, len: usize) -> Self {
-        if self.len() == len { self } else { self.take(&vec![0; len]) }
+        if self.len() == len {
+            return self;
+        }
+        let ints = |ints: &Ints| Ints { values: vec![ints.values[0]; len].into(), bounds: ints.bounds };
+        let data = match &self.data {
+            _ if len == 0 || len > MOST_TAKEN => return self.take(&vec![0; len]),
+            Data::Int(own) => Data::Int(ints(own)),
+            Data::Decimal(own @ Decimals { units, shown: None, .. }) => {
+                Data::Decimal(Decimals { units: ints(units), ..own.clone() })
+            }
+            _ => return self.take(&vec![0; len]),
+        };
+        Self { data, valid: self.valid.map(|valid| vec![valid[0]; len].into()) }
     }
 }

@@ -6,7 +6,9 @@ use arrow_buffer::{ArrowNativeType, ScalarBuffer};
 use offload_plan::interrupt::{self, Paced, Pacer};
 use offload_plan::{Result, Type};
 
-use crate::{Bounds, Column, Data, Decimals, Interner, Ints, Numerics, Pool, PoolBuilder, Texts};
+use crate::{
+    Bounds, Column, Data, Decimals, Flags, Interner, Ints, Numerics, Pool, PoolBuilder, Texts, simd,
+};
 
 /// Pools up to this size are taken for dictionaries, whose entries recur in other pools.
 const DICTIONARY_ENTRIES: usize = 1024;
@@ -47,9 +49,12 @@ impl Column {
             Type::Text => Data::Text(texts(len, parts)?),
             _ => Data::Int(ints(len, parts.iter().map(|part| part.ints()))),
         };
+        Ok(Self { data, valid: Self::concat_validity(parts, len) })
+    }
+
+    pub(crate) fn concat_validity(parts: &[&Self], len: usize) -> Option<Flags> {
         let flags = |part: &&Self| part.valid.clone().unwrap_or_else(|| vec![1; part.len()].into());
-        let valid = parts.iter().any(|part| part.has_nulls()).then(|| join(len, parts.iter().map(flags)));
-        Ok(Self { data, valid })
+        parts.iter().any(|part| part.has_nulls()).then(|| join(len, parts.iter().map(flags)))
     }
 }
 
@@ -92,7 +97,7 @@ fn texts(len: usize, parts: &[&Column]) -> Result<Texts> {
     let pool = if runs.iter().all(|run| run[0].pool.len() <= DICTIONARY_ENTRIES && repeats(run)) {
         let mut interner = Interner::default();
         runs.iter().for_each(|run| copy_used(run, &mut codes, |text| interner.intern(text)));
-        interner.into_entries()
+        interner.into_entries().finish()?.distinct()
     } else {
         let mut pool = PoolBuilder::default();
         let expected_bytes = |run: &&[&Texts]| {
@@ -112,9 +117,9 @@ fn texts(len: usize, parts: &[&Column]) -> Result<Texts> {
                 copy_used(run, &mut codes, |text| pool.push(text));
             }
         }
-        pool
+        pool.finish()?
     };
-    Ok(Texts { codes: codes.into(), pool: Arc::new(pool.finish()?) })
+    Ok(Texts { codes: codes.into(), pool: Arc::new(pool) })
 }
 
 /// Adds the entries that parts with one pool use, and appends their new codes. Where entries may well repeat,
@@ -125,12 +130,20 @@ fn copy_used(run: &[&Texts], codes: &mut Vec<u32>, mut add: impl FnMut(&[u8]) ->
         return run.iter().for_each(|part| codes.extend(pool.scattered(&part.codes).map(&mut add)));
     }
     let mut copies = vec![u32::MAX; pool.len()];
-    codes.extend(run.iter().flat_map(|part| part.codes.iter()).map(|&code| {
-        if copies[code as usize] == u32::MAX {
-            copies[code as usize] = add(pool.get(code));
+    for part in run {
+        let is_known = pool.len() <= part.codes.len() / 8 && !copies.contains(&u32::MAX);
+        if is_known {
+            codes.append(&mut simd::look_up(&copies, &part.codes));
+            continue;
         }
-        copies[code as usize]
-    }));
+        codes.extend(part.codes.iter().map(|&code| {
+            let copy = &mut copies[code as usize];
+            if *copy == u32::MAX {
+                *copy = add(pool.get(code));
+            }
+            *copy
+        }));
+    }
 }
 
 /// Whether the pool is more than a list of the rows' own strings.

@@ -1,7 +1,7 @@
 //! Run-time choice of instruction set, and the loops that most kernels are built from.
 //!
 //! `map`, `zip` and `reduce` compile their closure once for each level and leave the vectorizing to
-//! the compiler. The few kernels written with intrinsics are in `mask`.
+//! the compiler. Most kernels written with intrinsics are in `mask`.
 
 use std::sync::atomic::{AtomicU8, Ordering};
 
@@ -54,27 +54,38 @@ impl Level {
 
 #[cfg(target_arch = "x86_64")]
 #[target_feature(enable = "avx2,bmi1,bmi2,popcnt,lzcnt")]
-fn with_avx2<R>(kernel: impl FnOnce() -> R) -> R {
-    kernel()
+fn with_avx2<T, R>(out: &mut [T], kernel: impl FnOnce(&mut [T]) -> R) -> R {
+    kernel(out)
 }
 
 #[cfg(target_arch = "x86_64")]
 #[target_feature(enable = "avx512f,avx512bw,avx512dq,avx512vl,avx2,bmi1,bmi2,popcnt,lzcnt")]
-fn with_avx512<R>(kernel: impl FnOnce() -> R) -> R {
-    kernel()
+fn with_avx512<T, R>(out: &mut [T], kernel: impl FnOnce(&mut [T]) -> R) -> R {
+    kernel(out)
 }
 
 /// Runs `kernel` compiled for the current level. Mark the closure `#[inline(always)]`.
 #[inline(always)]
 pub fn vectorized<R>(kernel: impl FnOnce() -> R) -> R {
+    writing::<(), R>(
+        &mut [],
+        #[inline(always)]
+        |_| kernel(),
+    )
+}
+
+/// Like `vectorized`. Only as an argument is `out` known to overlap nothing that the kernel has captured, which could
+/// otherwise be read again after each store.
+#[inline(always)]
+fn writing<T, R>(out: &mut [T], kernel: impl FnOnce(&mut [T]) -> R) -> R {
     match Level::current() {
         // SAFETY: the current level is one whose features were detected.
         #[cfg(target_arch = "x86_64")]
-        Level::Avx512 => unsafe { with_avx512(kernel) },
+        Level::Avx512 => unsafe { with_avx512(out, kernel) },
         // SAFETY: as above.
         #[cfg(target_arch = "x86_64")]
-        Level::Avx2 => unsafe { with_avx2(kernel) },
-        _ => kernel(),
+        Level::Avx2 => unsafe { with_avx2(out, kernel) },
+        _ => kernel(out),
     }
 }
 
@@ -82,10 +93,10 @@ pub fn vectorized<R>(kernel: impl FnOnce() -> R) -> R {
 #[inline(always)]
 fn collect<T>(items: impl ExactSizeIterator<Item = T>) -> Vec<T> {
     let mut out = Vec::with_capacity(items.len());
-    let slots = out.spare_capacity_mut();
-    let written = vectorized(
+    let written = writing(
+        out.spare_capacity_mut(),
         #[inline(always)]
-        || {
+        move |slots| {
             let mut written = 0;
             for (slot, item) in slots.iter_mut().zip(items) {
                 slot.write(item);
@@ -103,10 +114,10 @@ fn collect<T>(items: impl ExactSizeIterator<Item = T>) -> Vec<T> {
 #[inline]
 pub fn extend<A: Copy, T>(out: &mut Vec<T>, a: &[A], f: impl Fn(A) -> T) {
     out.reserve(a.len());
-    let slots = &mut out.spare_capacity_mut()[..a.len()];
-    vectorized(
+    writing(
+        &mut out.spare_capacity_mut()[..a.len()],
         #[inline(always)]
-        move || {
+        move |slots| {
             for (slot, &a) in slots.iter_mut().zip(a) {
                 slot.write(f(a));
             }
@@ -151,9 +162,10 @@ pub fn map_pairs<A: Copy, T>(a: &[A], f: impl Fn(A, A) -> T) -> Vec<T> {
 /// Folds `b` into `a`, element by element.
 #[inline]
 pub fn update<A: Copy, B: Copy>(a: &mut [A], b: &[B], f: impl Fn(A, B) -> A) {
-    vectorized(
+    writing(
+        a,
         #[inline(always)]
-        move || {
+        move |a| {
             for (a, &b) in a.iter_mut().zip(b) {
                 *a = f(*a, b);
             }
@@ -180,6 +192,84 @@ pub fn gather<T: Copy>(values: &[T], rows: &[u32]) -> Vec<T> {
     assert!(rows.is_empty() || (reduce(rows, 0, u32::max) as usize) < values.len(), "a row is out of bounds");
     // SAFETY: that was the greatest row. Without a check for each, the loop is unrolled.
     rows.iter().map(|&row| unsafe { *values.get_unchecked(row as usize) }).collect()
+}
+
+/// Like `gather`. A few values are held in registers, which gives eight rows at a time.
+pub fn look_up(values: &[u32], rows: &[u32]) -> Vec<u32> {
+    #[cfg(target_arch = "x86_64")]
+    if values.len() <= 32 && rows.len() >= 64 && Level::current() > Level::Portable {
+        assert!((reduce(rows, 0, u32::max) as usize) < values.len(), "a row is out of bounds");
+        // SAFETY: every level above the portable one has AVX2.
+        return unsafe {
+            match values.len() {
+                ..=8 => look_up_avx2::<1>(values, rows),
+                9..=16 => look_up_avx2::<2>(values, rows),
+                _ => look_up_avx2::<4>(values, rows),
+            }
+        };
+    }
+    gather(values, rows)
+}
+
+#[cfg(target_arch = "x86_64")]
+#[target_feature(enable = "avx2")]
+fn look_up_avx2<const REGISTERS: usize>(values: &[u32], rows: &[u32]) -> Vec<u32> {
+    use std::arch::x86_64::*;
+    use std::mem::transmute;
+    let mut table = [[0u32; 8]; REGISTERS];
+    table.as_flattened_mut()[..values.len()].copy_from_slice(values);
+    let (blocks, rest) = rows.as_chunks::<8>();
+    let mut found = Vec::<u32>::with_capacity(rows.len());
+    // SAFETY: a register is eight words, and the loop writes that many for each block, within the capacity.
+    unsafe {
+        let table = table.map(|words| transmute::<[u32; 8], __m256>(words));
+        for (at, block) in blocks.iter().enumerate() {
+            let rows = transmute::<[u32; 8], __m256i>(*block);
+            let among = |register: usize| _mm256_permutevar8x32_ps(table[register % REGISTERS], rows);
+            let is_odd = _mm256_castsi256_ps(_mm256_slli_epi32::<28>(rows));
+            let is_late = _mm256_castsi256_ps(_mm256_slli_epi32::<27>(rows));
+            let pair = |first| _mm256_blendv_ps(among(first), among(first + 1), is_odd);
+            let own = match REGISTERS {
+                1 => among(0),
+                2 => pair(0),
+                _ => _mm256_blendv_ps(pair(0), pair(2), is_late),
+            };
+            _mm256_storeu_ps(found.as_mut_ptr().add(8 * at).cast(), own);
+        }
+        found.set_len(8 * blocks.len());
+    }
+    found.extend(rest.iter().map(|&row| values[row as usize]));
+    found
+}
+
+/// Like `gather`, for bytes that are 0 or 1. A few of them are the bits of a word.
+pub fn gather_flags(flags: &[u8], rows: &[u32]) -> Vec<u8> {
+    if flags.len() > 32 || Level::current() == Level::Portable {
+        return gather(flags, rows);
+    }
+    let bits = flags.iter().rev().fold(0, |bits, flag| bits << 1 | u32::from(*flag));
+    map(rows, |row| (bits.wrapping_shr(row) & 1) as u8)
+}
+
+/// Moves the lowest of `bits` to the set bits of `places`, in their order.
+#[inline(always)]
+pub fn deposit(bits: u64, places: u64) -> u64 {
+    #[cfg(target_arch = "x86_64")]
+    if Level::current() > Level::Portable {
+        // SAFETY: every level above the portable one has BMI2.
+        return unsafe { std::arch::x86_64::_pdep_u64(bits, places) };
+    }
+    portable_deposit(bits, places)
+}
+
+#[inline]
+fn portable_deposit(mut bits: u64, mut places: u64) -> u64 {
+    let mut placed = 0;
+    while places != 0 {
+        placed |= places & places.wrapping_neg() & (bits & 1).wrapping_neg();
+        (places, bits) = (places & (places - 1), bits >> 1);
+    }
+    placed
 }
 
 /// Adds a word to each CRC-32C.
@@ -214,6 +304,27 @@ pub fn prefetch<T>(address: *const T) {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn small_tables_give_what_a_gather_does() {
+        let mut random = fastrand::Rng::with_seed(7);
+        for len in 1..40 {
+            let values: Vec<u32> = (0..len).map(|_| random.u32(..)).collect();
+            let rows: Vec<u32> = (0..60 + 3 * len).map(|_| random.u32(..len)).collect();
+            assert_eq!(look_up(&values, &rows), gather(&values, &rows));
+            let flags = map(&values, |value| value as u8 & 1);
+            assert_eq!(gather_flags(&flags, &rows), gather(&flags, &rows));
+        }
+    }
+
+    #[test]
+    fn the_portable_deposit_is_the_processors() {
+        assert_eq!(portable_deposit(0b1101, 0b1011_0000), 0b1001_0000);
+        let mut random = fastrand::Rng::with_seed(8);
+        for (bits, places) in (0..999).map(|_| (random.u64(..), random.u64(..))) {
+            assert_eq!(deposit(bits, places), portable_deposit(bits, places));
+        }
+    }
 
     #[test]
     fn the_portable_crc_is_the_processors() {

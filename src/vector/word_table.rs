@@ -1,6 +1,5 @@
-//! A hash table of 64-bit words, and the packing of several keys into one.
+//! A hash table of 64-bit words.
 
-use crate::column::{Bounds, Ints};
 use crate::hash::mix;
 use crate::simd;
 
@@ -80,47 +79,5 @@ impl WordTable {
             self.entries[index].1 - 1
         };
         words.iter().enumerate().map(insert).collect()
-    }
-}
-
-/// Packs several integer keys, each within known bounds, into one word.
-#[derive(Debug, Clone, Default)]
-pub struct Packing {
-    /// The bounds of each key, and whether it has a code for null after them.
-    pub keys: Vec<(Bounds, bool)>,
-}
-
-impl Packing {
-    /// How many different words there can be, if they fit in 63 bits.
-    pub fn size(&self) -> Option<u64> {
-        let codes = |(bounds, nullable): &(Bounds, bool)| bounds.span().checked_add(1 + u64::from(*nullable));
-        self.keys
-            .iter()
-            .try_fold(1u64, |size, key| size.checked_mul(codes(key)?))
-            .filter(|size| *size < 1 << 63)
-    }
-
-    /// The word of each row. It is meaningless for a row with a key outside the bounds.
-    pub fn pack(&self, keys: &[(Ints, Option<&[u8]>)], rows: usize) -> Vec<u64> {
-        let mut words: Option<Vec<u64>> = None;
-        for ((ints, valid), &(bounds, nullable)) in keys.iter().zip(&self.keys) {
-            let null = bounds.span() + 1;
-            let codes = bounds.span() + 1 + u64::from(nullable);
-            let code = move |value: i64| value.wrapping_sub(bounds.min) as u64;
-            let shift = move |word: u64, code: u64| word.wrapping_mul(codes).wrapping_add(code);
-            let with_nulls = valid.map(|valid| {
-                simd::zip(&ints.values, valid, |value, valid| if valid != 0 { code(value) } else { null })
-            });
-            match (&mut words, with_nulls) {
-                (None, with_nulls) => {
-                    words = Some(with_nulls.unwrap_or_else(|| simd::map(&ints.values, code)))
-                }
-                (Some(words), Some(codes)) => simd::update(words, &codes, shift),
-                (Some(words), None) => {
-                    simd::update(words, &ints.values, move |word, value| shift(word, code(value)))
-                }
-            }
-        }
-        words.unwrap_or_else(|| vec![0; rows])
     }
 }

@@ -47,8 +47,12 @@ impl Meter {
         let rows_in = self.rows_in.fetch_add(rows as u64, Relaxed) + rows as u64;
         let pruned = self.pruned.fetch_add((rows - forwarded) as u64, Relaxed) + (rows - forwarded) as u64;
         let examined = rows_in.saturating_sub(self.bypassed.load(Relaxed));
-        if examined >= self.window[0].load(Relaxed) + WINDOW_ROWS {
-            let seen = examined.saturating_sub(self.window[0].swap(examined, Relaxed));
+        let start = self.window[0].load(Relaxed);
+        // If two threads closed one window, one would find that none of its rows had been pruned.
+        if examined >= start + WINDOW_ROWS
+            && self.window[0].compare_exchange(start, examined, Relaxed, Relaxed).is_ok()
+        {
+            let seen = examined - start;
             let dropped = pruned.saturating_sub(self.window[1].swap(pruned, Relaxed));
             let is_poor = (dropped as f64) < (1.0 - self.most_forwarded) * seen as f64;
             let rest = u64::from(is_poor) * (2 * self.rest.load(Relaxed)).clamp(FIRST_REST, LONGEST_REST);

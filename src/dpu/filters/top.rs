@@ -1,10 +1,11 @@
 //! A top-N's filter, whose floor also reaches the scan, where it spares the decoding of other columns.
 
+use std::ops::Range;
 use std::sync::atomic::AtomicI64;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Mutex};
 
-use offload_store::Vector;
+use offload_store::{IntVector, Vector};
 use offload_vector::{Bounds, Column, Mask, flagged_rows, simd};
 
 use super::fields::Projection;
@@ -50,23 +51,37 @@ impl TopFilter {
         Some(self.floor.load(Relaxed)).filter(|floor| *floor > i64::MIN && self.meter.admits(0))
     }
 
+    /// A tile's ordinals, and those that reach `floor`, if no other row does.
+    fn wanted<'a>(&self, floor: i64, vector: &'a Vector, tile: usize) -> Option<(&'a IntVector, Bounds)> {
+        let key = &self.projection.key;
+        let is_direct = vector.dictionary().is_none() && self.projection.counts_in(vector.scale());
+        let ints = vector.ordinals(tile).filter(|_| is_direct && !(key.nulls_first && vector.has_nulls()))?;
+        let all = Bounds { min: i64::MIN, max: i64::MAX };
+        Some((
+            ints,
+            if key.descending { Bounds { min: floor, ..all } } else { Bounds { max: !floor, ..all } },
+        ))
+    }
+
+    /// Whether their bounds put all of some tiles below the floor. They then count as so many pruned `rows`.
+    pub fn excludes(&self, vector: &Vector, mut tiles: Range<usize>, rows: usize) -> bool {
+        let is_below = |floor, tile| {
+            self.wanted(floor, vector, tile).is_some_and(|(ints, range)| !range.overlaps(ints.zone(tile)))
+        };
+        let is_excluded = self.floor().is_some_and(|floor| tiles.all(|tile| is_below(floor, tile)));
+        if is_excluded {
+            self.meter.record(rows, 0);
+        }
+        is_excluded
+    }
+
     /// Drops the rows of a tile that are below the floor, if that takes no decoding. Tells whether it is done.
     pub fn mask(&self, vector: &Vector, tile: usize, mask: &mut Mask) -> bool {
-        let (Some(floor), key) = (self.floor(), &self.projection.key) else { return true };
-        let is_direct = vector.dictionary().is_none() && self.projection.counts_in(vector.scale());
-        let Some(ints) =
-            vector.ordinals(tile).filter(|_| is_direct && !(key.nulls_first && vector.has_nulls()))
-        else {
-            return false;
-        };
+        let Some(floor) = self.floor() else { return true };
+        let Some((ints, range)) = self.wanted(floor, vector, tile) else { return false };
         let before = mask.count();
-        let all = Bounds { min: i64::MIN, max: i64::MAX };
         vector.keep_valid(tile, mask);
-        ints.keep_range(
-            tile,
-            if key.descending { Bounds { min: floor, ..all } } else { Bounds { max: !floor, ..all } },
-            mask,
-        );
+        ints.keep_range(tile, range, mask);
         self.meter.record(before - mask.count(), 0);
         true
     }

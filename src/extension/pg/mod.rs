@@ -27,6 +27,7 @@ pub mod groupings;
 pub mod heap;
 pub mod hooks;
 mod inlining;
+pub mod join_search;
 pub mod label;
 pub mod list;
 mod list_table;

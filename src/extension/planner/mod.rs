@@ -6,6 +6,7 @@
 mod cost;
 mod decision;
 pub mod hints;
+mod join_orders;
 mod outputs;
 pub mod overruns;
 mod shards;
@@ -145,7 +146,7 @@ pub fn plan(request: Request) -> Ptr<PlannedStmt> {
         return request.plan_ordinarily();
     }
     let query = request.query.copy();
-    let ordinary = request.plan_ordinarily();
+    let (ordinary, searches) = join_orders::plan(&request, digest);
     let earlier = Earlier::of(digest, ordinary);
     let is_by_estimate = mode == Mode::Auto && earlier.overrun.is_none();
     if is_by_estimate && (cost::is_trivial(ordinary) || cost::postgres(ordinary) < cost::STARTUP) {
@@ -184,6 +185,9 @@ pub fn plan(request: Request) -> Ptr<PlannedStmt> {
     }
     if let Some(digest) = digest.filter(|_| statement.is_none() && verdicts[0].has_lost_by_cost()) {
         flags::set(digest, Flag::Declined);
+    }
+    if let Some(digest) = digest.filter(|_| verdicts[0].is_offloaded) {
+        join_orders::keep(digest, searches);
     }
     let is_select = query.commandType == CmdType::CMD_SELECT;
     if !verdicts[0].is_offloaded && (is_select || statement.is_none()) {

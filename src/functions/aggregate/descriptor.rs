@@ -4,6 +4,7 @@ use offload_plan::{Aggregate, AggregateFunc, Result, Type};
 use offload_vector::{Batch, Column};
 
 use super::binding::AggregateSignature;
+use super::groups::Groups;
 use crate::environment::{Environment, Span};
 
 /// Nanoseconds to keep a row of a holistic aggregate, sort it and go over it.
@@ -55,14 +56,6 @@ pub enum AggregateKernel {
     },
     /// Gives a result for each span.
     Holistic(fn(Lists) -> Result<Column>),
-}
-
-/// The group of each row of a batch.
-#[derive(Clone, Copy)]
-pub struct Groups<'a> {
-    /// Empty if there is only one group.
-    pub ids: &'a [u32],
-    pub count: usize,
 }
 
 /// The states of a running aggregate, one for each group.

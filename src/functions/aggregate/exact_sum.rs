@@ -7,8 +7,8 @@ use std::sync::Arc;
 use offload_plan::{Aggregate, AggregateFunc, Error, Result, Type};
 use offload_vector::{Column, Data, PoolBuilder};
 
-use super::descriptor::{Accumulator, AggregateKernel, Aggregator, Empty, Groups, Merging};
-use super::totals::group_of;
+use super::descriptor::{Accumulator, AggregateKernel, Aggregator, Empty, Merging};
+use super::groups::Groups;
 use crate::environment::Environment;
 use crate::scalar::float_total::Total;
 
@@ -39,15 +39,14 @@ struct ExactSum {
 impl Accumulator for ExactSum {
     /// Takes floats, or partial totals.
     fn update(&mut self, values: &Column, groups: Groups, _: &dyn Environment) -> Result<()> {
-        let Groups { ids, count } = groups;
-        self.totals.resize_with(count, Total::default);
+        self.totals.resize_with(groups.count(), Total::default);
         let rows = (0..values.len()).filter(|&row| values.is_valid(row));
         let Data::Float(floats) = &values.data else {
-            rows.for_each(|row| self.totals[group_of(ids, row)].add_written(values.texts().get(row)));
+            rows.for_each(|row| self.totals[groups.of(row)].add_written(values.texts().get(row)));
             return Ok(());
         };
         for row in rows {
-            let total = &mut self.totals[group_of(ids, row)];
+            let total = &mut self.totals[groups.of(row)];
             let value = floats[row];
             if value.abs() <= self.limit {
                 total.add_float(value);

@@ -4,11 +4,12 @@ use std::sync::Arc;
 
 use offload_plan::{Aggregate, AggregateFunc, Collation, Compare, Expr, Numeric, Result, Type};
 use offload_vector::hash::{float_ordinal, ordinals};
-use offload_vector::{Column, Data, Decimals, NO_ROW, PoolBuilder, simd};
+use offload_vector::{Column, Data, Decimals, Ints, NO_ROW, PoolBuilder, simd};
 
 use super::binding::{AggregateBinding, AggregateCall, AggregateSignature, Parts};
-use super::descriptor::{Accumulator, AggregateKernel, Aggregator, Empty, Groups, Merging};
+use super::descriptor::{Accumulator, AggregateKernel, Aggregator, Empty, Merging};
 use super::frames::fold_spans;
+use super::groups::Groups;
 use super::states::{column_of, each_row};
 use crate::environment::{Environment, Span};
 use crate::scalar::comparison::collate;
@@ -66,10 +67,10 @@ fn order_of(call: &Aggregate) -> (Compare, Collation) {
 }
 
 enum Best {
-    Ints(Vec<Option<i64>>),
+    Ints(BestInts),
     Floats(Vec<Option<f64>>),
     /// Numerics, for as long as they are all decimals of one scale.
-    Decimals(Vec<Option<i64>>, Option<u32>),
+    Decimals(BestInts, Option<u32>),
     Numerics(Vec<Option<Numeric>>),
     Texts(Vec<Option<Vec<u8>>>, Collation),
 }
@@ -83,10 +84,10 @@ fn start(call: &Aggregate) -> Box<dyn Accumulator> {
     let (op, collation) = order_of(call);
     let best = match call.ty {
         Type::Text => Best::Texts(Vec::new(), collation),
-        Type::Numeric => Best::Decimals(Vec::new(), None),
+        Type::Numeric => Best::Decimals(BestInts::new(op), None),
         Type::Float4 | Type::Float8 => Best::Floats(Vec::new()),
         Type::Bool | Type::Int2 | Type::Int4 | Type::Int8 | Type::Date | Type::Timestamp => {
-            Best::Ints(Vec::new())
+            Best::Ints(BestInts::new(op))
         }
     };
     Box::new(Extreme { op, best })
@@ -109,56 +110,73 @@ fn keep_best<T>(
     })
 }
 
-/// `ints` are those of `values`, and each is compared with the bits of `flip` inverted.
-fn keep_best_ints(
-    states: &mut Vec<Option<i64>>,
-    ints: &[i64],
-    values: &Column,
-    groups: Groups,
+/// With its bits flipped, the least integer is the greatest.
+fn flip_for(op: Compare) -> i64 {
+    if op == Compare::Gt { 0 } else { -1 }
+}
+
+struct BestInts {
     flip: i64,
-) -> Result<()> {
-    let better = |a: i64, b: i64| (a ^ flip).max(b ^ flip) ^ flip;
-    if groups.count == 1 && values.valid.is_none() {
-        states.resize(1, None);
-        states[0] = Some(simd::reduce(ints, states[0].unwrap_or(ints[0]), better));
-        return Ok(());
+    /// For each group, its greatest flipped value, or `i64::MIN` without one.
+    greatest: Vec<i64>,
+    /// Which groups have had that very value. It is empty until one does.
+    has_least: Vec<bool>,
+}
+
+impl BestInts {
+    fn new(op: Compare) -> Self {
+        Self { flip: flip_for(op), greatest: Vec::new(), has_least: Vec::new() }
     }
-    // A group's best seldom changes, unless its rows are too few for that branch to be learnt.
-    if 4 * groups.count < ints.len() {
-        return keep_best(
-            states,
-            values,
-            groups,
-            |row| ints[row],
-            |row, best| ints[row] ^ flip > best ^ flip,
-        );
+
+    fn add(&mut self, ints: &Ints, valid: Option<&[u8]>, groups: Groups) {
+        let flip = self.flip;
+        self.greatest.resize(groups.count(), i64::MIN);
+        if [ints.bounds.min, ints.bounds.max].contains(&(i64::MIN ^ flip)) {
+            self.has_least.resize(groups.count(), false);
+            for row in (0..ints.values.len()).filter(|&row| valid.is_none_or(|valid| valid[row] != 0)) {
+                self.has_least[groups.of(row)] |= ints.values[row] ^ flip == i64::MIN;
+            }
+        }
+        let flipped =
+            |value: i64, valid: u8| std::hint::select_unpredictable(valid != 0, value ^ flip, i64::MIN);
+        match valid {
+            Some(valid) => groups.keep_greatest(&mut self.greatest, &simd::zip(&ints.values, valid, flipped)),
+            None if flip == 0 => groups.keep_greatest(&mut self.greatest, &ints.values),
+            None => groups.keep_greatest(&mut self.greatest, &simd::map(&ints.values, |value| !value)),
+        }
     }
-    each_row(states, values, groups, |state, row| {
-        *state = Some(better(state.unwrap_or(i64::MIN ^ flip), ints[row]));
-        Ok(())
-    })
+
+    fn column(&self, data: impl FnOnce(Vec<i64>) -> Data) -> Column {
+        let mut valid = simd::map(&self.greatest, |value| u8::from(value != i64::MIN));
+        simd::update(&mut valid, &self.has_least, |valid, has_least| valid | u8::from(has_least));
+        let flip = self.flip;
+        let values = simd::zip(&self.greatest, &valid, |value, valid| (value ^ flip) & -i64::from(valid));
+        Column { data: data(values), valid: valid.contains(&0).then(|| valid.into()) }
+    }
 }
 
 impl Accumulator for Extreme {
     fn update(&mut self, values: &Column, groups: Groups, env: &dyn Environment) -> Result<()> {
         let op = self.op;
-        // With its bits flipped, the least integer is the greatest.
-        let flip = if op == Compare::Gt { 0 } else { -1 };
+        let flip = flip_for(op);
         match &mut self.best {
             Best::Ints(states) => {
-                let ints = ordinals(values).expect("integers and booleans have ordinals").values;
-                keep_best_ints(states, &ints, values, groups, flip)
+                let ints = ordinals(values).expect("integers and booleans have ordinals");
+                states.add(&ints, values.valid.as_deref(), groups);
+                Ok(())
             }
             Best::Decimals(states, known)
                 if let Data::Decimal(Decimals { units, scale, shown: None }) = &values.data
                     && known.is_none_or(|known| known == *scale) =>
             {
                 *known = Some(*scale);
-                keep_best_ints(states, &units.values, values, groups, flip)
+                states.add(units, values.valid.as_deref(), groups);
+                Ok(())
             }
             Best::Decimals(states, scale) => {
-                let widen = |state: &Option<i64>| Some(Numeric::new((*state)?.into(), (*scale)?));
-                self.best = Best::Numerics(states.iter().map(widen).collect());
+                let known = states.column(|units| Data::decimals(units.into(), scale.unwrap_or(0)));
+                let widen = |group| known.is_valid(group).then(|| known.numeric(group));
+                self.best = Best::Numerics((0..known.len()).map(widen).collect());
                 self.update(values, groups, env)
             }
             Best::Floats(states) => {
@@ -194,12 +212,12 @@ impl Accumulator for Extreme {
     fn finish(self: Box<Self>, _: &Column, ty: Type) -> Result<Column> {
         match self.best {
             Best::Ints(states) if ty == Type::Bool => {
-                column_of(states, || 0, |values| Ok(Data::Bool(simd::map(&values, |it| it as u8).into())))
+                Ok(states.column(|values| Data::Bool(simd::map(&values, |it| it as u8).into())))
             }
-            Best::Ints(states) => column_of(states, || 0, |values| Ok(Data::Int(values.into()))),
+            Best::Ints(states) => Ok(states.column(|values| Data::Int(values.into()))),
             Best::Floats(states) => column_of(states, || 0.0, |values| Ok(Data::Float(values.into()))),
             Best::Decimals(states, scale) => {
-                column_of(states, || 0, |units| Ok(Data::decimals(units.into(), scale.unwrap_or(0))))
+                Ok(states.column(|units| Data::decimals(units.into(), scale.unwrap_or(0))))
             }
             Best::Numerics(states) => {
                 column_of(states, || Numeric::ZERO, |values| Ok(Data::numerics(values)))

@@ -9,6 +9,7 @@ mod documents;
 mod exact_sum;
 mod extreme;
 mod frames;
+mod groups;
 mod linear;
 mod only;
 pub mod ordered;
@@ -22,7 +23,8 @@ use offload_plan::{Aggregate, AggregateFunc, Collation, Compare, Expr};
 
 use crate::registry::Registry;
 pub use binding::{AggregateBinding, AggregateCall, AggregateSignature, Parts};
-pub use descriptor::{Accumulator, AggregateKernel, Aggregator, Empty, GroupCache, Groups, Lists, Merging};
+pub use descriptor::{Accumulator, AggregateKernel, Aggregator, Empty, GroupCache, Lists, Merging};
+pub use groups::{Groups, long_runs};
 pub use only::ONLY;
 pub use sum::MAX_AVERAGED;
 pub use totals::count_by_group;

@@ -5,8 +5,8 @@ use std::sync::Arc;
 use offload_plan::{Result, Type};
 use offload_vector::{Column, Data, NO_ROW, PoolBuilder, select_rows, simd};
 
-use super::descriptor::{Accumulator, AggregateKernel, Aggregator, Empty, Groups, Merging};
-use super::totals::group_of;
+use super::descriptor::{Accumulator, AggregateKernel, Aggregator, Empty, Merging};
+use super::groups::Groups;
 use crate::environment::Environment;
 
 pub static FAMILY: &[&Aggregator] = &[&ONLY];
@@ -39,9 +39,9 @@ struct Only {
 
 impl Accumulator for Only {
     fn update(&mut self, values: &Column, groups: Groups, _: &dyn Environment) -> Result<()> {
-        self.places.resize(groups.count, NO_ROW);
+        self.places.resize(groups.count(), NO_ROW);
         let firsts = select_rows(0..values.len() as u32, |row| {
-            let place = &mut self.places[group_of(groups.ids, row)];
+            let place = &mut self.places[groups.of(row)];
             let is_first = *place == NO_ROW && values.is_valid(row);
             *place = if is_first { self.kept } else { *place };
             self.kept += u32::from(is_first);

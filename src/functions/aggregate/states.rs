@@ -3,8 +3,7 @@
 use offload_plan::Result;
 use offload_vector::{Column, Data, flagged_rows};
 
-use super::descriptor::Groups;
-use super::totals::group_of;
+use super::groups::Groups;
 
 /// Calls `update` with the state of its group for each row that is not null.
 #[inline]
@@ -14,11 +13,11 @@ pub fn each_row<T>(
     groups: Groups,
     mut update: impl FnMut(&mut Option<T>, usize) -> Result<()>,
 ) -> Result<()> {
-    states.resize_with(groups.count, || None);
-    if values.valid.is_none() && !groups.ids.is_empty() {
+    states.resize_with(groups.count(), || None);
+    if values.valid.is_none() && !groups.ids().is_empty() {
         let states = &mut states[..];
         return groups
-            .ids
+            .ids()
             .iter()
             .enumerate()
             .try_for_each(|(row, &id)| update(&mut states[id as usize], row));
@@ -27,7 +26,7 @@ pub fn each_row<T>(
         .valid
         .as_ref()
         .map_or_else(|| (0..values.len() as u32).collect(), |valid| flagged_rows(valid, true));
-    rows.into_iter().try_for_each(|row| update(&mut states[group_of(groups.ids, row as usize)], row as usize))
+    rows.into_iter().try_for_each(|row| update(&mut states[groups.of(row as usize)], row as usize))
 }
 
 pub fn column_of<T>(

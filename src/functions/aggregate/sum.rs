@@ -4,13 +4,14 @@ use offload_plan::interrupt::Paced;
 use offload_plan::{
     Aggregate, AggregateFunc, Arith, DataError, Error, Expr, LogicalType, Numeric, Result, Type, Value,
 };
-use offload_vector::{Column, Data, Decimals, Flags, simd};
+use offload_vector::{Column, Data, Decimals, Flags, flagged_rows, simd};
 
 use super::binding::{AggregateBinding, AggregateCall, AggregateSignature, Parts};
-use super::descriptor::{Accumulator, AggregateKernel, Aggregator, Empty, Groups, Merging};
+use super::descriptor::{Accumulator, AggregateKernel, Aggregator, Empty, Merging};
 use super::frames::{fold_in_order, fold_spans, frame_totals};
+use super::groups::Groups;
 use super::states::{column_of, each_row};
-use super::totals::{Sum, add_by_group};
+use super::totals::Sum;
 use crate::environment::{Environment, Span};
 use crate::scalar::interval::{MAKE_INTERVAL, Part};
 use crate::scalar::moments::AVERAGE;
@@ -127,8 +128,15 @@ struct Count {
 impl Accumulator for Count {
     fn update(&mut self, values: &Column, groups: Groups, _: &dyn Environment) -> Result<()> {
         if let Some(valid) = values.valid.as_ref().filter(|_| !self.counts_rows) {
-            self.nulls.resize(groups.count, 0);
-            add_by_group(&mut self.nulls, groups.ids, valid.iter().map(|&valid| i64::from(valid ^ 1)));
+            self.nulls.resize(groups.count(), 0);
+            let nulls = |rows: std::ops::Range<usize>| {
+                simd::reduce(&valid[rows], 0, |nulls, valid| nulls + u32::from(valid ^ 1))
+            };
+            if !groups.by_runs(valid.len(), |group, rows| self.nulls[group] += i64::from(nulls(rows))) {
+                flagged_rows(valid, false)
+                    .into_iter()
+                    .for_each(|row| self.nulls[groups.of(row as usize)] += 1);
+            }
         }
         Ok(())
     }

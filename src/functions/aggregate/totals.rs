@@ -6,13 +6,11 @@
 use offload_plan::{Numeric, Result, Type};
 use offload_vector::{Column, Data, Decimals, Flags, Ints, simd};
 
-use super::descriptor::{Accumulator, Groups};
+use super::descriptor::Accumulator;
+use super::groups::Groups;
 use crate::environment::Environment;
 
-/// With this few groups, consecutive rows often hit one total, and each addition waits for the last.
-const FEW_GROUPS: usize = 16;
-const LANES: usize = 4;
-/// With this few, it is quicker to add every value to every total, masked, on whole registers.
+/// With this few groups, it is quicker to add every value to every total, masked, on whole registers.
 const MASKED_GROUPS: usize = 4;
 
 fn is_masked(totals: &[i64]) -> bool {
@@ -39,44 +37,25 @@ where
     totals.iter_mut().zip(sums).for_each(|(total, sum)| *total += sum.into());
 }
 
-pub fn count_by_group(totals: &mut [i64], ids: &[u32], rows: usize) {
-    match is_masked(totals) {
-        true => add_masked(totals, ids, ids.iter().map(|_| 1u32)),
-        false => add_by_group(totals, ids, std::iter::repeat_n(1, rows)),
-    }
-}
-
-/// Adds each value to its group's total. Without `ids`, there is one group.
-#[inline]
-pub fn add_by_group(totals: &mut [i64], ids: &[u32], mut values: impl Iterator<Item = i64>) {
-    if let [only] = totals {
-        *only += simd::vectorized(
-            #[inline(always)]
-            || values.sum::<i64>(),
-        );
+pub fn count_by_group(totals: &mut [i64], groups: Groups, rows: usize) {
+    if groups.by_runs(rows, |group, rows| totals[group] += rows.len() as i64) {
         return;
     }
-    let mut rest = ids;
-    if totals.len() <= FEW_GROUPS {
-        let (blocks, mut lanes);
-        ((blocks, rest), lanes) = (ids.as_chunks::<LANES>(), [[0i64; FEW_GROUPS]; LANES]);
-        for block in blocks {
-            for (lane, id) in lanes.iter_mut().zip(block) {
-                lane[*id as usize % FEW_GROUPS] += values.next().unwrap_or(0);
-            }
-        }
-        totals
-            .iter_mut()
-            .enumerate()
-            .for_each(|(group, total)| *total += lanes.iter().map(|lane| lane[group]).sum::<i64>());
+    match is_masked(totals) {
+        true => add_masked(totals, groups.ids(), groups.ids().iter().map(|_| 1u32)),
+        false => groups.scatter(totals, groups.ids(), |total, _| *total += 1),
     }
-    rest.iter().zip(values).for_each(|(&id, value)| totals[id as usize] += value);
 }
 
-/// The group of a row, where an empty list of ids means the only group.
-#[inline(always)]
-pub fn group_of(ids: &[u32], row: usize) -> usize {
-    ids.get(row).map_or(0, |&id| id as usize)
+/// Adds each value to its group's total.
+pub fn add_by_group(totals: &mut [i64], groups: Groups, values: &[i64]) {
+    if groups.fold_runs(totals, values, i64::wrapping_add) {
+        return;
+    }
+    match is_masked(totals) {
+        true => add_masked(totals, groups.ids(), values.iter().copied()),
+        false => groups.scatter(totals, values, |total, value| *total += value),
+    }
 }
 
 #[derive(Default)]
@@ -96,20 +75,22 @@ pub struct Sum {
 }
 
 impl Sum {
-    fn add(&mut self, values: &Column, ids: &[u32], groups: usize) {
+    fn add(&mut self, values: &Column, groups: Groups) {
         let (units, scale, shown) = match &values.data {
             Data::Int(ints) => (ints, 0, None),
             Data::Decimal(Decimals { units, scale, shown }) => (units, *scale, shown.as_deref()),
-            _ => return self.add_wide(values, ids, groups),
+            _ => return self.add_wide(values, groups),
         };
         let Some(growth) = units
             .bounds
             .magnitude()
             .checked_mul(units.values.len() as u64)
             // Widening goes over all groups, so it must be rare.
-            .filter(|growth| *growth <= i64::MAX as u64 / (1 + groups / units.values.len().max(1)) as u64)
+            .filter(|growth| {
+                *growth <= i64::MAX as u64 / (1 + groups.count() / units.values.len().max(1)) as u64
+            })
         else {
-            return self.add_wide(values, ids, groups);
+            return self.add_wide(values, groups);
         };
         if scale != self.scale || self.bound + growth > i64::MAX as u64 {
             self.widen();
@@ -118,36 +99,26 @@ impl Sum {
         self.bound += growth;
         let valid = values.valid.as_deref().filter(|valid| valid.contains(&0));
         if valid.is_some() || shown.is_some() || self.shown.is_some() {
-            let greatest = self.track_scales(groups);
-            let mut scales = shown.map_or_else(
-                || vec![scale as u8 + 1; units.values.len()],
-                |shown| simd::map(shown, |scale| scale + 1),
-            );
-            if let Some(valid) = valid {
-                simd::update(&mut scales, valid, |scale, valid| scale * valid);
-            }
-            if ids.is_empty() {
-                greatest[0] = simd::reduce(&scales, greatest[0], u8::max);
-            }
-            // It seldom grows, and a store for each row would hold up the next row of its group.
-            for (&id, &scale) in ids.iter().zip(&scales) {
-                if greatest[id as usize] < scale {
-                    greatest[id as usize] = scale;
-                }
-            }
+            self.note_scales(groups, units.values.len(), shown, valid);
         }
-        self.narrow.resize(groups, 0);
-        match valid {
-            Some(valid) => add_by_group(
-                &mut self.narrow,
-                ids,
-                units.values.iter().zip(valid).map(|(value, &valid)| value * i64::from(valid)),
-            ),
-            None if is_masked(&self.narrow) => {
-                add_masked(&mut self.narrow, ids, units.values.iter().copied())
-            }
-            None => add_by_group(&mut self.narrow, ids, units.values.iter().copied()),
+        self.narrow.resize(groups.count(), 0);
+        let zeroed =
+            valid.map(|valid| simd::zip(&units.values, valid, |value, valid| value & -i64::from(valid)));
+        add_by_group(&mut self.narrow, groups, zeroed.as_deref().unwrap_or(&units.values));
+    }
+
+    /// For `rows` values at the totals' scale.
+    fn note_scales(&mut self, groups: Groups, rows: usize, shown: Option<&[u8]>, valid: Option<&[u8]>) {
+        let full = self.scale as u8 + 1;
+        let greatest = self.track_scales(groups.count());
+        if greatest.len() <= 4 * rows && simd::reduce(greatest, full, u8::min) == full {
+            return;
         }
+        let mut scales = shown.map_or_else(|| vec![full; rows], |shown| simd::map(shown, |scale| scale + 1));
+        if let Some(valid) = valid {
+            simd::update(&mut scales, valid, |scale, valid| scale & valid.wrapping_neg());
+        }
+        groups.keep_greatest(greatest, &scales);
     }
 
     fn track_scales(&mut self, groups: usize) -> &mut [u8] {
@@ -174,17 +145,15 @@ impl Sum {
         self.has_wide.resize(self.wide.len(), 0);
     }
 
-    fn add_wide(&mut self, values: &Column, ids: &[u32], groups: usize) {
-        self.track_scales(groups);
-        self.narrow.resize(groups, 0);
-        self.grow_wide(groups);
+    fn add_wide(&mut self, values: &Column, groups: Groups) {
+        self.track_scales(groups.count());
+        self.narrow.resize(groups.count(), 0);
+        self.grow_wide(groups.count());
         let rows = (0..values.len()).filter(|&row| values.is_valid(row));
         match &values.data {
-            Data::Int(ints) => rows.for_each(|row| self.add_to(group_of(ids, row), &ints.values[row].into())),
-            Data::Decimal(decimals) => {
-                rows.for_each(|row| self.add_to(group_of(ids, row), &decimals.get(row)))
-            }
-            _ => rows.for_each(|row| self.add_to(group_of(ids, row), &values.numeric(row))),
+            Data::Int(ints) => rows.for_each(|row| self.add_to(groups.of(row), &ints.values[row].into())),
+            Data::Decimal(decimals) => rows.for_each(|row| self.add_to(groups.of(row), &decimals.get(row))),
+            _ => rows.for_each(|row| self.add_to(groups.of(row), &values.numeric(row))),
         }
     }
 
@@ -216,7 +185,7 @@ impl Sum {
 
 impl Accumulator for Sum {
     fn update(&mut self, values: &Column, groups: Groups, _: &dyn Environment) -> Result<()> {
-        self.add(values, groups.ids, groups.count);
+        self.add(values, groups);
         Ok(())
     }
 

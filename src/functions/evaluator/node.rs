@@ -146,8 +146,8 @@ impl Node {
             {
                 Step::PerEntry(Box::new(PerEntry::new(expr, column)))
             }
-            Kind::Call(..) if per_entry && let Some((column, _)) = only_integral_column(expr) => {
-                Step::PerValue(Box::new(PerValue::new(expr, column)))
+            Kind::Call(..) if per_entry && let Some((column, ty)) = only_integral_column(expr) => {
+                Step::PerValue(Box::new(PerValue::new(expr, column, ty)))
             }
             Kind::Call(func, args) => Step::Call {
                 // Only its kernel needs a list of constants, which may be long.

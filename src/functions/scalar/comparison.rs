@@ -5,9 +5,9 @@ use std::sync::Arc;
 
 use hashbrown::HashSet;
 use offload_plan::calendar::{self, DAY};
-use offload_plan::{Collation, Compare, Func, HostOrder, Result, Type, Value};
+use offload_plan::{Collation, Compare, Func, HostOrder, Numeric, Result, Rounding, Type, Value};
 use offload_vector::hash::{float_ordinal, ordinals};
-use offload_vector::{Column, Data, simd};
+use offload_vector::{Column, Data, Decimals, simd};
 
 use super::call::{Call, at};
 use super::descriptor::{CallSite, Kernel, Notation, SIMPLE, Scalar, Spread, never};
@@ -95,6 +95,20 @@ fn compare_ints(op: Compare, a: &[i64], b: &[i64]) -> Vec<u8> {
     }
 }
 
+/// Compares decimals with one number of any scale, such as an average, by rounding that to theirs.
+fn compare_with_one(op: Compare, many: &Column, one: &Column) -> Option<Vec<u8>> {
+    let Data::Decimal(Decimals { units, scale, .. }) = &many.data else { return None };
+    let value = (one.len() == 1 && many.len() > 1).then(|| one.numeric(0)).filter(Numeric::is_finite)?;
+    let floor = value.round(*scale as i32, Rounding::Down).ok()?;
+    let op = match op {
+        _ if floor.compare(&value).is_eq() => op,
+        Compare::Lt | Compare::Le => Compare::Le,
+        Compare::Gt | Compare::Ge => Compare::Gt,
+        Compare::Eq | Compare::Ne => return Some(vec![(op == Compare::Ne).into(); many.len()]),
+    };
+    Some(compare_ints(op, &units.values, &[floor.small_units_at(*scale)?.try_into().ok()?]))
+}
+
 pub fn compare(op: Compare, collation: Collation, a: &Column, b: &Column, env: &dyn Environment) -> Vec<u8> {
     let a_last = a.len() - 1;
     let b_last = b.len() - 1;
@@ -119,7 +133,9 @@ pub fn compare(op: Compare, collation: Collation, a: &Column, b: &Column, env: &
         }),
         _ => match ordinals(a).zip(ordinals(b)) {
             Some((a, b)) => compare_ints(op, &a.values, &b.values),
-            None => each(&|i, j| a.numeric(i).compare(&b.numeric(j))),
+            None => compare_with_one(op, a, b)
+                .or_else(|| compare_with_one(op.flipped(), b, a))
+                .unwrap_or_else(|| each(&|i, j| a.numeric(i).compare(&b.numeric(j)))),
         },
     }
 }

@@ -6,8 +6,8 @@
 use std::sync::Arc;
 
 use memchr::memmem::Finder;
-use offload_plan::{Charset, DataError, Result, Value};
-use offload_vector::{Data, Texts};
+use offload_plan::{Charset, DataError, Expr, Func, Result, Value};
+use offload_vector::{Automaton, Data, Texts};
 
 use super::binding::{Binding, Invocation, Signature};
 use super::call::Call;
@@ -137,6 +137,33 @@ impl Pattern {
             .is_some_and(<[u8]>::is_empty)
     }
 
+    /// For a short pattern without `_`. A state is the set of the counts of literal bytes that may have been matched.
+    fn automaton(&self) -> Option<Automaton> {
+        let literals: Vec<&[u8]> = self.segments.iter().map(Segment::as_literal).collect::<Option<_>>()?;
+        let bytes = Some(literals.concat()).filter(|bytes| bytes.len() < 64 && !self.is_dangling)?;
+        let mut after_byte = [0u64; 256];
+        bytes.iter().enumerate().for_each(|(at, byte)| after_byte[usize::from(*byte)] |= 2 << at);
+        let counts =
+            (1..literals.len()).map(|count| literals[..count].iter().map(|it| it.len()).sum::<usize>());
+        let at_wildcard = counts.fold(0u64, |all, count| all | 1 << count);
+        let mut sets = vec![1u64];
+        let mut steps = Vec::new();
+        while let Some(&set) = sets.get(steps.len()) {
+            (sets.len() <= Automaton::MAX_STATES).then_some(())?;
+            steps.push(after_byte.map(|after| {
+                let next = (set << 1 & after) | (set & at_wildcard);
+                // Whatever could match from before the last `%` that was reached can also match from there.
+                let next = next & u64::MAX << (next & at_wildcard | 1).ilog2();
+                sets.iter().position(|known| *known == next).unwrap_or_else(|| {
+                    sets.push(next);
+                    sets.len() - 1
+                }) as u8
+            }));
+        }
+        let accepting = sets.iter().rev().fold(0, |bits, set| bits << 1 | (set >> bytes.len()) as u32);
+        Some(Automaton { steps, accepting })
+    }
+
     pub fn test(&self, texts: &Texts) -> Vec<u8> {
         let first = texts.codes[0] as usize;
         let rows = texts.codes.len();
@@ -160,6 +187,18 @@ impl Pattern {
             row += 1;
         }
         flags
+    }
+}
+
+/// One that decides a predicate on the value of its column, if that is a simple LIKE or NOT LIKE.
+pub fn like_automaton(predicate: &Expr) -> Option<Automaton> {
+    let site = CallSite::of(predicate)?;
+    match (site.func, site.last_constant()) {
+        (Func::Not, _) => like_automaton(&site.args[0]).map(Automaton::negated),
+        (func, Some(Value::Text(pattern))) if std::ptr::eq(Scalar::of(func), &LIKE) => {
+            site.args[0].as_column().and_then(|_| Pattern::parse(site.options(), pattern).automaton())
+        }
+        _ => None,
     }
 }
 
@@ -225,6 +264,8 @@ mod tests {
             let expected = reference(&text.chars().collect::<Vec<_>>(), &pattern.chars().collect::<Vec<_>>());
             let parsed = Pattern::parse(Charset::Utf8, pattern.as_bytes());
             assert_eq!(parsed.matches(text.as_bytes()), expected, "{text} LIKE {pattern}");
+            let by_automaton = parsed.automaton().map(|automaton| automaton.accepts(text.as_bytes()));
+            assert_eq!(by_automaton, (!pattern.contains('_')).then_some(expected), "{text} LIKE {pattern}");
         }
     }
 }

@@ -48,6 +48,7 @@ pub(crate) use call::{Absences, check_length};
 pub use call::{Arguments, Call, is_true};
 pub use descriptor::{CallSite, Compute, Kernel, Notation, Scalar, Spread};
 use descriptor::{HOST_CALL, never};
+pub use like::like_automaton;
 pub use properties::{Properties, plan_can_fail};
 
 static REGISTRY: Registry<Scalar> = Registry(&[

@@ -6,6 +6,7 @@ mod fields;
 mod ints;
 mod keys;
 mod lanes;
+mod matcher;
 mod repeats;
 mod texts;
 
@@ -14,7 +15,7 @@ use std::sync::Arc;
 
 use arrow_buffer::ScalarBuffer;
 use offload_plan::{Result, Type};
-use offload_vector::{Bounds, Column, Data, Flags, Mask, Pool, Rows, TILE, simd};
+use offload_vector::{Automaton, Bounds, Column, Data, Flags, Mask, Pool, Rows, TILE, simd};
 
 use crate::builder::Content;
 use crate::frame::{Reader, Writer};
@@ -23,7 +24,8 @@ use decimals::DecimalVector;
 use documents::Node;
 use fields::FieldVector;
 pub use ints::IntVector;
-use texts::TextVector;
+pub use matcher::Matcher;
+use texts::{Compressed, TextVector};
 
 /// In place of the rows in a piece.
 const NOT_SHREDDED: usize = 0;
@@ -187,12 +189,25 @@ impl Vector {
         matches!(self.values, Values::Text(TextVector::Compressed(_))) && self.piece_rows == TILE
     }
 
-    /// For one that `is_compressed`: keeps the rows of a tile that equal `text`, without decoding any.
-    pub fn keep_equal(&self, tile: usize, text: &[u8], mask: &mut Mask) {
+    fn compressed(&self) -> &Compressed {
         let Values::Text(TextVector::Compressed(strings)) = &self.values else {
             panic!("it is not compressed")
         };
-        strings.keep_equal(tile, text, mask);
+        strings
+    }
+
+    /// For one that `is_compressed`: keeps the rows of a tile that equal `text`, without decoding any.
+    pub fn keep_equal(&self, tile: usize, text: &[u8], mask: &mut Mask) {
+        self.compressed().keep_equal(tile, text, mask);
+    }
+
+    /// For one that `is_compressed`: what `keep_matching` needs to run an automaton.
+    pub fn matcher(&self, automaton: &Automaton) -> Matcher {
+        self.compressed().matcher(automaton)
+    }
+
+    pub fn keep_matching(&self, tile: usize, matcher: &Matcher, mask: &mut Mask) {
+        self.compressed().keep_matching(tile, matcher, mask);
     }
 
     pub fn has_nulls(&self) -> bool {

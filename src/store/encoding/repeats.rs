@@ -129,16 +129,10 @@ impl Repeats {
             #[inline(always)]
             || {
                 let mut last = 0;
-                for ((word, mut starts), before) in words.iter_mut().zip(starts.iter().copied()).zip(before) {
+                for ((word, starts), before) in words.iter_mut().zip(starts.iter().copied()).zip(before) {
                     // A bit goes to the start of each run that differs from the one before, and is then carried upwards.
                     let own = runs.bits_from(usize::from(*before));
-                    let mut changes =
-                        (own ^ (own << 1 | last)) & u64::MAX.unbounded_shr(starts.count_zeros());
-                    let mut flips = last;
-                    while changes != 0 {
-                        flips ^= starts & starts.wrapping_neg() & (changes & 1).wrapping_neg();
-                        (starts, changes) = (starts & (starts - 1), changes >> 1);
-                    }
+                    let flips = last ^ simd::deposit(own ^ (own << 1 | last), starts);
                     *word = [1, 2, 4, 8, 16, 32].iter().fold(flips, |bits, shift| bits ^ bits << shift);
                     last = *word >> 63;
                 }

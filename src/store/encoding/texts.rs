@@ -7,9 +7,12 @@ use arrow_buffer::{Buffer, ScalarBuffer};
 use fsst::{Compressor, Decompressor, Symbol};
 use offload_plan::Result;
 use offload_plan::interrupt::Pacer;
-use offload_vector::{Bounds, Interner, Mask, Pool, PoolBuilder, Rows, TILE, Texts, select_rows, simd};
+use offload_vector::{
+    Automaton, Bounds, Interner, Mask, Pool, PoolBuilder, Rows, TILE, Texts, select_rows, simd,
+};
 
 use super::ints::by_tile;
+use super::matcher::Matcher;
 use super::{IntVector, fill_gaps};
 use crate::builder::Content;
 use crate::frame::{Reader, Writer, damaged};
@@ -234,6 +237,15 @@ impl Compressed {
             }
         };
         *mask = Mask::of(&select_rows(mask.rows().into_iter(), is_equal));
+    }
+
+    pub fn matcher(&self, automaton: &Automaton) -> Matcher {
+        Matcher::new(automaton, &self.symbols, &self.symbol_lengths)
+    }
+
+    pub fn keep_matching(&self, tile: usize, matcher: &Matcher, mask: &mut Mask) {
+        let codes = &self.codes[self.starts[tile] as usize..self.starts[tile + 1] as usize];
+        mask.keep_flagged(&matcher.test(codes, &offsets_of(&self.sizes, tile, Rows::All)));
     }
 
     fn spells(&self, mut codes: &[u8], mut text: &[u8]) -> bool {

@@ -4,22 +4,26 @@ use std::sync::Arc;
 
 use offload_plan::{Numeric, Result, Type};
 
-use crate::column::{Bounds, Column, Data, Ints, Texts};
+use super::words::{ABSENT, absent};
+use crate::column::{Column, Data, Texts};
 use crate::hash::{mix, ordinals};
 use crate::numbering::Interner;
 use crate::pool::Pool;
-use crate::{SHORT_TEXT, TILE, flagged_rows, simd};
+use crate::{Part, SHORT_TEXT, TILE, simd};
 
 const RECENT_NUMERICS: usize = 512;
-const UNSEEN: u32 = u32::MAX;
 /// A pool is worth a table of its own once the rows from it reach this fraction of its entries.
 const ENTRIES_PER_ROW: usize = 16;
+/// A dictionary with no more entries is worth one at once.
+const DICTIONARY_ENTRIES: usize = 1 << 16;
 
 #[derive(Default)]
 pub struct KeyEncoder {
     numbers: Interner,
     /// The pool of the last batch, the rows seen from it, and the number of each of its entries.
     pool: Option<(Arc<Pool>, usize, Vec<u32>)>,
+    /// While all strings are from that pool and its entries differ, none is copied: this has the code of each number.
+    uncopied: Option<Vec<u32>>,
     /// How many strings have been looked up among those numbers.
     looked_up: usize,
     /// A pool whose own codes serve as the numbers.
@@ -42,15 +46,13 @@ impl Column {
         let length = (pool.bytes().len() / pool.len().max(1) + 1).min(SHORT_TEXT);
         let numbers = Interner::with_capacity(strings, strings * length);
         let mut encoder = KeyEncoder { numbers, ..KeyEncoder::default() };
-        let number = |part: &&Self| {
+        let mut numbers = Vec::with_capacity(parts.iter().map(|part| part.len()).sum());
+        for part in parts {
             offload_plan::interrupt::check();
-            let values = encoder.number_texts(part.texts()).into();
-            let bounds = Bounds { min: 0, max: u32::MAX.into() };
-            Self { data: Data::Int(Ints { values, bounds }), valid: part.valid.clone() }
-        };
-        let numbered: Vec<Self> = parts.iter().map(number).collect();
-        let all = Self::concat(&numbered.iter().collect::<Vec<_>>(), Type::Int8)?;
-        Ok(Self { data: Data::Text(encoder.into_texts(all.ints())?), ..all })
+            numbers.append(&mut encoder.number_texts(part.texts(), false));
+        }
+        let valid = Self::concat_validity(parts, numbers.len());
+        Ok(Self { data: Data::Text(encoder.into_texts(numbers)?), valid })
     }
 }
 
@@ -70,9 +72,9 @@ impl KeyEncoder {
         self.borrowed.as_ref().is_none_or(|pool| Arc::ptr_eq(pool, &column.texts().pool))
     }
 
-    /// The strings that it has copied.
+    /// The strings that it has numbered.
     pub fn strings(&self) -> usize {
-        self.numbers.entries().len()
+        self.uncopied.as_ref().map_or(self.numbers.entries().len(), Vec::len)
     }
 
     /// Whether the strings come from dictionaries that have little in common.
@@ -81,18 +83,17 @@ impl KeyEncoder {
     }
 
     /// Gives nothing if the encoding had to change, which voids all earlier results. It changes at most once.
-    pub fn encode(&mut self, column: &Column) -> Result<Option<Ints>> {
+    pub fn encode(&mut self, column: &Column) -> Result<Option<Part<'static>>> {
         let numbers = match &column.data {
             Data::Text(Texts { codes, pool }) if self.is_borrowing() => {
-                let bounds = Bounds { min: 0, max: pool.len() as i64 - 1 };
-                return Ok(Some(Ints { values: simd::map(codes, i64::from).into(), bounds }));
+                return Ok(Some(Part::of_codes(codes.clone(), pool.len())));
             }
-            Data::Text(texts) => self.number_texts(texts),
+            Data::Text(texts) => self.number_texts(texts, true),
             Data::Decimal(decimals) if !self.numbered => {
                 let scale = *self.scale.get_or_insert(decimals.scale);
                 let units = (decimals.scale <= scale).then(|| decimals.units_at(scale)).flatten();
                 self.numbered = units.is_none();
-                return Ok(units);
+                return Ok(units.map(|units| Part::new(units, None)));
             }
             Data::Numeric(_) if !self.numbered => {
                 self.numbered = true;
@@ -111,64 +112,72 @@ impl KeyEncoder {
                         value.write_key(&mut key);
                         (value, self.numbers.intern(&key))
                     });
-                    i64::from(*number)
+                    *number
                 };
                 match &column.data {
                     Data::Numeric(values) => values.map(|value| number(value.clone())),
                     _ => (0..column.len()).map(|row| number(column.numeric(row))).collect(),
                 }
             }
-            _ => return Ok(ordinals(column)),
+            _ => return Ok(ordinals(column).map(|ints| Part::new(ints, None))),
         };
         self.numbers.entries().check()?;
-        Ok(Some(Ints {
-            values: numbers.into(),
-            bounds: Bounds { min: 0, max: self.numbers.entries().len() as i64 - 1 },
-        }))
+        Ok(Some(Part::of_codes(numbers.into(), self.strings())))
     }
 
-    fn number_texts(&mut self, Texts { codes, pool }: &Texts) -> Vec<i64> {
+    /// `may_stay` says that the pool could be the only one.
+    fn number_texts(&mut self, Texts { codes, pool }: &Texts, may_stay: bool) -> Vec<u32> {
         let (_, rows, known) = match &mut self.pool {
             Some(cached) if Arc::ptr_eq(&cached.0, pool) => cached,
-            other => other.insert((pool.clone(), 0, Vec::new())),
+            other => {
+                if let Some(((earlier, ..), codes)) = other.as_ref().zip(self.uncopied.take()) {
+                    self.numbers.intern_all(earlier, &codes);
+                }
+                let is_dictionary = pool.is_distinct() && pool.len() <= DICTIONARY_ENTRIES;
+                self.uncopied = (may_stay && other.is_none() && is_dictionary).then(Vec::new);
+                other.insert((pool.clone(), 0, Vec::new()))
+            }
         };
         *rows += codes.len();
         // A pool with an entry for each row has mostly been made for this batch.
-        if *rows * ENTRIES_PER_ROW < pool.len()
-            || (*rows == pool.len() && known.is_empty() && codes.is_sorted_by(|a, b| a < b))
-        {
+        let is_listing = || *rows == pool.len() && known.is_empty() && codes.is_sorted_by(|a, b| a < b);
+        if self.uncopied.is_none() && (*rows * ENTRIES_PER_ROW < pool.len() || is_listing()) {
             self.looked_up += codes.len();
-            return simd::map(&self.numbers.intern_all(pool, codes), i64::from);
+            return self.numbers.intern_all(pool, codes);
         }
-        known.resize(pool.len(), UNSEEN);
-        if pool.len() < codes.len() / 8 && !known.contains(&UNSEEN) {
-            let numbers = known.as_slice();
-            return simd::map(codes, |code| numbers[code as usize].into());
-        }
-        let mut numbers = simd::gather(known, codes);
-        let unseen = flagged_rows(&simd::map(&numbers, |number| u8::from(number == UNSEEN)), true);
+        known.resize(pool.len(), ABSENT);
+        let mut numbers = simd::look_up(known, codes);
+        let unseen = absent(&numbers);
         if !unseen.is_empty() {
             let mut new = vec![0; unseen.len()];
             let mut count = 0;
             for code in unseen.iter().map(|row| codes[*row as usize]) {
-                let is_new = known[code as usize] == UNSEEN;
+                let is_new = known[code as usize] == ABSENT;
                 new[count] = code;
                 count += usize::from(is_new);
                 // Any other value keeps it from being listed twice.
                 known[code as usize] -= u32::from(is_new);
             }
             self.looked_up += count;
-            let found = self.numbers.intern_all(pool, &new[..count]);
+            let found = match &mut self.uncopied {
+                Some(used) => {
+                    used.extend_from_slice(&new[..count]);
+                    ((used.len() - count) as u32..used.len() as u32).collect()
+                }
+                None => self.numbers.intern_all(pool, &new[..count]),
+            };
             new.iter().zip(found).for_each(|(&code, number)| known[code as usize] = number);
             unseen.iter().for_each(|&row| numbers[row as usize] = known[codes[row as usize] as usize]);
         }
-        simd::map(&numbers, i64::from)
+        numbers
     }
 
     /// The strings that `numbers` stand for.
-    pub fn into_texts(self, numbers: &Ints) -> Result<Texts> {
-        let codes = simd::map(&numbers.values, |number| number as u32).into();
+    pub fn into_texts(self, numbers: Vec<u32>) -> Result<Texts> {
+        if let Some(((pool, ..), codes)) = self.pool.zip(self.uncopied) {
+            return Ok(Texts { codes: simd::gather(&codes, &numbers).into(), pool });
+        }
         let own = || self.numbers.into_entries().finish().map(|pool| Arc::new(pool.distinct()));
-        Ok(Texts { codes, pool: self.borrowed.map_or_else(own, Ok)? })
+        Ok(Texts { codes: numbers.into(), pool: self.borrowed.map_or_else(own, Ok)? })
     }
 }

@@ -1,9 +1,8 @@
 //! Numbers keys that do not fit one word.
 
-use crate::column::Ints;
 use crate::hash::mix;
 use crate::numbering::{Keys, Numbering};
-use crate::simd;
+use crate::{Part, simd};
 
 /// A row of words for each key: its parts, and then a bit for each part that is null.
 #[derive(Default)]
@@ -39,14 +38,14 @@ impl Keys for Rows<'_> {
 }
 
 impl WideTable {
-    pub fn insert_all(&mut self, keys: &[(Ints, Option<&[u8]>)], rows: usize) -> Vec<u32> {
+    pub fn insert_all(&mut self, keys: &[Part], rows: usize) -> Vec<u32> {
         let width = keys.len() + keys.len().div_ceil(64);
         let mut batch = vec![0; rows * width];
         let mut hashes = vec![0u64; rows];
-        for (part, (ints, valid)) in keys.iter().enumerate() {
-            let zeroed =
-                valid.map(|valid| simd::zip(&ints.values, valid, |value, valid| value * i64::from(valid)));
-            let values = zeroed.as_deref().unwrap_or(&ints.values);
+        for (part, key) in keys.iter().enumerate() {
+            let (ints, valid) = (key.ints(), key.valid);
+            let zeroed = valid.map(|valid| simd::zip(&ints, valid, |value, valid| value * i64::from(valid)));
+            let values = zeroed.as_deref().unwrap_or(&ints);
             simd::update(&mut hashes, values, |hash, value| mix(hash.rotate_left(23) ^ value as u64));
             batch.chunks_exact_mut(width).zip(values).for_each(|(row, value)| row[part] = *value);
             for (row, valid) in batch.chunks_exact_mut(width).zip(valid.unwrap_or_default()) {

@@ -6,7 +6,7 @@
 use offload_plan::interrupt::Paced;
 
 use crate::hash::mix;
-use crate::{TILE, flagged_rows, simd};
+use crate::{Lane, TILE, flagged_rows, select_rows, simd};
 
 /// The group of each row, and the first row of each new group.
 #[derive(Default)]
@@ -15,32 +15,46 @@ pub struct Numbered {
     pub first_rows: Vec<u32>,
 }
 
-const ABSENT: u32 = u32::MAX;
+pub const ABSENT: u32 = u32::MAX;
 
-fn absent(ids: &[u32]) -> Vec<u32> {
-    flagged_rows(&simd::map(ids, |id| u8::from(id == ABSENT)), true)
+pub fn absent(ids: &[u32]) -> Vec<u32> {
+    match simd::reduce(ids, 0, u32::max) {
+        ABSENT => flagged_rows(&simd::map(ids, |id| u8::from(id == ABSENT)), true),
+        _ => Vec::new(),
+    }
 }
 
-/// For words that index `groups`, which has each one's group plus one. So many groups are `known`.
-pub fn number_dense(groups: &mut [u32], words: &[u64], known: u32) -> Numbered {
-    let mut ids: Vec<u32> = words.iter().map(|&word| groups[word as usize].wrapping_sub(1)).collect();
+/// For words that index `groups`, which has each one's group or `ABSENT`. So many groups are `known`.
+pub fn number_dense(groups: &mut [u32], words: &[u32], known: u32) -> Numbered {
+    let mut ids = simd::look_up(groups, words);
     let mut first_rows = absent(&ids);
     let mut next = known;
     for at in 0..first_rows.len() {
         let row = first_rows[at];
         let entry = &mut groups[words[row as usize] as usize];
         first_rows[(next - known) as usize] = row;
-        next += u32::from(*entry == 0);
-        *entry = std::hint::select_unpredictable(*entry == 0, next, *entry);
-        ids[row as usize] = *entry - 1;
+        *entry = next.min(*entry);
+        next += u32::from(*entry == next);
+        ids[row as usize] = *entry;
     }
     first_rows.truncate((next - known) as usize);
     Numbered { ids, first_rows }
 }
 
+/// The first row of each word whose bit is not yet set in `seen`, which it then is.
+pub fn note_new(seen: &mut [u64], words: &[u32]) -> Vec<u32> {
+    let is_new = simd::map(words, |word| !(seen[word as usize / 64] >> (word % 64)) as u8 & 1);
+    select_rows(flagged_rows(&is_new, true).into_iter(), |row| {
+        let (bits, bit) = (&mut seen[words[row] as usize / 64], 1 << (words[row] % 64));
+        std::mem::replace(bits, *bits | bit) & bit == 0
+    })
+}
+
 /// Has `number` see only the first of each run of equal words, if there are many such.
-pub fn number_by_runs(words: &[u64], number: impl FnOnce(&[u64]) -> Numbered) -> Numbered {
+pub fn number_by_runs<W: Lane + PartialEq>(words: &[W], number: impl FnOnce(&[W]) -> Numbered) -> Numbered {
     const SAMPLE: usize = 64;
+    /// Filling a run of this many rows is worth the branch at its end.
+    const LONG_RUN: usize = 32;
     if words.len() < SAMPLE
         || words[..SAMPLE].windows(2).filter(|pair| pair[0] == pair[1]).count() < 2 * SAMPLE / 3
     {
@@ -50,25 +64,37 @@ pub fn number_by_runs(words: &[u64], number: impl FnOnce(&[u64]) -> Numbered) ->
     starts.extend(simd::map_pairs(words, |earlier, later| u8::from(earlier != later)));
     let heads = flagged_rows(&starts, true);
     let Numbered { ids, first_rows } = number(&simd::gather(words, &heads));
+    let first_rows = simd::gather(&heads, &first_rows);
+    if LONG_RUN * heads.len() <= words.len() {
+        let mut all = Vec::with_capacity(words.len());
+        let ends = heads[1..].iter().map(|end| *end as usize).chain([words.len()]);
+        ends.zip(ids).for_each(|(end, id)| all.resize(end, id));
+        return Numbered { ids: all, first_rows };
+    }
     let mut run = 0;
     let id = |starts: &u8| {
         run += usize::from(*starts);
         ids[run - 1]
     };
-    Numbered { ids: starts.iter().map(id).collect(), first_rows: simd::gather(&heads, &first_rows) }
+    Numbered { ids: starts.iter().map(id).collect(), first_rows }
 }
 
-/// An open-addressed table.
+/// An open-addressed table. Unlike a join's `WordTable`, it keeps the words apart from its slots, so that those can be
+/// sparse and still stay in the cache.
 pub struct WordNumbers {
     /// Places in `words`, whose first stands for an empty slot.
     slots: Vec<u32>,
     words: Vec<u64>,
 }
 
+/// Each collision costs a mispredicted branch, so a table has four slots for a word while they fit the cache.
+fn slots_for(words: usize) -> usize {
+    (2 * words).max((4 * words).min(1 << 18)).next_power_of_two()
+}
+
 impl WordNumbers {
     pub fn with_capacity(words: usize) -> Self {
-        let mut table =
-            Self { slots: vec![0; (2 * words).next_power_of_two()], words: Vec::with_capacity(words + 1) };
+        let mut table = Self { slots: vec![0; slots_for(words)], words: Vec::with_capacity(words + 1) };
         table.words.push(0);
         table
     }
@@ -85,8 +111,8 @@ impl WordNumbers {
     }
 
     fn reserve(&mut self, more: usize) {
-        if 2 * (self.words.len() - 1 + more) > self.slots.len() {
-            self.slots = vec![0; (3 * (self.words.len() + more)).next_power_of_two()];
+        if slots_for(self.words.len() - 1 + more) > self.slots.len() {
+            self.slots = vec![0; slots_for(3 * (self.words.len() + more) / 2)];
             for place in (1..self.words.len()).paced() {
                 let at = self.locate(self.words[place]);
                 self.slots[at] = place as u32;

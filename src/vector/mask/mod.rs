@@ -85,6 +85,12 @@ impl Mask {
         let (blocks, rest) = values.as_chunks::<64>();
         let words = self.0.iter_mut().zip(blocks).filter(|(word, _)| **word != 0);
         match level {
+            #[cfg(target_arch = "x86_64")]
+            Level::Avx2 | Level::Avx512 if size_of::<L>() == 1 => {
+                let window = [0, 64, 128, 192].map(|start| bits_at(bitmap, first.wrapping_add(start)));
+                // SAFETY: callers pass a level whose features were detected.
+                unsafe { x86::keep_byte_members_avx2(words, window) }
+            }
             // SAFETY: callers pass a level whose features were detected, and the sizes were checked above.
             #[cfg(target_arch = "x86_64")]
             Level::Avx512 => unsafe { x86::keep_members_avx512(words, first, bitmap) },
@@ -369,6 +375,13 @@ fn sum_of_set<L: Lane>(word: u64, values: &[L]) -> u128 {
         high = high.wrapping_add(kept >> 32);
     }
     u128::from(low) + (u128::from(high) << 32)
+}
+
+/// The 64 bits of a bitmap from `first` on, which wraps around. Those outside it are clear.
+#[cfg(target_arch = "x86_64")]
+fn bits_at(bitmap: &[u64], first: u32) -> u64 {
+    let word = |bit: u32| u128::from(bitmap.get(bit as usize / 64).copied().unwrap_or(0));
+    ((word(first.wrapping_add(64)) << 64 | word(first)) >> (first % 64)) as u64
 }
 
 #[inline(always)]

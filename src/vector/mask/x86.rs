@@ -165,6 +165,32 @@ pub unsafe fn keep_members_avx2<'a, L: Lane>(
     }
 }
 
+/// For lanes of one byte, each a bit of `window`.
+#[target_feature(enable = "avx2")]
+pub fn keep_byte_members_avx2<'a, L: Lane>(
+    words: impl Iterator<Item = (&'a mut u64, &'a [L; 64])>,
+    window: [u64; 4],
+) {
+    let [a, b, c, d] = window.map(|word| word as i64);
+    let (low, high) = (_mm256_setr_epi64x(a, b, a, b), _mm256_setr_epi64x(c, d, c, d));
+    let powers = _mm256_set1_epi64x(0x8040_2010_0804_0201_u64 as i64);
+    for (word, block) in words {
+        *word &= (0..2).fold(0, |bits, i| {
+            // SAFETY: a block has at least two registers.
+            let lanes = unsafe { _mm256_loadu_si256(block.as_ptr().cast::<__m256i>().add(i)) };
+            let places = _mm256_and_si256(_mm256_srli_epi16::<3>(lanes), _mm256_set1_epi8(15));
+            let bytes = _mm256_blendv_epi8(
+                _mm256_shuffle_epi8(low, places),
+                _mm256_shuffle_epi8(high, places),
+                lanes,
+            );
+            let bit = _mm256_shuffle_epi8(powers, _mm256_and_si256(lanes, _mm256_set1_epi8(7)));
+            let hit = _mm256_cmpeq_epi8(_mm256_and_si256(bytes, bit), bit);
+            bits | u64::from(_mm256_movemask_epi8(hit) as u32) << (32 * i)
+        });
+    }
+}
+
 /// # Safety
 /// As for `keep_members_avx2`.
 #[target_feature(enable = "avx512f,avx512bw")]

@@ -1,5 +1,7 @@
 //! Merges runs of partial results, in partitions that fit the scratchpad.
 
+use std::sync::Arc;
+
 use offload_plan::{Result, Type};
 use offload_vector::hash::crc_rows;
 use offload_vector::{Batch, Bounds, Column, Data, flagged_rows, simd};
@@ -104,6 +106,13 @@ fn merge_all(layout: &Layout, runs: Vec<Batch>, has_repeats: bool, with: &Aggreg
     let range =
         range.filter(|range| (64 * partitions as u64..RANGE_PER_ROW * rows as u64).contains(&range.span()));
     let threads = threads_for(rows);
+    let has_one_dictionary = |key: usize| {
+        let pool = |run: usize| &runs[run].columns[key].texts().pool;
+        layout.keys[key] == Type::Text
+            && pool(0).is_distinct()
+            && (1..runs.len()).all(|run| Arc::ptr_eq(pool(0), pool(run)))
+    };
+    let are_coded: Vec<bool> = (0..layout.keys.len()).map(has_one_dictionary).collect();
     // Short runs are put together first, since each piece has a cost of its own.
     let mut stretches = Vec::<(usize, Vec<Batch>)>::new();
     for run in runs {
@@ -119,7 +128,7 @@ fn merge_all(layout: &Layout, runs: Vec<Batch>, has_repeats: bool, with: &Aggreg
     let pieces = with.threads.map(threads, stretches, |(_, parts)| {
         let run = Batch::concat(&parts, &types)?;
         with.observer.report(|| Work::Partitioned { batch: &run, fan_out: partitions });
-        Ok(partition(run, layout.keys.len(), partitions, range))
+        Ok(partition(run, &are_coded, partitions, range))
     })?;
     // Each partition takes its own pieces, and frees them while they are in its cache.
     let mut shares = vec![Vec::new(); partitions];
@@ -132,16 +141,25 @@ fn merge_all(layout: &Layout, runs: Vec<Batch>, has_repeats: bool, with: &Aggreg
     Ok(merged.into_iter().flatten().collect())
 }
 
-/// Splits a run by the range of its first key if that is given, and by the hash of its keys if not.
-fn partition(run: Batch, keys: usize, partitions: usize, range: Option<Bounds>) -> Vec<Option<Batch>> {
+/// Splits a run by the range of its first key if that is given, and by the hash of its keys if not. For each key,
+/// `are_coded` tells whether it is a string whose code means the same in all runs.
+fn partition(run: Batch, are_coded: &[bool], partitions: usize, range: Option<Bounds>) -> Vec<Option<Batch>> {
     let targets: Vec<u8> = match range {
         Some(range) => {
             let shift = (u64::BITS - range.span().leading_zeros()).saturating_sub(partitions.ilog2());
             simd::map(&run.columns[0].ints().values, |key| (key.wrapping_sub(range.min) >> shift) as u8)
         }
-        None => simd::map(&crc_rows(&run.columns[..keys], run.rows), |crc| {
-            (crc >> (32 - partitions.ilog2())) as u8
-        }),
+        None => {
+            let key = |(column, is_coded): (&Column, &bool)| match is_coded {
+                true => Column {
+                    data: Data::Int(simd::map(&column.texts().codes, i64::from).into()),
+                    valid: column.valid.clone(),
+                },
+                false => column.clone(),
+            };
+            let keys: Vec<Column> = run.columns.iter().zip(are_coded).map(key).collect();
+            simd::map(&crc_rows(&keys, run.rows), |crc| (crc >> (32 - partitions.ilog2())) as u8)
+        }
     };
     // Clustered input leaves a run in order, and then its pieces are slices.
     if targets.is_sorted() {

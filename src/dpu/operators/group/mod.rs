@@ -4,40 +4,34 @@
 //! large. Partial results are ordinary columns, so merging runs is grouping once more: sums are summed,
 //! counts are summed, and extremes compared. Large merges are partitioned by key. Where a table turns out
 //! to have nearly a group for each row, rows go straight to that merge.
-//!
-//! Holistic aggregates keep every row instead, and sort them by key at the end.
 
+mod lists;
 mod merge;
 mod padding;
-
 mod table;
 
 use std::collections::BTreeMap;
 use std::sync::{Arc, Mutex};
 
 use offload_functions::aggregate::{Empty, GroupCache};
-use offload_functions::{AggregateProperties, Evaluators, Span};
-use offload_plan::{Aggregate, AggregateFunc, Expr, Result, SortKey, Type, Value};
+use offload_functions::{AggregateProperties, Evaluators};
+use offload_plan::{Aggregate, Expr, Result, Type, Value};
 use offload_vector::{Batch, Column};
 
 use super::buffer::Ordered;
-use super::evaluation::computed;
 use super::footprint::Footprint;
-use super::holistic;
-use super::holistic::Order;
 use super::partition::{Keyed, Partition, Partitioning};
 use super::ranking::Sorter;
 use super::roles::Sink;
 use super::scan::Totals;
 use crate::runtime::{Buffered, lock, rows_in, threads_for};
+use lists::{Caches, Holistic};
 pub use merge::merge;
 pub use padding::check_padding;
 pub use table::{Aggregation, Layout, Table};
 
 /// What merging or sorting takes for each row, beside its columns.
 const BYTES_FOR_GROUP: usize = 24;
-/// With this many groups, the rows of holistic aggregates are divided among the threads by their keys.
-const GROUPS_FOR_THREADS: f64 = 64.0;
 
 /// Merges rows into partial results on their way to a grouping, which takes over what it has at the end.
 pub trait MergeStage: Send {
@@ -50,9 +44,6 @@ pub trait MergeStage: Send {
     /// Runs in the form of that layout's output.
     fn finish(self: Box<Self>) -> Result<Vec<Batch>>;
 }
-
-/// For linear aggregates, by their place.
-type Caches = BTreeMap<usize, Box<dyn GroupCache + Sync>>;
 
 pub struct Group {
     aggregation: Aggregation,
@@ -71,9 +62,7 @@ pub struct Group {
     /// A DISTINCT aggregate has a table of its own, with the argument as one more key.
     tables: Vec<(Vec<usize>, Vec<usize>, Layout)>,
     merged: Layout,
-    /// The holistic aggregates by their place among all, with each expression a column of `inputs`.
-    holistic: Vec<(usize, Aggregate)>,
-    input_types: Vec<Type>,
+    holistic: Holistic,
     /// In front of the first table. A task that has one stays on one thread.
     stage: Option<Mutex<Box<dyn MergeStage>>>,
     linear_caches: Caches,
@@ -110,12 +99,7 @@ impl Group {
             .filter(|&i| !aggregates[i].is_holistic())
             .partition(|&i| aggregates[i].distinct);
         let mut tables = Vec::new();
-        let mut holistic: Vec<_> =
-            aggregates.iter().cloned().enumerate().filter(|(_, call)| call.is_holistic()).collect();
-        holistic
-            .iter_mut()
-            .flat_map(|(_, call)| call.exprs_mut())
-            .for_each(|expr| *expr = computed(&mut exprs, expr));
+        let holistic = Holistic::among(&aggregates, key_types.len(), &mut exprs);
         if !plain.is_empty() || aggregates.is_empty() {
             let layout = Layout {
                 keys: key_types.clone(),
@@ -129,7 +113,6 @@ impl Group {
         }
         let merged = Layout { keys: key_types.clone(), aggregates: aggregates.clone() };
         let inputs = Evaluators::new(&exprs, width, &aggregation.env);
-        let input_types = exprs.iter().map(|expr| expr.ty).collect();
         let scratchpad = aggregation.memory.scratchpad;
         Self {
             aggregation,
@@ -144,7 +127,6 @@ impl Group {
             tables,
             merged,
             holistic,
-            input_types,
             stage: None,
             linear_caches: BTreeMap::new(),
             scanned: None,
@@ -169,7 +151,10 @@ impl Group {
     }
 
     pub fn finish(mut self, mut locals: Vec<Local>) -> Result<Vec<Buffered>> {
-        let kept = Ordered::merge(locals.iter_mut().map(|local| std::mem::take(&mut local.kept)));
+        let mut kept = Ordered::merge(locals.iter_mut().map(|local| std::mem::take(&mut local.kept)));
+        for table in locals.iter_mut().filter_map(|local| local.distinct.take()) {
+            self.partitioning.spill.keep_all(table.finish()?, &mut kept)?;
+        }
         let rows = locals.iter().flat_map(|local| &local.tables).map(Table::groups).sum();
         self.has_repeats = locals.iter().flat_map(|local| &local.tables).any(|table| table.has_repeats);
         let mut each = self.aggregation.threads.map(
@@ -196,7 +181,7 @@ impl Group {
             .tables
             .iter()
             .map(|(.., layout)| layout.output_types())
-            .chain([self.input_types.clone()])
+            .chain([self.holistic.types.clone()])
             .collect();
         let keys: Vec<usize> = (0..self.keys.max(1)).collect();
         let counts = self.tables.iter().map(|(.., layout)| layout.keys.len()).chain([self.keys]);
@@ -265,74 +250,6 @@ impl Group {
         Ok(partial)
     }
 
-    /// A run for each order that a holistic aggregate wants its rows in.
-    fn finish_holistic(&self, kept: Vec<Buffered>, caches: &mut Caches) -> Result<Vec<Batch>> {
-        if self.holistic.is_empty() || (kept.is_empty() && self.keys > 0) {
-            return Ok(Vec::new());
-        }
-        let is_divisible = self.expected_groups >= GROUPS_FOR_THREADS
-            && self.keys > 0
-            && caches.is_empty()
-            && self.holistic.iter().all(|(_, call)| {
-                !matches!(call.func, AggregateFunc::Host(_))
-                    && call.order.iter().all(|key| !key.collation.is_serial())
-            });
-        if !is_divisible {
-            return self.holistic_runs(self.partitioning.spill.unite(kept, &self.input_types)?, caches);
-        }
-        let keys: Vec<usize> = (0..self.keys).collect();
-        let input = Keyed {
-            types: &self.input_types,
-            keys: &keys,
-            for_row: Some(BYTES_FOR_GROUP + 16 * self.input_types.len()),
-        };
-        let runs = self
-            .partitioning
-            .each_partition(input, kept, false, |rows| self.holistic_runs(rows, &mut Caches::new()))?;
-        self.partitioning.spill.load_all(runs)
-    }
-
-    fn holistic_runs(&self, rows: Batch, caches: &mut Caches) -> Result<Vec<Batch>> {
-        let mut runs = Vec::new();
-        let any_order = SortKey::any_order(Expr::boolean(true));
-        for (at, (_, first)) in self.holistic.iter().enumerate() {
-            let is_alike = |(_, call): &&(usize, Aggregate)| call.order == first.order;
-            if self.holistic[..at].iter().any(|earlier| is_alike(&earlier)) {
-                continue;
-            }
-            let keys = rows.columns[..self.keys].iter().map(|column| (&any_order, column));
-            let ranking = self
-                .sorter
-                .rank(keys.chain(first.order.iter().map(|key| (key, rows.column(&key.expr)))), rows.rows)?;
-            let order = ranking.sorted(usize::MAX)?;
-            let mut groups = ranking.runs(self.keys, &order);
-            groups.extend((order.is_empty()).then_some(0..0));
-            let firsts: Vec<u32> =
-                groups.iter().filter_map(|group| order.get(group.start as usize).copied()).collect();
-            let mut run = Batch {
-                rows: groups.len(),
-                columns: rows.columns[..self.keys].iter().map(|key| key.take(&firsts)).collect(),
-            };
-            let spans: Vec<Span> = groups.into_iter().map(|group| [group, 0..0, 0..0]).collect();
-            let ties = |a, b| ranking.ties(0..self.keys + first.order.len(), a, b);
-            let (served, calls): (Vec<usize>, Vec<_>) =
-                self.holistic.iter().filter(is_alike).map(|(i, call)| (*i, call)).unzip();
-            for (call, at) in calls.into_iter().zip(&served) {
-                run.columns.push(holistic::compute(
-                    call,
-                    &rows,
-                    Order { rows: &order, ties: &ties },
-                    &spans,
-                    caches.get_mut(at).map(|cache| &mut **cache as &mut dyn GroupCache),
-                    &self.sorter,
-                    &*self.aggregation.env,
-                )?);
-            }
-            runs.push(self.widen(run, &served));
-        }
-        Ok(runs)
-    }
-
     /// Gives a run a column for every aggregate: nulls for those that it does not serve.
     fn widen(&self, mut run: Batch, served: &[usize]) -> Batch {
         let own = run.columns.split_off(self.keys);
@@ -351,8 +268,9 @@ pub struct Local {
     tables: Vec<Table>,
     /// Those that each table has given up.
     runs: Vec<Vec<Buffered>>,
-    /// Every row, if an aggregate is holistic.
+    /// The rows of the holistic aggregates, and what may drop the repeats among them first.
     kept: Ordered,
+    distinct: Option<Table>,
     /// Of the last batch.
     position: u64,
 }
@@ -361,7 +279,7 @@ impl Sink for Group {
     type Local = Local;
 
     fn footprint(&self) -> Footprint {
-        let vectors = self.input_types.len();
+        let vectors = self.inputs.count();
         Footprint {
             state: self.most_state.min((self.expected_groups * (8 * vectors + 8) as f64) as usize),
             vectors: vectors + 2,
@@ -374,6 +292,7 @@ impl Sink for Group {
             inputs: self.inputs.clone(),
             runs: vec![Vec::new(); self.tables.len()],
             kept: Ordered::default(),
+            distinct: self.holistic.distinct.clone().map(|layout| Table::adaptive(layout, &self.aggregation)),
             position: 0,
             tables: self
                 .tables
@@ -384,11 +303,18 @@ impl Sink for Group {
     }
 
     fn push(&self, local: &mut Local, batch: Batch, position: u64) -> Result<()> {
-        let Local { inputs, tables, runs, kept, position: last } = local;
+        let Local { inputs, tables, runs, kept, distinct, position: last } = local;
         let mut has_skipped = std::mem::replace(last, position) + 1 < position;
         inputs.stream(batch, |inputs| {
-            if !self.holistic.is_empty() {
-                kept.keep(inputs.clone(), position, &self.partitioning.spill, &self.partitioning.observer)?;
+            let listed = match distinct {
+                Some(table) => {
+                    table.push(inputs.pick(&self.holistic.columns)).and_then(|()| table.take_runs())?
+                }
+                None if self.holistic.calls.is_empty() => Vec::new(),
+                None => vec![inputs.pick(&self.holistic.columns)],
+            };
+            for rows in listed {
+                kept.keep(rows, position, &self.partitioning.spill, &self.partitioning.observer)?;
             }
             let mut stage = self.stage.as_ref().map(lock).filter(|stage| stage.admits(inputs.rows));
             for ((table, runs), (_, columns, _)) in tables.iter_mut().zip(&mut *runs).zip(&self.tables) {

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use offload_functions::aggregate::{Accumulator, AggregateKernel, Groups, count_by_group};
+use offload_functions::aggregate::{Accumulator, AggregateKernel, Groups, count_by_group, long_runs};
 use offload_functions::{AggregateProperties, COMPUTED_BYTES, Environment};
 use offload_plan::{Aggregate, AggregateFunc, Expr, Result, Type};
 use offload_vector::{Batch, Bounds, Column, Data, GroupIndex};
@@ -84,9 +84,11 @@ pub struct Table {
 
 impl Table {
     pub fn new(layout: Layout, with: &Aggregation) -> Self {
+        let mut index = GroupIndex::new(layout.keys.clone());
+        index.is_for_keys = layout.aggregates.is_empty();
         Self {
             with: with.clone(),
-            index: GroupIndex::new(layout.keys.clone()),
+            index,
             sizes: Vec::new(),
             accumulators: layout.aggregates.iter().map(start).collect(),
             runs: Vec::new(),
@@ -183,7 +185,8 @@ impl Table {
         self.reach = self.first_key(&batch).map(|new| self.reach.map_or(new, |old| old.union(new)));
         self.wide_bytes +=
             batch.columns.iter().filter(|it| it.may_be_wide()).map(Column::bytes).sum::<usize>();
-        let groups = self.groups();
+        let ends = long_runs(&ids);
+        let groups = Groups::new(&ids, self.groups(), &ends);
         self.with
             .observer
             .report(|| Work::Grouped { rows: batch.rows * keys.len().min(1), table_bytes: self.bytes() });
@@ -192,12 +195,13 @@ impl Table {
             .iter()
             .for_each(|call| self.with.observer.report(|| Work::Computed(call.ty, batch.rows)));
         if self.layout.aggregates.iter().any(|call| call.func == AggregateFunc::Count) {
-            self.sizes.resize(groups, 0);
-            count_by_group(&mut self.sizes, &ids, batch.rows);
+            self.sizes.resize(groups.count(), 0);
+            count_by_group(&mut self.sizes, groups, batch.rows);
         }
-        self.accumulators.iter_mut().zip(arguments).try_for_each(|(accumulator, values)| {
-            accumulator.update(values, Groups { ids: &ids, count: groups }, &*self.with.env)
-        })
+        self.accumulators
+            .iter_mut()
+            .zip(arguments)
+            .try_for_each(|(accumulator, values)| accumulator.update(values, groups, &*self.with.env))
     }
 
     fn flush(&mut self) -> Result<()> {

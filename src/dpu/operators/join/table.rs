@@ -8,7 +8,8 @@ use std::sync::Arc;
 use offload_plan::{Result, Type};
 use offload_vector::hash::{hash_rows, ordinals};
 use offload_vector::{
-    Batch, Bounds, Column, Flags, Ints, NO_ROW, Packing, TILE, WordTable, both_valid, flagged_rows, simd,
+    Batch, Bounds, Column, Flags, Ints, NO_ROW, Packing, Part, TILE, WordTable, both_valid, flagged_rows,
+    simd,
 };
 
 use super::buckets::Buckets;
@@ -121,13 +122,15 @@ impl Words {
             Self::Packed(packing) => {
                 let parts: Vec<_> = keys
                     .iter()
-                    .map(|key| (ordinals(key).expect("the build side had ordinals"), key.valid.as_deref()))
+                    .map(|key| {
+                        Part::new(ordinals(key).expect("the build side had ordinals"), key.valid.as_deref())
+                    })
                     .collect();
-                for ((ints, valid), &(Bounds { min, max }, _)) in parts.iter().zip(&packing.keys) {
-                    if !(Bounds { min, max }).contains(ints.bounds) {
+                for (part, &(Bounds { min, max }, _)) in parts.iter().zip(&packing.keys) {
+                    if !(Bounds { min, max }).contains(part.bounds) {
                         let inside =
                             |value, valid: u8| u8::from((min <= value) & (value <= max)) | (valid ^ 1);
-                        let inside = simd::zip(&ints.values, valid.unwrap_or(&[1]), inside).into();
+                        let inside = simd::zip(&part.ints(), part.valid.unwrap_or(&[1]), inside).into();
                         usable = both_valid(usable.as_ref(), Some(&inside));
                     }
                 }

@@ -8,13 +8,14 @@ use std::time::Instant;
 
 use offload_functions::scalar::is_true;
 use offload_functions::{Environment, Evaluator, Properties, only_text_column};
-use offload_plan::{Arith, ColumnId, Compare, Expr, Func, Numeric, Result, Rounding, Type, Value};
+use offload_plan::{ColumnId, Compare, Expr, Result, Type};
 use offload_store::{Chunk, IntVector, Vector};
 use offload_vector::{Batch, Bounds, Data, Mask, Pool, Rows, TILE, flagged_rows, simd};
 
 use super::decode_pieces;
+use super::shape::{Encoded, Matching, Shape, as_bound, as_pair, as_spelled, position_in, units_within};
 use super::tables::StoredChunk;
-use crate::filters::{KeyFilter, Meter, MeteredFilter};
+use crate::filters::{KeyFilter, MeteredFilter};
 use crate::runtime::{Observation, Work};
 
 /// Conditions are reordered after this many tiles.
@@ -27,9 +28,6 @@ const TEXT_FILTER_WEIGHT: f32 = 15.0;
 const SPARSE_ROWS_FOR_BYTE: usize = TILE / 32 / 8;
 /// A look-up costs more than a comparison, so it needs this many rows for a mask to win.
 const DENSE_ROWS: usize = TILE / 4;
-
-/// An IN list whose values lie this close together becomes a bitmap.
-const MAX_LISTED_SPAN: u64 = 1 << 16;
 
 /// The `count` rows that are left of the `len` of a tile: those that are chosen, or else those of the mask.
 pub struct Selection {
@@ -44,37 +42,6 @@ impl Selection {
     pub fn empty() -> Self {
         Self { tile: 0, len: 0, count: 0, mask: Mask::first(0), chosen: None }
     }
-}
-
-#[derive(Clone)]
-enum Shape {
-    /// Comparisons of the one column with constants.
-    Range(Vec<(Compare, Numeric)>),
-    /// An integral column that differs from a constant, or is among some.
-    Fixed(Encoded),
-    /// A predicate of one text column, which no null passes.
-    Text,
-    /// A text column that equals a constant, or else differs from it.
-    Spelled(Arc<[u8]>, bool),
-    /// A comparison of the first column with the second, both integers or both numerics.
-    Pair(Compare),
-    Join(Arc<KeyFilter>, Arc<Meter>),
-    General,
-}
-
-/// How a condition is decided on the ordinals of the current chunk's vector.
-#[derive(Clone)]
-enum Encoded {
-    Within(Bounds),
-    Outside(Bounds),
-    /// A bit for each ordinal from the given one on, and then a clear word.
-    Entries(Arc<[u64]>, i64),
-    /// Of two columns that count in the same units.
-    Pair(Compare),
-    Join(Arc<KeyFilter>),
-    /// On compressed strings.
-    Spelled(Arc<[u8]>, bool),
-    No,
 }
 
 #[derive(Clone)]
@@ -104,137 +71,34 @@ pub struct Conditions {
     tiles: usize,
 }
 
-/// `predicate` as a comparison of a column with a constant, if ordinals can decide it.
-fn as_bound(predicate: &Expr) -> Option<(ColumnId, Compare, Numeric)> {
-    let (Func::Compare(op, _), [a, b]) = predicate.as_call()? else { return None };
-    let (column, op, constant) = if b.as_const().is_some() { (a, *op, b) } else { (b, op.flipped(), a) };
-    // The cast of a document's field is a stored number, or else comes from a later column that most chunks lack.
-    let column = match column.as_call() {
-        Some((Func::Coalesce, [number, other])) => {
-            let later = other.columns();
-            let is_absent = later.len() == 1
-                && later.first() > number.as_column().as_ref()
-                && other.is_null_without(&later);
-            Some(number).filter(|_| is_absent)?
-        }
-        _ => column,
-    };
-    let value = match constant.as_const()? {
-        Value::Int(value) if (column.ty == Type::Date) == (constant.ty == Type::Date) => {
-            Numeric::from(*value)
-        }
-        Value::Numeric(value) if value.is_finite() => value.clone(),
-        _ => return None,
-    };
-    Some((column.as_column()?, op, value)).filter(|_| op != Compare::Ne)
+/// Lanes of one byte are looked up within a register, which is as quick as a comparison.
+fn dense_rows(ints: &IntVector) -> usize {
+    if ints.width() <= 1 { 4 * SPARSE_ROWS_FOR_BYTE } else { DENSE_ROWS }
 }
 
-/// The multiples of `10^-scale` that pass every comparison.
-fn units_within(comparisons: &[(Compare, Numeric)], scale: u32) -> Option<Bounds> {
-    let mut min = i128::from(i64::MIN);
-    let mut max = i128::from(i64::MAX);
-    for (op, value) in comparisons {
-        let scaled = value.apply(Arith::Multiply, &Numeric::from(10i64.pow(scale))).ok()?;
-        let whole = |rounding| scaled.round(0, rounding).ok()?.small_units_at(0);
-        let floor = whole(Rounding::Down)?;
-        let ceiling = whole(Rounding::Up)?;
-        match op {
-            Compare::Lt => max = max.min(ceiling.saturating_sub(1)),
-            Compare::Le => max = max.min(floor),
-            Compare::Gt => min = min.max(floor.saturating_add(1)),
-            Compare::Ge => min = min.max(ceiling),
-            _ => (min, max) = (min.max(ceiling), max.min(floor)),
-        }
-    }
-    Some(if min <= max { Bounds { min: min as i64, max: max as i64 } } else { Bounds { min: 1, max: 0 } })
-}
-
-fn as_pair(predicate: &Expr) -> Option<Compare> {
-    let (Func::Compare(op, _), [a, b]) = predicate.as_call()? else { return None };
-    let are_alike = a.ty == b.ty && (a.ty.is_integral() || a.ty == Type::Numeric);
-    let (a, b) = a.as_column().zip(b.as_column()).filter(|(a, b)| are_alike && a != b)?;
-    Some(if a < b { *op } else { op.flipped() })
-}
-
-fn as_spelled(predicate: &Expr) -> Option<Shape> {
-    let (Func::Compare(op @ (Compare::Eq | Compare::Ne), _), [a, b]) = predicate.as_call()? else {
-        return None;
-    };
-    let (column, constant) = if b.as_const().is_some() { (a, b) } else { (b, a) };
-    let Value::Text(text) = constant.as_const()? else { return None };
-    column.as_column().map(|_| Shape::Spelled(text[..].into(), *op == Compare::Eq))
-}
-
-/// The position of a string in an ordered dictionary, as a range that is empty if it has none.
-fn position_in(dictionary: &Pool, text: &[u8]) -> Bounds {
-    let (mut low, mut high) = (0, dictionary.len() as u32);
-    while low < high {
-        let middle = low.midpoint(high);
-        match dictionary.get(middle).cmp(text) {
-            Less => low = middle + 1,
-            Equal => return Bounds { min: middle.into(), max: middle.into() },
-            Greater => high = middle,
-        }
-    }
-    Bounds { min: 1, max: 0 }
-}
-
-/// Compares two tiles in 32 bits, if their values are close enough together.
-fn keep_pairs(op: Compare, [a, b]: [&IntVector; 2], tile: usize, mask: &mut Mask) -> bool {
-    let bounds = a.zone(tile).union(b.zone(tile));
-    if bounds.span() > i32::MAX as u64 {
+/// Compares two tiles in narrow lanes, if their values are close enough together and `count` rows are worth it.
+fn keep_pairs(op: Compare, pair: [&IntVector; 2], tile: usize, count: usize, mask: &mut Mask) -> bool {
+    let Bounds { min, max } = pair[0].zone(tile).union(pair[1].zone(tile));
+    let flags = if max.abs_diff(min) <= i16::MAX as u64 && count >= DENSE_ROWS / 12 {
+        compare_tiles(op, pair, tile, |value| value.wrapping_sub(min) as i16)
+    } else if max.abs_diff(min) <= i32::MAX as u64 && count >= DENSE_ROWS / 2 {
+        compare_tiles(op, pair, tile, |value| value.wrapping_sub(min) as i32)
+    } else {
         return false;
-    }
-    let [a, b] =
-        [a, b].map(|ints| ints.decode_as(tile, Rows::All, |value| value.wrapping_sub(bounds.min) as i32));
-    let [less, equal, greater] = [Less, Equal, Greater].map(|order| op.holds(order));
-    mask.keep_flagged(&simd::zip(&a, &b, |a, b| {
-        u8::from((a < b) & less | (a == b) & equal | (a > b) & greater)
-    }));
+    };
+    mask.keep_flagged(&flags);
     true
 }
 
-impl Encoded {
-    fn entries(passes: &[u8]) -> Self {
-        let word = |flags: &[u8]| flags.iter().rev().fold(0, |bits, flag| bits << 1 | u64::from(*flag));
-        Self::Entries(passes.chunks(64).map(word).chain([0]).collect(), 0)
-    }
-
-    /// For the entries of a dictionary that pass.
-    fn of_entries(passes: &[u8]) -> Self {
-        let only_run = |wanted: u8| {
-            let first = passes.iter().position(|&flag| flag == wanted).unwrap_or(passes.len());
-            let count = passes[first..].iter().take_while(|&&flag| flag == wanted).count();
-            (!passes[first + count..].contains(&wanted))
-                .then_some(Bounds { min: first as i64, max: (first + count) as i64 - 1 })
-        };
-        only_run(1)
-            .map(Self::Within)
-            .or_else(|| only_run(0).map(Self::Outside))
-            .unwrap_or_else(|| Self::entries(passes))
-    }
-
-    /// For `<>` and IN between an integral column and constants.
-    fn of_constants(predicate: &Expr) -> Option<Self> {
-        let integer = |value: &Value| if let Value::Int(value) = value { Some(*value) } else { None };
-        let (func, args) = predicate.as_call()?;
-        args.first().filter(|first| first.ty.is_integral())?.as_column()?;
-        match (func, args) {
-            (Func::Compare(Compare::Ne, _), [a, b]) if (a.ty == Type::Date) == (b.ty == Type::Date) => {
-                integer(b.as_const()?).map(|value| Self::Outside(Bounds { min: value, max: value }))
-            }
-            (Func::In(values), [_]) if !values.is_empty() => {
-                let values: Vec<i64> = values.iter().map(integer).collect::<Option<_>>()?;
-                let bounds = Some(Bounds::of(&values)).filter(|bounds| bounds.span() < MAX_LISTED_SPAN)?;
-                let mut bitmap = vec![0; bounds.span() as usize / 64 + 2];
-                for bit in values.iter().map(|value| value.abs_diff(bounds.min) as usize) {
-                    bitmap[bit / 64] |= 1 << (bit % 64);
-                }
-                Some(Self::Entries(bitmap.into(), bounds.min))
-            }
-            _ => None,
-        }
-    }
+fn compare_tiles<T: Copy + Ord>(
+    op: Compare,
+    pair: [&IntVector; 2],
+    tile: usize,
+    narrow: impl Fn(i64) -> T + Copy,
+) -> Vec<u8> {
+    let [a, b] = pair.map(|ints| ints.decode_as(tile, Rows::All, narrow));
+    let [less, equal, greater] = [Less, Equal, Greater].map(|order| op.holds(order));
+    simd::zip(&a, &b, |a, b| u8::from((a < b) & less | (a == b) & equal | (a > b) & greater))
 }
 
 impl Condition {
@@ -269,6 +133,7 @@ impl Condition {
             Encoded::Pair(_) => 0.4,
             Encoded::Entries(..) | Encoded::Join(_) => 0.6,
             Encoded::Spelled(..) => 1.5,
+            Encoded::Matching(_) => 8.0,
             Encoded::No => self.weight,
         };
         if self.can_fail { f32::INFINITY } else { time / (1.001 - self.rows_out / self.rows_in) }
@@ -286,7 +151,7 @@ impl Condition {
                 vectors[self.columns[0]].dictionary().map_or(Encoded::No, entries)
             }
             Shape::Join(filter, _) => Encoded::Join(filter.clone()),
-            Shape::Text if let Some(pool) = vectors[self.columns[0]].dictionary() => {
+            Shape::Text(_) if let Some(pool) = vectors[self.columns[0]].dictionary() => {
                 let entries =
                     Batch { rows: pool.len(), columns: vec![Data::Text(pool.clone().into()).into()] };
                 Encoded::of_entries(&is_true(&self.evaluator.evaluate(&entries)?.stretched(pool.len())))
@@ -297,11 +162,14 @@ impl Condition {
             Shape::Spelled(text, is_equal) if vectors[self.columns[0]].is_compressed() => {
                 Encoded::Spelled(text.clone(), *is_equal)
             }
+            Shape::Text(matching) if vectors[self.columns[0]].is_compressed() => {
+                matching.on(vectors[self.columns[0]])
+            }
             Shape::Fixed(encoded) => encoded.clone(),
             Shape::Pair(op) if vectors[self.columns[0]].scale() == vectors[self.columns[1]].scale() => {
                 Encoded::Pair(*op)
             }
-            Shape::Text | Shape::Spelled(..) | Shape::Pair(_) | Shape::General => Encoded::No,
+            Shape::Text(_) | Shape::Spelled(..) | Shape::Pair(_) | Shape::General => Encoded::No,
         })
     }
 
@@ -322,14 +190,17 @@ impl Condition {
                 vectors[self.columns[0]].keep_equal(tile, text, &mut equal);
                 if *is_equal { *mask = equal } else { mask.remove(&equal) }
             }
-            (Encoded::Entries(bitmap, min), Some(ints)) if count >= DENSE_ROWS => {
+            (Encoded::Matching(matcher), _) if count >= DENSE_ROWS => {
+                vectors[self.columns[0]].keep_matching(tile, matcher, mask)
+            }
+            (Encoded::Entries(bitmap, min), Some(ints)) if count >= dense_rows(ints) => {
                 ints.keep_members(tile, bitmap, *min, mask)
             }
-            (Encoded::Join(filter), Some(ints)) if count >= DENSE_ROWS => {
+            (Encoded::Join(filter), Some(ints)) if count >= dense_rows(ints) => {
                 return filter.keep(ints, tile, mask);
             }
-            (Encoded::Pair(op), Some(ints)) if count >= DENSE_ROWS / 2 => {
-                return ordinals(1).is_some_and(|other| keep_pairs(*op, [ints, other], tile, mask));
+            (Encoded::Pair(op), Some(ints)) => {
+                return ordinals(1).is_some_and(|other| keep_pairs(*op, [ints, other], tile, count, mask));
             }
             _ => return false,
         }
@@ -442,7 +313,9 @@ impl Conditions {
                     && predicate.rejects_nulls(&predicate.columns());
                 let shape = match Encoded::of_constants(predicate) {
                     Some(encoded) => Shape::Fixed(encoded),
-                    None if text => as_spelled(predicate).unwrap_or(Shape::Text),
+                    None if text => {
+                        as_spelled(predicate).unwrap_or_else(|| Shape::Text(Matching::new(predicate)))
+                    }
                     None => as_pair(predicate).map_or(Shape::General, Shape::Pair),
                 };
                 list.push(Condition::new(predicate, shape, env));

@@ -4,6 +4,7 @@
 
 mod condition;
 mod heap;
+mod shape;
 mod tables;
 mod totals;
 
@@ -205,6 +206,16 @@ impl Scan {
         // No expression is evaluated on zero rows, which is what the dictionaries of an empty chunk have.
         if tiles.is_empty() {
             return Ok(());
+        }
+        // This comes before any other column is opened. The pruner's count of rows then includes skipped ones.
+        if let Some((column, top)) = &self.top
+            && self.sources[*column].1.is_none()
+            && self.share == WHOLE
+        {
+            let rows = tiles.clone().map(|tile| stored.chunk.tile_rows(tile)).sum();
+            if top.excludes(stored.chunk.vector(stored.columns[*column])?, tiles.clone(), rows) {
+                return Ok(());
+            }
         }
         let vectors = self.vectors(stored, fields)?;
         vectors.iter().for_each(|vector| vector.prefetch_zones(tiles.clone()));

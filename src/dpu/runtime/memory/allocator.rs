@@ -14,7 +14,7 @@ use offload_plan::faults::{self, Site};
 use offload_plan::{Error, Shortage};
 
 use super::budget::unlimited;
-use super::recent::Class;
+use super::recent::{Class, Recent};
 use super::{arena, budget, reserve};
 
 /// A thread reports its balance once it reaches this many bytes, which keeps the shared counter cold.
@@ -31,8 +31,14 @@ static IS_BUSY: AtomicBool = AtomicBool::new(false);
 /// It holds from the moment the library is loaded, since pgrx allocates before `start` is called.
 static IS_STARTING: AtomicBool = AtomicBool::new(true);
 
+/// In one variable, since a shared library calls a function to find each.
+struct Local {
+    unreported: Cell<isize>,
+    recent: Recent,
+}
+
 thread_local! {
-    static UNREPORTED: Cell<isize> = const { Cell::new(0) };
+    static LOCAL: Local = const { Local { unreported: Cell::new(0), recent: Recent::new() } };
 }
 
 /// The bytes of private memory that this process has allocated from Rust, or claimed.
@@ -81,14 +87,45 @@ pub fn release_idle() {
     }
 }
 
+impl Local {
+    #[inline(always)]
+    fn count(&self, bytes: isize) {
+        let mut balance = self.unreported.get() + bytes;
+        if balance.abs() >= REPORT_BYTES {
+            USED.fetch_add(std::mem::take(&mut balance), Relaxed);
+            IS_BUSY.store(true, Relaxed);
+        }
+        self.unreported.set(balance);
+    }
+}
+
 #[inline]
 pub(super) fn count(bytes: isize) {
-    let mut balance = UNREPORTED.get() + bytes;
-    if balance.abs() >= REPORT_BYTES {
-        USED.fetch_add(std::mem::take(&mut balance), Relaxed);
-        IS_BUSY.store(true, Relaxed);
+    LOCAL.with(|local| local.count(bytes));
+}
+
+/// Has this thread keep the blocks that it frees while `work` runs, and none afterwards.
+pub fn reusing<T>(work: impl FnOnce() -> T) -> T {
+    let is_outermost = LOCAL.with(|local| local.recent.open());
+    scopeguard::defer! {
+        if is_outermost {
+            LOCAL.with(|local| local.recent.close());
+        }
     }
-    UNREPORTED.set(balance);
+    work()
+}
+
+/// A block that this thread has just freed. Most allocations end here.
+#[inline(always)]
+fn reused(layout: Layout) -> Option<*mut u8> {
+    let class =
+        Class::of(layout).filter(|_| layout.size() < LARGE && !faults::may_strike(Site::Allocation))?;
+    LOCAL.with(|local| local.recent.take(class).inspect(|_| local.count(layout.size() as isize)))
+}
+
+#[inline(never)]
+fn fresh(layout: Layout) -> *mut u8 {
+    diverted(layout).unwrap_or_else(|| obtain(layout))
 }
 
 /// Where an allocation comes from, unless that is mimalloc. Null refuses it.
@@ -127,8 +164,9 @@ fn rounded(layout: Layout) -> Layout {
 #[inline(always)]
 fn obtain(layout: Layout) -> *mut u8 {
     // SAFETY: `GlobalAlloc` is never asked for an empty block.
-    let fresh = || unsafe { MiMalloc.alloc(rounded(layout)) };
-    counted(Class::of(layout).and_then(Class::take).unwrap_or_else(fresh), layout)
+    let unused = || unsafe { MiMalloc.alloc(rounded(layout)) };
+    let recent = Class::of(layout).and_then(|class| LOCAL.with(|local| local.recent.take(class)));
+    counted(recent.unwrap_or_else(unused), layout)
 }
 
 struct Counting;
@@ -140,7 +178,7 @@ static ALLOCATOR: Counting = Counting;
 unsafe impl GlobalAlloc for Counting {
     #[inline]
     unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
-        diverted(layout).unwrap_or_else(|| obtain(layout))
+        reused(layout).unwrap_or_else(|| fresh(layout))
     }
 
     #[inline]
@@ -162,13 +200,13 @@ unsafe impl GlobalAlloc for Counting {
         if reserve::holds(pointer) {
             reserve::give_back(pointer);
         } else if layout.size() < LARGE || !budget::unmap(pointer) {
-            count(-(layout.size() as isize));
             // SAFETY: the caller's contract is the same, and a block with a class has that class's layout.
-            unsafe {
-                if !Class::of(layout).is_some_and(|class| class.keep(pointer)) {
+            LOCAL.with(|local| unsafe {
+                local.count(-(layout.size() as isize));
+                if !Class::of(layout).is_some_and(|class| local.recent.keep(class, pointer)) {
                     MiMalloc.dealloc(pointer, rounded(layout))
                 }
-            }
+            })
         }
     }
 
@@ -202,6 +240,21 @@ unsafe impl GlobalAlloc for Counting {
 
 #[cfg(test)]
 mod tests {
+    #[test]
+    fn the_block_freed_last_comes_back_first() {
+        super::reusing(|| {
+            let place = |size| {
+                let block = std::hint::black_box(vec![1u8; size]);
+                block.as_ptr().addr()
+            };
+            assert_eq!(place(5000), place(5100));
+            assert!(std::hint::black_box(vec![0u8; 5100]).iter().all(|byte| *byte == 0));
+        });
+        assert!(
+            super::LOCAL.with(|local| super::Class::all().all(|class| local.recent.take(class).is_none()))
+        );
+    }
+
     #[test]
     fn the_options_are_the_ones_with_these_defaults() {
         // SAFETY: only reads.

@@ -11,11 +11,10 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicUsize};
 
 pub(super) use allocator::{keep_freed, release_idle};
-pub use allocator::{start, used};
+pub use allocator::{reusing, start, used};
 pub(super) use budget::Budget;
 pub use budget::{Claim, unlimited};
 pub use files::{Extent, SpillSpace};
-pub use recent::reusing;
 
 /// The fast memory that one thread's work should stay within.
 #[derive(Debug, Clone, Copy)]

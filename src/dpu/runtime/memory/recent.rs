@@ -15,18 +15,12 @@ const CLASSES: usize = 4 * (1 + MOST_BITS - LEAST_BITS) as usize;
 const ALIGNMENT: usize = 16;
 const MAX_KEPT_BYTES: usize = 512 << 10;
 
-struct Recent {
+pub struct Recent {
     /// For each class, the block that was freed last. It starts with a pointer to the one before.
     last: [Cell<*mut u8>; CLASSES],
-    /// For more blocks. It is 0 outside `reusing`.
+    /// For more blocks. It is 0 unless they are being kept.
     room: Cell<usize>,
     is_on: Cell<bool>,
-}
-
-thread_local! {
-    static RECENT: Recent = const {
-        Recent { last: [const { Cell::new(null_mut()) }; CLASSES], room: Cell::new(0), is_on: Cell::new(false) }
-    };
 }
 
 #[derive(Clone, Copy)]
@@ -51,15 +45,23 @@ impl Class {
         unsafe { Layout::from_size_align_unchecked(size, ALIGNMENT) }
     }
 
+    pub fn all() -> impl Iterator<Item = Self> {
+        (0..CLASSES).map(Self)
+    }
+}
+
+impl Recent {
+    pub const fn new() -> Self {
+        Self { last: [const { Cell::new(null_mut()) }; CLASSES], room: Cell::new(0), is_on: Cell::new(false) }
+    }
+
     #[inline(always)]
-    pub fn take(self) -> Option<*mut u8> {
-        RECENT.with(|recent| {
-            let block = Some(recent.last[self.0].get()).filter(|block| !block.is_null())?;
-            // SAFETY: `keep` wrote the link, and nothing has used the block since.
-            recent.last[self.0].set(unsafe { block.cast::<*mut u8>().read() });
-            recent.room.set(recent.room.get() + self.layout().size());
-            Some(block)
-        })
+    pub fn take(&self, class: Class) -> Option<*mut u8> {
+        let block = Some(self.last[class.0].get()).filter(|block| !block.is_null())?;
+        // SAFETY: `keep` wrote the link, and nothing has used the block since.
+        self.last[class.0].set(unsafe { block.cast::<*mut u8>().read() });
+        self.room.set(self.room.get() + class.layout().size());
+        Some(block)
     }
 
     /// Tells whether the block is kept.
@@ -67,31 +69,31 @@ impl Class {
     /// # Safety
     /// It is mimalloc's, has the class's layout, and is no longer used.
     #[inline(always)]
-    pub unsafe fn keep(self, block: *mut u8) -> bool {
-        RECENT.with(|recent| {
-            let Some(room) = recent.room.get().checked_sub(self.layout().size()) else { return false };
-            recent.room.set(room);
-            // SAFETY: the block is large and aligned enough for a pointer.
-            unsafe { block.cast::<*mut u8>().write(recent.last[self.0].replace(block)) };
-            true
-        })
+    pub unsafe fn keep(&self, class: Class, block: *mut u8) -> bool {
+        let Some(room) = self.room.get().checked_sub(class.layout().size()) else { return false };
+        self.room.set(room);
+        // SAFETY: the block is large and aligned enough for a pointer.
+        unsafe { block.cast::<*mut u8>().write(self.last[class.0].replace(block)) };
+        true
     }
-}
 
-/// Keeps blocks while `work` runs, and none afterwards.
-pub fn reusing<T>(work: impl FnOnce() -> T) -> T {
-    if RECENT.with(|recent| recent.is_on.replace(true)) {
-        return work();
+    /// Starts to keep blocks, and tells whether it did not before.
+    pub fn open(&self) -> bool {
+        let was_closed = !self.is_on.replace(true);
+        if was_closed {
+            self.room.set(MAX_KEPT_BYTES);
+        }
+        was_closed
     }
-    RECENT.with(|recent| recent.room.set(MAX_KEPT_BYTES));
-    scopeguard::defer! {
-        for block in (0..CLASSES).flat_map(|class| std::iter::from_fn(move || Class(class).take())) {
+
+    pub fn close(&self) {
+        for block in Class::all().flat_map(|class| std::iter::from_fn(move || self.take(class))) {
             // SAFETY: only unused blocks of mimalloc's are kept.
             unsafe { libmimalloc_sys::mi_free(block.cast()) };
         }
-        RECENT.with(|recent| (recent.room.set(0), recent.is_on.set(false)));
+        self.room.set(0);
+        self.is_on.set(false);
     }
-    work()
 }
 
 #[cfg(test)]
@@ -105,18 +107,5 @@ mod tests {
             assert!(class.layout().size() >= size);
             assert!(class.0 == 0 || Class(class.0 - 1).layout().size() < size);
         }
-    }
-
-    #[test]
-    fn the_block_freed_last_comes_back_first() {
-        reusing(|| {
-            let place = |size| {
-                let block = std::hint::black_box(vec![1u8; size]);
-                block.as_ptr().addr()
-            };
-            assert_eq!(place(5000), place(5100));
-            assert!(std::hint::black_box(vec![0u8; 5100]).iter().all(|byte| *byte == 0));
-        });
-        assert!((0..CLASSES).all(|class| Class(class).take().is_none()));
     }
 }
