@@ -28,10 +28,10 @@ const WRITTEN_BYTES: usize = 8 << 20;
 
 const MANIFEST: &str = "manifest";
 const JOURNAL: &str = "journal";
-/// A file whose vectors are this long on average is read from disk into huge pages, which scan up to 1.4 times as
-/// fast. With shorter ones, most of each page would be columns that the query does not need.
+/// A file whose vectors are this long on average is mapped in huge pages, which scan up to 1.4 times as fast and take
+/// fewer faults. With shorter ones, a read from disk would bring in many columns that the query does not need.
 #[cfg(target_os = "linux")]
-const LONG_VECTOR: usize = 1 << 20;
+const LONG_VECTOR: usize = 96 << 10;
 
 /// A file's length and the time of its last change.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]

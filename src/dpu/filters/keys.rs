@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use offload_store::IntVector;
 use offload_vector::hash::hash_bytes;
-use offload_vector::{Bounds, Column, Data, Mask, Texts, flagged_rows};
+use offload_vector::{Bounds, Column, Data, Mask, Texts, flagged_rows, simd};
 
 use super::bloom::Bloom;
 use super::meter::Meter;
@@ -40,6 +40,24 @@ impl Bitmap {
         (0..quarter).for_each(|at| (0..4).for_each(|stretch| set(keys[stretch * quarter + at])));
         keys[4 * quarter..].iter().copied().for_each(set);
         Self { bounds, words }
+    }
+
+    pub fn count(&self) -> usize {
+        simd::reduce(&self.words, 0, |count, word| count + word.count_ones() as usize)
+    }
+
+    /// Whether it has less than one in this many of the integers within its bounds.
+    pub fn is_sparser_than(&self, factor: usize) -> bool {
+        factor * self.count() < 64 * self.words.len()
+    }
+
+    pub fn includes(&self, other: &Self) -> bool {
+        let start = other.bounds.min.abs_diff(self.bounds.min) as usize;
+        let word = |at: usize| u128::from(self.words.get(start / 64 + at).copied().unwrap_or(0));
+        let covers = |(at, theirs): (usize, &u64)| {
+            theirs & !(((word(at + 1) << 64 | word(at)) >> (start % 64)) as u64) == 0
+        };
+        self.bounds.contains(other.bounds) && other.words.iter().enumerate().all(covers)
     }
 
     /// Any key outside the bounds gets a bit that is clear.
@@ -169,5 +187,22 @@ impl KeyFilter {
     pub fn test(&self, texts: &Texts) -> Vec<u8> {
         let Self::Texts(bloom) = self else { return vec![1; texts.codes.len()] };
         texts.codes.iter().map(|&code| u8::from(bloom.may_hold(hash_bytes(texts.pool.get(code))))).collect()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_bitmap_includes_just_the_subsets_of_its_keys() {
+        let mut random = fastrand::Rng::with_seed(3);
+        let bitmap = |keys: &[i64]| Bitmap::new(keys, Bounds::of(keys));
+        for _ in 0..2000 {
+            let all: Vec<i64> = (0..40).map(|_| random.i64(-300..300)).collect();
+            let mut some = all[..random.usize(1..40)].to_vec();
+            some.extend(random.bool().then(|| random.i64(-400..400)));
+            assert_eq!(bitmap(&all).includes(&bitmap(&some)), some.iter().all(|key| all.contains(key)));
+        }
     }
 }

@@ -16,7 +16,7 @@ use crate::filters::{CpuFilters, Filters, MeteredFilter, SkylineFilter, TopFilte
 use crate::operators::expand::Expand;
 use crate::operators::limit::Slice;
 use crate::operators::project::{Filter, Map};
-use crate::operators::scan::{Tables, Totals};
+use crate::operators::scan::{Survivors, Tables, Totals};
 use crate::runtime::{Buffered, Runtime, UNCOUNTED, rows_in};
 
 /// By this factor a limit asks for more of a shared plan, so that reading its start again adds little.
@@ -71,6 +71,8 @@ pub struct TaskBuilder<'a> {
     shared_rows: Option<(usize, usize)>,
     /// By join and key. There is nothing where no filter could be had.
     pub(super) join_filters: HashMap<(usize, usize), Option<MeteredFilter>>,
+    /// By table and column.
+    pub(super) survivors: HashMap<(u32, i16), Arc<Survivors>>,
     /// By the id of their sort or skyline.
     pub(super) tops: HashMap<usize, Arc<TopFilter>>,
     pub(super) skylines: HashMap<usize, Arc<SkylineFilter>>,
@@ -92,6 +94,7 @@ impl<'a> TaskBuilder<'a> {
             shared: HashMap::new(),
             shared_rows: None,
             join_filters: HashMap::new(),
+            survivors: HashMap::new(),
             tops: HashMap::new(),
             skylines: HashMap::new(),
             totals: None,

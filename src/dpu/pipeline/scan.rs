@@ -1,16 +1,22 @@
 //! Forms the task of a scan.
 
+use std::sync::Arc;
+
 use offload_functions::Properties;
 use offload_plan::physical::{self, Node, Op};
 use offload_plan::{Aggregate, ColumnId, Expr, Result, attnums_of};
+use offload_vector::Mask;
 
 use super::builder::{TaskBuilder, position, positions};
 use super::task::Task;
-use crate::operators::scan::{Conditions, Scan, Share, TableRead, Totals, WHOLE};
+use crate::filters::KeyFilter;
+use crate::operators::scan::{Conditions, Reuse, Scan, Share, Survivors, TableRead, Totals, WHOLE};
 use crate::runtime::UNCOUNTED;
 
 /// A result with no more rows than this is not worth streaming.
 const FEW_RESULTS: f64 = 10_000.0;
+/// The rows that pass a bitmap are kept for other scans if it has less than one in this many of its possible keys.
+const SPARSE_KEYS: usize = 8;
 
 fn layout_of(scan: &physical::Scan) -> Vec<ColumnId> {
     scan.columns.iter().map(|(id, _)| *id).collect()
@@ -66,6 +72,39 @@ impl TaskBuilder<'_> {
         Ok((self.tables.open(scan.table, &attnums, &open)?, predicates))
     }
 
+    /// How a join filter on a column of a scan can share its work with the query's other scans of that table.
+    fn reuse(
+        &mut self,
+        scan: &physical::Scan,
+        read: &TableRead,
+        column: usize,
+        filter: &KeyFilter,
+    ) -> Option<Reuse> {
+        let KeyFilter::Bitmap(bitmap) = filter else { return None };
+        let name = |scan: &physical::Scan, id: ColumnId| {
+            let (_, column) = scan.columns.iter().find(|(own, it)| *own == id && it.part().is_none())?;
+            Some((self.query.tables[scan.table].oid, column.attnum))
+        };
+        let own = name(scan, scan.columns[column].0).filter(|_| !self.runtime().observer.is_on())?;
+        if let Some(reuse) = self.survivors.get(&own).and_then(|earlier| earlier.reuse(bitmap)) {
+            return Some(reuse);
+        }
+        let mut readers = 0;
+        self.query.visit(&mut |node| {
+            if let Op::Scan(other) = &node.op {
+                readers +=
+                    usize::from(other.join_filters.iter().any(|it| name(other, it.column) == Some(own)));
+            }
+        });
+        let tiles: usize = read.stored.iter().map(|stored| stored.chunk.tiles()).sum();
+        let is_affordable = tiles * size_of::<Mask>() < self.services.env.spare_bytes();
+        (readers > 1 && is_affordable && bitmap.is_sparser_than(SPARSE_KEYS)).then_some(())?;
+        let at = attnums_of(&scan.columns).iter().position(|attnum| *attnum == own.1)?;
+        let survivors = Arc::new(Survivors::new(bitmap.clone(), &read.stored, at));
+        self.survivors.insert(own, survivors.clone());
+        survivors.reuse(bitmap)
+    }
+
     pub fn read(
         &mut self,
         node: &Node,
@@ -78,12 +117,13 @@ impl TaskBuilder<'_> {
         let layout = layout_of(scan);
         // In the first of a join's two passes, its own filters are not there yet.
         let filters = scan.join_filters.iter().filter_map(|filter| {
-            Some((
-                position(filter.column, &layout),
-                self.join_filters.get(&(filter.join, filter.key))?.clone()?,
-            ))
+            let column = position(filter.column, &layout);
+            let metered = self.join_filters.get(&(filter.join, filter.key))?.clone()?;
+            let reuse = self.reuse(scan, &read, column, &metered.0);
+            Some((column, metered, reuse))
         });
-        let conditions = Conditions::new(predicates, filters.collect(), &self.services.env, observer.clone());
+        let filters = filters.collect();
+        let conditions = Conditions::new(predicates, filters, &self.services.env, observer.clone());
         let top = scan
             .threshold
             .and_then(|(sort, column)| Some((position(column, &layout), self.tops.get(&sort)?.clone())));

@@ -22,6 +22,9 @@ const SPIN: Duration = Duration::from_micros(300);
 /// How long the backend sleeps between polls while it waits for helpers.
 const POLL_INTERVAL: Duration = Duration::from_millis(2);
 
+/// A thread keeps no more of the large blocks that it has freed than a core's share of the cache holds.
+const MAX_REUSED_BYTES: usize = 6 << 20;
+
 /// The threads that work on `rows` rows can use, given that a helper takes tens of microseconds to wake.
 pub fn threads_for(rows: usize) -> usize {
     1 + rows / 10_000
@@ -51,7 +54,9 @@ impl Threads {
     /// Runs this thread's part of the execution: under its budget, stoppable from any long loop, and with whatever
     /// error it unwinds with returned.
     pub(super) fn enter<T>(&self, work: impl FnOnce() -> Result<T>) -> Result<T> {
-        let stoppable = || interrupt::polling(&|| self.cancel.interrupt(), || super::memory::reusing(work));
+        let kept = (self.cancel.memory.allowance() / (16 * self.limit())).min(MAX_REUSED_BYTES);
+        let stoppable =
+            || interrupt::polling(&|| self.cancel.interrupt(), || super::memory::reusing_within(kept, work));
         self.metrics.with_own_clock(|| catch(|| self.cancel.memory.budget.apply(stoppable)))
     }
 

@@ -7,7 +7,7 @@ use hashbrown::HashSet;
 use offload_plan::calendar::{self, DAY};
 use offload_plan::{Collation, Compare, Func, HostOrder, Numeric, Result, Rounding, Type, Value};
 use offload_vector::hash::{float_ordinal, ordinals};
-use offload_vector::{Column, Data, Decimals, simd};
+use offload_vector::{Column, Data, Decimals, Pool, Texts, simd};
 
 use super::call::{Call, at};
 use super::descriptor::{CallSite, Kernel, Notation, SIMPLE, Scalar, Spread, never};
@@ -184,6 +184,27 @@ struct Members {
     bytes: HashSet<Vec<u8>>,
 }
 
+/// The bytes and the length of a string of up to seven. All longer ones have one other word.
+#[inline(always)]
+fn short_word(pool: &Pool, code: u32) -> u64 {
+    let (start, text) = (pool.offsets()[code as usize] as usize, pool.get(code));
+    let bytes = match pool.bytes()[start..].first_chunk() {
+        Some(bytes) => *bytes,
+        None => std::array::from_fn(|at| text.get(at).copied().unwrap_or(0)),
+    };
+    let len = text.len().min(8) as u32;
+    let word = u64::from_le_bytes(bytes) & !u64::MAX.unbounded_shl(8 * len) | u64::from(len) << 56;
+    if len < 8 { word } else { u64::MAX }
+}
+
+fn among<T: Copy + Eq>(values: &[T], members: impl Iterator<Item = T>) -> Vec<u8> {
+    let mut found = vec![0; values.len()];
+    members.for_each(|member| {
+        simd::update(&mut found, values, |found, value| found | u8::from(value == member))
+    });
+    found
+}
+
 impl Members {
     pub fn new(values: &[Value]) -> Self {
         let mut members = Self::default();
@@ -207,11 +228,16 @@ impl Members {
     pub fn test(&self, column: &Column) -> Vec<u8> {
         match (ordinals(column), &column.data) {
             (Some(ints), _) if self.ints.len() <= SHORT_LIST => {
-                let mut found = vec![0; ints.values.len()];
-                for &member in &self.ints {
-                    simd::update(&mut found, &ints.values, |found, value| found | u8::from(value == member));
-                }
-                found
+                among(&ints.values, self.ints.iter().copied())
+            }
+            (None, Data::Text(Texts { codes, pool }))
+                if self.bytes.len() <= 2 * SHORT_LIST && self.bytes.iter().all(|text| text.len() < 8) =>
+            {
+                let word = |text: &Vec<u8>| {
+                    text.iter().rev().fold(0, |word, byte| word << 8 | u64::from(*byte))
+                        | (text.len() as u64) << 56
+                };
+                among(&simd::map(codes, |code| short_word(pool, code)), self.bytes.iter().map(word))
             }
             (Some(ints), _) => ints.values.iter().map(|value| self.ints.contains(value).into()).collect(),
             (None, Data::Text(texts)) => {

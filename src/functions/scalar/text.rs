@@ -133,7 +133,13 @@ pub static TRIM_END: Scalar = Scalar {
     shows_variants: false,
     cost: |_| SIMPLE,
     spread: |_| Spread::Unknown,
-    kernel: Kernel::Plain(|call| parts(call, |text, _| trim_blanks(text))),
+    kernel: Kernel::Plain(|call| {
+        let texts = call.args[0].texts();
+        match texts.codes.iter().any(|code| texts.pool.get(*code).ends_with(b" ")) {
+            true => parts(call, |text, _| trim_blanks(text)),
+            false => Ok(call.args[0].data.clone()),
+        }
+    }),
 };
 
 static TRIM_BOTH: Scalar = Scalar {
@@ -230,7 +236,11 @@ pub(super) fn starts_character(byte: u8) -> bool {
 /// `text` without its first `count` characters, if it has that many.
 #[inline]
 pub(super) fn skip(charset: Charset, text: &[u8], count: usize) -> Option<&[u8]> {
-    if charset == Charset::SingleByte {
+    let is_short_ascii = || {
+        count <= 8
+            && text.first_chunk().is_some_and(|word| u64::from_ne_bytes(*word) & 0x8080_8080_8080_8080 == 0)
+    };
+    if charset == Charset::SingleByte || is_short_ascii() {
         return text.get(count..);
     }
     let mut starts = (0..=text.len()).filter(|&i| text.get(i).is_none_or(|&byte| starts_character(byte)));

@@ -18,6 +18,10 @@ pub struct Matcher {
     /// The next state, at the place of a code plus a state.
     steps: Box<[u8; STEPS]>,
     accepting: u64,
+    /// A bit for each state that no byte leads out of.
+    decided: u64,
+    /// Whether nearly any first code decides a string, as for a prefix.
+    is_anchored: bool,
 }
 
 impl Matcher {
@@ -35,8 +39,11 @@ impl Matcher {
                 .zip(automaton.steps[state])
                 .for_each(|(own, next)| own[ESCAPED + state] = next);
         }
+        let stays = |(state, next): (usize, &[u8; 256])| u64::from(*next == [state as u8; 256]) << state;
+        let decided: u64 = automaton.steps.iter().enumerate().map(stays).sum();
+        let is_anchored = by_code.iter().filter(|own| decided >> own[0] & 1 == 0).count() < 32;
         firsts.iter_mut().zip(by_code).for_each(|(first, own)| first.fill(own[0]));
-        Self { steps, accepting: automaton.accepting.into() }
+        Self { steps, accepting: automaton.accepting.into(), decided, is_anchored }
     }
 
     /// Takes the code that has this place, and leaves the new state there.
@@ -48,6 +55,24 @@ impl Matcher {
 
     /// A flag for each string, whose codes lie between two of the `offsets`.
     pub(super) fn test(&self, codes: &[u8], offsets: &[u32]) -> Vec<u8> {
+        if self.is_anchored { self.test_each(codes, offsets) } else { self.test_all(codes, offsets) }
+    }
+
+    /// Reads each string until it is decided.
+    fn test_each(&self, codes: &[u8], offsets: &[u32]) -> Vec<u8> {
+        simd::map_pairs(offsets, |start, end| {
+            let mut state = 0;
+            for code in &codes[start as usize..end as usize] {
+                state = self.steps[usize::from(*code) * STATES + usize::from(state)];
+                if self.decided.wrapping_shr(state.into()) & 1 != 0 {
+                    break;
+                }
+            }
+            self.accepting.wrapping_shr(state.into()) as u8 & 1
+        })
+    }
+
+    fn test_all(&self, codes: &[u8], offsets: &[u32]) -> Vec<u8> {
         let mut all = Vec::with_capacity(codes.len() + 1);
         simd::extend(&mut all, codes, |code| u16::from(code) * STATES as u16);
         all.push(0);
@@ -93,7 +118,9 @@ mod tests {
         let mut random = fastrand::Rng::with_seed(9);
         for round in 0..60 {
             let states = random.u8(1..=Automaton::MAX_STATES as u8);
-            let steps = (0..states).map(|_| std::array::from_fn(|_| random.u8(..states))).collect();
+            let steps = (0..states)
+                .map(|state| std::array::from_fn(|_| if state == 9 { state } else { random.u8(..states) }))
+                .collect();
             let automaton = Automaton { steps, accepting: random.u32(..) };
             let mut word = || match random.u8(..8) {
                 0 => vec![random.u8(250..)],
@@ -108,9 +135,9 @@ mod tests {
                 offsets.push(codes.len() as u32);
             }
             let matcher = Matcher::new(&automaton, compressor.symbol_table(), compressor.symbol_lengths());
-            assert!(
-                texts.iter().map(|text| u8::from(automaton.accepts(text))).eq(matcher.test(&codes, &offsets))
-            );
+            let expected: Vec<u8> = texts.iter().map(|text| automaton.accepts(text).into()).collect();
+            assert_eq!(matcher.test_each(&codes, &offsets), expected);
+            assert_eq!(matcher.test_all(&codes, &offsets), expected);
         }
     }
 }

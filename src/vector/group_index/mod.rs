@@ -19,6 +19,8 @@ use words::{ABSENT, Numbered, WordNumbers, note_new, number_by_runs, number_dens
 /// An array may have this many entries, or this many for each row of the batch that sizes it.
 const DENSE_ENTRIES: u64 = 1 << 19;
 const DENSE_ENTRIES_PER_ROW: u64 = 16;
+/// Filling it must not take longer than hashing, so at first it has only this many for each row so far.
+const FREE_ENTRIES_PER_ROW: u64 = 64;
 /// It may grow to this many, with an entry for each row that the index has seen.
 const MOST_DENSE_ENTRIES: u64 = 1 << 21;
 /// A bitmap has this many bits in the place of each entry, but is not given the first `DENSE_ENTRIES` for free.
@@ -173,13 +175,14 @@ impl GroupIndex {
 
     /// The most words for which it has an array or a bitmap, once it has seen a batch of `rows`.
     fn most_entries(&self, rows: u64, spare_bytes: usize) -> u64 {
+        let free = (FREE_ENTRIES_PER_ROW * self.rows_seen).clamp(DENSE_ENTRIES / 32, DENSE_ENTRIES);
         let earned = self.rows_seen.min(MOST_DENSE_ENTRIES);
         let entries = |wanted: u64| {
             wanted.min((spare_bytes / size_of::<u32>()) as u64).max(DENSE_ENTRIES_PER_ROW * rows)
         };
         let most = match self.is_for_keys {
-            true => BITS_FOR_ENTRY * entries(earned.max(DENSE_ENTRIES / 8)),
-            false => entries(earned.max(DENSE_ENTRIES)),
+            true => BITS_FOR_ENTRY * entries(earned.max(free / 8)),
+            false => entries(earned.max(free)),
         };
         most.min(u32::MAX.into())
     }
@@ -248,7 +251,7 @@ impl GroupIndex {
             Some(size) if size <= most_entries && self.is_for_keys => {
                 Lookup::Seen(vec![0; size.div_ceil(64) as usize])
             }
-            Some(size) if size <= most_entries => Lookup::Dense(vec![ABSENT; size as usize]),
+            Some(size) if size <= most_entries => Lookup::Dense((0..size).map(|_| ABSENT).collect()),
             None if keys.len() > 1 => Lookup::Wide(WideTable::default()),
             None if self.packing.keys[0].1 => Lookup::Wide(WideTable::default()),
             _ => Lookup::Hashed(WordNumbers::with_capacity(self.groups + rows)),

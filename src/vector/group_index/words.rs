@@ -71,12 +71,22 @@ pub fn number_by_runs<W: Lane + PartialEq>(words: &[W], number: impl FnOnce(&[W]
         ends.zip(ids).for_each(|(end, id)| all.resize(end, id));
         return Numbered { ids: all, first_rows };
     }
-    let mut run = 0;
-    let id = |starts: &u8| {
-        run += usize::from(*starts);
-        ids[run - 1]
-    };
-    Numbered { ids: starts.iter().map(id).collect(), first_rows }
+    let mut all = vec![0; starts.len().next_multiple_of(8)];
+    starts.resize(all.len(), 0);
+    let mut before = u32::MAX;
+    simd::vectorized(
+        #[inline(always)]
+        || {
+            for (runs, starts) in all.as_chunks_mut::<8>().0.iter_mut().zip(starts.as_chunks::<8>().0) {
+                // The product has in each byte the sum of the bytes up to it.
+                let counts = u64::from_le_bytes(*starts).wrapping_mul(0x0101_0101_0101_0101).to_le_bytes();
+                *runs = counts.map(|count| before.wrapping_add(count.into()));
+                before = before.wrapping_add(counts[7].into());
+            }
+        },
+    );
+    all.truncate(words.len());
+    Numbered { ids: simd::gather(&ids, &all), first_rows }
 }
 
 /// An open-addressed table. Unlike a join's `WordTable`, it keeps the words apart from its slots, so that those can be

@@ -119,6 +119,10 @@ impl Mask {
         (all - before.count_ones() - after.count_ones()) as usize
     }
 
+    pub fn keep(&mut self, rows: &Self) {
+        self.keep_bits(&rows.0);
+    }
+
     pub fn remove(&mut self, rows: &Self) {
         self.0.iter_mut().zip(&rows.0).for_each(|(mine, other)| *mine &= !other);
     }

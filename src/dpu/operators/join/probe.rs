@@ -26,6 +26,8 @@ use crate::runtime::{Observation, Work};
 const FIRST_CANDIDATES: usize = 8;
 /// For a key with fewer build rows, checking them again is quicker than keeping track of those that have matched.
 const MANY_CANDIDATES: usize = 32;
+/// With no more pairs than this for each of its rows, those of a batch are all listed at once.
+const FEW_PAIRS: usize = 6;
 
 /// Where a column of a pair of rows comes from.
 #[derive(Debug, Clone, Copy)]
@@ -241,8 +243,16 @@ impl Prober<'_> {
                     .as_ref()
                     .map_or_else(|| table.rows_of(slot), |(all, each)| &all[each[row as usize].clone()])
             };
-            let each = rows.into_iter().zip(slots).map(|(row, slot)| (row, matches(row, slot)));
+            let each = rows.iter().zip(&slots).map(|(&row, &slot)| (row, matches(row, slot)));
+            let is_plain = candidates.is_none() && (!exists_only || join.plan.build_left);
             match (exists_only, join.plan.build_left) {
+                _ if is_plain
+                    && let Some((probe, build)) = table.few_pairs(&rows, &slots, FEW_PAIRS * batch.rows) =>
+                {
+                    for (probe, build) in probe.chunks(TILE).zip(build.chunks(TILE)) {
+                        self.check(&mut progress, probe.into(), build.into(), emit)?;
+                    }
+                }
                 (true, false) => self.until_first_match(&mut progress, each, emit)?,
                 (true, true) if keys_decide => {
                     let is_open = |(_, matches): &(u32, &[u32])| !join.has_matched(matches[0]);
@@ -445,11 +455,12 @@ impl Prober<'_> {
             }
         }
         if !join.outcomes.is_empty() {
-            for (pair, &row) in build.iter().enumerate() {
-                // Reading first keeps the cache line shared, and a plain store spares the bus lock.
-                match (&join.outcomes[row as usize], truth(pair)) {
-                    (outcome, truth) if outcome.load(Relaxed) >= truth => {}
+            // Reading first keeps the cache line shared, and a plain store spares the bus lock.
+            let is_open = simd::map(&build, |row| u8::from(!join.has_matched(row)));
+            for pair in flagged_rows(&is_open, true).into_iter().map(|pair| pair as usize) {
+                match (&join.outcomes[build[pair] as usize], truth(pair)) {
                     (outcome, TRUE) => outcome.store(TRUE, Relaxed),
+                    (outcome, truth) if outcome.load(Relaxed) >= truth => {}
                     (outcome, truth) => _ = outcome.fetch_max(truth, Relaxed),
                 }
             }

@@ -18,6 +18,9 @@ use crate::filters::{Bitmap, JoinKeys};
 use crate::operators::ranking::Sorter;
 use crate::runtime::{Buffered, Cancellation, Observation, Scratchpad, Spill, Work, rows_in};
 
+/// The rows of a slot are copied this many at a time, since their count cannot be predicted.
+const AT_ONCE: usize = 8;
+
 enum Words {
     Single,
     Packed(Packing),
@@ -37,7 +40,7 @@ enum SlotRows {
     /// Slot `i` is row `i`.
     Same,
     One(Vec<u32>),
-    /// The rows of slot `i` are `rows[starts[i]..starts[i + 1]]`.
+    /// The rows of slot `i` are `rows[starts[i]..starts[i + 1]]`. `AT_ONCE` more follow the last.
     Many {
         starts: Vec<u32>,
         rows: Vec<u32>,
@@ -290,6 +293,30 @@ impl JoinTable {
         slots
     }
 
+    /// For keys that are not unique: each of `rows` with each row of its slot, unless that makes more than `most` pairs.
+    pub fn few_pairs(&self, rows: &[u32], slots: &[u32], most: usize) -> Option<(Vec<u32>, Vec<u32>)> {
+        let SlotRows::Many { starts, rows: partners } = &self.rows else {
+            unreachable!("the keys are unique")
+        };
+        let [firsts, ends] = [&starts[..], &starts[1..]].map(|starts| simd::gather(starts, slots));
+        let count = firsts.iter().zip(&ends).map(|(first, end)| (end - first) as usize).sum();
+        (count <= most).then_some(())?;
+        let [mut probe, mut build] = [(); 2].map(|()| vec![0; count + AT_ONCE]);
+        let mut filled = 0;
+        for ((&row, first), end) in rows.iter().zip(firsts).zip(ends) {
+            let (mut from, mut into) = (first as usize, filled);
+            filled += (end - first) as usize;
+            while into < filled {
+                probe[into..into + AT_ONCE].fill(row);
+                build[into..into + AT_ONCE].copy_from_slice(&partners[from..from + AT_ONCE]);
+                (from, into) = (from + AT_ONCE, into + AT_ONCE);
+            }
+        }
+        probe.truncate(count);
+        build.truncate(count);
+        Some((probe, build))
+    }
+
     /// For keys that are not unique, the rows of a slot.
     #[inline]
     pub fn rows_of(&self, slot: u32) -> &[u32] {
@@ -305,7 +332,7 @@ impl SlotRows {
         if slots == row_slots.len() && kept.is_none() && row_slots.is_sorted() {
             return Self::Same;
         }
-        let mut rows = vec![0; row_slots.len()];
+        let mut rows = vec![0; row_slots.len() + if slots == row_slots.len() { 0 } else { AT_ONCE }];
         if slots == row_slots.len() {
             row_slots.iter().enumerate().for_each(|(i, &slot)| rows[slot as usize] = row(i));
             return Self::One(rows);

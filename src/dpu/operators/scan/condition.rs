@@ -14,6 +14,7 @@ use offload_vector::{Batch, Bounds, Data, Mask, Pool, Rows, TILE, flagged_rows, 
 
 use super::decode_pieces;
 use super::shape::{Encoded, Matching, Shape, as_bound, as_pair, as_spelled, position_in, units_within};
+use super::survivors::{Reuse, Tiles};
 use super::tables::StoredChunk;
 use crate::filters::{KeyFilter, MeteredFilter};
 use crate::runtime::{Observation, Work};
@@ -60,6 +61,9 @@ struct Condition {
     counts: [usize; 3],
     /// For an observer, the rows that it has tested of each tile, and the tile's.
     visits: Vec<(usize, usize)>,
+    /// For a join filter that shares its work with other scans, and its part of that in the current chunk.
+    reuse: Option<Reuse>,
+    survivors: Option<Tiles>,
 }
 
 #[derive(Clone)]
@@ -118,6 +122,8 @@ impl Condition {
             rows_out: 1.0,
             counts: [0; 3],
             visits: Vec::new(),
+            reuse: None,
+            survivors: None,
         }
     }
 
@@ -130,6 +136,7 @@ impl Condition {
         let time = match self.encoded {
             Encoded::Within(_) | Encoded::Outside(_) => 0.05,
             Encoded::Entries(ref bitmap, _) if bitmap.len() <= 16 => 0.15,
+            Encoded::Join(_) if self.survivors.as_ref().is_some_and(|tiles| tiles[0].get().is_some()) => 0.05,
             Encoded::Pair(_) => 0.4,
             Encoded::Entries(..) | Encoded::Join(_) => 0.6,
             Encoded::Spelled(..) => 1.5,
@@ -227,6 +234,17 @@ impl Condition {
         }
     }
 
+    /// Starts to fetch the rows that it will look up one by one.
+    fn prefetch(&self, vectors: &[&Vector], Selection { tile, count, mask, chosen, .. }: &mut Selection) {
+        let is_look_up =
+            matches!(self.encoded, Encoded::Entries(..) | Encoded::Join(_)) && self.survivors.is_none();
+        let ints = self.columns.first().and_then(|column| vectors[*column].ordinals(*tile));
+        if is_look_up && !self.is_resting() && ints.is_some_and(|ints| (1..dense_rows(ints)).contains(count))
+        {
+            vectors[self.columns[0]].prefetch(*tile, chosen.get_or_insert_with(|| mask.rows()));
+        }
+    }
+
     fn narrow(
         &mut self,
         vectors: &[&Vector],
@@ -242,10 +260,21 @@ impl Condition {
             return Ok(());
         }
         self.visits.extend(is_observed.then_some((before, *len)));
-        if chosen.is_none() && self.keep(vectors, *tile, before, mask) {
+        let is_exact = self.reuse.as_ref().is_some_and(|reuse| reuse.is_exact);
+        let known = self.survivors.as_ref().and_then(|tiles| tiles[*tile].get()).filter(|_| chosen.is_none());
+        if let Some(known) = known {
+            mask.keep(known);
             *count = mask.count();
+        }
+        if known.is_some() && (is_exact || *count == 0) {
+            // Nothing is left to test.
+        } else if chosen.is_none() && self.keep(vectors, *tile, *count, mask) {
+            *count = mask.count();
+            if let Some(tiles) = self.survivors.as_ref().filter(|_| is_exact && before == *len) {
+                tiles[*tile].get_or_init(|| Box::new(mask.clone()));
+            }
         } else {
-            let rows = (before < *len).then(|| chosen.take().unwrap_or_else(|| mask.rows()));
+            let rows = (*count < *len).then(|| chosen.take().unwrap_or_else(|| mask.rows()));
             *count = chosen.insert(self.select(vectors, *tile, *len, rows.as_deref())?).len();
             env.check()?;
         }
@@ -300,7 +329,7 @@ impl Conditions {
     /// Columns in `predicates` and `filters` are positions among the columns that the scan reads.
     pub fn new(
         predicates: &[Expr],
-        filters: Vec<(usize, MeteredFilter)>,
+        filters: Vec<(usize, MeteredFilter, Option<Reuse>)>,
         env: &Arc<dyn Environment>,
         observer: Observation,
     ) -> Self {
@@ -330,20 +359,29 @@ impl Conditions {
                 list.push(Condition::new(&Expr::all(terms), Shape::Range(bounds), env));
             }
         }
-        for (column, (filter, meter)) in filters {
+        for (column, (filter, meter), reuse) in filters {
             list.push(Condition {
                 columns: vec![column],
                 weight: TEXT_FILTER_WEIGHT,
+                reuse,
                 ..Condition::new(&Expr::boolean(true), Shape::Join(filter, meter), env)
             });
         }
         Self { env: env.clone(), observer, list, prepared_for: None, tiles: 0 }
     }
 
-    pub(super) fn prepare(&mut self, chunk: &Arc<Chunk>, vectors: &[&Vector]) -> Result<()> {
+    pub(super) fn prepare(
+        &mut self,
+        StoredChunk { chunk, columns, .. }: &StoredChunk,
+        vectors: &[&Vector],
+    ) -> Result<()> {
         if !self.prepared_for.as_ref().is_some_and(|prepared| Arc::ptr_eq(prepared, chunk)) {
             for condition in &mut self.list {
                 condition.encoded = condition.encode(vectors)?;
+                condition.survivors = condition
+                    .reuse
+                    .as_ref()
+                    .and_then(|reuse| reuse.tiles(chunk, columns[condition.columns[0]]));
             }
             self.prepared_for = Some(chunk.clone());
         }
@@ -400,8 +438,17 @@ impl Conditions {
         for condition in &mut self.list {
             let is_timed = may_time && !condition.can_fail && matches!(condition.encoded, Encoded::No);
             let start = is_timed.then(|| (Instant::now(), all.iter().map(|it| it.count).sum::<usize>()));
-            for (at, selection) in all.iter_mut().enumerate().filter(|(_, it)| it.count > 0) {
-                condition.narrow(vectors, selection, is_trial(at), &*self.env, self.observer.is_on())?;
+            for at in 0..all.len() {
+                all.get_mut(at + 1).into_iter().for_each(|next| condition.prefetch(vectors, next));
+                if all[at].count > 0 {
+                    condition.narrow(
+                        vectors,
+                        &mut all[at],
+                        is_trial(at),
+                        &*self.env,
+                        self.observer.is_on(),
+                    )?;
+                }
             }
             if let Some((start, rows)) = start.filter(|(_, rows)| *rows >= TILE && !condition.is_resting()) {
                 // A thread that lost its core for a while must not spoil the order.

@@ -5,6 +5,7 @@
 mod condition;
 mod heap;
 mod shape;
+mod survivors;
 mod tables;
 mod totals;
 
@@ -23,6 +24,7 @@ use crate::runtime::{Cancellation, Observation, Runtime, threads_for};
 pub use condition::Conditions;
 use condition::Selection;
 pub use heap::HeapQueue;
+pub use survivors::{Reuse, Survivors};
 pub use tables::{StoredChunk, TableRead, Tables};
 use totals::LocalTotals;
 pub use totals::Totals;
@@ -219,7 +221,7 @@ impl Scan {
         }
         let vectors = self.vectors(stored, fields)?;
         vectors.iter().for_each(|vector| vector.prefetch_zones(tiles.clone()));
-        conditions.prepare(&stored.chunk, &vectors)?;
+        conditions.prepare(stored, &vectors)?;
         let output: Vec<&Vector> = self.output.iter().map(|&column| vectors[column]).collect();
         let mut decode =
             |tile, count, rows: Rows| decode_pieces(&output, tile, count, rows, |batch, _| emit(batch));

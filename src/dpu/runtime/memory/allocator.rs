@@ -106,7 +106,12 @@ pub(super) fn count(bytes: isize) {
 
 /// Has this thread keep the blocks that it frees while `work` runs, and none afterwards.
 pub fn reusing<T>(work: impl FnOnce() -> T) -> T {
-    let is_outermost = LOCAL.with(|local| local.recent.open());
+    reusing_within(0, work)
+}
+
+/// Likewise, and for large blocks too, which take up to `bytes` that are not counted.
+pub fn reusing_within<T>(bytes: usize, work: impl FnOnce() -> T) -> T {
+    let is_outermost = LOCAL.with(|local| local.recent.open(bytes));
     scopeguard::defer! {
         if is_outermost {
             LOCAL.with(|local| local.recent.close());
@@ -242,12 +247,20 @@ unsafe impl GlobalAlloc for Counting {
 mod tests {
     #[test]
     fn the_block_freed_last_comes_back_first() {
-        super::reusing(|| {
+        super::reusing_within(200_000, || {
             let place = |size| {
                 let block = std::hint::black_box(vec![1u8; size]);
                 block.as_ptr().addr()
             };
             assert_eq!(place(5000), place(5100));
+            assert_eq!([70_000, 50_000, 150_000, 150_001].map(place)[3], place(150_002));
+            assert!(
+                super::LOCAL
+                    .with(|local| local
+                        .recent
+                        .take(super::Class::of(super::Layout::new::<[u8; 70_000]>()).unwrap()))
+                    .is_none()
+            );
             assert!(std::hint::black_box(vec![0u8; 5100]).iter().all(|byte| *byte == 0));
         });
         assert!(

@@ -11,7 +11,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicUsize};
 
 pub(super) use allocator::{keep_freed, release_idle};
-pub use allocator::{reusing, start, used};
+pub use allocator::{reusing, reusing_within, start, used};
 pub(super) use budget::Budget;
 pub use budget::{Claim, unlimited};
 pub use files::{Extent, SpillSpace};
