@@ -202,14 +202,81 @@ impl Ranking<'_> {
     pub fn sorted(&self, wanted: usize) -> Result<Vec<u32>> {
         self.sorter.observer.report(|| Work::Sorted(self.rows));
         let digits: Vec<&Digit> = self.by_key.iter().flatten().collect();
-        match digits.iter().map(|digit| digit.1).sum::<u32>() + self.row_bits() <= u64::BITS {
-            true => self.sorted_as::<u64>(&digits, wanted),
-            false => self.sorted_as::<u128>(&digits, wanted),
+        let excess =
+            (digits.iter().map(|digit| digit.1).sum::<u32>() + self.row_bits()).saturating_sub(u64::BITS);
+        // Few rows differ only in the last bits of their last key, as with timestamps and floats.
+        let may_cut = wanted >= self.rows
+            && excess + self.row_bits() <= u64::BITS
+            && digits.last().is_some_and(|last| 2 * excess <= last.1);
+        match excess {
+            0 => self.sorted_as::<u64>(&digits, wanted),
+            _ if may_cut => self.sorted_in_two_steps(&digits, excess),
+            _ => self.sorted_as::<u128>(&digits, wanted),
         }
     }
 
     fn row_bits(&self) -> u32 {
         self.rows.max(1).ilog2() + 1
+    }
+
+    /// A word for each row: the digits without the last one's `cut` lowest bits, and then the row's number.
+    fn pack<W: Word>(&self, digits: &[&Digit], cut: u32) -> Result<Vec<W>> {
+        let row_bits = self.row_bits();
+        let mut words = vec![W::from(0); self.rows];
+        let pack = |(first, words): (usize, &mut [W])| {
+            for (count, &&Digit(ref ranks, width)) in (1..).zip(digits) {
+                let cut = if count == digits.len() { cut } else { 0 };
+                simd::update(words, &ranks[first..], |word, rank| {
+                    word << (width - cut) | (rank >> cut).into()
+                });
+            }
+            words
+                .iter_mut()
+                .zip(first as u64..)
+                .for_each(|(word, row)| *word = *word << row_bits | row.into());
+            Ok(())
+        };
+        let pieces = (0..).step_by(PIECE).zip(words.chunks_mut(PIECE)).collect();
+        self.sorter.threads.map(threads_for(self.rows / 8), pieces, pack)?;
+        Ok(words)
+    }
+
+    fn rows_of<W: Word>(&self, words: &[W]) -> Result<Vec<u32>> {
+        let mask = (1 << self.row_bits()) - 1;
+        let mut rows = vec![0; words.len()];
+        let pieces = rows.chunks_mut(4 * PIECE).zip(words.chunks(4 * PIECE)).collect();
+        self.sorter.threads.map(threads_for(self.rows / 8), pieces, |(rows, words)| {
+            simd::update(rows, words, |_, word| (word.low() & mask) as u32);
+            Ok(())
+        })?;
+        Ok(rows)
+    }
+
+    /// Sorts without the last digit's `cut` lowest bits, and then the rows that tie by those bits.
+    fn sorted_in_two_steps(&self, digits: &[&Digit], cut: u32) -> Result<Vec<u32>> {
+        let (row_bits, threads) = (self.row_bits(), &self.sorter.threads);
+        let mut words = self.pack::<u64>(digits, cut)?;
+        radix::sort(&mut words, threads)?;
+        let ties = |a: &u64, b: &u64| (a ^ b) >> row_bits == 0;
+        let (mut pieces, mut rest) = (Vec::new(), &mut words[..]);
+        while let Some(&last) = rest.get(4 * PIECE).or(rest.last()) {
+            let end = rest.partition_point(|word| word >> row_bits <= last >> row_bits);
+            pieces.extend(rest.split_off_mut(..end));
+        }
+        let ranks = &digits[digits.len() - 1].0;
+        let long = threads.map(threads_for(self.rows / 8), pieces, |piece| {
+            let mut long = Vec::new();
+            for tied in piece.chunk_by_mut(ties).filter(|tied| tied.len() > 1) {
+                for word in tied.iter_mut().paced() {
+                    let row = *word & ((1 << row_bits) - 1);
+                    *word = (ranks[row as usize] & ((1 << cut) - 1)) << row_bits | row;
+                }
+                if tied.len() > PIECE { long.push(tied) } else { tied.sort_unstable() }
+            }
+            Ok(long)
+        })?;
+        long.into_iter().flatten().try_for_each(|tied| radix::sort(tied, threads))?;
+        self.rows_of(&words)
     }
 
     fn sorted_as<W: Word>(&self, digits: &[&Digit], wanted: usize) -> Result<Vec<u32>> {
@@ -221,23 +288,8 @@ impl Ranking<'_> {
             bits <= W::BITS
         };
         let (packed, rest) = digits.split_at(digits.iter().take_while(fits).count());
-        let mut words = vec![W::from(0); self.rows];
-        let pack = |(first, words): (usize, &mut [W])| {
-            for &&Digit(ref ranks, width) in packed {
-                simd::update(words, &ranks[first..], |word, rank| word << width | rank.into());
-            }
-            words
-                .iter_mut()
-                .zip(first as u64..)
-                .for_each(|(word, row)| *word = *word << row_bits | row.into());
-            Ok(())
-        };
+        let mut words = self.pack::<W>(packed, 0)?;
         let threads = &self.sorter.threads;
-        threads.map(
-            threads_for(self.rows / 8),
-            (0..).step_by(PIECE).zip(words.chunks_mut(PIECE)).collect(),
-            pack,
-        )?;
         let row = move |word: W| word.low() & ((1 << row_bits) - 1);
         let order = |a: &W, b: &W| {
             let ranks = |word: W| rest.iter().map(move |digit| digit.0[row(word)]);
@@ -259,12 +311,36 @@ impl Ranking<'_> {
                 }
             }
         }
-        let mut rows = vec![0; words.len()];
-        let pieces = rows.chunks_mut(4 * PIECE).zip(words.chunks(4 * PIECE)).collect();
-        threads.map(threads_for(self.rows / 8), pieces, |(rows, words)| {
-            simd::update(rows, words, |_, word| row(word) as u32);
-            Ok(())
-        })?;
-        Ok(rows)
+        self.rows_of(&words)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::runtime::{Runtime, Settings};
+
+    #[test]
+    fn keys_of_any_width_are_sorted_and_ties_keep_their_order() {
+        let runtime = Runtime::new(Settings::UNLIMITED, 0, None, Observation::default());
+        let sorter = Sorter {
+            threads: runtime.threads.clone(),
+            host: runtime.host.clone(),
+            observer: Observation::default(),
+        };
+        let mut random = fastrand::Rng::with_seed(2);
+        let key = SortKey::any_order(offload_plan::Expr::boolean(true));
+        for (rows, bits, clusters) in
+            [(900, 60, 900), (90_000, 50, 2), (150_000, 63, 9000), (9000, 30, 9), (1, 63, 1)]
+        {
+            let starts: Vec<i64> = (0..clusters).map(|_| random.i64(0..i64::MAX >> (63 - bits))).collect();
+            let draw = |_| (random.i64(0..3), starts[random.usize(..clusters)] ^ random.i64(0..9));
+            let (first, second): (Vec<i64>, Vec<i64>) = (0..rows).map(draw).unzip();
+            let mut expected: Vec<u32> = (0..rows as u32).collect();
+            expected.sort_by_key(|row| (first[*row as usize], second[*row as usize]));
+            let columns = [first, second].map(|values| Column::from(Data::Int(values.into())));
+            let ranking = sorter.rank(columns.iter().map(|column| (&key, column)), rows).unwrap();
+            assert!(ranking.sorted(usize::MAX).unwrap() == expected);
+        }
     }
 }

@@ -19,13 +19,15 @@ const MAX_KEPT_BYTES: usize = 512 << 10;
 /// Of larger blocks, such as the columns and the table of a partition, so many are kept.
 const LARGE_BLOCKS: usize = 24;
 
+type Block = (Class, NonNull<u8>);
+
 pub struct Recent {
     /// For each small class, the block that was freed last. It starts with a pointer to the one before.
     last: [Cell<*mut u8>; SMALL_CLASSES],
     /// For more blocks. It is 0 unless they are being kept.
     room: Cell<usize>,
     /// The large blocks, the latest first, and the bytes that they may take together.
-    large: [Cell<Option<(Class, NonNull<u8>)>>; LARGE_BLOCKS],
+    large: [Cell<Option<Block>>; LARGE_BLOCKS],
     most_large_bytes: Cell<usize>,
     is_on: Cell<bool>,
 }
@@ -87,7 +89,7 @@ impl Recent {
         }
         // SAFETY: only unused blocks of mimalloc's are kept.
         let free =
-            |(_, block): (Class, NonNull<u8>)| unsafe { libmimalloc_sys::mi_free(block.as_ptr().cast()) };
+            |(_, block): Block| unsafe { libmimalloc_sys::mi_free(block.as_ptr().cast()) };
         let mut moved = NonNull::new(block).map(|block| (class, block));
         for kept in &self.large {
             let size = moved.map_or(0, |(class, _)| class.layout().size());
