@@ -17,7 +17,8 @@ CREATE TABLE big AS SELECT
     h % 90000 AS dense, nullif(h % 60000 * 7919, 0) AS sparse, 100000 / (1 + h % 100000) AS skewed, nullif(h % 7, 3) AS few,
     (h % 100003 / 100.0)::numeric(8,2) AS price, h % 40009 / 7.0 + 1e10 AS long,
     'part ' || g / 9 AS rising_text, nullif('user ' || h % 20000, 'user 5') AS repeated_text,
-    CASE WHEN h % 3 = 0 THEN '' ELSE 'http://example.com/' || h % 150000 END AS rare_text, 'kind ' || h % 11 AS few_text
+    CASE WHEN h % 3 = 0 THEN '' ELSE 'http://example.com/' || h % 150000 END AS rare_text, 'kind ' || h % 11 AS few_text,
+    nullif(h % 65521 - 9000, 7) / 64::float8 AS measure, timestamp '2023-11-20' + g * interval '97.000013 s' AS seen
 FROM generate_series(1, 280000) g, LATERAL (SELECT hashint4(g)::bigint & 2147483647) own (h);
 ANALYZE
 """
@@ -29,6 +30,12 @@ DELETE FROM big WHERE id % 7001 = 9
 INTEGERS = ["id", "rising", "falling", "sawing", "straying", "dense", "sparse", "skewed", "few"]
 NUMBERS = [*INTEGERS, "price", "long"]
 TEXTS = ["rising_text", "repeated_text", "rare_text", "few_text"]
+PERIODS = [
+    "extract(month FROM seen)",
+    "extract(hour FROM seen)",
+    "date_trunc('week', seen::date)::date - date '2000-01-01'",
+    "length(to_char(seen::date, 'FMMonth'))",
+]
 JOINABLE = ["id", "rising", "sawing", "straying", "dense", "sparse", "long", "rising_text"]
 FILTERS = [
     "true",
@@ -38,6 +45,9 @@ FILTERS = [
     "id < 60000",
     "rare_text <> ''",
     "dense % 29 = 0",
+    "rare_text LIKE '%e.c%1%7'",
+    "rare_text NOT LIKE 'http://example.com/1%'",
+    "few IN (0, 5) AND sawing < dense",
 ]
 SETTINGS = [
     {},
@@ -54,7 +64,7 @@ def as_number(value, column):
 
 
 def grouping(rng, rows):
-    keys = rng.sample(NUMBERS + TEXTS, rng.choice([1, 1, 2, 3]))
+    keys = rng.sample(NUMBERS + TEXTS + PERIODS, rng.choice([1, 1, 2, 3]))
     number, other = rng.choice(NUMBERS), rng.choice(NUMBERS + TEXTS)
     total = rng.choice(
         [
@@ -63,6 +73,13 @@ def grouping(rng, rows):
             f"avg({number})",
             f"count(DISTINCT {other})",
             as_number(f"min({other})", other),
+            f"max({number}) FILTER (WHERE few = 1)",
+            "sum(measure)::numeric",
+            "round(stddev(measure)::numeric, 2)",
+            f"percentile_disc(0.7) WITHIN GROUP (ORDER BY {number} DESC)",
+            "percentile_cont(0.25) WITHIN GROUP (ORDER BY measure)::numeric",
+            f"mode() WITHIN GROUP (ORDER BY {rng.choice(INTEGERS)})",
+            "length(string_agg(DISTINCT few_text, ',')) + sum(measure)::numeric",
         ]
     )
     listed = ", ".join(keys)
@@ -80,8 +97,15 @@ def join(rng, rows):
     return f"SELECT few, value FROM {rows} {rng.choice(['', 'LEFT', 'FULL'])} JOIN ({side}) s USING ({key})"
 
 
+def same_keys_again(rng, rows):
+    key = rng.choice(["dense", "rising", "sawing"])
+    return f"""SELECT id, price FROM {rows} JOIN (SELECT id FROM big WHERE id % 41 = 3) k (wanted) ON wanted = {key}
+        JOIN (SELECT {key}, avg(price) * 0.9 AS least FROM big WHERE {rng.choice(FILTERS)} GROUP BY 1) s USING ({key})
+        WHERE price > least"""
+
+
 def order(rng):
-    keys = rng.sample(NUMBERS + TEXTS, rng.randint(1, 3))
+    keys = rng.sample([*NUMBERS, *TEXTS, "seen", "measure"], rng.randint(1, 3))
     return ", ".join(key + rng.choice(["", " DESC", " NULLS FIRST"]) for key in keys)
 
 
@@ -118,7 +142,7 @@ def session(big, seed):
 def test_a_query_on_many_rows(session, seed):
     rng = random.Random(seed)
     rows = f"(SELECT * FROM big WHERE {rng.choice(FILTERS)}) b"
-    query = rng.choice([grouping, grouping, grouping, join, sort, window])(rng, rows)
+    query = rng.choice([grouping] * 4 + [join, same_keys_again, sort, window])(rng, rows)
     with session.configured(rng.choice(SETTINGS)):
         session.assert_offloaded(
             f"SELECT count(*), count(b), sum(a), sum(a::numeric * b), sum(b) FROM ({query}) q (a, b)"

@@ -130,6 +130,10 @@ MEANS = "(SELECT shop, nullif(avg(wide::numeric * id) / 7, 0) AS mean FROM sale 
         "SELECT count(DISTINCT note), count(DISTINCT doc ->> 'first'), count(DISTINCT right(note, 25)) FROM sale",
         "SELECT id FROM sale WHERE note = 'a note on sale 93!!!' OR note = 'a note on sale 93!!' OR note = ''",
         "SELECT count(*) FROM sale WHERE note <> 'a note on sale 93!!!' AND note <> 'é' AND channel >= 'till'",
+        "SELECT count(*) FROM sale WHERE note LIKE '%on sale 1%!!' AND note NOT LIKE '%77%'",
+        "SELECT count(*) FROM sale WHERE note NOT LIKE 'a note on sale 12%' AND note LIKE '%'",
+        # Days that no row has are evaluated ahead, and one of them fails.
+        "SELECT 1000 / (d - date '2024-05-01'), to_char(d, 'Mon'), count(*) FROM (SELECT date '2024-01-01' + id / 700 FROM sale OFFSET 0) s (d) GROUP BY 1, 2",
         # Long numerics that a join repeats.
         f"SELECT mean, count(DISTINCT units), max(mean), sum(mean) FROM {MEANS} GROUP BY 1",
         f"SELECT id, mean, mean > wide, mean / (cents + 1), rank() OVER (ORDER BY mean) FROM {MEANS} WHERE id % 9 = 2",
@@ -143,6 +147,11 @@ MEANS = "(SELECT shop, nullif(avg(wide::numeric * id) / 7, 0) AS mean FROM sale 
 )  # fmt: skip
 def test_a_quick_path_for_many_rows_gives_the_same_answer(shops, sql):
     shops.assert_offloaded_in_each_configuration(sql)
+    shops.run("BEGIN; UPDATE sale SET note = 'a note on sale 93!!!', seen = seen + '9 h' WHERE id % 5003 = 1")
+    try:
+        shops.assert_offloaded(sql)
+    finally:
+        shops.run("ROLLBACK")
 
 
 def test_values_take_only_the_bits_that_they_need(shops):

@@ -28,3 +28,5 @@ SELECT id, greatest(d, xd), least(ts, xts), coalesce(d, ts) FROM t;
 SELECT t.id, b.id FROM t JOIN b ON t.d = b.d;
 SELECT t.id, a.id FROM t JOIN a ON t.ts = a.d;
 SELECT id, xd, xts FROM t ORDER BY xd DESC, xts NULLS FIRST, id;
+SELECT id, extract(epoch FROM ts - d::timestamp), date_part('epoch', ts - d), date_part('epoch', iv), ts - d > interval '3 days', (ts - timestamp '2000-03-01') = interval '24 hours', ts::date - d, d - k, xd + 1 FROM t;
+SELECT g, sum(ts - d), avg(d - ts), max(ts - d) FROM t GROUP BY g;

@@ -37,3 +37,4 @@ SELECT sum(100 / k) FROM t WHERE k <> 0;
 SELECT id, i2::int4, i2::int8, i4::int8, k::int2, i8::int4, x8::numeric, x4::numeric(12,2) FROM t;
 SELECT id, x2::float4, x4::float4, x8::float4, x4::float8, x8::float8 FROM t;
 SELECT id, x8::int2 FROM t WHERE x8 BETWEEN -32768 AND 32767;
+SELECT id, i4 / 7, i4 % 7, i4 / (k + 1), i4 % (k + 1), (x4 / 2) % 2147483647, x2 / 1::int2, coalesce(k, g), coalesce(i4, -1) FROM t;

@@ -52,3 +52,5 @@ SELECT a.id, b.id FROM a JOIN b ON a.e = b.g;
 SELECT id, xn FROM t ORDER BY xn DESC, id;
 SELECT id, e FROM t ORDER BY e, id DESC LIMIT 1000;
 SELECT id, m / 7 FROM t ORDER BY m / 7, id LIMIT 20;
+SELECT id, round(m, -2), floor(m), ceil(e), trunc(m, 1), round(e, 5), m::int, (m / 100)::int2, m::numeric(5,1), r::numeric(3,3), m::float8, (f8 / 7)::numeric, (f4 / 3::float4)::numeric, f8::int2 FROM t;
+SELECT id, m > 1 / 3.0, m <= -1 / 3.0, m = 1e-30, m <> 1e-30, 1e-30 < r, m >= 5.000000000000000000000000, m < 1e30, m > w / 1e22, coalesce(m, e), coalesce(e, 0), greatest(m, e), least(k, i2, g), greatest(f8, xf8) FROM t;

@@ -18,3 +18,11 @@ SELECT g, sum(iv), avg(iv), avg(ts - d), min(ts - d), max(mood), count(DISTINCT 
 SELECT g, longest(u ORDER BY id), product(k + 1) FILTER (WHERE id < 400), gathered(k ORDER BY id) FILTER (WHERE id < 400) FROM t GROUP BY g;
 SELECT id, (SELECT array_agg(b.id ORDER BY b.id) FROM b WHERE b.k = a.k), (SELECT regr_count(f4, f8) FROM b WHERE b.k = a.k), (SELECT string_agg(s, '' ORDER BY id) FROM b WHERE b.k < a.k) FROM a;
 SELECT id, ARRAY(SELECT b.id FROM b WHERE b.g = a.g AND b.k > 20 ORDER BY m DESC, b.id LIMIT 3), ARRAY(SELECT k FROM empty) FROM a;
+SELECT g, percentile_disc(0.3) WITHIN GROUP (ORDER BY m DESC), percentile_disc(1) WITHIN GROUP (ORDER BY x8), percentile_disc(0.5) WITHIN GROUP (ORDER BY xd) FILTER (WHERE g > 1), mode() WITHIN GROUP (ORDER BY i2), mode() WITHIN GROUP (ORDER BY x8 DESC), mode() WITHIN GROUP (ORDER BY r) FROM t GROUP BY g;
+SELECT k, percentile_disc(0.99) WITHIN GROUP (ORDER BY xf8), percentile_disc(0.1) WITHIN GROUP (ORDER BY f4 DESC), percentile_cont(0.97) WITHIN GROUP (ORDER BY xf8 DESC) FROM t GROUP BY k;
+SELECT g, percentile_cont(ARRAY[0.9, 0, 0.5, 1]) WITHIN GROUP (ORDER BY f8 DESC) FILTER (WHERE g <> 2), percentile_disc('{0.5}'::float8[]) WITHIN GROUP (ORDER BY i2), percentile_disc(ARRAY[0.2, 0.2]) WITHIN GROUP (ORDER BY m) FROM t GROUP BY g;
+SELECT percentile_disc(ARRAY[0.1, 0.3, 0.5, 0.7, 0.9]) WITHIN GROUP (ORDER BY s), percentile_cont(ARRAY[0.5, NULL]) WITHIN GROUP (ORDER BY f8), percentile_cont('[2:3]={0.1,0.2}'::float8[]) WITHIN GROUP (ORDER BY f8), percentile_cont('{}'::float8[]) WITHIN GROUP (ORDER BY f8) FROM t;
+SELECT percentile_cont(ARRAY[0.5]) WITHIN GROUP (ORDER BY f8), regr_count(f4, f8), regr_avgy(f4, f8), bit_or(k), bit_and(k) FROM empty;
+SELECT k, regr_count(f8, xf4) FILTER (WHERE k > 3), regr_avgx(f8, i2), regr_avgy(f8, i2), round(regr_sxx(f8, f4) + 0.123), round(regr_syy(f8, f4) + 0.123), round(regr_sxy(f8, f4) + 0.123), round(stddev(f8) * 999), round(corr(f4, f8) * 999), var_pop(xf4)::real FROM t GROUP BY k;
+SELECT k, bit_or(x2), bit_and(x2 | 257::int2), bit_or(DISTINCT i4) FILTER (WHERE k > 2), bit_and(x8) FROM t GROUP BY k;
+SELECT g, array_agg(DISTINCT s ORDER BY s DESC), string_agg(DISTINCT v, ',') FILTER (WHERE p), sum(m), sum(f8), count(*) FROM t GROUP BY g;

@@ -56,3 +56,4 @@ SELECT a.id, b.id FROM a JOIN b ON a.c = b.s;
 SELECT a.id, b.id FROM a JOIN b ON a.s < b.v;
 SELECT id FROM empty WHERE s > s;
 SELECT id FROM (SELECT id, s FROM t WHERE id > 5000) late WHERE s >= s;
+SELECT id, s IN ('a', 'a ', '', 'éclair'), v NOT IN ('ab', 'äö'), s < v COLLATE "C", u >= 'green 8' COLLATE "C", rtrim(u), substr(u, 3, 4) FROM t;

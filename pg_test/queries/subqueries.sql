@@ -66,3 +66,4 @@ SELECT id, (SELECT max((SELECT count(*) FROM a x WHERE x.k = b.k AND x.m > a.m))
 SELECT id, (SELECT count(*) FROM (SELECT DISTINCT g FROM b WHERE b.k > a.k) y) FROM a;
 SELECT id, (SELECT count(x.id) FROM b LEFT JOIN a x ON x.k = b.k AND x.g = a.g) FROM a;
 SELECT id FROM a WHERE k IN (SELECT k FROM b WHERE m > (SELECT avg(m) FROM t WHERE t.k = b.k AND t.g = a.g));
+SELECT id FROM t WHERE m > (SELECT avg(m) * 1.9 FROM t i WHERE i.k = t.k);

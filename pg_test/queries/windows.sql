@@ -25,3 +25,5 @@ SELECT id, sum((SELECT count(*) FROM b WHERE b.k = a.k)) OVER (ORDER BY id), ran
 SELECT DISTINCT g, count(*) OVER (PARTITION BY g) FROM t;
 SELECT id, rank() OVER (ORDER BY k) FROM empty;
 SELECT id FROM a ORDER BY sum(i4) OVER (PARTITION BY k), id LIMIT 9;
+SELECT id, bit_and(i2) OVER w, regr_count(f4, f8) OVER w, regr_avgx(f4, f8) OVER w, last_value(id) OVER w FROM a WINDOW w AS (PARTITION BY g ORDER BY id ROWS BETWEEN UNBOUNDED PRECEDING AND UNBOUNDED FOLLOWING);
+SELECT id, m - avg(m) OVER w, count(k) OVER w, max(s) OVER w, count(*) OVER (PARTITION BY g RANGE CURRENT ROW), count(*) OVER (PARTITION BY g ROWS CURRENT ROW) FROM a WINDOW w AS (PARTITION BY g);

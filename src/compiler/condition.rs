@@ -23,6 +23,13 @@ impl Condition {
         self.keys.iter().map(|key| (&key.probe, &key.build)).collect()
     }
 
+    /// Whether the join asks only if a key is there, so that it never lists a row's matches.
+    pub fn asks_for_keys(&self, kind: &JoinKind) -> bool {
+        !kind.outputs_right()
+            && self.residual.is_empty()
+            && (self.null_aware || kind.test().is_none_or(|test| test.as_const().is_some()))
+    }
+
     /// Makes a left row that fails the gate look for a null, which has no candidates.
     pub fn close_gate(&mut self) {
         if self.gate.is_empty() {

@@ -116,14 +116,15 @@ pub(crate) fn drops_unmatched_probe(kind: &JoinKind, build_left: bool) -> bool {
 }
 
 /// The cost of a hash join, and whether it is cheaper with the left side in the table.
-pub(crate) fn join(kind: &JoinKind, left: f64, right: f64, pairs: f64) -> (f64, bool) {
+pub(crate) fn join(kind: &JoinKind, [left, right]: [f64; 2], pairs: f64, asks_for_keys: bool) -> (f64, bool) {
+    let matches = if asks_for_keys { pairs.min(left) } else { pairs };
     let with = |build: f64, probe: f64, build_left: bool| {
         let misses = if build > CACHED_ROWS { 2.0 } else { 1.0 };
         let probing = match drops_unmatched_probe(kind, build_left) {
             true => probe * JOIN_FILTER + probe.min(pairs) * PROBE * misses,
             false => probe * PROBE * misses,
         };
-        build * BUILD + probing + pairs * MATCH
+        build * BUILD + probing + matches * MATCH
     };
     let build_left = with(left, right, true);
     let build_right = with(right, left, false);

@@ -7,7 +7,8 @@
 //! `ranks`, `first_groups`, `top_pairs` and `hashable` spare windows, groupings and joins needless rows,
 //! `once_for_group` moves work above groupings,
 //! `lower` picks operators (with `order` and `nearest` for joins, and `eager` and `repeats` for
-//! groupings), `prune` drops unused columns, and `pruners` (with `join_filters`) says what the switch may drop.
+//! groupings), `once_for_build` moves work below joins,
+//! `prune` drops unused columns, and `pruners` (with `join_filters`) says what the switch may drop.
 //!
 //! Around `lower`, `determinism` makes the result the same in every run.
 //!
@@ -32,6 +33,7 @@ mod lazy;
 mod linear;
 mod lower;
 mod nearest;
+mod once_for_build;
 mod once_for_group;
 mod order;
 mod planned;
@@ -85,6 +87,7 @@ pub fn compile(
     once_for_group::run(&mut query);
     let is_serial = determinism::float_sums(&mut query, statistics);
     let (mut compiled, domains) = lower::run(query, statistics, switch)?;
+    once_for_build::run(&mut compiled.query);
     prune::run(&mut compiled.query);
     compiled.host_work = host_work::of(&compiled.query, |table| statistics.rows(table), &domains);
     compiled.query.is_serial = is_serial;

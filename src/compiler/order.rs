@@ -45,6 +45,7 @@ struct Attached {
     fan_out: f64,
     /// Right rows with the keys of one left row.
     pairs: f64,
+    asks_for_keys: bool,
 }
 
 struct Search<'a> {
@@ -103,6 +104,7 @@ impl<'a> Search<'a> {
                 requires: on.iter().chain(kind.test()).fold(0, |set, expr| set | uses(expr)) & !(1 << i),
                 fan_out: domains.fan_out(kind, &keys, &condition.residual, rows),
                 pairs: rows * domains.joint_selectivity(&condition.gate) / domains.key_values(&keys),
+                asks_for_keys: condition.asks_for_keys(kind),
             })
         };
         let attached: Vec<Option<Attached>> = relations.iter().enumerate().map(attach).collect();
@@ -218,7 +220,8 @@ impl<'a> Search<'a> {
                 )
             }
         };
-        let (cost, _) = cost::join(kind, left_plan.rows, right_plan.rows, pairs);
+        let asks_for_keys = attached.is_some_and(|attached| attached.asks_for_keys);
+        let (cost, _) = cost::join(kind, [left_plan.rows, right_plan.rows], pairs, asks_for_keys);
         Some(Choice { rows, cost: left_plan.cost + right_plan.cost + cost, right })
     }
 

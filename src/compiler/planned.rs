@@ -85,7 +85,8 @@ impl Planned {
         }
         let rows = self.rows * domains.fan_out(&kind, &condition.pairs(), &condition.residual, right.rows);
         let rows = if kind == JoinKind::Full { rows.max(right.rows) } else { rows };
-        let (work, mut cheaper_left) = cost::join(&kind, self.rows, right.rows, pairs);
+        let asks_for_keys = condition.asks_for_keys(&kind);
+        let (work, mut cheaper_left) = cost::join(&kind, [self.rows, right.rows], pairs, asks_for_keys);
         if let (JoinKind::Inner, [key]) = (&kind, &condition.keys[..]) {
             let sides = [(self.rows, &key.probe), (right.rows, &key.build)];
             let sides = sides.map(|(rows, key)| (rows, domains.of(key).distinct_among(rows)));
@@ -93,7 +94,8 @@ impl Planned {
         }
         condition.close_gate();
         let Condition { keys, residual, ranges, null_aware, .. } = condition;
-        let work = work + cost::expressions(pairs, residual.iter().chain(kind.test()));
+        let checked = if asks_for_keys { 0.0 } else { pairs };
+        let work = work + cost::expressions(checked, residual.iter().chain(kind.test()));
         let must_probe = dimensions.is_some() || stops;
         let join = Join { kind, build_left: false, keys, residual, ranges, nearest: None, null_aware };
         let (join, probe, build) = match cheaper_left && join.can_swap() && !must_probe {

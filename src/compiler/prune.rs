@@ -31,7 +31,7 @@ fn reads(node: &Node, shared: usize) -> bool {
 }
 
 /// The columns that a node could give.
-fn available(node: &Node, columns: &mut ColumnSet) {
+pub fn available(node: &Node, columns: &mut ColumnSet) {
     offload_plan::stack::check();
     match &node.op {
         Op::Scan(scan) => columns.extend(scan.columns.iter().map(|(id, _)| id)),

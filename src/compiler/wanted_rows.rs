@@ -107,7 +107,7 @@ fn is_zero(expr: &Expr) -> Option<bool> {
 }
 
 /// Whether the expression has a value wherever none of `nonzero` is zero.
-fn is_total<'a>(expr: &'a Expr, nonzero: &mut Vec<&'a Expr>) -> bool {
+pub fn is_total<'a>(expr: &'a Expr, nonzero: &mut Vec<&'a Expr>) -> bool {
     stack::check();
     let Some(site) = CallSite::of(expr) else { return !matches!(expr.kind, Kind::Scalar(_)) };
     let is_own_total = match (site.func, site.args) {

@@ -43,6 +43,7 @@ impl Civil {
         }
     }
 
+    #[inline]
     pub fn days(self) -> i64 {
         let years = self.year - 2000 - i64::from(self.month <= 2);
         let year = years.rem_euclid(400);
@@ -58,6 +59,7 @@ impl Civil {
         is_valid.then(|| self.days())
     }
 
+    #[inline]
     pub fn month_length(self) -> i64 {
         match self.month {
             2 => 28 + i64::from(self.year % 4 == 0 && (self.year % 100 != 0 || self.year % 400 == 0)),
@@ -74,6 +76,7 @@ pub fn infinity(value: i64, ty: Type) -> i64 {
     i64::from(value == max) - i64::from(value == min)
 }
 
+#[inline]
 fn checked_timestamp(micros: i128) -> Result<i64, DataError> {
     i64::try_from(micros)
         .ok()
@@ -81,6 +84,7 @@ fn checked_timestamp(micros: i128) -> Result<i64, DataError> {
         .ok_or(DataError::OutOfRange(Type::Timestamp))
 }
 
+#[inline]
 pub fn date_to_timestamp(days: i64) -> Result<i64, DataError> {
     match infinity(days, Type::Date) {
         0 => checked_timestamp(i128::from(days) * i128::from(DAY)),
@@ -89,6 +93,7 @@ pub fn date_to_timestamp(days: i64) -> Result<i64, DataError> {
     }
 }
 
+#[inline]
 pub fn timestamp_to_date(micros: i64) -> i64 {
     match infinity(micros, Type::Timestamp) {
         0 => micros.div_euclid(DAY),
@@ -121,6 +126,7 @@ impl Interval {
         Some(Self { months, days: i32::from_ne_bytes(*days), micros: i64::from_ne_bytes(*micros) })
     }
 
+    #[inline]
     pub fn to_bytes(self) -> [u8; 16] {
         let mut bytes = [0; 16];
         bytes[..8].copy_from_slice(&self.micros.to_ne_bytes());
@@ -130,11 +136,13 @@ impl Interval {
     }
 
     /// In microseconds, with 30 days to a month, as intervals are compared.
+    #[inline]
     pub fn span(self) -> i128 {
         (i128::from(self.months) * 30 + i128::from(self.days)) * i128::from(DAY) + i128::from(self.micros)
     }
 
     /// Whether it has the least or the greatest count of months, as the infinite ones of PostgreSQL 17 do.
+    #[inline]
     pub fn is_extreme(self) -> bool {
         matches!(self.months, i32::MIN | i32::MAX)
     }

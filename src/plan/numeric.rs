@@ -124,10 +124,41 @@ impl Numeric {
 
     /// The cast from a float type, which keeps the decimal digits that the type guarantees.
     pub fn from_float(value: f64, ty: Type) -> Self {
+        if value == 0.0 {
+            return Self::ZERO;
+        }
         if !value.is_finite() {
             return if value.is_nan() { NaN } else { Infinity { negative: value < 0.0 } };
         }
         let decimals = if ty == Type::Float4 { f32::DIGITS } else { f64::DIGITS } as usize - 1;
+        Self::from_moderate_float(value, decimals)
+            .unwrap_or_else(|| Self::from_printed_float(value, decimals))
+    }
+
+    /// With `decimals` digits after the first, if the value times a power of ten has them within 128 bits.
+    #[inline]
+    fn from_moderate_float(value: f64, decimals: usize) -> Option<Self> {
+        let mantissa = u128::from(value.to_bits() & ((1 << 52) - 1) | 1 << 52);
+        let exponent = (value.to_bits() >> 52 & 0x7ff) as i32 - 1023;
+        let shift = u32::try_from(52 - exponent).ok().filter(|shift| (1..100).contains(shift))?;
+        // The count of digits follows from the exponent to within one.
+        let most = u32::try_from(decimals as i32 - ((exponent * 1233) >> 12))
+            .ok()
+            .filter(|scale| (1..=22).contains(scale))?;
+        let exact = |scale: u32| mantissa * POWERS[scale as usize] as u128;
+        let mut scale = most - u32::from(exact(most) >> shift >= POWERS[decimals + 1] as u128);
+        let (whole, rest) = ((exact(scale) >> shift) as i64, exact(scale) & ((1 << shift) - 1));
+        (POWERS[decimals]..POWERS[decimals + 1]).contains(&whole.into()).then_some(())?;
+        let mut units = whole + i64::from(rest + (whole & 1) as u128 > 1 << (shift - 1));
+        for (zeros, power) in [(8, 100_000_000), (4, 10_000), (2, 100), (1, 10)] {
+            if scale >= zeros && units % power == 0 {
+                (units, scale) = (units / power, scale - zeros);
+            }
+        }
+        Some(Self::new(if value < 0.0 { -units } else { units }.into(), scale))
+    }
+
+    fn from_printed_float(value: f64, decimals: usize) -> Self {
         let text = format!("{value:.decimals$e}").replace('.', "");
         let (digits, exponent) = text.split_once('e').expect("the format has an exponent");
         let [digits, exponent] =
@@ -223,7 +254,41 @@ impl Numeric {
     }
 
     /// NaN equals itself and is greater than everything else.
+    #[inline]
     pub fn compare(&self, other: &Self) -> Ordering {
+        match self.aligned_with(other) {
+            Some((a, b, _)) => a.cmp(&b),
+            None => self.compare_any(other),
+        }
+    }
+
+    /// The units of two values at the greater of their scales, and that scale, if one multiplication of words gives them.
+    #[inline(always)]
+    fn aligned_with(&self, other: &Self) -> Option<(i128, i128, u32)> {
+        let (&Small { units: a, scale }, &Small { units: b, scale: own }) = (self, other) else {
+            return None;
+        };
+        let raised = |units: i128, by: u32| {
+            let factor = *POWERS[..19].get(by as usize)? as i64;
+            Some(i128::from(i64::try_from(units).ok()?) * i128::from(factor))
+        };
+        match scale.cmp(&own) {
+            Ordering::Equal => Some((a, b, scale)),
+            Ordering::Less => Some((raised(a, own - scale)?, b, own)),
+            Ordering::Greater => Some((a, raised(b, scale - own)?, scale)),
+        }
+    }
+
+    /// As `plus`, which it is quicker than for small values.
+    #[inline(always)]
+    pub fn increase(&mut self, other: &Self) {
+        match self.aligned_with(other).and_then(|(a, b, scale)| Some((a.checked_add(b)?, scale))) {
+            Some((units, scale)) => *self = Small { units, scale },
+            None => *self = self.plus(other),
+        }
+    }
+
+    fn compare_any(&self, other: &Self) -> Ordering {
         let class = |value: &Self| match value {
             Infinity { negative: true } => 0,
             Small { .. } | Big { .. } => 1,
@@ -255,6 +320,16 @@ impl Numeric {
 
     #[inline]
     pub fn apply(&self, op: Arith, other: &Self) -> Result<Self, DataError> {
+        let aligned = matches!(op, Arith::Add | Arith::Subtract).then(|| self.aligned_with(other)).flatten();
+        match aligned.and_then(|(a, b, scale)| {
+            Some((if op == Arith::Add { a.checked_add(b) } else { a.checked_sub(b) }?, scale))
+        }) {
+            Some((units, scale)) => Ok(Small { units, scale }),
+            None => self.apply_any(op, other),
+        }
+    }
+
+    fn apply_any(&self, op: Arith, other: &Self) -> Result<Self, DataError> {
         match op {
             Arith::Add => self.plus(other),
             Arith::Subtract => self.plus(&other.negated()),
@@ -429,6 +504,12 @@ impl Numeric {
             return Ok(self.plus(&Self::new(0, scale)));
         };
         let zeros = (-decimals).max(0) as u32;
+        if let (&Small { units, .. }, Some(divisor), 0, Rounding::Nearest) =
+            (self, pow10(dropped), zeros, rounding)
+        {
+            let kept = ((units.unsigned_abs() + divisor as u128 / 2) / divisor as u128) as i128;
+            return Ok(Small { units: if units < 0 { kept.wrapping_neg() } else { kept }, scale });
+        }
         if let (Small { units, .. }, Some(divisor)) = (self, pow10(dropped))
             && let Some(units) = divide(units, &divisor, rounding).checked_mul(POWERS[zeros as usize])
         {
@@ -631,6 +712,28 @@ mod tests {
                 / &*b.units_at(a.scale() + b.scale());
             assert_eq!(quotient, Numeric::from_big((tenths + 5) / 10, quotient.scale()), "{a} / {b}");
         }
+    }
+
+    #[test]
+    fn floats_become_the_numerics_that_they_print_as() {
+        let mut random = fastrand::Rng::with_seed(14);
+        let mut moderate = 0;
+        for round in 0..200_000 {
+            let power = 10f64.powi(random.i32(-12..18));
+            let value = match round % 4 {
+                0 => (random.f64() - 0.5) * power,
+                1 => random.i32(-9999..9999) as f64 * power,
+                2 => f64::from_bits(power.to_bits() - 20 + random.u64(..40)),
+                _ => (random.i64(0..1 << 51) >> random.u32(..40)) as f64 / 8.0,
+            };
+            for decimals in [5, 14] {
+                if let Some(quick) = Numeric::from_moderate_float(value, decimals) {
+                    assert_eq!(quick, Numeric::from_printed_float(value, decimals), "{value:e}");
+                    moderate += 1;
+                }
+            }
+        }
+        assert!(moderate > 200_000);
     }
 
     #[test]

@@ -291,6 +291,19 @@ impl Column {
         }
     }
 
+    /// Like `numeric`, without a copy.
+    #[inline(always)]
+    pub fn with_numeric<T>(&self, row: usize, read: impl FnOnce(&Numeric) -> T) -> T {
+        let own;
+        read(match &self.data {
+            Data::Numeric(values) => &values[row],
+            _ => {
+                own = self.numeric(row);
+                &own
+            }
+        })
+    }
+
     #[inline]
     pub fn flags(&self) -> &Flags {
         let Data::Bool(flags) = &self.data else { panic!("the column is not boolean") };

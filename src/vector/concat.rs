@@ -7,7 +7,8 @@ use offload_plan::interrupt::{self, Paced, Pacer};
 use offload_plan::{Result, Type};
 
 use crate::{
-    Bounds, Column, Data, Decimals, Flags, Interner, Ints, Numerics, Pool, PoolBuilder, Texts, simd,
+    Bounds, Column, Data, Decimals, Flags, Interner, Ints, Numerics, Pool, PoolBuilder, SHORT_TEXT, Texts,
+    simd,
 };
 
 /// Pools up to this size are taken for dictionaries, whose entries recur in other pools.
@@ -24,6 +25,18 @@ impl Column {
         let mut pool = PoolBuilder::default();
         copy_used(&[texts], &mut codes, |text| pool.push(text));
         Ok(Self { data: Data::Text(Texts { codes: codes.into(), pool: Arc::new(pool.finish()?) }), ..self })
+    }
+
+    /// Likewise for short strings that are about to be read at a time when their pool has left the cache.
+    pub fn compacted(self) -> Result<Self> {
+        let Data::Text(Texts { codes, pool }) = &self.data else { return Ok(self) };
+        if pool.longest() > SHORT_TEXT {
+            return Ok(self);
+        }
+        let mut own = PoolBuilder::default();
+        own.reserve(codes.len() * (pool.bytes().len() / pool.len().max(1) + 1));
+        codes.iter().for_each(|code| _ = own.push(pool.get(*code)));
+        Ok(Self { data: Data::Text(Arc::new(own.finish()?).into()), ..self })
     }
 
     pub fn concat(parts: &[&Self], ty: Type) -> Result<Self> {

@@ -77,7 +77,7 @@ fn words_of(column: &Column, rows: usize) -> Vec<u64> {
                 (0..texts.pool.len() as u32).map(|code| hash_bytes(texts.pool.get(code))).collect();
             simd::gather(&entries, &texts.codes)
         }
-        Data::Text(texts) => (0..rows).map(|row| hash_bytes(texts.get(row))).collect(),
+        Data::Text(texts) => texts.pool.map(&texts.codes[..rows], hash_bytes),
         _ => {
             simd::map(&ordinals(column).expect("the other forms have ordinals").values, |value| value as u64)
         }

@@ -5,6 +5,7 @@
 mod arrow;
 mod automaton;
 mod batch;
+mod bytes;
 mod column;
 mod concat;
 mod group_index;
@@ -22,6 +23,7 @@ mod word_table;
 pub use arrow::Digits;
 pub use automaton::Automaton;
 pub use batch::Batch;
+pub use bytes::{compare_bytes, leading_word, same_bytes};
 pub use column::{Bounds, Column, Data, Decimals, Flags, Ints, MAX_DECIMAL_SCALE, NO_ROW, Texts, both_valid};
 pub use group_index::GroupIndex;
 pub use mask::{Lane, Mask, Rows, TILE, clear_bits, expand_runs, flagged_rows, runs_of, select_rows};

@@ -6,7 +6,7 @@ use std::hash::BuildHasher;
 
 use offload_plan::interrupt;
 
-use crate::{Pool, PoolBuilder, TILE, simd};
+use crate::{Pool, PoolBuilder, TILE, same_bytes, simd};
 
 /// A table with fewer slots stays in the cache, and so do its keys.
 const CACHED_SLOTS: usize = 16 * 1024;
@@ -104,7 +104,7 @@ struct Strings<'a, F>(&'a mut PoolBuilder, F);
 impl<'a, F: Fn(usize) -> &'a [u8]> Keys for Strings<'_, F> {
     #[inline(always)]
     fn is(&self, number: u32, row: usize) -> bool {
-        self.0.get(number) == self.1(row)
+        same_bytes(self.0.get(number), self.1(row))
     }
 
     #[inline(always)]

@@ -81,6 +81,14 @@ impl Pool {
         &self.bytes[self.offsets[code] as usize..self.offsets[code + 1] as usize]
     }
 
+    /// What `convert` makes of the entries of some codes.
+    #[inline]
+    pub fn map<T>(&self, codes: &[u32], convert: impl Fn(&[u8]) -> T) -> Vec<T> {
+        let (offsets, bytes) = (self.offsets(), self.bytes());
+        let entry = |code: usize| &bytes[offsets[code] as usize..offsets[code + 1] as usize];
+        codes.iter().map(|code| convert(entry(*code as usize))).collect()
+    }
+
     /// The entries of some codes, fetched ahead of their use.
     pub fn scattered<'a>(&'a self, codes: &'a [u32]) -> impl Iterator<Item = &'a [u8]> {
         codes.iter().enumerate().map(|(at, &code)| {

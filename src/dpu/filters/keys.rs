@@ -186,7 +186,7 @@ impl KeyFilter {
     /// A flag for each string that may be a key, if the keys are strings.
     pub fn test(&self, texts: &Texts) -> Vec<u8> {
         let Self::Texts(bloom) = self else { return vec![1; texts.codes.len()] };
-        texts.codes.iter().map(|&code| u8::from(bloom.may_hold(hash_bytes(texts.pool.get(code))))).collect()
+        simd::map(&texts.pool.map(&texts.codes, hash_bytes), |hash| u8::from(bloom.may_hold(hash)))
     }
 }
 

@@ -30,7 +30,8 @@ pub fn compute(
     env: &dyn Environment,
 ) -> Result<Column> {
     let Order { rows: order, ties } = order;
-    let AggregateKernel::Holistic(kernel) = call.descriptor().kernel else {
+    let (AggregateKernel::Holistic(kernel) | AggregateKernel::Unsorted(kernel, _)) = call.descriptor().kernel
+    else {
         unreachable!("the aggregate is holistic")
     };
     let wanted = is_true(rows.column(&call.arg));

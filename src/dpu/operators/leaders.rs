@@ -67,11 +67,16 @@ impl Leaders {
             let null = if self.key.nulls_first { i64::MIN } else { i64::MAX };
             simd::update(&mut places, valid, |place, valid| if valid != 0 { place } else { null });
         }
-        // Rows often come in the key's order, and the best should be met first.
-        let mut note = |(&group, &place): (&u32, &i64)| self.note(group as usize, place);
+        let rivals = groups.iter().map(|group| *group as usize).zip(places.iter().copied());
         match are_new {
-            true if places.first() > places.last() => groups.iter().zip(&places).rev().for_each(&mut note),
-            true => groups.iter().zip(&places).for_each(&mut note),
+            true if self.count == 1 => {
+                rivals.for_each(|(group, place)| self.thresholds[group] = place.min(self.thresholds[group]))
+            }
+            // Rows often come in the key's order, and the best should be met first.
+            true if places.first() > places.last() => {
+                rivals.rev().for_each(|(group, place)| self.note(group, place))
+            }
+            true => rivals.for_each(|(group, place)| self.note(group, place)),
             false => {}
         }
         let contends =

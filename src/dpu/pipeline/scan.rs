@@ -83,7 +83,7 @@ impl TaskBuilder<'_> {
         let KeyFilter::Bitmap(bitmap) = filter else { return None };
         let name = |scan: &physical::Scan, id: ColumnId| {
             let (_, column) = scan.columns.iter().find(|(own, it)| *own == id && it.part().is_none())?;
-            Some((self.query.tables[scan.table].oid, column.attnum))
+            Some((self.query.tables.get(scan.table)?.oid, column.attnum))
         };
         let own = name(scan, scan.columns[column].0).filter(|_| !self.runtime().observer.is_on())?;
         if let Some(reuse) = self.survivors.get(&own).and_then(|earlier| earlier.reuse(bitmap)) {

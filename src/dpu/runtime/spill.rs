@@ -43,6 +43,10 @@ impl Buffered {
         }
     }
 
+    pub fn held(&self) -> Option<&Batch> {
+        if let Self::Held(batch) = self { Some(batch) } else { None }
+    }
+
     pub fn pick(&self, columns: &[usize]) -> Self {
         match self.clone() {
             Self::Held(batch) => Self::Held(batch.pick(columns)),

@@ -1,5 +1,7 @@
 //! What must be said of an aggregate.
 
+use std::borrow::Cow;
+
 use offload_plan::{Aggregate, AggregateFunc, Result, Type};
 use offload_vector::{Batch, Column};
 
@@ -56,6 +58,8 @@ pub enum AggregateKernel {
     },
     /// Gives a result for each span.
     Holistic(fn(Lists) -> Result<Column>),
+    /// Likewise. The second function gives a result for each group from rows that nobody has sorted, if it can.
+    Unsorted(fn(Lists) -> Result<Column>, fn(Arrivals) -> Result<Option<Column>>),
 }
 
 /// The states of a running aggregate, one for each group.
@@ -64,6 +68,15 @@ pub trait Accumulator: Send {
 
     /// `sizes` has the count of rows in each group, if some aggregate of the grouping is a count.
     fn finish(self: Box<Self>, sizes: &Column, ty: Type) -> Result<Column>;
+}
+
+/// The rows that count for a holistic aggregate, as they came.
+pub struct Arrivals<'a> {
+    /// Its expressions are columns of the pieces.
+    pub call: &'a Aggregate,
+    pub groups: usize,
+    /// Each with the groups of its rows.
+    pub pieces: &'a [(Batch, Cow<'a, [u32]>)],
 }
 
 /// What a holistic aggregate is computed from.

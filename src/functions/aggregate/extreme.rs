@@ -181,8 +181,13 @@ impl Accumulator for Extreme {
             }
             Best::Floats(states) => {
                 let floats = values.floats();
-                let beats =
-                    |row: usize, best: &f64| op.holds(float_ordinal(floats[row]).cmp(&float_ordinal(*best)));
+                let sign = if op == Compare::Gt { 1.0 } else { -1.0 };
+                // Most values lose by the processor's own comparison.
+                let loses = |value: f64, best: f64| sign * value <= sign * best;
+                let beats = |row: usize, best: &f64| {
+                    !loses(floats[row], *best)
+                        && op.holds(float_ordinal(floats[row]).cmp(&float_ordinal(*best)))
+                };
                 keep_best(states, values, groups, |row| floats[row], beats)
             }
             Best::Numerics(states)
@@ -198,7 +203,10 @@ impl Accumulator for Extreme {
                 keep_best(states, values, groups, |row| values.numeric(row), beats)
             }
             Best::Numerics(states) => {
-                let beats = |row, best: &Numeric| op.holds(values.numeric(row).compare(best));
+                let beats = |row, best: &Numeric| match &values.data {
+                    Data::Numeric(numerics) => op.holds(numerics[row].compare(best)),
+                    _ => op.holds(values.numeric(row).compare(best)),
+                };
                 keep_best(states, values, groups, |row| values.numeric(row), beats)
             }
             Best::Texts(states, collation) => {

@@ -68,12 +68,17 @@ pub fn fold_in_order<T: Copy>(
     let mut results = Vec::with_capacity(spans.len());
     let mut unchecked = 0;
     let mut extend = |mut total: Option<T>, rows: Range<u32>| {
-        for row in rows {
-            if let Some(next) = value(row as usize) {
-                total = Some(total.map_or(next, |total| combine(&total, &next)));
-            }
-            unchecked += 1;
-            if unchecked % ROWS_BETWEEN_CHECKS == 0 {
+        let mut rows = rows.start as usize..rows.end as usize;
+        while !rows.is_empty() {
+            let piece = rows.start..rows.end.min(rows.start + ROWS_BETWEEN_CHECKS);
+            rows.start = piece.end;
+            unchecked += piece.len();
+            let mut values = piece.filter_map(&value);
+            total = total
+                .or_else(|| values.next())
+                .map(|first| values.fold(first, |total, next| combine(&total, &next)));
+            if unchecked >= ROWS_BETWEEN_CHECKS {
+                unchecked = 0;
                 env.check()?;
             }
         }

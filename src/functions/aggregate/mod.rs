@@ -4,6 +4,7 @@
 //! threads, spills and the switch's cache merge them by aggregating once more. A *holistic* one needs a group's rows.
 
 mod binding;
+mod bits;
 mod descriptor;
 mod documents;
 mod exact_sum;
@@ -13,7 +14,9 @@ mod groups;
 mod linear;
 mod only;
 pub mod ordered;
+mod percentiles;
 pub mod pooled;
+mod selection;
 mod states;
 mod statistics;
 mod sum;
@@ -23,7 +26,7 @@ use offload_plan::{Aggregate, AggregateFunc, Collation, Compare, Expr};
 
 use crate::registry::Registry;
 pub use binding::{AggregateBinding, AggregateCall, AggregateSignature, Parts};
-pub use descriptor::{Accumulator, AggregateKernel, Aggregator, Empty, GroupCache, Lists, Merging};
+pub use descriptor::{Accumulator, AggregateKernel, Aggregator, Arrivals, Empty, GroupCache, Lists, Merging};
 pub use groups::{Groups, long_runs};
 pub use only::ONLY;
 pub use sum::MAX_AVERAGED;
@@ -39,6 +42,8 @@ static REGISTRY: Registry<Aggregator> = Registry(&[
     sum::FAMILY,
     only::FAMILY,
     pooled::FAMILY,
+    bits::FAMILY,
+    percentiles::FAMILY,
 ]);
 
 pub fn signatures() -> impl Iterator<Item = &'static AggregateSignature> {
@@ -55,7 +60,7 @@ pub trait AggregateProperties {
     fn descriptor(&self) -> &'static Aggregator;
 
     fn is_holistic(&self) -> bool {
-        matches!(self.descriptor().kernel, AggregateKernel::Holistic(_))
+        matches!(self.descriptor().kernel, AggregateKernel::Holistic(_) | AggregateKernel::Unsorted(..))
     }
 
     fn merging(&self) -> Merging;
@@ -91,7 +96,9 @@ impl AggregateProperties for Aggregate {
     fn merged_by(&self, partial: Expr) -> Self {
         let func = match self.descriptor().kernel {
             AggregateKernel::Running { merge, .. } => merge(self),
-            AggregateKernel::Holistic(_) => AggregateFunc::Extreme(Compare::Lt, Collation::BYTES),
+            AggregateKernel::Holistic(_) | AggregateKernel::Unsorted(..) => {
+                AggregateFunc::Extreme(Compare::Lt, Collation::BYTES)
+            }
         };
         Self::new(func, partial, self.ty)
     }

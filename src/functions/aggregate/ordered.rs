@@ -4,11 +4,12 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use offload_plan::interrupt::Paced;
-use offload_plan::{Aggregate, LogicalType, Result, Value};
+use offload_plan::{LogicalType, Result, Value};
 use offload_vector::{Column, Data, Flags, NO_ROW, PoolBuilder, runs_of};
 
 use super::binding::{AggregateBinding, AggregateCall, AggregateSignature};
 use super::descriptor::{AggregateKernel, Aggregator, Empty, KEEP_ROW, Lists, Merging};
+use super::selection::{self, between, discrete_place, fraction};
 use crate::environment::Span;
 use crate::scalar::check_length;
 use crate::scalar::text::join;
@@ -56,7 +57,7 @@ static PERCENTILE_DISC: Aggregator = Aggregator {
     is_serial: |_| false,
     merging: |_| Merging::Impossible("its state grows with the rows"),
     cost: KEEP_ROW,
-    kernel: AggregateKernel::Holistic(discrete_percentile),
+    kernel: AggregateKernel::Unsorted(discrete_percentile, selection::discrete_percentile),
 };
 
 static PERCENTILE_CONT: Aggregator = Aggregator {
@@ -71,7 +72,7 @@ static PERCENTILE_CONT: Aggregator = Aggregator {
     is_serial: |_| false,
     merging: |_| Merging::Impossible("its state grows with the rows"),
     cost: KEEP_ROW,
-    kernel: AggregateKernel::Holistic(continuous_percentile),
+    kernel: AggregateKernel::Unsorted(continuous_percentile, selection::continuous_percentile),
 };
 
 /// Equal intervals may differ in their bytes, so those are left to PostgreSQL.
@@ -87,7 +88,7 @@ static MODE: Aggregator = Aggregator {
     is_serial: |_| false,
     merging: |_| Merging::Impossible("its state grows with the rows"),
     cost: KEEP_ROW,
-    kernel: AggregateKernel::Holistic(mode),
+    kernel: AggregateKernel::Unsorted(mode, selection::mode),
 };
 
 /// The value in the first row, null or not. All such calls of a grouping read the same row.
@@ -128,24 +129,15 @@ fn bind_percentile(aggregator: &Aggregator, call: &AggregateCall) -> Option<Aggr
     })
 }
 
-fn fraction(call: &Aggregate) -> f64 {
-    let [Value::Float(fraction)] = call.direct[..] else { unreachable!("a percentile has a fraction") };
-    fraction
-}
-
-fn discrete_percentile(lists: Lists) -> Result<Column> {
+pub(super) fn discrete_percentile(lists: Lists) -> Result<Column> {
     let fraction = fraction(lists.call);
-    picked(&lists, |rows| rows.start + ((fraction * rows.len() as f64).ceil() as u32).max(1) - 1)
+    picked(&lists, |rows| rows.start + discrete_place(fraction, rows.len()) as u32)
 }
 
-fn continuous_percentile(Lists { call, args, spans, .. }: Lists) -> Result<Column> {
+pub(super) fn continuous_percentile(Lists { call, args, spans, .. }: Lists) -> Result<Column> {
     let interpolate = |[rows, ..]: &Span| {
         let values = &args.columns[0].floats()[rows.start as usize..rows.end as usize];
-        let place = fraction(call) * values.len().saturating_sub(1) as f64;
-        match [place.floor(), place.ceil()].map(|place| values.get(place as usize)) {
-            [Some(low), Some(high)] if place.fract() > 0.0 => low + place.fract() * (high - low),
-            [only, _] => only.copied().unwrap_or(0.0),
-        }
+        if values.is_empty() { 0.0 } else { between(fraction(call), values.len(), |at| values[at]) }
     };
     Ok(Column { data: Data::Float(spans.iter().map(interpolate).collect()), valid: occupied(&spans) })
 }

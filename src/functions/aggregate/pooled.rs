@@ -5,7 +5,7 @@ use offload_vector::Column;
 
 use super::binding::AggregateBinding;
 use super::descriptor::{AggregateKernel, Aggregator, Empty, KEEP_ROW, Lists};
-use super::statistics::{MAX_SCALE_OF_SQUARED, MAX_VALUE, NOT_LINEAR, PAIRS, Sums};
+use super::statistics::{MAX_SCALE_OF_SQUARED, MAX_VALUE, NOT_LINEAR, PAIRS, Sums, statistic};
 use crate::environment::Span;
 use crate::scalar::moments::variance;
 
@@ -46,27 +46,6 @@ pub fn binding(name: &str, is_exact: bool) -> Option<AggregateBinding> {
         direct: vec![Value::Text(name.into())],
         strict_args: 2,
         conversion: None,
-    })
-}
-
-fn statistic(name: &[u8]) -> Option<fn(Sums) -> Option<f64>> {
-    Some(match name {
-        b"var_pop" => |sums| sums.variance(false),
-        b"var_samp" | b"variance" => |sums| sums.variance(true),
-        b"stddev_pop" => |sums| sums.variance(false).map(f64::sqrt),
-        b"stddev_samp" | b"stddev" => |sums| sums.variance(true).map(f64::sqrt),
-        b"covar_pop" => |sums| sums.covariance(false),
-        b"covar_samp" => |sums| sums.covariance(true),
-        b"corr" => Sums::correlation,
-        b"regr_slope" => Sums::slope,
-        b"regr_intercept" => Sums::intercept,
-        b"regr_r2" => Sums::determination,
-        b"regr_avgx" => |sums| Some(sums.sums[0] / sums.n),
-        b"regr_avgy" => |sums| Some(sums.sums[1] / sums.n),
-        b"regr_sxx" => |sums| Some(sums.products[0]),
-        b"regr_syy" => |sums| Some(sums.products[1]),
-        b"regr_sxy" => |sums| Some(sums.products[2]),
-        _ => return None,
     })
 }
 

@@ -2,11 +2,12 @@
 //!
 //! Of floats they follow the updates of Youngs and Cramer, as in PostgreSQL. Of exact numbers they come from sums.
 
-use offload_plan::{Arith, Compare, Error, Expr, Func, Result, Type, Value};
-use offload_vector::Column;
+use offload_plan::{Aggregate, Arith, Compare, Error, Expr, Func, Result, Type};
+use offload_vector::{Column, Data, simd};
 
+use super::AggregateProperties;
 use super::binding::{AggregateBinding, AggregateCall, AggregateSignature, Parts};
-use super::descriptor::{AggregateKernel, Aggregator, Empty, KEEP_ROW, Lists, Merging};
+use super::descriptor::{AggregateKernel, Aggregator, Arrivals, Empty, KEEP_ROW, Lists, Merging};
 use super::frames::fold_in_order;
 use super::sum::{count, sum};
 use crate::scalar::cast::VARIANT;
@@ -23,6 +24,12 @@ pub static FAMILY: &[&Aggregator] = &[
     &REGR_SLOPE,
     &REGR_INTERCEPT,
     &REGR_R2,
+    &REGR_AVGX,
+    &REGR_AVGY,
+    &REGR_SXX,
+    &REGR_SYY,
+    &REGR_SXY,
+    &REGR_COUNT,
 ];
 
 static VAR_POP: Aggregator = Aggregator {
@@ -43,7 +50,7 @@ static VAR_POP: Aggregator = Aggregator {
     is_serial: |_| false,
     merging: |_| NOT_LINEAR,
     cost: KEEP_ROW,
-    kernel: AggregateKernel::Holistic(|lists| compute(lists, |sums| sums.variance(false))),
+    kernel: AggregateKernel::Unsorted(compute, fold),
 };
 
 static VAR_SAMP: Aggregator = Aggregator {
@@ -65,7 +72,7 @@ static VAR_SAMP: Aggregator = Aggregator {
     is_serial: |_| false,
     merging: |_| NOT_LINEAR,
     cost: KEEP_ROW,
-    kernel: AggregateKernel::Holistic(|lists| compute(lists, |sums| sums.variance(true))),
+    kernel: AggregateKernel::Unsorted(compute, fold),
 };
 
 static STDDEV_POP: Aggregator = Aggregator {
@@ -86,7 +93,7 @@ static STDDEV_POP: Aggregator = Aggregator {
     is_serial: |_| false,
     merging: |_| NOT_LINEAR,
     cost: KEEP_ROW,
-    kernel: AggregateKernel::Holistic(|lists| compute(lists, |sums| sums.variance(false).map(f64::sqrt))),
+    kernel: AggregateKernel::Unsorted(compute, fold),
 };
 
 static STDDEV_SAMP: Aggregator = Aggregator {
@@ -108,7 +115,7 @@ static STDDEV_SAMP: Aggregator = Aggregator {
     is_serial: |_| false,
     merging: |_| NOT_LINEAR,
     cost: KEEP_ROW,
-    kernel: AggregateKernel::Holistic(|lists| compute(lists, |sums| sums.variance(true).map(f64::sqrt))),
+    kernel: AggregateKernel::Unsorted(compute, fold),
 };
 
 static COVAR_POP: Aggregator = Aggregator {
@@ -123,7 +130,7 @@ static COVAR_POP: Aggregator = Aggregator {
     is_serial: |_| false,
     merging: |_| NOT_LINEAR,
     cost: KEEP_ROW,
-    kernel: AggregateKernel::Holistic(|lists| compute(lists, |sums| sums.covariance(false))),
+    kernel: AggregateKernel::Unsorted(compute, fold),
 };
 
 static COVAR_SAMP: Aggregator = Aggregator {
@@ -138,7 +145,7 @@ static COVAR_SAMP: Aggregator = Aggregator {
     is_serial: |_| false,
     merging: |_| NOT_LINEAR,
     cost: KEEP_ROW,
-    kernel: AggregateKernel::Holistic(|lists| compute(lists, |sums| sums.covariance(true))),
+    kernel: AggregateKernel::Unsorted(compute, fold),
 };
 
 static CORR: Aggregator = Aggregator {
@@ -153,7 +160,7 @@ static CORR: Aggregator = Aggregator {
     is_serial: |_| false,
     merging: |_| NOT_LINEAR,
     cost: KEEP_ROW,
-    kernel: AggregateKernel::Holistic(|lists| compute(lists, Sums::correlation)),
+    kernel: AggregateKernel::Unsorted(compute, fold),
 };
 
 static REGR_SLOPE: Aggregator = Aggregator {
@@ -168,7 +175,7 @@ static REGR_SLOPE: Aggregator = Aggregator {
     is_serial: |_| false,
     merging: |_| NOT_LINEAR,
     cost: KEEP_ROW,
-    kernel: AggregateKernel::Holistic(|lists| compute(lists, Sums::slope)),
+    kernel: AggregateKernel::Unsorted(compute, fold),
 };
 
 static REGR_INTERCEPT: Aggregator = Aggregator {
@@ -183,7 +190,7 @@ static REGR_INTERCEPT: Aggregator = Aggregator {
     is_serial: |_| false,
     merging: |_| NOT_LINEAR,
     cost: KEEP_ROW,
-    kernel: AggregateKernel::Holistic(|lists| compute(lists, Sums::intercept)),
+    kernel: AggregateKernel::Unsorted(compute, fold),
 };
 
 static REGR_R2: Aggregator = Aggregator {
@@ -198,7 +205,97 @@ static REGR_R2: Aggregator = Aggregator {
     is_serial: |_| false,
     merging: |_| NOT_LINEAR,
     cost: KEEP_ROW,
-    kernel: AggregateKernel::Holistic(|lists| compute(lists, Sums::determination)),
+    kernel: AggregateKernel::Unsorted(compute, fold),
+};
+
+static REGR_AVGX: Aggregator = Aggregator {
+    name: "regr_avgx",
+    signatures: &[AggregateSignature {
+        functions: "regr_avgx",
+        bind: |_| Some(AggregateBinding::holistic(&REGR_AVGX, 2)),
+    }],
+    empty: Empty::Null,
+    can_fail: false,
+    heeds_order: |call| !call.distinct,
+    is_serial: |_| false,
+    merging: |_| NOT_LINEAR,
+    cost: KEEP_ROW,
+    kernel: AggregateKernel::Unsorted(compute, fold),
+};
+
+static REGR_AVGY: Aggregator = Aggregator {
+    name: "regr_avgy",
+    signatures: &[AggregateSignature {
+        functions: "regr_avgy",
+        bind: |_| Some(AggregateBinding::holistic(&REGR_AVGY, 2)),
+    }],
+    empty: Empty::Null,
+    can_fail: false,
+    heeds_order: |call| !call.distinct,
+    is_serial: |_| false,
+    merging: |_| NOT_LINEAR,
+    cost: KEEP_ROW,
+    kernel: AggregateKernel::Unsorted(compute, fold),
+};
+
+static REGR_SXX: Aggregator = Aggregator {
+    name: "regr_sxx",
+    signatures: &[AggregateSignature {
+        functions: "regr_sxx",
+        bind: |_| Some(AggregateBinding::holistic(&REGR_SXX, 2)),
+    }],
+    empty: Empty::Null,
+    can_fail: false,
+    heeds_order: |call| !call.distinct,
+    is_serial: |_| false,
+    merging: |_| NOT_LINEAR,
+    cost: KEEP_ROW,
+    kernel: AggregateKernel::Unsorted(compute, fold),
+};
+
+static REGR_SYY: Aggregator = Aggregator {
+    name: "regr_syy",
+    signatures: &[AggregateSignature {
+        functions: "regr_syy",
+        bind: |_| Some(AggregateBinding::holistic(&REGR_SYY, 2)),
+    }],
+    empty: Empty::Null,
+    can_fail: false,
+    heeds_order: |call| !call.distinct,
+    is_serial: |_| false,
+    merging: |_| NOT_LINEAR,
+    cost: KEEP_ROW,
+    kernel: AggregateKernel::Unsorted(compute, fold),
+};
+
+static REGR_SXY: Aggregator = Aggregator {
+    name: "regr_sxy",
+    signatures: &[AggregateSignature {
+        functions: "regr_sxy",
+        bind: |_| Some(AggregateBinding::holistic(&REGR_SXY, 2)),
+    }],
+    empty: Empty::Null,
+    can_fail: false,
+    heeds_order: |call| !call.distinct,
+    is_serial: |_| false,
+    merging: |_| NOT_LINEAR,
+    cost: KEEP_ROW,
+    kernel: AggregateKernel::Unsorted(compute, fold),
+};
+
+static REGR_COUNT: Aggregator = Aggregator {
+    name: "regr_count",
+    signatures: &[AggregateSignature {
+        functions: "regr_count",
+        bind: |_| Some(AggregateBinding::holistic(&REGR_COUNT, 2)),
+    }],
+    empty: Empty::Unknown,
+    can_fail: false,
+    heeds_order: |_| false,
+    is_serial: |_| false,
+    merging: |_| NOT_LINEAR,
+    cost: KEEP_ROW,
+    kernel: AggregateKernel::Unsorted(count_spans, count_arrivals),
 };
 
 /// Squares of larger values can overflow, at a point that depends on the order of the rows.
@@ -248,41 +345,120 @@ impl Sums {
         nonzero(xx).map(|xx| if yy == 0.0 { 1.0 } else { xy * xy / (xx * yy) })
     }
 
+    #[inline(always)]
     fn of(sums: [f64; 2]) -> Self {
-        let products =
-            PAIRS.map(|(a, b)| if sums[a].is_finite() && sums[b].is_finite() { 0.0 } else { f64::NAN });
-        Self { n: 1.0, sums: sums.map(|value| value + 0.0), products }
+        let [x, y] = sums;
+        let product = |a: f64, b: f64| if a.is_finite() && b.is_finite() { 0.0 } else { f64::NAN };
+        Self { n: 1.0, sums: [x + 0.0, y + 0.0], products: [product(x, x), product(y, y), product(x, y)] }
     }
 
     /// `other` is one row.
+    #[inline(always)]
     fn plus(&self, other: &Self, is_univariate: bool) -> Self {
         let n = self.n + other.n;
-        let sums = [0, 1].map(|i| self.sums[i] + other.sums[i]);
-        let products = [0, 1, 2].map(|pair| {
+        let sums = [self.sums[0] + other.sums[0], self.sums[1] + other.sums[1]];
+        let product = |pair: usize| {
             let (a, b) = PAIRS[pair];
             let product = (other.sums[a] * n - sums[a]) * (other.sums[b] * n - sums[b]);
             let added = if is_univariate { product / (n * self.n) } else { product * (1.0 / (n * self.n)) };
             self.products[pair] + other.products[pair] + added
-        });
-        Self { n, sums, products }
+        };
+        Self { n, sums, products: [product(0), product(1), product(2)] }
     }
+}
+
+/// By the name of PostgreSQL's aggregate.
+pub(super) fn statistic(name: &[u8]) -> Option<fn(Sums) -> Option<f64>> {
+    Some(match name {
+        b"var_pop" => |sums| sums.variance(false),
+        b"var_samp" | b"variance" => |sums| sums.variance(true),
+        b"stddev_pop" => |sums| sums.variance(false).map(f64::sqrt),
+        b"stddev_samp" | b"stddev" => |sums| sums.variance(true).map(f64::sqrt),
+        b"covar_pop" => |sums| sums.covariance(false),
+        b"covar_samp" => |sums| sums.covariance(true),
+        b"corr" => Sums::correlation,
+        b"regr_slope" => Sums::slope,
+        b"regr_intercept" => Sums::intercept,
+        b"regr_r2" => Sums::determination,
+        b"regr_avgx" => |sums| Some(sums.sums[0] / sums.n),
+        b"regr_avgy" => |sums| Some(sums.sums[1] / sums.n),
+        b"regr_sxx" => |sums| Some(sums.products[0]),
+        b"regr_syy" => |sums| Some(sums.products[1]),
+        b"regr_sxy" => |sums| Some(sums.products[2]),
+        _ => return None,
+    })
 }
 
 fn nonzero(value: f64) -> Option<f64> {
     (value != 0.0).then_some(value)
 }
 
-/// Of one float, or of the two floats y and x, none of them null.
-fn compute(Lists { args, spans, env, .. }: Lists, result: fn(Sums) -> Option<f64>) -> Result<Column> {
-    let y = args.columns[0].floats();
-    let x = args.columns[args.columns.len() - 1].floats();
-    if x.iter().chain(y).any(|value| value.is_finite() && value.abs() > MAX_VALUE) {
+/// The floats x and y of a call that has y and x, or one for both. None is null.
+fn operands(args: [&Column; 2]) -> Result<[&[f64]; 2]> {
+    let is_large = |value: f64| (value.abs() > MAX_VALUE) & (value.abs() < f64::INFINITY);
+    if args
+        .iter()
+        .any(|arg| simd::reduce(arg.floats(), 0, |any, value| any | u64::from(is_large(value))) != 0)
+    {
         return Err(Error::Doubt("a value is too large for its square to be summed"));
     }
+    Ok([args[1].floats(), args[0].floats()])
+}
+
+fn results(call: &Aggregate, folded: impl Iterator<Item = Option<Sums>>) -> Column {
+    let result = statistic(call.descriptor().name.as_bytes()).expect("it is named as in PostgreSQL");
+    let split = |value: Option<f64>| (value.unwrap_or(0.0), u8::from(value.is_some()));
+    let (values, valid): (Vec<f64>, Vec<u8>) = folded.map(|sums| split(sums.and_then(result))).unzip();
+    Column { data: Data::Float(values.into()), valid: Some(valid.into()) }
+}
+
+fn compute(Lists { call, args, spans, env, .. }: Lists) -> Result<Column> {
+    let [x, y] = operands([&args.columns[0], &args.columns[args.columns.len() - 1]])?;
     let plus = |a: &Sums, b: &Sums| a.plus(b, args.columns.len() == 1);
-    let folded = fold_in_order(&spans, |row| Some(Sums::of([x[row], y[row]])), plus, env)?;
-    let value = |sums: Option<Sums>| sums.and_then(result).map_or(Value::Null, Value::Float);
-    Column::from_values(folded.into_iter().map(value).collect::<Vec<_>>().iter(), Type::Float8)
+    Ok(results(call, fold_in_order(&spans, |row| Some(Sums::of([x[row], y[row]])), plus, env)?.into_iter()))
+}
+
+/// Each group's rows are taken in their order, so the digits are those of `compute`.
+fn fold(Arrivals { call, groups, pieces }: Arrivals) -> Result<Option<Column>> {
+    #[inline(always)]
+    fn add<const IS_UNIVARIATE: bool>(states: &mut [Sums], ids: &[u32], [x, y]: [&[f64]; 2]) {
+        for ((&id, &x), &y) in ids.iter().zip(x).zip(y) {
+            let (state, own) = (&mut states[id as usize], Sums::of([x, if IS_UNIVARIATE { x } else { y }]));
+            let next = if state.n == 0.0 { own } else { state.plus(&own, IS_UNIVARIATE) };
+            match IS_UNIVARIATE {
+                true => {
+                    (state.n, state.sums[0], state.products[0]) = (next.n, next.sums[0], next.products[0])
+                }
+                false => *state = next,
+            }
+        }
+    }
+    if !call.order.is_empty() {
+        return Ok(None);
+    }
+    let mut states = vec![Sums { n: 0.0, ..Sums::of([0.0; 2]) }; groups];
+    for (rows, ids) in pieces {
+        offload_plan::interrupt::check();
+        let values = operands([0, call.arguments.len() - 1].map(|at| rows.column(&call.arguments[at])))?;
+        if call.arguments.len() == 1 {
+            add::<true>(&mut states, ids, values)
+        } else {
+            add::<false>(&mut states, ids, values)
+        }
+    }
+    Ok(Some(results(call, states.into_iter().map(|sums| (sums.n > 0.0).then_some(sums)))))
+}
+
+fn count_spans(lists: Lists) -> Result<Column> {
+    let counts: Vec<i64> =
+        lists.spans.iter().map(|span| span.iter().map(|part| part.len() as i64).sum()).collect();
+    Ok(Data::Int(counts.into()).into())
+}
+
+fn count_arrivals(Arrivals { groups, pieces, .. }: Arrivals) -> Result<Option<Column>> {
+    let mut counts = vec![0; groups];
+    pieces.iter().for_each(|(_, ids)| ids.iter().for_each(|id| counts[*id as usize] += 1));
+    Ok(Some(Data::Int(counts.into()).into()))
 }
 
 /// PostgreSQL keeps all digits of the squares in a variance, and a product has at most 16,383 after the point.

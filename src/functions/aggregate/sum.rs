@@ -193,7 +193,10 @@ fn start_sum(call: &Aggregate) -> Box<dyn Accumulator> {
 }
 
 fn counts_over(values: &Column, frames: &[Span]) -> Vec<i64> {
-    frame_totals((0..values.len()).map(|row| values.is_valid(row).into()), frames)
+    match values.valid.as_ref().filter(|valid| valid.contains(&0)) {
+        Some(valid) => frame_totals(valid.iter().map(|valid| (*valid).into()), frames),
+        None => frames.iter().paced().map(|frame| frame.iter().map(|part| part.len() as i64).sum()).collect(),
+    }
 }
 
 fn sums_over(call: &Aggregate, values: &Column, frames: &[Span], env: &dyn Environment) -> Result<Column> {

@@ -129,14 +129,7 @@ impl Sum {
 
     #[inline(always)]
     fn add_to(&mut self, group: usize, value: &Numeric) {
-        match (&mut self.wide[group], value) {
-            (Numeric::Small { units, scale }, Numeric::Small { units: more, scale: own })
-                if scale == own && units.checked_add(*more).is_some() =>
-            {
-                *units += more
-            }
-            (total, _) => *total = total.plus(value),
-        }
+        self.wide[group].increase(value);
         self.has_wide[group] = 1;
     }
 
@@ -153,7 +146,8 @@ impl Sum {
         match &values.data {
             Data::Int(ints) => rows.for_each(|row| self.add_to(groups.of(row), &ints.values[row].into())),
             Data::Decimal(decimals) => rows.for_each(|row| self.add_to(groups.of(row), &decimals.get(row))),
-            _ => rows.for_each(|row| self.add_to(groups.of(row), &values.numeric(row))),
+            Data::Numeric(numerics) => rows.for_each(|row| self.add_to(groups.of(row), &numerics[row])),
+            _ => unreachable!("the values are exact numbers"),
         }
     }
 

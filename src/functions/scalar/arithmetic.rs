@@ -113,9 +113,6 @@ pub(super) static NEGATE: Scalar = Scalar {
     kernel: Kernel::Plain(|call| Ok(unary(false, call)?)),
 };
 
-/// Operations on numerics of thousands of digits take long enough to need a check this often.
-const ROWS_PER_CHECK: usize = 16;
-
 /// Dividing an integer by a positive constant is the only arithmetic that cannot fail.
 fn division_can_fail(site: &CallSite) -> bool {
     !(site.ty.is_integral() && matches!(site.last_constant(), Some(Value::Int(1..))))
@@ -138,13 +135,14 @@ fn binary(op: Arith, call: &Call) -> Result<Data> {
         {
             all
         }
-        _ => Data::numerics(call.each(Numeric::ZERO, |row| -> Result<Numeric> {
-            if row % ROWS_PER_CHECK == 0 {
-                call.env.check()?;
-            }
-            let [a, b] = [0, 1].map(|arg| call.args[arg].numeric(call.at(arg, row)));
-            Ok(a.apply(op, &b)?)
-        })?),
+        _ => {
+            let (a, b) = (&call.args[0], &call.args[1]);
+            let (a_last, b_last) = (a.len().saturating_sub(1), b.len().saturating_sub(1));
+            let apply = |row: usize| {
+                a.with_numeric(row.min(a_last), |a| b.with_numeric(row.min(b_last), |b| a.apply(op, b)))
+            };
+            Data::numerics(call.each(Numeric::ZERO, apply)?)
+        }
     })
 }
 
@@ -180,6 +178,9 @@ fn ints(op: Arith, a: &Ints, b: &Ints, ty: Type, call: &Call) -> Result<Ints, Da
         };
         return Ok(Ints { values: values.into(), bounds });
     }
+    if narrow && matches!(op, Arith::Divide | Arith::Modulo) && b.bounds.min > 0 {
+        return Ok(divide_narrow(op, a, b));
+    }
     let checked = |row| {
         let a = at(&a.values, row);
         let b = at(&b.values, row);
@@ -194,6 +195,28 @@ fn ints(op: Arith, a: &Ints, b: &Ints, ty: Type, call: &Call) -> Result<Ints, Da
         result.filter(|result| (min..=max).contains(result)).ok_or(DataError::OutOfRange(ty))
     };
     Ok(call.each(0, checked)?.into())
+}
+
+/// For operands of 32 bits and a positive divisor. A quotient of floats is then exact enough, and vectorizes.
+fn divide_narrow(op: Arith, a: &Ints, b: &Ints) -> Ints {
+    let quotient = |a: i64, b: i64| {
+        let exact = f64::from(a as i32) / f64::from((b as i32).max(1));
+        // SAFETY: it is finite and no greater than the dividend. A cast that saturates would not vectorize.
+        unsafe { exact.to_int_unchecked::<i32>() }
+    };
+    let most = if op == Arith::Divide { i64::MAX } else { b.bounds.max - 1 };
+    let divisor = if op == Arith::Divide { b.bounds.min } else { 1 };
+    let bounds = Bounds {
+        min: (a.bounds.min / divisor).clamp(-most, 0),
+        max: (a.bounds.max / divisor).clamp(0, most),
+    };
+    let values = match op {
+        Arith::Divide => simd::zip(&a.values, &b.values, |a, b| quotient(a, b).into()),
+        _ => simd::zip(&a.values, &b.values, |a, b| {
+            (a as i32).wrapping_sub(quotient(a, b).wrapping_mul(b as i32)).into()
+        }),
+    };
+    Ints { values: values.into(), bounds }
 }
 
 fn decimals(op: Arith, a: &Decimals, b: &Decimals, call: &Call) -> Option<Data> {
@@ -296,6 +319,15 @@ pub(super) fn unary(absolute: bool, call: &Call) -> Result<Data, DataError> {
 /// A date plus or minus days, or the days between two dates.
 fn count_days(op: Arith, call: &Call) -> Result<Data, DataError> {
     let [a, b] = [0, 1].map(|arg| &call.args[arg].ints().values);
+    let [own, other] = [0, 1].map(|arg| call.args[arg].ints());
+    let is_finite =
+        |bounds: Bounds| calendar::DATES.contains(&bounds.min) && calendar::DATES.contains(&bounds.max);
+    let results = result_bounds(op, own.bounds, other.bounds);
+    if is_finite(own.bounds)
+        && if call.ty == Type::Date { results.is_some_and(is_finite) } else { is_finite(other.bounds) }
+    {
+        return Ok(Data::Int(ints(op, own, other, Type::Int8, call)?));
+    }
     let days = call.each(0, |row| match (at(a, row), at(b, row)) {
         (date, days) if call.ty == Type::Date => {
             calendar::add_days(date, if op == Arith::Add { days } else { -days })

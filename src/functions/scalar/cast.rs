@@ -1,13 +1,14 @@
 //! Casts.
 
-use offload_plan::{DataError, Func, Numeric, Result, Type, Value, calendar};
+use offload_plan::{DataError, Func, Numeric, Result, Rounding, Type, Value, calendar, pow10};
 use offload_vector::hash::ordinals;
-use offload_vector::{Bounds, Column, Data, simd};
+use offload_vector::{Bounds, Column, Data, Decimals, Ints, simd};
 
 use super::binding::{Binding, Invocation, Signature};
 use super::call::Call;
 use super::datetime::map_times;
 use super::descriptor::{Kernel, Notation, SIMPLE, Scalar, Spread, always, never};
+use super::math::round_decimals;
 
 pub static FAMILY: &[&Scalar] = &[&CAST, &FIT, &VARIANT];
 
@@ -73,7 +74,13 @@ fn cast(call: &Call) -> Result<Data, DataError> {
         |convert: &dyn Fn(usize) -> Result<f64, DataError>| Ok(Data::Float(call.each(0.0, convert)?.into()));
     match (&arg.data, to) {
         (Data::Int(_), Type::Timestamp) => map_times(call, calendar::date_to_timestamp),
-        (Data::Int(_), Type::Date) => map_times(call, |timestamp| Ok(calendar::timestamp_to_date(timestamp))),
+        (Data::Int(Ints { values, bounds }), Type::Date) => {
+            let [min, max] = [bounds.min, bounds.max].map(calendar::timestamp_to_date);
+            Ok(Data::Int(Ints {
+                values: simd::map(values, calendar::timestamp_to_date).into(),
+                bounds: Bounds { min, max },
+            }))
+        }
         (Data::Int(values), Type::Bool) => {
             Ok(Data::Bool(simd::map(&values.values, |value| u8::from(value != 0)).into()))
         }
@@ -101,18 +108,41 @@ fn cast(call: &Call) -> Result<Data, DataError> {
         (Data::Float(values), Type::Numeric) => {
             Ok(Data::numerics(values.iter().map(|&value| Numeric::from_float(value, from)).collect()))
         }
+        (Data::Float(values), _)
+            if simd::reduce(values, true, |all, value| all & (value.abs() < max as f64 / 2.0)) =>
+        {
+            Ok(Data::Int(simd::map(values, |value| value.round_ties_even() as i64).into()))
+        }
         (Data::Float(values), _) => ints(&|row| {
             let rounded = values[row].round_ties_even();
             (min as f64..-(min as f64)).contains(&rounded).then_some(rounded as i64).ok_or(out_of_range)
         }),
 
+        // Both operands are exact, so the one rounding is the division's.
+        (Data::Decimal(Decimals { units, scale, .. }), Type::Float8)
+            if units.bounds.magnitude() < 1 << f64::MANTISSA_DIGITS =>
+        {
+            let divisor = 10i64.pow(*scale) as f64;
+            Ok(Data::Float(simd::map(&units.values, |units| units as f64 / divisor).into()))
+        }
         (_, Type::Float4 | Type::Float8) => floats(&|row| arg.numeric(row).to_float(to)),
-        _ => ints(&|row| arg.numeric(row).to_integer(to)),
+        (data, _) => match round_decimals(data, 0, Rounding::Nearest) {
+            Some(Decimals { units, .. }) if (Bounds { min, max }).contains(units.bounds) => {
+                Ok(Data::Int(units))
+            }
+            _ => ints(&|row| arg.numeric(row).to_integer(to)),
+        },
     }
 }
 
 fn fit(call: &mut Call) -> Result<Data> {
-    let (precision, scale) = call.options();
+    let (precision, scale): (i32, i32) = call.options();
+    let fits = |rounded: &Decimals| {
+        pow10(precision as u32).is_none_or(|limit| i128::from(rounded.units.bounds.magnitude()) < limit)
+    };
+    if let Some(rounded) = round_decimals(&call.args[0].data, scale.into(), Rounding::Nearest).filter(fits) {
+        return Ok(Data::Decimal(rounded));
+    }
     Ok(Data::numerics(call.each(Numeric::ZERO, |row| call.args[0].numeric(row).fit(precision, scale))?))
 }
 

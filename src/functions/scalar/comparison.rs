@@ -7,9 +7,10 @@ use hashbrown::HashSet;
 use offload_plan::calendar::{self, DAY};
 use offload_plan::{Collation, Compare, Func, HostOrder, Numeric, Result, Rounding, Type, Value};
 use offload_vector::hash::{float_ordinal, ordinals};
-use offload_vector::{Column, Data, Decimals, Pool, Texts, simd};
+use offload_vector::{Column, Data, Decimals, Texts, compare_bytes, leading_word, same_bytes, simd};
 
 use super::call::{Call, at};
+use super::conditional::blended;
 use super::descriptor::{CallSite, Kernel, Notation, SIMPLE, Scalar, Spread, never};
 use super::text::trim_blanks;
 use crate::environment::{Collator, Environment};
@@ -109,6 +110,18 @@ fn compare_with_one(op: Compare, many: &Column, one: &Column) -> Option<Vec<u8>>
     Some(compare_ints(op, &units.values, &[floor.small_units_at(*scale)?.try_into().ok()?]))
 }
 
+#[inline(always)]
+fn each_pair(a: &Texts, b: &Texts, holds: impl Fn(&[u8], &[u8]) -> bool) -> Vec<u8> {
+    match (&a.codes[..], &b.codes[..]) {
+        (codes, [_]) => {
+            let only = b.get(0);
+            a.pool.map(codes, |text| holds(text, only).into())
+        }
+        ([_], codes) => b.pool.map(codes, |text| holds(a.get(0), text).into()),
+        (x, y) => a.pool.scattered(x).zip(b.pool.scattered(y)).map(|(x, y)| holds(x, y).into()).collect(),
+    }
+}
+
 pub fn compare(op: Compare, collation: Collation, a: &Column, b: &Column, env: &dyn Environment) -> Vec<u8> {
     let a_last = a.len() - 1;
     let b_last = b.len() - 1;
@@ -122,15 +135,25 @@ pub fn compare(op: Compare, collation: Collation, a: &Column, b: &Column, env: &
     }
     match (&a.data, &b.data) {
         (Data::Text(a), Data::Text(b)) if matches!(op, Compare::Eq | Compare::Ne) => {
-            simd::zip(&a.codes, &b.codes, |i, j| {
-                u8::from((a.pool.get(i) == b.pool.get(j)) == (op == Compare::Eq))
-            })
+            each_pair(a, b, |a, b| same_bytes(a, b) == (op == Compare::Eq))
+        }
+        (Data::Text(a), Data::Text(b)) if collation == Collation::BYTES => {
+            let [less, equal, greater] =
+                [Ordering::Less, Ordering::Equal, Ordering::Greater].map(|order| op.holds(order));
+            each_pair(a, b, |a, b| [less, equal, greater][(compare_bytes(a, b) as i8 + 1) as usize])
         }
         // The slot of a null need not hold a value of the type, which PostgreSQL must never be given.
         (Data::Text(x), Data::Text(y)) => each(&|i, j| match a.is_valid(i) && b.is_valid(j) {
             true => collate(env, collation, x.get(i), y.get(j)),
             false => Ordering::Equal,
         }),
+        (Data::Decimal(a), Data::Numeric(b)) if a.units.values.len() == b.len() => {
+            let holds = |(units, other): (&i64, _)| {
+                op.holds(Numeric::new((*units).into(), a.scale).compare(other)).into()
+            };
+            a.units.values.iter().zip(b.iter()).map(holds).collect()
+        }
+        (Data::Numeric(_), Data::Decimal(_)) => compare(op.flipped(), collation, b, a, env),
         _ => match ordinals(a).zip(ordinals(b)) {
             Some((a, b)) => compare_ints(op, &a.values, &b.values),
             None => compare_with_one(op, a, b)
@@ -186,15 +209,8 @@ struct Members {
 
 /// The bytes and the length of a string of up to seven. All longer ones have one other word.
 #[inline(always)]
-fn short_word(pool: &Pool, code: u32) -> u64 {
-    let (start, text) = (pool.offsets()[code as usize] as usize, pool.get(code));
-    let bytes = match pool.bytes()[start..].first_chunk() {
-        Some(bytes) => *bytes,
-        None => std::array::from_fn(|at| text.get(at).copied().unwrap_or(0)),
-    };
-    let len = text.len().min(8) as u32;
-    let word = u64::from_le_bytes(bytes) & !u64::MAX.unbounded_shl(8 * len) | u64::from(len) << 56;
-    if len < 8 { word } else { u64::MAX }
+fn short_word(text: &[u8]) -> u64 {
+    if text.len() < 8 { leading_word(text) | text.len() as u64 } else { u64::MAX }
 }
 
 fn among<T: Copy + Eq>(values: &[T], members: impl Iterator<Item = T>) -> Vec<u8> {
@@ -233,11 +249,7 @@ impl Members {
             (None, Data::Text(Texts { codes, pool }))
                 if self.bytes.len() <= 2 * SHORT_LIST && self.bytes.iter().all(|text| text.len() < 8) =>
             {
-                let word = |text: &Vec<u8>| {
-                    text.iter().rev().fold(0, |word, byte| word << 8 | u64::from(*byte))
-                        | (text.len() as u64) << 56
-                };
-                among(&simd::map(codes, |code| short_word(pool, code)), self.bytes.iter().map(word))
+                among(&pool.map(codes, short_word), self.bytes.iter().map(|text| short_word(text)))
             }
             (Some(ints), _) => ints.values.iter().map(|value| self.ints.contains(value).into()).collect(),
             (None, Data::Text(texts)) => {
@@ -264,8 +276,16 @@ fn extreme(call: &mut Call) -> Result<Data> {
     let first = args.next().expect("there is an argument");
     let best = args.try_fold(first, |best, next| {
         let beats = compare(op, collation, &next, &best, call.env);
-        let wins = |row: usize| next.is_valid(row) && (beats[row] != 0 || !best.is_valid(row));
-        let sources: Vec<u32> = (0..len).map(|row| (row + len * usize::from(wins(row))) as u32).collect();
+        let [own, other] = [&next, &best].map(|side| side.valid.as_deref().unwrap_or(&[1]));
+        let wins =
+            simd::zip(&simd::zip(&beats, other, |beats, other| beats | (other ^ 1)), own, |wins, own| {
+                wins & own
+            });
+        if let Some(data) = blended(&wins, &next.data, &best.data) {
+            let valid = best.valid.is_some().then(|| simd::zip(other, own, |a, b| a | b).into());
+            return Ok(Column { data, valid });
+        }
+        let sources: Vec<u32> = (0..len).map(|row| (row + len * usize::from(wins[row])) as u32).collect();
         Result::<_>::Ok(Column::concat(&[&best, &next], call.ty)?.take(&sources))
     })?;
     call.valid = best.valid;
@@ -279,7 +299,7 @@ pub fn collate(env: &(impl Collator + ?Sized), collation: Collation, a: &[u8], b
     match collation.host {
         Some(HostOrder { locale: Some(handle), .. }) => crate::locale::compare(handle, a, b),
         Some(order) if a != b => env.host_compare(order, a, b),
-        _ => a.cmp(b),
+        _ => compare_bytes(a, b),
     }
 }
 

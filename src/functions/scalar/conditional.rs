@@ -191,14 +191,15 @@ impl Assembly {
     }
 }
 
-/// For integers and decimals, whose lanes are chosen in place.
-fn blended(holds: &[u8], a: &Data, b: &Data) -> Option<Data> {
+/// For numbers, whose lanes are chosen in place.
+pub(super) fn blended(holds: &[u8], a: &Data, b: &Data) -> Option<Data> {
     let ints = |a: &Ints, b: &Ints| Ints {
         values: simd::select(holds, &a.values, &b.values).into(),
         bounds: a.bounds.union(b.bounds),
     };
     match (a, b) {
         (Data::Int(a), Data::Int(b)) => Some(Data::Int(ints(a, b))),
+        (Data::Float(a), Data::Float(b)) => Some(Data::Float(simd::select(holds, a, b).into())),
         (Data::Decimal(a), Data::Decimal(b)) => {
             let scale = a.scale.max(b.scale);
             let is_mixed = a.scale != b.scale || a.shown.is_some() || b.shown.is_some();
@@ -257,6 +258,18 @@ fn case(args: &mut dyn Arguments, ty: Type) -> Result<Column> {
 }
 
 fn coalesce(args: &mut dyn Arguments, ty: Type) -> Result<Column> {
+    if args.count() == 2 && ty != Type::Text && args.is_at_hand(0) && args.is_at_hand(1) {
+        let [first, second] = [args.evaluate(0, None)?, args.evaluate(1, None)?];
+        let Some(has_first) = first.valid.as_ref().filter(|valid| valid.contains(&0)) else {
+            return Ok(first);
+        };
+        if let Some(data) =
+            (first.len() == args.rows()).then(|| blended(has_first, &first.data, &second.data)).flatten()
+        {
+            let valid = second.valid.as_ref().map(|valid| simd::zip(has_first, valid, |a, b| a | b).into());
+            return Ok(Column { data, valid });
+        }
+    }
     let mut result = Assembly::new(args.rows());
     let last = args.count() - 1;
     for arg in 0..=last {

@@ -7,13 +7,24 @@ use offload_vector::Data;
 use super::binding::{Binding, Invocation, Signature};
 use super::call::Absent::Unsure;
 use super::call::{Answer, Call};
+use super::datetime::is_epoch;
 use super::descriptor::{
     CALENDAR, CallSite, Compute, Kernel, Notation, STRUCTURE, Scalar, Spread, always, never,
 };
 use super::time_zone::Clock;
 
-pub static FAMILY: &[&Scalar] =
-    &[&SHIFT, &AGE, &BIN, &FROM_EPOCH, &FLOAT_EPOCH, &MAKE_DATE, &SUM, &MULTIPLE, &INTERVAL_FIELD];
+pub static FAMILY: &[&Scalar] = &[
+    &SHIFT,
+    &AGE,
+    &BIN,
+    &FROM_EPOCH,
+    &FLOAT_EPOCH,
+    &MAKE_DATE,
+    &SUM,
+    &MULTIPLE,
+    &INTERVAL_FIELD,
+    &INTERVAL_EPOCH,
+];
 
 /// A timestamp and an interval. Its options say whether that is in a zone, and whether it is subtracted.
 static SHIFT: Scalar = Scalar {
@@ -143,7 +154,12 @@ static MULTIPLE: Scalar = Scalar {
 
 static INTERVAL_FIELD: Scalar = Scalar {
     notation: Notation::Call("extract"),
-    signatures: &[Signature { functions: "date_part(text,interval)", bind: interval_field }],
+    signatures: &[Signature {
+        functions: "date_part(text,interval)",
+        bind: |call| {
+            if is_epoch(call) { Some(Binding::partial(INTERVAL_EPOCH.func())) } else { interval_field(call) }
+        },
+    }],
     is_strict: true,
     can_fail: always,
     is_serial: never,
@@ -151,6 +167,28 @@ static INTERVAL_FIELD: Scalar = Scalar {
     cost: |_| CALENDAR,
     spread: |_| Spread::Values(60.0),
     kernel: Kernel::Plain(field_of_interval),
+};
+
+/// As a float, whose parts are added in PostgreSQL's order.
+static INTERVAL_EPOCH: Scalar = Scalar {
+    notation: Notation::Call("date_part"),
+    signatures: &[],
+    is_strict: true,
+    can_fail: always,
+    is_serial: never,
+    shows_variants: false,
+    cost: |_| CALENDAR,
+    spread: |_| Spread::Unknown,
+    kernel: Kernel::Plain(|call| {
+        call.answers(|row| {
+            let Interval { months, days, micros } = interval(call, 1, row)?;
+            let seconds = |count: i32, days: f64| f64::from(count) * (days * (DAY / SECOND) as f64);
+            Ok(micros as f64 / SECOND as f64
+                + seconds(months / 12, 365.25)
+                + seconds(months % 12, 30.0)
+                + seconds(days, 1.0))
+        })
+    }),
 };
 
 const SECOND: i64 = 1_000_000;

@@ -2,7 +2,7 @@
 
 use offload_plan::calendar::{self, DAY, Field, HOUR, Interval, MINUTE, TIMESTAMPS};
 use offload_plan::{Arith, Compare, DataError, Expr, Func, Numeric, Result, Type, Value, zone};
-use offload_vector::{Data, both_valid, simd};
+use offload_vector::{Bounds, Data, both_valid, simd};
 
 use super::binding::{Binding, Domain, Invocation, Signature};
 use super::call::Call;
@@ -150,6 +150,7 @@ fn extract(call: &mut Call) -> Data {
         if ty == Type::Date { (value, 0) } else { (value.div_euclid(DAY), value.rem_euclid(DAY)) }
     };
     let [first, last] = [input.bounds.min, input.bounds.max].map(|bound| field.extract(split(bound).0, 0));
+    let days = Bounds { min: split(input.bounds.min).0, max: split(input.bounds.max).0 };
     // Years rarely span more than a few, and comparing with their first days vectorizes.
     let fields = if field == Field::Year && first > 0 && last - first < 16 && ty == Type::Date {
         let mut years = vec![first; input.values.len()];
@@ -158,6 +159,13 @@ fn extract(call: &mut Call) -> Data {
             simd::update(&mut years, &input.values, |year, days| year + i64::from(days >= start));
         }
         years
+    } else if field == Field::Hour && ty != Type::Date {
+        simd::map(&input.values, |value| value.rem_euclid(DAY) / HOUR)
+    } else if field == Field::Minute && ty != Type::Date {
+        simd::map(&input.values, |value| value.rem_euclid(HOUR) / MINUTE)
+    } else if !field.is_time_of_day() && days.span() < input.values.len() as u64 / 2 {
+        let each: Vec<i64> = (days.min..=days.max).map(|day| field.extract(day, 0)).collect();
+        simd::map(&input.values, |value| each[(split(value).0 - days.min) as usize])
     } else {
         input.values.iter().map(|&value| split(value)).map(|(days, time)| field.extract(days, time)).collect()
     };

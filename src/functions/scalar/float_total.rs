@@ -64,14 +64,25 @@ impl Total {
         let shift = (exponent - self.exponent) as u32;
         match (shift <= MAX_SHIFT).then(|| self.narrow.checked_add(mantissa << shift)).flatten() {
             Some(total) => self.narrow = total,
-            None if mantissa == 0 => {}
             None => self.add(mantissa, exponent),
         }
     }
 
+    /// Adds the sum of some finite floats, in units of two to the power of `exponent`.
+    pub fn add_sum(&mut self, units: i128, exponent: i32, is_negative_zero: bool) {
+        self.met |= ANY_VALUE | if is_negative_zero { 0 } else { NOT_NEGATIVE_ZERO };
+        self.add(units, exponent);
+    }
+
     fn add(&mut self, units: i128, exponent: i32) {
+        if units == 0 {
+            return;
+        }
+        let (units, exponent) = (units >> units.trailing_zeros(), exponent + units.trailing_zeros() as i32);
         if self.narrow == 0 {
-            let room = (units.unsigned_abs().leading_zeros() as i32 - 1).clamp(0, HEADROOM);
+            // A float's mantissa, with its zeros, must be added in these units.
+            let bits = (u128::BITS - units.unsigned_abs().leading_zeros()) as i32;
+            let room = (f64::MANTISSA_DIGITS as i32 + HEADROOM - bits).max(0);
             self.exponent = (exponent - room).max(LEAST_EXPONENT);
         }
         let least = self.exponent.min(exponent);
@@ -121,7 +132,7 @@ impl Total {
     }
 
     /// The nearest float.
-    fn rounded(mut self) -> f64 {
+    pub fn rounded(mut self) -> f64 {
         match self.met & (POSITIVE_INFINITY | NEGATIVE_INFINITY) {
             0 if self.met & NOT_NEGATIVE_ZERO == 0 => return -0.0,
             0 => {}

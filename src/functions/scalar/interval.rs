@@ -1,16 +1,18 @@
 //! Intervals. One is 16 bytes of text, laid out as in PostgreSQL.
 
+use std::sync::Arc;
+
 use offload_plan::calendar::{DAY, Interval};
-use offload_plan::{Compare, DataError, Error, Expr, Numeric, Result, Type, calendar};
-use offload_vector::{Data, Texts};
+use offload_plan::{Arith, Compare, DataError, Error, Expr, Numeric, Result, Type, calendar};
+use offload_vector::{Bounds, Data, Ints, Pool, Texts, simd};
 use serde::{Deserialize, Serialize};
 
 use super::binding::{Binding, Domain, Invocation, Signature};
 use super::call::{Call, at};
 use super::datetime::{is_epoch, seconds};
-use super::descriptor::{Kernel, Notation, SIMPLE, Scalar, Spread, always, never};
+use super::descriptor::{CallSite, Kernel, Notation, SIMPLE, Scalar, Spread, always, never};
 
-pub static FAMILY: &[&Scalar] = &[&ELAPSED, &PART, &MAKE_INTERVAL];
+pub static FAMILY: &[&Scalar] = &[&ELAPSED, &ELAPSED_MICROS, &PART, &MAKE_INTERVAL];
 
 /// From one timestamp to another.
 static ELAPSED: Scalar = Scalar {
@@ -23,6 +25,19 @@ static ELAPSED: Scalar = Scalar {
     cost: |_| SIMPLE,
     spread: |_| Spread::Unknown,
     kernel: Kernel::Plain(elapsed),
+};
+
+/// The same as a count of microseconds, from which its parts follow.
+static ELAPSED_MICROS: Scalar = Scalar {
+    notation: Notation::Call("elapsedmicros"),
+    signatures: &[],
+    is_strict: true,
+    can_fail: always,
+    is_serial: never,
+    shows_variants: false,
+    cost: |_| SIMPLE,
+    spread: |_| Spread::Unknown,
+    kernel: Kernel::Plain(|call| Ok(Data::Int(elapsed_micros(call)?))),
 };
 
 static PART: Scalar = Scalar {
@@ -60,18 +75,31 @@ pub(crate) static MAKE_INTERVAL: Scalar = Scalar {
 };
 
 fn intervals(call: &Call, interval: impl Fn(usize) -> Option<Interval>) -> Result<Data> {
-    call.strings(|row, pool| {
-        pool.extend(&interval(row).ok_or(DataError::IntervalOutOfRange)?.to_bytes());
-        Ok(())
-    })
+    let all =
+        call.each([0; 16], |row| interval(row).map(Interval::to_bytes).ok_or(DataError::IntervalOutOfRange))?;
+    let end = u32::try_from(size_of_val(&all[..])).map_err(|_| Pool::too_large())?;
+    Ok(Data::Text(Arc::new(Pool::new((0..=end).step_by(16).collect(), all.into_flattened().into())).into()))
+}
+
+fn elapsed_micros(call: &Call) -> Result<Ints> {
+    let [later, earlier] = [0, 1].map(|arg| call.args[arg].ints());
+    if later.bounds.magnitude().max(earlier.bounds.magnitude()) < 1 << 62 {
+        let bounds =
+            Bounds { min: later.bounds.min - earlier.bounds.max, max: later.bounds.max - earlier.bounds.min };
+        return Ok(Ints {
+            values: simd::zip(&later.values, &earlier.values, i64::wrapping_sub).into(),
+            bounds,
+        });
+    }
+    let finite = |value: i64| (calendar::infinity(value, Type::Timestamp) == 0).then_some(value);
+    let micros = |row| finite(at(&later.values, row))?.checked_sub(finite(at(&earlier.values, row))?);
+    Ok(call.each(0, |row| micros(row).ok_or(DataError::IntervalOutOfRange))?.into())
 }
 
 fn elapsed(call: &mut Call) -> Result<Data> {
-    let [later, earlier] = [0, 1].map(|arg| &call.args[arg].ints().values);
-    let finite = |value: i64| (calendar::infinity(value, Type::Timestamp) == 0).then_some(value);
+    let micros = elapsed_micros(call)?.values;
     intervals(call, |row| {
-        let micros = finite(at(later, row))?.checked_sub(finite(at(earlier, row))?)?;
-        Some(Interval { months: 0, days: (micros / DAY) as i32, micros: micros % DAY })
+        Some(Interval { months: 0, days: (micros[row] / DAY) as i32, micros: micros[row] % DAY })
     })
 }
 
@@ -101,7 +129,17 @@ pub enum Part {
 impl Part {
     pub fn of(self, interval: Expr) -> Expr {
         let ty = if matches!(self, Self::Span | Self::Epoch) { Type::Numeric } else { Type::Int8 };
-        Expr::call(PART.with(self), vec![interval], ty)
+        let Some(site) = CallSite::of(&interval).filter(|site| std::ptr::eq(Scalar::of(site.func), &ELAPSED))
+        else {
+            return Expr::call(PART.with(self), vec![interval], ty);
+        };
+        let micros = Expr::call(ELAPSED_MICROS.func(), site.args.into(), Type::Int8);
+        match self {
+            Self::Months => micros.arith(Arith::Multiply, Expr::bigint(0)),
+            Self::Days => micros.arith(Arith::Divide, Expr::bigint(DAY)),
+            Self::Micros => micros.arith(Arith::Modulo, Expr::bigint(DAY)),
+            Self::Span | Self::Epoch => micros.cast(ty),
+        }
     }
 }
 
@@ -122,7 +160,13 @@ fn part(call: &mut Call) -> Result<Data> {
     let ints = |part: fn(Interval) -> i64| Data::Int(all().map(part).collect::<Vec<_>>().into());
     let lengths = |extra_for_year: i64| {
         let length = |it: Interval| it.span() + i128::from(it.months / 12) * i128::from(extra_for_year);
-        Data::numerics(all().map(|it| Numeric::new(length(it), 0)).collect())
+        let mut are_narrow = true;
+        let narrow = |it| i64::try_from(length(it)).inspect_err(|_| are_narrow = false).unwrap_or(0);
+        let units: Vec<i64> = all().map(narrow).collect();
+        match are_narrow {
+            true => Data::decimals(units.into(), 0),
+            false => Data::numerics(all().map(|it| Numeric::new(length(it), 0)).collect()),
+        }
     };
     Ok(match call.options() {
         Part::Months => ints(|it| it.months.into()),

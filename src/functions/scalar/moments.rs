@@ -21,7 +21,16 @@ pub static AVERAGE: Scalar = Scalar {
     cost: |_| LONG_DIVISION,
     spread: |_| Spread::Unknown,
     kernel: Kernel::Plain(|call| {
-        let average = |row| divided(&call.numeric(0, row), call.integer(1, row).into());
+        // The rows of a window's partition have the same.
+        let mut last = (Numeric::ZERO, 0, Numeric::ZERO);
+        let average = |row| {
+            let (total, count) = (call.numeric(0, row), call.integer(1, row));
+            if count != last.1 || total != last.0 || count == 0 {
+                let average = divided(&total, count.into())?;
+                last = (total, count, average);
+            }
+            Ok::<_, DataError>(last.2.clone())
+        };
         Ok(Data::numerics(call.each(Numeric::ZERO, average)?))
     }),
 };

@@ -1,21 +1,25 @@
-//! The holistic aggregates of a grouping, which keep their rows and sort them by key at the end.
+//! The holistic aggregates of a grouping, which keep their rows and mostly sort them by key at the end.
 
 use std::collections::BTreeMap;
 
-use offload_functions::aggregate::GroupCache;
+use offload_functions::aggregate::{AggregateKernel, Arrivals, GroupCache};
+use offload_functions::scalar::is_true;
 use offload_functions::{AggregateProperties, Span};
 use offload_plan::{Aggregate, AggregateFunc, Expr, Result, SortKey, Type};
-use offload_vector::Batch;
+use offload_vector::{Batch, GroupIndex, TILE, flagged_rows, simd};
 
-use super::table::Layout;
+use super::table::{Aggregation, Layout};
 use super::{BYTES_FOR_GROUP, Group};
 use crate::operators::evaluation::computed;
 use crate::operators::holistic::{self, Order};
 use crate::operators::partition::Keyed;
-use crate::runtime::Buffered;
+use crate::runtime::{Buffered, Work, threads_for};
 
 /// With this many groups, the rows are divided among the threads by their keys.
 const GROUPS_FOR_THREADS: f64 = 64.0;
+/// Unless their states stay in the cache, and one pass without a sort is quicker than dividing them among the threads.
+const GROUPS_FOR_CACHE: f64 = 16_384.0;
+const THREADS_FOR_ONE_PASS: usize = 4;
 
 /// For linear aggregates, by their place.
 pub type Caches = BTreeMap<usize, Box<dyn GroupCache + Sync>>;
@@ -64,6 +68,14 @@ impl Group {
         if self.holistic.calls.is_empty() || (kept.is_empty() && self.keys > 0) {
             return Ok(Vec::new());
         }
+        let is_few = self.expected_groups < GROUPS_FOR_CACHE
+            && self.aggregation.threads.limit() <= THREADS_FOR_ONE_PASS;
+        if (is_few || self.expected_groups < GROUPS_FOR_THREADS)
+            && let Some(pieces) = kept.iter().map(Buffered::held).collect::<Option<Vec<_>>>()
+            && let Some(run) = self.unsorted_run(&pieces)?
+        {
+            return Ok(vec![run]);
+        }
         let is_divisible = self.expected_groups >= GROUPS_FOR_THREADS
             && self.keys > 0
             && caches.is_empty()
@@ -80,10 +92,57 @@ impl Group {
             keys: &keys,
             for_row: Some(BYTES_FOR_GROUP + 16 * self.holistic.types.len()),
         };
-        let runs = self
-            .partitioning
-            .each_partition(input, kept, false, |rows| self.holistic_runs(rows, &mut Caches::new()))?;
+        let runs = self.partitioning.each_partition(input, kept, false, |rows| {
+            self.unsorted_run(&[&rows])?
+                .map_or_else(|| self.holistic_runs(rows, &mut Caches::new()), |run| Ok(vec![run]))
+        })?;
         self.partitioning.spill.load_all(runs)
+    }
+
+    /// The results of all calls, if each can do without a sort.
+    fn unsorted_run(&self, pieces: &[&Batch]) -> Result<Option<Batch>> {
+        let kernel = |(_, call): &(usize, Aggregate)| match call.descriptor().kernel {
+            AggregateKernel::Unsorted(_, kernel) if !call.distinct => Some(kernel),
+            _ => None,
+        };
+        let Some(kernels) = self.holistic.calls.iter().map(kernel).collect::<Option<Vec<_>>>() else {
+            return Ok(None);
+        };
+        if pieces.iter().all(|piece| piece.rows == 0) {
+            return Ok(None);
+        }
+        let Aggregation { threads, env, observer, .. } = &self.aggregation;
+        let mut index = GroupIndex::new(self.holistic.types[..self.keys].into());
+        let mut numbered = Vec::new();
+        for rows in pieces.iter().flat_map(|piece| piece.tiles(8 * TILE)) {
+            env.check()?;
+            observer.report(|| Work::Grouped { rows: rows.rows, table_bytes: 8 * index.groups() });
+            let ids = index.assign(&rows.columns[..self.keys], rows.rows, true, env.spare_bytes())?;
+            let ids = ids.filter(|_| self.keys > 0).unwrap_or_else(|| vec![0; rows.rows]);
+            numbered.push((rows, ids));
+        }
+        let compute = |((_, call), kernel): (&(usize, Aggregate), fn(Arrivals) -> _)| {
+            let counted = |at: usize| {
+                let (rows, ids) = &numbered[at];
+                let wanted = is_true(rows.column(&call.arg));
+                if !wanted.contains(&0) {
+                    return Some((rows.clone(), ids[..].into()));
+                }
+                let wanted = Some(flagged_rows(&wanted, true)).filter(|wanted| !wanted.is_empty())?;
+                Some((rows.take(&wanted), simd::gather(ids, &wanted).into()))
+            };
+            kernel(Arrivals {
+                call,
+                groups: index.groups(),
+                pieces: &Vec::from_iter((0..numbered.len()).filter_map(counted)),
+            })
+        };
+        let wanted = threads_for(pieces.iter().map(|piece| piece.rows).sum());
+        let columns = threads.map(wanted, self.holistic.calls.iter().zip(kernels).collect(), compute)?;
+        let Some(columns) = columns.into_iter().collect::<Option<Vec<_>>>() else { return Ok(None) };
+        let mut run = index.take_keys()?;
+        run.columns.extend(columns);
+        Ok(Some(self.widen(run, &Vec::from_iter(self.holistic.calls.iter().map(|(at, _)| *at)))))
     }
 
     fn holistic_runs(&self, rows: Batch, caches: &mut Caches) -> Result<Vec<Batch>> {

@@ -128,7 +128,7 @@ fn merge_all(layout: &Layout, runs: Vec<Batch>, has_repeats: bool, with: &Aggreg
     let pieces = with.threads.map(threads, stretches, |(_, parts)| {
         let run = Batch::concat(&parts, &types)?;
         with.observer.report(|| Work::Partitioned { batch: &run, fan_out: partitions });
-        Ok(partition(run, &are_coded, partitions, range))
+        partition(run, &are_coded, partitions, range)
     })?;
     // Each partition takes its own pieces, and frees them while they are in its cache.
     let mut shares = vec![Vec::new(); partitions];
@@ -143,7 +143,12 @@ fn merge_all(layout: &Layout, runs: Vec<Batch>, has_repeats: bool, with: &Aggreg
 
 /// Splits a run by the range of its first key if that is given, and by the hash of its keys if not. For each key,
 /// `are_coded` tells whether it is a string whose code means the same in all runs.
-fn partition(run: Batch, are_coded: &[bool], partitions: usize, range: Option<Bounds>) -> Vec<Option<Batch>> {
+fn partition(
+    run: Batch,
+    are_coded: &[bool],
+    partitions: usize,
+    range: Option<Bounds>,
+) -> Result<Vec<Option<Batch>>> {
     let targets: Vec<u8> = match range {
         Some(range) => {
             let shift = (u64::BITS - range.span().leading_zeros()).saturating_sub(partitions.ilog2());
@@ -165,11 +170,17 @@ fn partition(run: Batch, are_coded: &[bool], partitions: usize, range: Option<Bo
     if targets.is_sorted() {
         let start = |partition: usize| targets.partition_point(|&target| usize::from(target) < partition);
         let piece = |partition| (start(partition), start(partition + 1) - start(partition));
-        return (0..partitions)
-            .map(piece)
-            .map(|(first, rows)| (rows > 0).then(|| run.slice(first, rows)))
-            .collect();
+        let slice = |(first, rows)| (rows > 0).then(|| run.slice(first, rows));
+        return Ok((0..partitions).map(piece).map(slice).collect());
     }
-    let pieces = PartitionMap::new(&targets).apply(run.columns, partitions);
-    pieces.into_iter().map(|piece| (piece.rows > 0).then_some(piece)).collect()
+    let is_spread =
+        |key: &usize| matches!(&run.columns[*key].data, Data::Text(texts) if 2 * texts.pool.len() > run.rows);
+    let spread: Vec<usize> = (0..are_coded.len()).filter(|key| !are_coded[*key]).filter(is_spread).collect();
+    let compact = |mut piece: Batch| {
+        for &key in spread.iter().filter(|_| piece.rows > 0) {
+            piece.columns[key] = piece.columns[key].clone().compacted()?;
+        }
+        Ok((piece.rows > 0).then_some(piece))
+    };
+    PartitionMap::new(&targets).apply(run.columns, partitions).into_iter().map(compact).collect()
 }

@@ -6,6 +6,7 @@
 mod leading;
 mod places;
 mod radix;
+mod strings;
 
 use offload_vector::hash::ordinals;
 use std::cmp::Ordering;
@@ -13,9 +14,10 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use offload_functions::scalar::comparison::collate;
+use offload_functions::scalar::text::trim_blanks;
 use offload_plan::interrupt::{Paced, Pacer};
 use offload_plan::{Collation, Result, SortKey};
-use offload_vector::{Bounds, Column, Data, Decimals, Interner, flagged_rows, simd};
+use offload_vector::{Bounds, Column, Data, Decimals, Interner, Texts, flagged_rows, simd};
 
 use crate::runtime::{HostCalls, Observation, Threads, Work, threads_for};
 pub use places::places;
@@ -94,6 +96,15 @@ impl Sorter {
             Data::Numeric(values) => dense_ranks(values.len(), wanted, threads, |a, b| {
                 values[a as usize].compare(&values[b as usize])
             })?,
+            Data::Text(Texts { codes, pool }) if collation.host.is_none() => {
+                let entry =
+                    |code| if collation.padded { trim_blanks(pool.get(code)) } else { pool.get(code) };
+                if pool.len() >= codes.len() {
+                    return strings::ranks(codes.len(), |row| entry(codes[row]), threads);
+                }
+                let ranks = strings::ranks(pool.len(), |code| entry(code as u32), threads)?;
+                codes.iter().paced().map(|code| ranks[*code as usize]).collect()
+            }
             Data::Text(texts) => {
                 let mut interner = Interner::default();
                 let mut numbers = Vec::with_capacity(texts.codes.len());
@@ -258,13 +269,8 @@ impl Ranking<'_> {
         let mut words = self.pack::<u64>(digits, cut)?;
         radix::sort(&mut words, threads)?;
         let ties = |a: &u64, b: &u64| (a ^ b) >> row_bits == 0;
-        let (mut pieces, mut rest) = (Vec::new(), &mut words[..]);
-        while let Some(&last) = rest.get(4 * PIECE).or(rest.last()) {
-            let end = rest.partition_point(|word| word >> row_bits <= last >> row_bits);
-            pieces.extend(rest.split_off_mut(..end));
-        }
         let ranks = &digits[digits.len() - 1].0;
-        let long = threads.map(threads_for(self.rows / 8), pieces, |piece| {
+        let long = threads.map(threads_for(self.rows / 8), radix::pieces(&mut words, row_bits), |piece| {
             let mut long = Vec::new();
             for tied in piece.chunk_by_mut(ties).filter(|tied| tied.len() > 1) {
                 for word in tied.iter_mut().paced() {

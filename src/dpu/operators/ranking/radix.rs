@@ -91,6 +91,16 @@ fn sort_locally<W: Word>(words: &mut [W], spare: &mut [W]) {
     words.copy_from_slice(spare);
 }
 
+/// Cuts sorted words into pieces for threads, and keeps together those that differ only in their lowest `bits`.
+pub fn pieces<W: Word>(mut words: &mut [W], bits: u32) -> Vec<&mut [W]> {
+    let mut pieces = Vec::new();
+    while let Some(&last) = words.get(PIECE).or(words.last()) {
+        let end = words.partition_point(|word| *word >> bits <= last >> bits);
+        pieces.extend(words.split_off_mut(..end));
+    }
+    pieces
+}
+
 pub fn sort<W: Word>(mut words: &mut [W], threads: &Threads) -> Result<()> {
     if words.len() <= PIECE {
         sort_locally(words, &mut words.to_vec());

@@ -81,6 +81,16 @@ fn range_edges(
     }))
 }
 
+/// Whether every row's frame is its partition.
+pub fn is_whole_partition(Window { frame, order, .. }: &Window) -> bool {
+    let reaches_edge = |bound: &Bound| match bound {
+        Bound::Unbounded => true,
+        Bound::Current => order.is_empty() && frame.unit != FrameUnit::Rows,
+        Bound::Preceding(_) | Bound::Following(_) => false,
+    };
+    reaches_edge(&frame.start) && reaches_edge(&frame.end) && frame.exclusion == Exclusion::Nothing
+}
+
 /// Gives no frames unless they are `needed`, but checks their offsets all the same.
 pub fn frames(window: &Window, layout: &Layout, needed: bool, sorter: &Sorter) -> Result<Vec<Span>> {
     let has_offset = |bound: &Bound| matches!(bound, Bound::Preceding(_) | Bound::Following(_));

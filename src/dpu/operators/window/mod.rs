@@ -157,7 +157,7 @@ fn aggregate(
         AggregateKernel::Running { over_frames, .. } => {
             over_frames(call, rows.column(&call.arg), frames, env)
         }
-        AggregateKernel::Holistic(_) => {
+        AggregateKernel::Holistic(_) | AggregateKernel::Unsorted(..) => {
             let order: Vec<u32> = (0..rows.rows as u32).collect();
             holistic::compute(
                 call,
@@ -187,15 +187,29 @@ pub fn compute(window: &Window, rows: Batch, sorter: &Sorter, env: &dyn Environm
     let reads_frame = |func: WindowFunc| {
         matches!(func, WindowFunc::FirstValue | WindowFunc::LastValue | WindowFunc::NthValue)
     };
-    let needs_frames =
-        !window.aggregates.is_empty() || window.functions.iter().any(|(_, func, _)| reads_frame(*func));
+    let is_whole = frame::is_whole_partition(window);
+    let needs_frames = (!window.aggregates.is_empty() && !is_whole)
+        || window.functions.iter().any(|(_, func, _)| reads_frame(*func));
     let frames = frame::frames(window, &layout, needs_frames, sorter)?;
     let mut added = Vec::new();
     for (_, func, args) in &window.functions {
         env.check()?;
         added.push(layout.function(*func, args, &frames)?);
     }
-    for (_, call) in &window.aggregates {
+    if is_whole && !window.aggregates.is_empty() {
+        let spans: Vec<Span> = layout.partitions.iter().map(|rows| [rows.clone(), 0..0, 0..0]).collect();
+        let mut places = Vec::with_capacity(layout.rows.rows);
+        layout
+            .partitions
+            .iter()
+            .paced()
+            .zip(0..)
+            .for_each(|(rows, place)| places.resize(rows.end as usize, place));
+        for (_, call) in &window.aggregates {
+            added.push(aggregate(call, &layout.rows, &spans, sorter, env)?.take(&places));
+        }
+    }
+    for (_, call) in window.aggregates.iter().filter(|_| !is_whole) {
         added.push(aggregate(call, &layout.rows, &frames, sorter, env)?);
     }
     let mut rows = layout.rows;

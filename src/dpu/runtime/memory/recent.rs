@@ -88,8 +88,7 @@ impl Recent {
             return false;
         }
         // SAFETY: only unused blocks of mimalloc's are kept.
-        let free =
-            |(_, block): Block| unsafe { libmimalloc_sys::mi_free(block.as_ptr().cast()) };
+        let free = |(_, block): Block| unsafe { libmimalloc_sys::mi_free(block.as_ptr().cast()) };
         let mut moved = NonNull::new(block).map(|block| (class, block));
         for kept in &self.large {
             let size = moved.map_or(0, |(class, _)| class.layout().size());
