@@ -78,7 +78,7 @@ def _copy_to_duck(connection: Connection) -> Duck:
 
 
 def cases(options: argparse.Namespace) -> None:
-    lines = []
+    lines, ratios = [], []
     with throwaway_cluster(server_settings()) as cluster:
         for path in options.case:
             setup, statements = read_case(path)
@@ -88,13 +88,16 @@ def cases(options: argparse.Namespace) -> None:
                         ours, theirs = medians(
                             partial(seconds_of, own, sql), partial(duck.seconds, sql)
                         )
+                        ratios.append(ours / theirs)
                         figures = (
                             f"{ours * 1000:8.1f} ms{theirs * 1000:8.1f} ms{ours / theirs:7.2f}x"
                         )
                     except EngineError as error:
                         figures = str(error).splitlines()[0]
-                    lines.append(f"{path.stem:<40}{number} {figures}")
+                    lines.append(f"{path.stem:<38}{number:>3} {figures}")
     print(f"\n{'':<42}{'pg_offload':>11}{'DuckDB':>11}", *lines, sep="\n")
+    if ratios:
+        print(f"Geometric mean of {len(ratios)}: {statistics.geometric_mean(ratios):.2f}x")
 
 
 def main() -> int:

@@ -42,6 +42,8 @@ def why(session, sql, mode="auto"):
     ("sql", "offloaded"),
     [
         (REPORT, 1),
+        ("SELECT count(*) FROM sales WHERE shop IN (SELECT k FROM parts)", 1),
+        ("SELECT count(*) FROM sales WHERE NOT EXISTS (SELECT FROM parts WHERE k = shop)", 1),
         ("SELECT * FROM sales WHERE id = 77", 0),
         ("SELECT sum(price) FROM sales WHERE id BETWEEN 500 AND 600", 0),
         ("SELECT shop FROM sales LIMIT 5", 0),
