@@ -147,7 +147,9 @@ MEANS = "(SELECT shop, nullif(avg(wide::numeric * id) / 7, 0) AS mean FROM sale 
 )  # fmt: skip
 def test_a_quick_path_for_many_rows_gives_the_same_answer(shops, sql):
     shops.assert_offloaded_in_each_configuration(sql)
-    shops.run("BEGIN; UPDATE sale SET note = 'a note on sale 93!!!', seen = seen + '9 h' WHERE id % 5003 = 1")
+    shops.run(
+        "BEGIN; UPDATE sale SET note = 'a note on sale 93!!!', seen = seen + '9 h' WHERE id % 5003 = 1"
+    )
     try:
         shops.assert_offloaded(sql)
     finally:
