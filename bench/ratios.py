@@ -46,12 +46,19 @@ def first(options: argparse.Namespace) -> None:
             with cluster.connect() as new:
                 return seconds_of(new, sql)
 
-        times = [
-            medians(partial(in_new_connection, query.sql), partial(seconds_of, old, query.sql))
-            for query in Tpch(1).queries()
-        ]
-    cold, warm = (1000 * statistics.geometric_mean(own) for own in zip(*times, strict=True))
+        def own_times(sql: str) -> list[float]:
+            """First and later, and the same for PostgreSQL's planning alone."""
+            plan = f"SET LOCAL jit = off; SET LOCAL offload.mode = off; EXPLAIN {sql}"
+            ways = (in_new_connection, partial(seconds_of, old))
+            return medians(*(partial(way, text) for text in (sql, plan) for way in ways))
+
+        times = [own_times(query.sql) for query in Tpch(1).queries()]
+    cold, warm, least = (
+        1000 * statistics.geometric_mean(own)
+        for own in zip(*((a, b, b + c - d) for a, b, c, d in times), strict=True)
+    )
     print(f"TPC-H: {cold:.1f} ms as a first query, {warm:.1f} ms later, {cold / warm:.2f}x")
+    print(f"What PostgreSQL's own first planning adds would alone make that {least / warm:.2f}x")
 
 
 def growth(_: argparse.Namespace) -> None:

@@ -6,6 +6,7 @@ from pg_test.database import temporary_database
 from pg_test.session import offload_nodes
 
 REPORT = "SELECT shop, sum(price) AS total FROM sales GROUP BY shop"
+MEDIANS = ", ".join(f"percentile_disc(0.{n}) WITHIN GROUP (ORDER BY shop)" for n in range(1, 7))
 
 
 @pytest.fixture(scope="module")
@@ -44,6 +45,10 @@ def why(session, sql, mode="auto"):
         (REPORT, 1),
         ("SELECT count(*) FROM sales WHERE shop IN (SELECT k FROM parts)", 1),
         ("SELECT count(*) FROM sales WHERE NOT EXISTS (SELECT FROM parts WHERE k = shop)", 1),
+        # PostgreSQL's costs leave out most of what these take.
+        (f"SELECT {MEDIANS} FROM sales", 1),
+        ("SELECT count(*) FROM parts WHERE regexp_replace(name, '1+', 'x') LIKE '%x2%'", 1),
+        (f"SELECT {MEDIANS} FROM sales WHERE id < 90", 0),
         ("SELECT * FROM sales WHERE id = 77", 0),
         ("SELECT sum(price) FROM sales WHERE id BETWEEN 500 AND 600", 0),
         ("SELECT shop FROM sales LIMIT 5", 0),

@@ -71,3 +71,8 @@ def test_off_shows_the_ordinary_plan(ledger):
 
 def test_a_hint_reaches_explain(ledger):
     assert offload_nodes(ledger.plan(f"/*+ OFFLOAD */ {SUMMARY}", "off"))
+
+
+def test_a_constant_that_is_not_text_is_shown_by_its_length(ledger):
+    sql = "SELECT count(*) FROM ledger WHERE md5(memo)::uuid = 'ffeeddcc-bbaa-9988-7766-554433221110'"
+    assert "(16 bytes)" in json.dumps(ledger.plan(sql, "require"))

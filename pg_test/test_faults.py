@@ -67,6 +67,19 @@ def test_damaged_chunk(database, session, log, fault, when):
     assert "chunk" in line
 
 
+def test_a_checksum_that_another_connection_found_right_is_checked_again_after_a_write(database, session):
+    session.run(LARGE.format(200_000))
+    session.load("ledger")
+    session.assert_offloaded(EVERYTHING)
+    chunk = last_chunk(database)
+    before = chunk.stat()
+    with chunk.open("r+b") as file:
+        file.seek(before.st_size // 2)
+        file.write(b"other bytes than the checksum's")
+    os.utime(chunk, ns=(before.st_atime_ns, before.st_mtime_ns))
+    database.session().assert_offloaded(EVERYTHING)
+
+
 @pytest.mark.parametrize("fault", FAULTS.values(), ids=FAULTS)
 @pytest.mark.parametrize("name", ["manifest", "journal"])
 def test_damaged_bookkeeping(database, ledger, log, name, fault):

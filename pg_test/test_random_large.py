@@ -119,6 +119,13 @@ def window(rng, rows):
     return f"SELECT id, {call} OVER (PARTITION BY {rng.choice(NUMBERS + TEXTS)} ORDER BY {order(rng)}) FROM {rows}"
 
 
+def shares(rng, rows):
+    value = rng.choice(NUMBERS)
+    call = rng.choice([f"avg({value})", f"sum({value})", f"max({value})", f"var_pop({value})", "count(few)"])
+    keys = ", ".join(rng.sample(["few", "few_text", "skewed", "falling", *PERIODS], rng.randint(0, 2)))
+    return f"SELECT id, price - {call} OVER ({keys and 'PARTITION BY ' + keys}) FROM {rows}"
+
+
 @pytest.fixture(scope="module")
 def big(cluster):
     with temporary_database(cluster) as database:
@@ -142,7 +149,7 @@ def session(big, seed):
 def test_a_query_on_many_rows(session, seed):
     rng = random.Random(seed)
     rows = f"(SELECT * FROM big WHERE {rng.choice(FILTERS)}) b"
-    query = rng.choice([grouping] * 4 + [join, same_keys_again, sort, window])(rng, rows)
+    query = rng.choice([grouping] * 4 + [join, same_keys_again, sort, window, shares])(rng, rows)
     with session.configured(rng.choice(SETTINGS)):
         session.assert_offloaded(
             f"SELECT count(*), count(b), sum(a), sum(a::numeric * b), sum(b) FROM ({query}) q (a, b)"

@@ -115,6 +115,7 @@ def test_packed_values_give_the_same_answer(shops, sql):
     shops.assert_offloaded_in_each_configuration(sql)
 
 
+DENSE = "(hashint4(id) & 2147483647) % 60000"
 MEANS = "(SELECT shop, nullif(avg(wide::numeric * id) / 7, 0) AS mean FROM sale WHERE shop % 9 > 0 GROUP BY 1) m RIGHT JOIN sale USING (shop)"
 
 
@@ -125,6 +126,16 @@ MEANS = "(SELECT shop, nullif(avg(wide::numeric * id) / 7, 0) AS mean FROM sale 
         "SELECT id / 3, count(*), sum(price), max(note) FROM sale GROUP BY 1",
         "SELECT CASE WHEN id % 999 > 1 THEN id / 2 WHEN id % 999 = 1 THEN id % 7 END, year % 2, sum(cents) FROM sale GROUP BY 1, 2",
         "SELECT date_trunc('second', seen - id % 5 * interval '1 s'), count(DISTINCT channel) FROM sale GROUP BY 1",
+        # Keys that fill their range: with NULLs, with a stray, and with groups that get only NULLs or late scales.
+        f"SELECT {DENSE}, count(*), count(units), sum(units), min(day), max(price), bit_or(units) FROM sale GROUP BY 1",
+        f"SELECT nullif({DENSE}, 77), sum(CASE WHEN id < 30000 OR id % 5 = 0 THEN price END), max(note) FROM sale GROUP BY 1",
+        f"SELECT CASE WHEN id = 61000 THEN 1 << 30 ELSE {DENSE} END, sum(cents), avg(wide) FROM sale GROUP BY 1",
+        f"SELECT {DENSE} + 9223372036854700000, sum(CASE WHEN id < 25000 THEN price WHEN id % 3 = 0 THEN price * 0.5 END) FROM sale GROUP BY 1",
+        f"SELECT {DENSE} - 9223372036854775807 - 1, sum(price::float8 * 100 - price::float8 * 100 + units) FROM sale GROUP BY 1",
+        # Windows over whole partitions, of which there are few, one, or too many.
+        "SELECT id, avg(price) OVER w, count(note) OVER w, max(note) OVER w, count(*) OVER w FROM sale WINDOW w AS (PARTITION BY channel, units)",
+        "SELECT id, price - avg(price) OVER (), sum(units / 4::float8) OVER (), stddev(wide) OVER (), min(day) FILTER (WHERE id < 0) OVER () FROM sale",
+        "SELECT id, price / sum(price + 1) OVER (PARTITION BY id % 30000), sum(wide) OVER (PARTITION BY price / 7) FROM sale",
         # Many strings as keys, and constants that meet compressed ones.
         "SELECT left(note, 20), channel, count(*), min(id) FROM sale GROUP BY 1, 2",
         "SELECT count(DISTINCT note), count(DISTINCT doc ->> 'first'), count(DISTINCT right(note, 25)) FROM sale",

@@ -7,6 +7,8 @@ use offload_functions::scalar::{CallSite, Scalar};
 use offload_functions::{AggregateProperties, only_integral_column};
 use offload_plan::{Aggregate, COSTLY_OPERATORS, Expr, Func, JoinKind, Type};
 
+use crate::host_work::OPERATOR;
+
 /// For each value decoded or gathered.
 pub(crate) const COPY: f64 = 0.4;
 /// For each column or constant of an expression on each row.
@@ -55,6 +57,17 @@ fn per_row(expr: &Expr) -> f64 {
         return DATE_FUNCTION;
     }
     (Scalar::of(site.func).cost)(&site) + usual_args(expr).iter().map(per_row).sum::<f64>()
+}
+
+/// For each row, what the engine's own functions in an expression take beyond PostgreSQL's price for an operator.
+pub(crate) fn unpriced(expr: &Expr) -> f64 {
+    offload_plan::stack::check();
+    let Some(site) = CallSite::of(expr) else { return 0.0 };
+    if only_integral_column(expr).is_some_and(|(_, ty)| ty == Type::Date) {
+        return 0.0;
+    }
+    let own = if matches!(site.func, Func::Host { .. }) { 0.0 } else { (Scalar::of(site.func).cost)(&site) };
+    (own - OPERATOR).max(0.0) + usual_args(expr).iter().map(unpriced).sum::<f64>()
 }
 
 /// What PostgreSQL reckons for the parts of an expression that it evaluates, in operators.

@@ -11,7 +11,7 @@ use crate::estimate::Domains;
 /// In nanoseconds: turning a call's arguments into datums, and its result into a column.
 const CALL: f64 = 110.0;
 /// What PostgreSQL's own cost allows for one operator. Both executors run the same function, so both count it alike.
-const OPERATOR: f64 = 7.5;
+pub(crate) const OPERATOR: f64 = 7.5;
 /// For each row of an aggregate that PostgreSQL computes.
 const AGGREGATED_ROW: f64 = 40.0;
 

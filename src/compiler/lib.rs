@@ -47,6 +47,7 @@ mod skyline;
 #[cfg(test)]
 mod tests;
 mod top_pairs;
+mod unpriced;
 mod unshare;
 mod wanted_rows;
 
@@ -64,6 +65,8 @@ pub struct Compiled {
     pub work: f64,
     /// Likewise for each call to PostgreSQL, which no other thread can share.
     pub host_work: host_work::HostWork,
+    /// The part of `work` that PostgreSQL does too, but leaves out of its costs.
+    pub unpriced_work: f64,
 }
 
 pub fn compile(
@@ -90,6 +93,7 @@ pub fn compile(
     once_for_build::run(&mut compiled.query);
     prune::run(&mut compiled.query);
     compiled.host_work = host_work::of(&compiled.query, |table| statistics.rows(table), &domains);
+    compiled.unpriced_work = unpriced::work(&compiled.query, statistics).min(compiled.work);
     compiled.query.is_serial = is_serial;
     determinism::row_order(&mut compiled.query);
     pruners::run(&mut compiled.query);

@@ -18,6 +18,7 @@ pub mod pairs;
 pub mod physical;
 pub mod pruner;
 mod relational;
+mod small_numeric;
 pub mod stack;
 mod types;
 pub mod window;
@@ -28,8 +29,9 @@ pub use expr::{ColumnId, ColumnSet, Expr, Kind};
 pub use field::{Field, Form, Reading, ScanColumn, attnums_of};
 pub use func::{Arith, COSTLY_OPERATORS, Charset, Collation, Compare, Func, FunctionId, HostOrder, Rounding};
 pub use logical_type::{Comparison, LogicalType};
-pub use numeric::{Numeric, pow10};
+pub use numeric::Numeric;
 pub use relational::{
     Aggregate, AggregateFunc, ColumnInfo, Fold, JoinKind, Recursion, SortKey, Source, TableRef,
 };
+pub use small_numeric::{SmallNumeric, pow10};
 pub use types::{Type, Value};

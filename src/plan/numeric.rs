@@ -12,30 +12,12 @@ use num_integer::Integer;
 use num_traits::{Signed, ToPrimitive, Zero};
 use serde::{Deserialize, Serialize};
 
-use crate::{Arith, DataError, Rounding, Type};
+use crate::small_numeric::{POWERS, float_decimals, last_place, pow10, quotient_scale};
+use crate::{Arith, DataError, Rounding, SmallNumeric, Type};
 
 /// The limits of PostgreSQL's storage format.
-const MAX_SCALE: u32 = 16_383;
+pub(crate) const MAX_SCALE: u32 = 16_383;
 const MAX_INTEGER_DIGITS: i64 = 131_072;
-/// Division keeps at least this many significant digits, and at most this many decimals.
-const DIVISION_DIGITS: i64 = 16;
-const MAX_DIVISION_SCALE: i64 = 1000;
-
-const POWERS: [i128; 39] = {
-    let mut powers = [1; 39];
-    let mut i = 1;
-    while i < powers.len() {
-        powers[i] = powers[i - 1] * 10;
-        i += 1;
-    }
-    powers
-};
-
-#[inline]
-pub fn pow10(exponent: u32) -> Option<i128> {
-    POWERS.get(exponent as usize).copied()
-}
-
 fn big_pow10(exponent: u32) -> BigInt {
     BigInt::from(10).pow(exponent)
 }
@@ -51,26 +33,16 @@ pub enum Numeric {
 
 use Numeric::{Big, Infinity, NaN, Small};
 
-/// As `Numeric::leading_digit`.
-#[inline(always)]
-fn leading_digit_of(units: u64, scale: u32) -> (i64, u16) {
-    let Some(digits) = units.checked_ilog10() else { return (0, 0) };
-    let weight = (i64::from(digits) - i64::from(scale)).div_euclid(4);
-    let below = 4 * weight + i64::from(scale);
-    let factor = POWERS[below.unsigned_abs() as usize] as u64;
-    (weight, (if below < 0 { units * factor } else { units / factor }) as u16)
-}
-
-/// As `select_div_scale`, which estimates from the operands' leading digits. `least` is the greater of their scales.
-#[inline(always)]
-fn quotient_scale([(weight, digit), (other_weight, other_digit)]: [(i64, u16); 2], least: u32) -> u32 {
-    let quotient_weight = weight - other_weight - i64::from(digit <= other_digit);
-    (DIVISION_DIGITS - 4 * quotient_weight).max(least.into()).min(MAX_DIVISION_SCALE) as u32
-}
-
 impl From<i64> for Numeric {
     fn from(value: i64) -> Self {
         Self::new(value.into(), 0)
+    }
+}
+
+impl From<SmallNumeric> for Numeric {
+    #[inline(always)]
+    fn from(SmallNumeric { units, scale }: SmallNumeric) -> Self {
+        Small { units, scale }
     }
 }
 
@@ -80,6 +52,11 @@ impl Numeric {
     #[inline]
     pub const fn new(units: i128, scale: u32) -> Self {
         Small { units, scale }
+    }
+
+    #[inline(always)]
+    pub fn small(&self) -> Option<SmallNumeric> {
+        if let Small { units, scale } = *self { Some(SmallNumeric { units, scale }) } else { None }
     }
 
     fn from_big(units: BigInt, scale: u32) -> Self {
@@ -124,41 +101,14 @@ impl Numeric {
 
     /// The cast from a float type, which keeps the decimal digits that the type guarantees.
     pub fn from_float(value: f64, ty: Type) -> Self {
-        if value == 0.0 {
-            return Self::ZERO;
-        }
         if !value.is_finite() {
             return if value.is_nan() { NaN } else { Infinity { negative: value < 0.0 } };
         }
-        let decimals = if ty == Type::Float4 { f32::DIGITS } else { f64::DIGITS } as usize - 1;
-        Self::from_moderate_float(value, decimals)
-            .unwrap_or_else(|| Self::from_printed_float(value, decimals))
+        SmallNumeric::from_float(value, ty).map_or_else(|| Self::from_printed_float(value, ty), Self::from)
     }
 
-    /// With `decimals` digits after the first, if the value times a power of ten has them within 128 bits.
-    #[inline]
-    fn from_moderate_float(value: f64, decimals: usize) -> Option<Self> {
-        let mantissa = u128::from(value.to_bits() & ((1 << 52) - 1) | 1 << 52);
-        let exponent = (value.to_bits() >> 52 & 0x7ff) as i32 - 1023;
-        let shift = u32::try_from(52 - exponent).ok().filter(|shift| (1..100).contains(shift))?;
-        // The count of digits follows from the exponent to within one.
-        let most = u32::try_from(decimals as i32 - ((exponent * 1233) >> 12))
-            .ok()
-            .filter(|scale| (1..=22).contains(scale))?;
-        let exact = |scale: u32| mantissa * POWERS[scale as usize] as u128;
-        let mut scale = most - u32::from(exact(most) >> shift >= POWERS[decimals + 1] as u128);
-        let (whole, rest) = ((exact(scale) >> shift) as i64, exact(scale) & ((1 << shift) - 1));
-        (POWERS[decimals]..POWERS[decimals + 1]).contains(&whole.into()).then_some(())?;
-        let mut units = whole + i64::from(rest + (whole & 1) as u128 > 1 << (shift - 1));
-        for (zeros, power) in [(8, 100_000_000), (4, 10_000), (2, 100), (1, 10)] {
-            if scale >= zeros && units % power == 0 {
-                (units, scale) = (units / power, scale - zeros);
-            }
-        }
-        Some(Self::new(if value < 0.0 { -units } else { units }.into(), scale))
-    }
-
-    fn from_printed_float(value: f64, decimals: usize) -> Self {
+    fn from_printed_float(value: f64, ty: Type) -> Self {
+        let decimals = float_decimals(ty);
         let text = format!("{value:.decimals$e}").replace('.', "");
         let (digits, exponent) = text.split_once('e').expect("the format has an exponent");
         let [digits, exponent] =
@@ -234,11 +184,7 @@ impl Numeric {
     /// The units at a scale no less than the value's own, if they fit.
     #[inline]
     pub fn small_units_at(&self, target: u32) -> Option<i128> {
-        match *self {
-            Small { units, scale } if scale == target => Some(units),
-            Small { units, scale } => units.checked_mul(pow10(target.checked_sub(scale)?)?),
-            _ => None,
-        }
+        self.small()?.units_at(target)
     }
 
     fn units_at(&self, target: u32) -> Cow<'_, BigInt> {
@@ -256,34 +202,15 @@ impl Numeric {
     /// NaN equals itself and is greater than everything else.
     #[inline]
     pub fn compare(&self, other: &Self) -> Ordering {
-        match self.aligned_with(other) {
-            Some((a, b, _)) => a.cmp(&b),
-            None => self.compare_any(other),
-        }
-    }
-
-    /// The units of two values at the greater of their scales, and that scale, if one multiplication of words gives them.
-    #[inline(always)]
-    fn aligned_with(&self, other: &Self) -> Option<(i128, i128, u32)> {
-        let (&Small { units: a, scale }, &Small { units: b, scale: own }) = (self, other) else {
-            return None;
-        };
-        let raised = |units: i128, by: u32| {
-            let factor = *POWERS[..19].get(by as usize)? as i64;
-            Some(i128::from(i64::try_from(units).ok()?) * i128::from(factor))
-        };
-        match scale.cmp(&own) {
-            Ordering::Equal => Some((a, b, scale)),
-            Ordering::Less => Some((raised(a, own - scale)?, b, own)),
-            Ordering::Greater => Some((a, raised(b, scale - own)?, scale)),
-        }
+        let quick = || self.small()?.compare(other.small()?);
+        quick().unwrap_or_else(|| self.compare_any(other))
     }
 
     /// As `plus`, which it is quicker than for small values.
     #[inline(always)]
     pub fn increase(&mut self, other: &Self) {
-        match self.aligned_with(other).and_then(|(a, b, scale)| Some((a.checked_add(b)?, scale))) {
-            Some((units, scale)) => *self = Small { units, scale },
+        match self.small().zip(other.small()).and_then(|(a, b)| a.apply(Arith::Add, b)) {
+            Some(sum) => *self = sum.into(),
             None => *self = self.plus(other),
         }
     }
@@ -299,10 +226,7 @@ impl Numeric {
             return class(self).cmp(&class(other));
         }
         let scale = self.scale().max(other.scale());
-        match (self.small_units_at(scale), other.small_units_at(scale)) {
-            (Some(a), Some(b)) => a.cmp(&b),
-            _ => self.units_at(scale).cmp(&other.units_at(scale)),
-        }
+        self.units_at(scale).cmp(&other.units_at(scale))
     }
 
     pub fn negated(&self) -> Self {
@@ -318,18 +242,10 @@ impl Numeric {
         if self.sign() < 0 { self.negated() } else { self.clone() }
     }
 
-    #[inline]
     pub fn apply(&self, op: Arith, other: &Self) -> Result<Self, DataError> {
-        let aligned = matches!(op, Arith::Add | Arith::Subtract).then(|| self.aligned_with(other)).flatten();
-        match aligned.and_then(|(a, b, scale)| {
-            Some((if op == Arith::Add { a.checked_add(b) } else { a.checked_sub(b) }?, scale))
-        }) {
-            Some((units, scale)) => Ok(Small { units, scale }),
-            None => self.apply_any(op, other),
+        if let Some(result) = self.small().zip(other.small()).and_then(|(a, b)| a.apply(op, b)) {
+            return Ok(result.into());
         }
-    }
-
-    fn apply_any(&self, op: Arith, other: &Self) -> Result<Self, DataError> {
         match op {
             Arith::Add => self.plus(other),
             Arith::Subtract => self.plus(&other.negated()),
@@ -358,13 +274,9 @@ impl Numeric {
         }
     }
 
-    #[inline]
     fn times(&self, other: &Self) -> Result<Self, DataError> {
         let scale = self.scale() + other.scale();
         let product = match (self, other) {
-            (Small { units: a, .. }, Small { units: b, .. }) if let Some(units) = a.checked_mul(*b) => {
-                Self::new(units, scale)
-            }
             (NaN, _) | (_, NaN) => NaN,
             (Infinity { .. }, _) | (_, Infinity { .. }) => match self.sign() * other.sign() {
                 0 => NaN,
@@ -386,38 +298,8 @@ impl Numeric {
         let scale =
             quotient_scale([self.leading_digit(), other.leading_digit()], self.scale().max(other.scale()));
         let dividend_scale = (scale + other.scale()).max(self.scale());
-        let divisor_scale = dividend_scale - scale;
-        Ok(match (self.small_units_at(dividend_scale), other.small_units_at(divisor_scale)) {
-            (Some(a), Some(b)) if a != i128::MIN => {
-                let quotient = ((a.unsigned_abs() + b.unsigned_abs() / 2) / b.unsigned_abs()) as i128;
-                Self::new(if (a < 0) == (b < 0) { quotient } else { -quotient }, scale)
-            }
-            (None, Some(b))
-                if let Small { units: a, scale: own } = *self
-                    && let Some(quotient) =
-                        long_quotient(a.unsigned_abs(), dividend_scale - own, b.unsigned_abs()) =>
-            {
-                Self::new(if (a < 0) == (b < 0) { quotient } else { -quotient }, scale)
-            }
-            _ => {
-                let a = self.units_at(dividend_scale);
-                let b = other.units_at(divisor_scale);
-                Self::from_big(divide(&*a, &*b, Rounding::Nearest), scale)
-            }
-        })
-    }
-
-    /// The quotient of two numbers given as units and a scale of up to 18, if 128 bits suffice and the divisor is not 0.
-    #[inline(always)]
-    pub fn quotient((a, a_scale): (i64, u32), (b, b_scale): (i64, u32)) -> Option<(i128, u32)> {
-        let (dividend, divisor) = (a.unsigned_abs(), b.unsigned_abs());
-        let scale = quotient_scale(
-            [leading_digit_of(dividend, a_scale), leading_digit_of(divisor, b_scale)],
-            a_scale.max(b_scale),
-        );
-        let dividend = i128::from(dividend).checked_mul(pow10(scale + b_scale - a_scale)?)? as u128;
-        let units = (dividend + u128::from(divisor / 2)).checked_div(divisor.into())? as i128;
-        Some((if (a < 0) == (b < 0) { units } else { -units }, scale))
+        let (a, b) = (self.units_at(dividend_scale), other.units_at(dividend_scale - scale));
+        Ok(Self::from_big(divide(&*a, &*b, Rounding::Nearest), scale))
     }
 
     fn modulo(&self, other: &Self) -> Result<Self, DataError> {
@@ -427,10 +309,7 @@ impl Numeric {
             _ if other.sign() == 0 => return Err(DataError::DivisionByZero),
             (Infinity { .. }, _) => NaN,
             (_, Infinity { .. }) => self.clone(),
-            _ => match (self.small_units_at(scale), other.small_units_at(scale)) {
-                (Some(a), Some(b)) => Self::new(a.wrapping_rem(b), scale),
-                _ => Self::from_big(&*self.units_at(scale) % &*other.units_at(scale), scale),
-            },
+            _ => Self::from_big(&*self.units_at(scale) % &*other.units_at(scale), scale),
         })
     }
 
@@ -439,10 +318,8 @@ impl Numeric {
         if !self.is_finite() {
             return self.clone();
         }
-        if let Small { units, scale } = *self
-            && let Some(tenths) = pow10(scale + 2).and_then(|factor| root_of_product(units, factor))
-        {
-            return Self::new((tenths + 5) / 10, scale);
+        if let Some(root) = self.small().and_then(SmallNumeric::sqrt) {
+            return root.into();
         }
         let tenths = self.units_at(2 * self.scale() + 2).sqrt();
         Self::from_big((tenths + 5) / 10, self.scale())
@@ -452,12 +329,7 @@ impl Numeric {
     fn integer_digits(&self) -> Option<i64> {
         let digits = match self {
             Small { units: 0, .. } => return None,
-            // The bits tell the count to within one, without the divisions of `ilog10`.
-            Small { units, .. } => {
-                let least = (units.unsigned_abs().ilog2() * 1233 / 4096) as usize + 1;
-                let has_more = POWERS.get(least).is_some_and(|power| units.unsigned_abs() >= *power as u128);
-                least as i64 + i64::from(has_more)
-            }
+            Small { units, .. } => i64::from(last_place(units.unsigned_abs())) + 1,
             Big { units, .. } => units.magnitude().to_radix_le(10).len() as i64,
             _ => return None,
         };
@@ -466,20 +338,11 @@ impl Numeric {
 
     /// The weight and value of the first base-10000 digit.
     fn leading_digit(&self) -> (i64, u16) {
-        if let Small { units, scale } = *self
-            && let Ok(units @ 1..) = u64::try_from(units.unsigned_abs())
-        {
-            return leading_digit_of(units, scale);
-        }
-        let Some(digits) = self.integer_digits() else { return (0, 0) };
-        let weight = (digits - 1).div_euclid(4);
-        if let Small { units, scale } = *self {
-            let below = 4 * weight + i64::from(scale);
-            return (weight, (units / POWERS[below as usize]).unsigned_abs() as u16);
+        if let Some(small) = self.small() {
+            return small.leading_digit();
         }
         let mut all = Vec::new();
-        self.to_digits(&mut all);
-        (weight, all[0])
+        (self.to_digits(&mut all).into(), all[0])
     }
 
     /// The value itself, if PostgreSQL's format has room for it.
@@ -504,11 +367,10 @@ impl Numeric {
             return Ok(self.plus(&Self::new(0, scale)));
         };
         let zeros = (-decimals).max(0) as u32;
-        if let (&Small { units, .. }, Some(divisor), 0, Rounding::Nearest) =
-            (self, pow10(dropped), zeros, rounding)
+        if let (Some(small), 0, Rounding::Nearest) = (self.small(), zeros, rounding)
+            && let Some(rounded) = small.rounded(scale)
         {
-            let kept = ((units.unsigned_abs() + divisor as u128 / 2) / divisor as u128) as i128;
-            return Ok(Small { units: if units < 0 { kept.wrapping_neg() } else { kept }, scale });
+            return Ok(rounded.into());
         }
         if let (Small { units, .. }, Some(divisor)) = (self, pow10(dropped))
             && let Some(units) = divide(units, &divisor, rounding).checked_mul(POWERS[zeros as usize])
@@ -601,37 +463,6 @@ impl Numeric {
     }
 }
 
-/// `dividend * 10^zeros / divisor`, rounded, if that fits. It brings down as many zeros at a time as the rest has room for.
-fn long_quotient(dividend: u128, mut zeros: u32, divisor: u128) -> Option<i128> {
-    let step = (divisor.leading_zeros() * 3 / 10).min(38);
-    (step > 0).then_some(())?;
-    let (mut quotient, mut rest) = dividend.div_rem(&divisor);
-    while zeros > 0 {
-        let factor = POWERS[step.min(zeros) as usize] as u128;
-        let digits;
-        (digits, rest) = (rest * factor).div_rem(&divisor);
-        quotient = quotient.checked_mul(factor)?.checked_add(digits)?;
-        zeros -= step.min(zeros);
-    }
-    quotient.checked_add(u128::from(rest >= divisor - rest))?.try_into().ok()
-}
-
-/// The square root of `a * b`, rounded down, unless it has more than about 26 digits. The product need not fit: a float
-/// comes so close to the root that what remains of the product does.
-fn root_of_product(a: i128, b: i128) -> Option<i128> {
-    let estimate = Some((a as f64 * b as f64).sqrt()).filter(|root| *root < 1e26)?;
-    let rest = |root: i128| a.wrapping_mul(b).wrapping_sub(root.wrapping_mul(root));
-    let mut root = estimate as i128;
-    root += (rest(root) as f64 / (2.0 * estimate).max(1.0)) as i64 as i128;
-    while rest(root) < 0 {
-        root -= 1;
-    }
-    while rest(root) > 2 * root {
-        root += 1;
-    }
-    Some(root)
-}
-
 /// Integer division with the given rounding. `Nearest` rounds halves away from zero.
 fn divide<T: Integer + Signed + Clone>(dividend: &T, divisor: &T, rounding: Rounding) -> T {
     let (quotient, remainder) = dividend.div_rem(divisor);
@@ -715,6 +546,36 @@ mod tests {
     }
 
     #[test]
+    fn small_results_are_those_of_big_integers() {
+        let mut random = fastrand::Rng::with_seed(4);
+        let mut quick = 0;
+        for _ in 0..30_000 {
+            let [a, b] =
+                [(); 2].map(|()| Numeric::new(random.i128(..) >> random.u32(..128), random.u32(..45)));
+            let [x, y] = [&a, &b].map(|value| value.small().unwrap());
+            let scale = x.scale.max(y.scale);
+            let (left, right) = (a.units_at(scale).into_owned(), b.units_at(scale).into_owned());
+            assert_eq!(a.compare(&b), left.cmp(&right));
+            for (op, expected) in [
+                (Arith::Add, Ok(Numeric::from_big(&left + &right, scale))),
+                (Arith::Subtract, Ok(Numeric::from_big(&left - &right, scale))),
+                (Arith::Multiply, a.times(&b)),
+                (Arith::Divide, a.divided_by(&b)),
+                (Arith::Modulo, a.modulo(&b)),
+            ] {
+                assert_eq!(a.apply(op, &b), expected, "{a} {op:?} {b}");
+                quick += usize::from(x.apply(op, y).is_some());
+            }
+            if let (Ok(dividend), Ok(divisor), ..=18) = (x.units.try_into(), y.units.try_into(), scale)
+                && let Some(quotient) = SmallNumeric::quotient((dividend, x.scale), (divisor, y.scale))
+            {
+                assert_eq!(Ok(quotient.into()), a.divided_by(&b), "{a} / {b}");
+            }
+        }
+        assert!(quick > 40_000);
+    }
+
+    #[test]
     fn floats_become_the_numerics_that_they_print_as() {
         let mut random = fastrand::Rng::with_seed(14);
         let mut moderate = 0;
@@ -726,9 +587,9 @@ mod tests {
                 2 => f64::from_bits(power.to_bits() - 20 + random.u64(..40)),
                 _ => (random.i64(0..1 << 51) >> random.u32(..40)) as f64 / 8.0,
             };
-            for decimals in [5, 14] {
-                if let Some(quick) = Numeric::from_moderate_float(value, decimals) {
-                    assert_eq!(quick, Numeric::from_printed_float(value, decimals), "{value:e}");
+            for ty in [Type::Float4, Type::Float8] {
+                if let Some(quick) = SmallNumeric::from_float(value, ty) {
+                    assert_eq!(Numeric::from(quick), Numeric::from_printed_float(value, ty), "{value:e}");
                     moderate += 1;
                 }
             }

@@ -105,7 +105,9 @@ impl Value {
             Self::Float(value) => format!("{value:?}"),
             Self::Numeric(value) => value.to_string(),
             Self::List(values) => format!("({} values)", values.len()),
-            Self::Text(bytes) if bytes.iter().any(|byte| *byte < b'\t') => format!("({} bytes)", bytes.len()),
+            Self::Text(bytes) if bytes.iter().any(|byte| *byte < b'\t') || str::from_utf8(bytes).is_err() => {
+                format!("({} bytes)", bytes.len())
+            }
             Self::Text(bytes) => format!("'{}'", String::from_utf8_lossy(bytes).replace('\'', "''")),
         }
     }

@@ -15,9 +15,10 @@ use crate::directory::Stamp;
 use crate::frame::{Reader, Writer, damaged, seal, unseal};
 use crate::mapping::Mapping;
 use crate::sketch::Sketch;
+use crate::verified::{self, Version};
 use crate::{BlockSet, ChunkBuilder, ColumnBuilder, Vector};
 
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Debug, Hash, Serialize, Deserialize)]
 struct Section {
     start: usize,
     len: usize,
@@ -55,7 +56,7 @@ pub struct Chunk {
     vectors: Vec<OnceLock<Result<Vector>>>,
     block_starts: OnceLock<Result<ScalarBuffer<u32>>>,
     /// What its file looked like when it was mapped, and the mapping.
-    pub(crate) file: Option<(Stamp, Arc<Mapping>)>,
+    pub(crate) file: Option<(Stamp, Version, Arc<Mapping>)>,
     /// The first that has been met: a failed checksum, or a file that differs from its stamp.
     fault: OnceLock<Error>,
 }
@@ -189,10 +190,23 @@ impl Chunk {
         TILE.min(self.rows() - tile * TILE)
     }
 
-    fn reader(&self, section: &Section) -> Result<Reader> {
+    fn has_checksum(&self, section: &Section) -> bool {
         let bytes = self.bytes.get(section.start..).and_then(|rest| rest.get(..section.len));
-        if bytes.is_none_or(|bytes| crc32fast::hash(bytes) != section.checksum) {
-            return Err(Error::Store(format!("chunk {:016x} fails its checksum", self.id())));
+        bytes.is_some_and(|bytes| crc32fast::hash(bytes) == section.checksum)
+    }
+
+    fn checksum_fault(&self) -> Error {
+        Error::Store(format!("chunk {:016x} fails its checksum", self.id()))
+    }
+
+    fn reader(&self, section: &Section) -> Result<Reader> {
+        let check = || self.has_checksum(section);
+        if !self
+            .file
+            .as_ref()
+            .map_or_else(check, |(_, version, _)| verified::is_right(*version, section, check))
+        {
+            return Err(self.checksum_fault());
         }
         Ok(Reader::new(self.bytes.slice_with_length(section.start, section.len)))
     }
@@ -222,7 +236,11 @@ impl Chunk {
     /// Checks every checksum afresh, and remembers a fault.
     pub fn verify(&self) -> Result<()> {
         let sections = self.footer.columns.iter().flat_map(|entry| [&entry.vector, &entry.sketch]);
-        sections.chain([&self.footer.block_starts]).try_for_each(|part| self.read(part, |_| Ok(())))
+        if sections.chain([&self.footer.block_starts]).all(|section| self.has_checksum(section)) {
+            return Ok(());
+        }
+        self.condemn(self.checksum_fault());
+        Err(self.checksum_fault())
     }
 
     /// Keeps this process from using the chunk again.

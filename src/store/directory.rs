@@ -149,8 +149,8 @@ impl Directory {
     pub fn open_chunk(&self, id: u64) -> Result<Chunk> {
         let path = self.0.join(chunk_name(id));
         let file = faults::before_read().and_then(|()| File::open(&path));
-        let mapped = file.and_then(|file| Ok((fstat(&file)?.into(), Mapping::of(&file)?)));
-        let (stamp, mapping) = mapped.map_err(|cause| failure("map", &path, cause))?;
+        let mapped = file.and_then(|file| Ok((fstat(&file)?, Mapping::of(&file)?)));
+        let (status, mapping) = mapped.map_err(|cause| failure("map", &path, cause))?;
         let mapping = Arc::new(mapping);
         let start = NonNull::from(&mapping.map[..]).cast();
         let len = mapping.map.len();
@@ -161,7 +161,7 @@ impl Directory {
         if len / chunk.columns().max(1) >= LONG_VECTOR {
             _ = mapping.map.advise(memmap2::Advice::HugePage);
         }
-        chunk.file = Some((stamp, mapping));
+        chunk.file = Some((status.into(), (&status).into(), mapping));
         Ok(chunk)
     }
 
@@ -182,7 +182,7 @@ impl Directory {
         // Every query does this for every chunk, and walking the whole path would double the time.
         let directory = File::open(&self.0);
         for chunk in chunks {
-            let Some((stamp, mapping)) = &chunk.file else { continue };
+            let Some((stamp, _, mapping)) = &chunk.file else { continue };
             let name = chunk_name(chunk.id());
             let condemn =
                 |action, cause: &dyn Display| chunk.condemn(failure(action, &self.0.join(&name), cause));

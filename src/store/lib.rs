@@ -20,6 +20,7 @@ mod partition;
 mod sketch;
 mod statistics;
 mod upkeep;
+pub mod verified;
 
 pub use blocks::BlockSet;
 pub use builder::{ChunkBuilder, ColumnBuilder, Content, Effort};

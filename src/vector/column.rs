@@ -7,7 +7,7 @@ use std::sync::Arc;
 
 use arrow_buffer::ScalarBuffer;
 use offload_plan::interrupt;
-use offload_plan::{Numeric, Result, Type, Value, pow10};
+use offload_plan::{Numeric, Result, SmallNumeric, Type, Value, pow10};
 
 use crate::simd::{self, gather, gather_flags, look_up};
 use crate::{Numerics, Pool, PoolBuilder};
@@ -94,12 +94,17 @@ pub struct Decimals {
 impl Decimals {
     #[inline]
     pub fn get(&self, row: usize) -> Numeric {
+        self.small(row).into()
+    }
+
+    #[inline(always)]
+    fn small(&self, row: usize) -> SmallNumeric {
         let units = self.units.values[row];
         match self.shown.as_ref().map(|shown| u32::from(shown[row])) {
             Some(shown) if shown < self.scale => {
-                Numeric::new((units / 10i64.pow(self.scale - shown)).into(), shown)
+                SmallNumeric { units: (units / 10i64.pow(self.scale - shown)).into(), scale: shown }
             }
-            _ => Numeric::new(units.into(), self.scale),
+            _ => SmallNumeric { units: units.into(), scale: self.scale },
         }
     }
 
@@ -165,8 +170,10 @@ impl Data {
         let scale = values
             .iter()
             .try_fold(0, |most, value| Some(value.scale().max(most)).filter(|it| *it <= MAX_DECIMAL_SCALE))?;
-        let narrow = |value: &Numeric| i64::try_from(value.small_units_at(scale)?).ok();
-        let units = values.iter().map(narrow).collect::<Option<Vec<i64>>>()?;
+        let mut units = vec![0; values.len()];
+        for (units, value) in units.iter_mut().zip(values) {
+            *units = value.small()?.units_at(scale)?.try_into().ok()?;
+        }
         let mixed = values.iter().any(|value| value.scale() != scale);
         let shown = mixed.then(|| values.iter().map(|value| value.scale() as u8).collect());
         Some(Self::Decimal(Decimals { units: units.into(), scale, shown }))
@@ -291,17 +298,14 @@ impl Column {
         }
     }
 
-    /// Like `numeric`, without a copy.
+    /// Like `numeric`, if its units fit 128 bits.
     #[inline(always)]
-    pub fn with_numeric<T>(&self, row: usize, read: impl FnOnce(&Numeric) -> T) -> T {
-        let own;
-        read(match &self.data {
-            Data::Numeric(values) => &values[row],
-            _ => {
-                own = self.numeric(row);
-                &own
-            }
-        })
+    pub fn small_numeric(&self, row: usize) -> Option<SmallNumeric> {
+        match &self.data {
+            Data::Decimal(decimals) => Some(decimals.small(row)),
+            Data::Numeric(values) => values[row].small(),
+            _ => None,
+        }
     }
 
     #[inline]

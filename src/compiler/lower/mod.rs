@@ -108,7 +108,10 @@ fn lower_all(
         is_serial: false,
         keeps_order: false,
     };
-    Ok((Compiled { query, rows: root.rows, work, host_work: Default::default() }, lowering.domains))
+    Ok((
+        Compiled { query, rows: root.rows, work, host_work: Default::default(), unpriced_work: 0.0 },
+        lowering.domains,
+    ))
 }
 
 /// The rows that a limit keeps, if it is known now.
@@ -133,7 +136,8 @@ impl Lowering<'_> {
             Plan::Window { input, window } => {
                 let input = self.lower(*input)?;
                 window.defined().for_each(|id| self.domains.set(id, Domain::unique(input.rows)));
-                let per_row = cost::SORT_COMPARISON * input.rows.max(2.0).log2()
+                let is_sorted = !window.partition.is_empty() || !window.order.is_empty();
+                let per_row = f64::from(is_sorted) * cost::SORT_COMPARISON * input.rows.max(2.0).log2()
                     + cost::GROUP * window.defined().count() as f64;
                 let rows = input.rows;
                 let work = input.rows * per_row + cost::expressions(input.rows, window.exprs());

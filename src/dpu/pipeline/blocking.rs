@@ -46,6 +46,7 @@ impl TaskBuilder<'_> {
             sorter.clone(),
         );
         group.scanned = totals;
+        group.expected_rows = node.inputs[0].rows;
         if let Some(stages) = self.stages {
             stages.before_grouping(self.services, node, &mut group);
         }
@@ -132,7 +133,7 @@ impl TaskBuilder<'_> {
     }
 
     pub(super) fn window(&mut self, node: &Node, window: &Window) -> Result<Task> {
-        let Services { runtime, env, sorter, partitioning, .. } = self.services;
+        let Services { runtime, env, sorter, partitioning, aggregation, .. } = self.services;
         let input = &node.inputs[0];
         let mut window = window.clone();
         let mut task = self.form(input)?;
@@ -147,13 +148,16 @@ impl TaskBuilder<'_> {
         let by_bytes = window.partition.iter().filter(|key| key.collation == Collation::BYTES);
         let keys: Vec<usize> = by_bytes.filter_map(|key| Some(key.expr.as_column()?.0 as usize)).collect();
         let layout: Vec<ColumnId> = passed.iter().copied().chain(window.defined()).collect();
-        let compute = |rows: Batch| {
-            let mut rows = window::compute(&window, rows, sorter, &**env)?;
+        let output = |mut rows: Batch| {
             rows.columns.drain(passed.len()..exprs.len());
-            Ok(vec![rows.pick(&positions(&node.output, &layout))])
+            rows.pick(&positions(&node.output, &layout))
         };
+        let compute = |rows: Batch| Ok(vec![output(window::compute(&window, rows, sorter, &**env)?)]);
         let rows = Keyed { types: &types, keys: &keys, for_row: Some(window::bytes_for_row(&window)) };
-        let work = || partitioning.each_partition(rows, buffers, window::is_serial(&window), compute);
+        let work = || match window::with_totals(&window, &buffers, aggregation)? {
+            Some(batches) => Ok(batches.into_iter().map(output).map(Buffered::Held).collect()),
+            None => partitioning.each_partition(rows, buffers, window::is_serial(&window), compute),
+        };
         Ok(self.rows(node.id, runtime.metrics.timed(node.id, work)?))
     }
 }

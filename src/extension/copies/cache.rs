@@ -10,7 +10,7 @@ use offload_store::{Chunk, Journal, Partition};
 
 use super::{Copy, database_directory, directory, report_damage, signal};
 use crate::pg::{Oid, process, wal};
-use crate::shared::Signal;
+use crate::shared::{Signal, shared};
 
 /// An idle process lets go of removed files, and so of their disk space, within this time.
 const RELEASE_INTERVAL: Duration = Duration::from_secs(5);
@@ -82,6 +82,7 @@ fn read(table: Oid, version: u64, mapped: &mut Vec<Arc<Chunk>>) -> (Option<Copy>
         Ok(None) => return (None, false),
         Ok(Some(manifest)) if wal::has_passed(manifest.read_until) => {
             start_releasing();
+            offload_store::verified::share(&shared().verified);
             let changes = manifest.changes.clone();
             let partition = Arc::new(Partition::open(&directory(table), manifest, mapped));
             return (Some(Copy { table, partition, changes, version }), false);

@@ -75,6 +75,31 @@ impl Ptr<PlannedStmt> {
         })
     }
 
+    /// Whether an index spares it any rows of a table.
+    pub fn searches_index(self) -> bool {
+        // SAFETY: each cast is to the node's own type.
+        self.nodes().into_iter().any(|node| unsafe {
+            match node.type_ {
+                NodeTag::T_IndexScan => !(*node.raw::<pg_sys::IndexScan>()).indexqual.is_null(),
+                NodeTag::T_IndexOnlyScan => !(*node.raw::<pg_sys::IndexOnlyScan>()).indexqual.is_null(),
+                other => other == NodeTag::T_BitmapHeapScan,
+            }
+        })
+    }
+
+    /// How many work on it at a time, its leader included.
+    pub fn most_processes(self) -> i32 {
+        // SAFETY: each cast is to the node's own type.
+        let workers = |node: Ptr<Plan>| unsafe {
+            match node.type_ {
+                NodeTag::T_Gather => (*node.raw::<pg_sys::Gather>()).num_workers,
+                NodeTag::T_GatherMerge => (*node.raw::<pg_sys::GatherMerge>()).num_workers,
+                _ => 0,
+            }
+        };
+        1 + self.nodes().into_iter().map(workers).max().unwrap_or(0)
+    }
+
     /// Whether the values of parameters that it was planned without decide which part of an index, or which partitions,
     /// it reads.
     pub fn is_narrowed_by_parameters(self) -> bool {

@@ -71,6 +71,20 @@ pub fn postgres(statement: Ptr<PlannedStmt>) -> f64 {
     plan.total_cost * (indexed * per_page + (1.0 - indexed) * UNIT)
 }
 
+/// What that estimate lacks for costly functions and aggregates. The engine's rows tell how often they are called only
+/// if PostgreSQL's plan reads whole tables too.
+pub fn unpriced(statement: Ptr<PlannedStmt>, compiled: &Compiled) -> f64 {
+    if compiled.unpriced_work == 0.0
+        || statement.may_stop_early()
+        || statement.may_skip_rows()
+        || statement.searches_index()
+    {
+        return 0.0;
+    }
+    let processes = statement.most_processes().max(settings::THREADS.get());
+    compiled.unpriced_work / f64::from(processes)
+}
+
 /// The share of a cursor's rows that its reader is taken to wait for.
 pub fn fetched_share(statement: Ptr<PlannedStmt>) -> f64 {
     let fraction = cursor_tuple_fraction();

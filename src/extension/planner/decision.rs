@@ -166,8 +166,10 @@ impl Decision<'_> {
         let handing_over = if wants_vectors { cost::handing_over(&compiled) } else { 0.0 };
         let mut engine = cost::engine(&compiled, &statistics) - handing_over;
         let overrun = self.earlier.overrun.filter(|it| ordinary.is_some() && it.is_worth_trying(engine));
-        let estimated =
-            handing_over + if ordinary.is_some() { self.awaited(fallback) } else { cost::postgres(fallback) };
+        let unpriced = if is_for_cursor { 0.0 } else { cost::unpriced(fallback, &compiled) };
+        let estimated = handing_over
+            + unpriced
+            + if ordinary.is_some() { self.awaited(fallback) } else { cost::postgres(fallback) };
         let postgres = overrun.map_or(estimated, |overrun| overrun.nanoseconds);
         let is_by_cost = self.mode == Mode::Auto && parts.is_empty();
         if self.mode == Mode::Auto && !is_by_cost {

@@ -35,6 +35,7 @@ pub struct Shared {
     pub histories: Guarded<[history::History; history::SLOTS]>,
     flags: [AtomicU64; flags::SLOTS],
     pub reasons: Guarded<[Reason; 256]>,
+    pub verified: offload_store::verified::Slots,
     /// Digests of recent log lines.
     logged: [AtomicU64; 256],
 }

@@ -11,6 +11,8 @@ use crate::environment::{Environment, Span};
 
 /// Nanoseconds to keep a row of a holistic aggregate, sort it and go over it.
 pub const KEEP_ROW: f64 = 75.0;
+/// Likewise without the sort.
+pub const FOLD_ROW: f64 = 15.0;
 
 pub struct Aggregator {
     /// For EXPLAIN.

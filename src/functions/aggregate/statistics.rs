@@ -7,7 +7,7 @@ use offload_vector::{Column, Data, simd};
 
 use super::AggregateProperties;
 use super::binding::{AggregateBinding, AggregateCall, AggregateSignature, Parts};
-use super::descriptor::{AggregateKernel, Aggregator, Arrivals, Empty, KEEP_ROW, Lists, Merging};
+use super::descriptor::{AggregateKernel, Aggregator, Arrivals, Empty, FOLD_ROW, Lists, Merging};
 use super::frames::fold_in_order;
 use super::sum::{count, sum};
 use crate::scalar::cast::VARIANT;
@@ -49,7 +49,7 @@ static VAR_POP: Aggregator = Aggregator {
     heeds_order: |call| !call.distinct,
     is_serial: |_| false,
     merging: |_| NOT_LINEAR,
-    cost: KEEP_ROW,
+    cost: FOLD_ROW,
     kernel: AggregateKernel::Unsorted(compute, fold),
 };
 
@@ -71,7 +71,7 @@ static VAR_SAMP: Aggregator = Aggregator {
     heeds_order: |call| !call.distinct,
     is_serial: |_| false,
     merging: |_| NOT_LINEAR,
-    cost: KEEP_ROW,
+    cost: FOLD_ROW,
     kernel: AggregateKernel::Unsorted(compute, fold),
 };
 
@@ -92,7 +92,7 @@ static STDDEV_POP: Aggregator = Aggregator {
     heeds_order: |call| !call.distinct,
     is_serial: |_| false,
     merging: |_| NOT_LINEAR,
-    cost: KEEP_ROW,
+    cost: FOLD_ROW,
     kernel: AggregateKernel::Unsorted(compute, fold),
 };
 
@@ -114,7 +114,7 @@ static STDDEV_SAMP: Aggregator = Aggregator {
     heeds_order: |call| !call.distinct,
     is_serial: |_| false,
     merging: |_| NOT_LINEAR,
-    cost: KEEP_ROW,
+    cost: FOLD_ROW,
     kernel: AggregateKernel::Unsorted(compute, fold),
 };
 
@@ -129,7 +129,7 @@ static COVAR_POP: Aggregator = Aggregator {
     heeds_order: |call| !call.distinct,
     is_serial: |_| false,
     merging: |_| NOT_LINEAR,
-    cost: KEEP_ROW,
+    cost: FOLD_ROW,
     kernel: AggregateKernel::Unsorted(compute, fold),
 };
 
@@ -144,7 +144,7 @@ static COVAR_SAMP: Aggregator = Aggregator {
     heeds_order: |call| !call.distinct,
     is_serial: |_| false,
     merging: |_| NOT_LINEAR,
-    cost: KEEP_ROW,
+    cost: FOLD_ROW,
     kernel: AggregateKernel::Unsorted(compute, fold),
 };
 
@@ -159,7 +159,7 @@ static CORR: Aggregator = Aggregator {
     heeds_order: |call| !call.distinct,
     is_serial: |_| false,
     merging: |_| NOT_LINEAR,
-    cost: KEEP_ROW,
+    cost: FOLD_ROW,
     kernel: AggregateKernel::Unsorted(compute, fold),
 };
 
@@ -174,7 +174,7 @@ static REGR_SLOPE: Aggregator = Aggregator {
     heeds_order: |call| !call.distinct,
     is_serial: |_| false,
     merging: |_| NOT_LINEAR,
-    cost: KEEP_ROW,
+    cost: FOLD_ROW,
     kernel: AggregateKernel::Unsorted(compute, fold),
 };
 
@@ -189,7 +189,7 @@ static REGR_INTERCEPT: Aggregator = Aggregator {
     heeds_order: |call| !call.distinct,
     is_serial: |_| false,
     merging: |_| NOT_LINEAR,
-    cost: KEEP_ROW,
+    cost: FOLD_ROW,
     kernel: AggregateKernel::Unsorted(compute, fold),
 };
 
@@ -204,7 +204,7 @@ static REGR_R2: Aggregator = Aggregator {
     heeds_order: |call| !call.distinct,
     is_serial: |_| false,
     merging: |_| NOT_LINEAR,
-    cost: KEEP_ROW,
+    cost: FOLD_ROW,
     kernel: AggregateKernel::Unsorted(compute, fold),
 };
 
@@ -219,7 +219,7 @@ static REGR_AVGX: Aggregator = Aggregator {
     heeds_order: |call| !call.distinct,
     is_serial: |_| false,
     merging: |_| NOT_LINEAR,
-    cost: KEEP_ROW,
+    cost: FOLD_ROW,
     kernel: AggregateKernel::Unsorted(compute, fold),
 };
 
@@ -234,7 +234,7 @@ static REGR_AVGY: Aggregator = Aggregator {
     heeds_order: |call| !call.distinct,
     is_serial: |_| false,
     merging: |_| NOT_LINEAR,
-    cost: KEEP_ROW,
+    cost: FOLD_ROW,
     kernel: AggregateKernel::Unsorted(compute, fold),
 };
 
@@ -249,7 +249,7 @@ static REGR_SXX: Aggregator = Aggregator {
     heeds_order: |call| !call.distinct,
     is_serial: |_| false,
     merging: |_| NOT_LINEAR,
-    cost: KEEP_ROW,
+    cost: FOLD_ROW,
     kernel: AggregateKernel::Unsorted(compute, fold),
 };
 
@@ -264,7 +264,7 @@ static REGR_SYY: Aggregator = Aggregator {
     heeds_order: |call| !call.distinct,
     is_serial: |_| false,
     merging: |_| NOT_LINEAR,
-    cost: KEEP_ROW,
+    cost: FOLD_ROW,
     kernel: AggregateKernel::Unsorted(compute, fold),
 };
 
@@ -279,7 +279,7 @@ static REGR_SXY: Aggregator = Aggregator {
     heeds_order: |call| !call.distinct,
     is_serial: |_| false,
     merging: |_| NOT_LINEAR,
-    cost: KEEP_ROW,
+    cost: FOLD_ROW,
     kernel: AggregateKernel::Unsorted(compute, fold),
 };
 
@@ -294,7 +294,7 @@ static REGR_COUNT: Aggregator = Aggregator {
     heeds_order: |_| false,
     is_serial: |_| false,
     merging: |_| NOT_LINEAR,
-    cost: KEEP_ROW,
+    cost: FOLD_ROW,
     kernel: AggregateKernel::Unsorted(count_spans, count_arrivals),
 };
 

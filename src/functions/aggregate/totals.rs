@@ -93,6 +93,9 @@ impl Sum {
             return self.add_wide(values, groups);
         };
         if scale != self.scale || self.bound + growth > i64::MAX as u64 {
+            if groups.occupied().is_some() && !self.narrow.is_empty() {
+                self.track_scales(groups);
+            }
             self.widen();
             self.scale = scale;
         }
@@ -110,7 +113,7 @@ impl Sum {
     /// For `rows` values at the totals' scale.
     fn note_scales(&mut self, groups: Groups, rows: usize, shown: Option<&[u8]>, valid: Option<&[u8]>) {
         let full = self.scale as u8 + 1;
-        let greatest = self.track_scales(groups.count());
+        let greatest = self.track_scales(groups);
         if greatest.len() <= 4 * rows && simd::reduce(greatest, full, u8::min) == full {
             return;
         }
@@ -121,9 +124,13 @@ impl Sum {
         groups.keep_greatest(greatest, &scales);
     }
 
-    fn track_scales(&mut self, groups: usize) -> &mut [u8] {
-        let shown = self.shown.get_or_insert_with(|| vec![self.scale as u8 + 1; self.narrow.len()]);
-        shown.resize(groups, 0);
+    fn track_scales(&mut self, groups: Groups) -> &mut [u8] {
+        let (full, known) = (self.scale as u8 + 1, self.narrow.len());
+        let shown = self.shown.get_or_insert_with(|| match groups.occupied() {
+            Some(occupied) => simd::map(&occupied[..known], |is_occupied| is_occupied * full),
+            None => vec![full; known],
+        });
+        shown.resize(groups.count(), 0);
         shown
     }
 
@@ -139,7 +146,7 @@ impl Sum {
     }
 
     fn add_wide(&mut self, values: &Column, groups: Groups) {
-        self.track_scales(groups.count());
+        self.track_scales(groups);
         self.narrow.resize(groups.count(), 0);
         self.grow_wide(groups.count());
         let rows = (0..values.len()).filter(|&row| values.is_valid(row));

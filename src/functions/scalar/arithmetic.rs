@@ -3,8 +3,8 @@
 //! Where the operands' bounds prove that nothing overflows, a loop without checks runs. Decimals that
 //! leave 64 bits go on as `Numeric`.
 
-use offload_plan::{Arith, DataError, Func, Numeric, Result, Type, Value, calendar};
-use offload_vector::{Bounds, Data, Decimals, Ints, simd};
+use offload_plan::{Arith, DataError, Func, Result, SmallNumeric, Type, Value, calendar};
+use offload_vector::{Bounds, Column, Data, Decimals, Ints, simd};
 
 use super::binding::{Binding, Signature};
 use super::call::{Call, at};
@@ -129,21 +129,24 @@ fn binary(op: Arith, call: &Call) -> Result<Data> {
             Data::Float(call.each(0.0, |row| float(op, at(a, row), at(b, row), call.ty))?.into())
         }
         (Data::Decimal(a), Data::Decimal(b)) if let Some(narrow) = decimals(op, a, b, call) => narrow,
-        (Data::Decimal(a), Data::Decimal(b))
-            if op == Arith::Divide
-                && let Some(all) = quotients(a, b) =>
-        {
-            all
-        }
-        _ => {
-            let (a, b) = (&call.args[0], &call.args[1]);
-            let (a_last, b_last) = (a.len().saturating_sub(1), b.len().saturating_sub(1));
-            let apply = |row: usize| {
-                a.with_numeric(row.min(a_last), |a| b.with_numeric(row.min(b_last), |b| a.apply(op, b)))
-            };
-            Data::numerics(call.each(Numeric::ZERO, apply)?)
-        }
+        _ => numerics(op, call)?,
     })
+}
+
+fn numerics(op: Arith, call: &Call) -> Result<Data, DataError> {
+    let general = |row| call.numeric(0, row).apply(op, &call.numeric(1, row));
+    let (a, b) = (call.small_numerics(0), call.small_numerics(1));
+    match (op, words(&call.args[0]).zip(words(&call.args[1]))) {
+        (Arith::Divide, Some((a, b))) => call.numerics(|row| SmallNumeric::quotient(a(row), b(row)), general),
+        _ => call.numerics(|row| a(row)?.apply(op, b(row)?), general),
+    }
+}
+
+/// Reads the units and the scale of each row, if the column has decimals of one scale.
+pub(super) fn words(column: &Column) -> Option<impl Fn(usize) -> (i64, u32)> {
+    let Data::Decimal(Decimals { units, scale, shown: None }) = &column.data else { return None };
+    let (units, scale) = (&units.values[..], *scale);
+    Some(move |row| (at(units, row), scale))
 }
 
 /// The bounds of a sum, difference or product, if they fit 64 bits.
@@ -238,26 +241,6 @@ fn decimals(op: Arith, a: &Decimals, b: &Decimals, call: &Call) -> Option<Data> 
         );
     }
     Some(result)
-}
-
-/// Nothing if any row, even a null one, needs the general division.
-fn quotients(a: &Decimals, b: &Decimals) -> Option<Data> {
-    let (dividends, divisors) = (&*a.units.values, &*b.units.values);
-    (a.shown.is_none()
-        && b.shown.is_none()
-        && !divisors.contains(&0)
-        && !dividends.is_empty()
-        && !divisors.is_empty())
-    .then_some(())?;
-    let mut are_all = true;
-    let quotient = |row| {
-        let result = Numeric::quotient((at(dividends, row), a.scale), (at(divisors, row), b.scale));
-        are_all &= result.is_some();
-        let (units, scale) = result.unwrap_or_default();
-        Numeric::new(units, scale)
-    };
-    let values = (0..dividends.len().max(divisors.len())).map(quotient).collect();
-    are_all.then(|| Data::numerics(values))
 }
 
 /// The results in double precision, unless any is infinite, or a zero that may be an underflow.

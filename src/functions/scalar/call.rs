@@ -3,7 +3,7 @@
 use std::cell::RefCell;
 use std::sync::Arc;
 
-use offload_plan::{Func, Numeric, Result, Type};
+use offload_plan::{DataError, Func, Numeric, Result, SmallNumeric, Type};
 use offload_vector::{Column, Data, Flags, PoolBuilder, both_valid};
 use serde::de::DeserializeOwned;
 
@@ -99,6 +99,14 @@ impl Call<'_> {
         self.args[arg].numeric(self.at(arg, row))
     }
 
+    /// Reads an argument like `numeric`, for the rows whose units fit 128 bits.
+    #[inline(always)]
+    pub fn small_numerics(&self, arg: usize) -> impl Fn(usize) -> Option<SmallNumeric> {
+        let (column, last) = (&self.args[arg], self.args[arg].len().saturating_sub(1));
+        #[inline(always)]
+        move |row| column.small_numeric(row.min(last))
+    }
+
     /// For a function that is not strict, whether an argument is not null.
     #[inline]
     pub fn has(&self, arg: usize, row: usize) -> bool {
@@ -122,7 +130,29 @@ impl Call<'_> {
         self.each(T::FILLER, or_filler).map(T::data)
     }
 
-    /// Likewise for strings, each of which is written to an empty buffer.
+    /// Computes a numeric for each row that is not null: by `quick`, or if that gives nothing, by `general`.
+    #[inline(always)]
+    pub fn numerics(
+        &self,
+        mut quick: impl FnMut(usize) -> Option<SmallNumeric>,
+        general: impl Fn(usize) -> Result<Numeric, DataError>,
+    ) -> Result<Data, DataError> {
+        let mut values: Vec<Numeric> = (0..self.len()).map(|_| Numeric::ZERO).collect();
+        let mut others = Vec::new();
+        for (row, value) in values.iter_mut().enumerate().filter(|(row, _)| self.is_valid(*row)) {
+            match quick(row) {
+                Some(small) => *value = small.into(),
+                None => others.push(row),
+            }
+        }
+        for row in others {
+            offload_plan::interrupt::check();
+            values[row] = general(row)?;
+        }
+        Ok(Data::numerics(values))
+    }
+
+    /// Like `answers` for strings, each of which is written to an empty buffer.
     #[inline]
     pub fn written(&self, mut write: impl FnMut(usize, &mut Vec<u8>) -> Answer<()>) -> Result<Data> {
         let mut out = Vec::new();

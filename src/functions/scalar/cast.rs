@@ -1,6 +1,6 @@
 //! Casts.
 
-use offload_plan::{DataError, Func, Numeric, Result, Rounding, Type, Value, calendar, pow10};
+use offload_plan::{DataError, Func, Numeric, Result, Rounding, SmallNumeric, Type, Value, calendar, pow10};
 use offload_vector::hash::ordinals;
 use offload_vector::{Bounds, Column, Data, Decimals, Ints, simd};
 
@@ -105,9 +105,10 @@ fn cast(call: &Call) -> Result<Data, DataError> {
                 (_, narrow) => Ok(narrow),
             })
         }
-        (Data::Float(values), Type::Numeric) => {
-            Ok(Data::numerics(values.iter().map(|&value| Numeric::from_float(value, from)).collect()))
-        }
+        (Data::Float(values), Type::Numeric) => call.numerics(
+            |row| SmallNumeric::from_float(values[row], from),
+            |row| Ok(Numeric::from_float(values[row], from)),
+        ),
         (Data::Float(values), _)
             if simd::reduce(values, true, |all, value| all & (value.abs() < max as f64 / 2.0)) =>
         {

@@ -110,6 +110,16 @@ fn compare_with_one(op: Compare, many: &Column, one: &Column) -> Option<Vec<u8>>
     Some(compare_ints(op, &units.values, &[floor.small_units_at(*scale)?.try_into().ok()?]))
 }
 
+fn compare_numerics(op: Compare, a: &Column, b: &Column) -> Vec<u8> {
+    let (a_last, b_last) = (a.len() - 1, b.len() - 1);
+    let holds = |row: usize| {
+        let (i, j) = (row.min(a_last), row.min(b_last));
+        let quick = a.small_numeric(i).zip(b.small_numeric(j)).and_then(|(a, b)| a.compare(b));
+        op.holds(quick.unwrap_or_else(|| a.numeric(i).compare(&b.numeric(j)))).into()
+    };
+    (0..a_last.max(b_last) + 1).map(holds).collect()
+}
+
 #[inline(always)]
 fn each_pair(a: &Texts, b: &Texts, holds: impl Fn(&[u8], &[u8]) -> bool) -> Vec<u8> {
     match (&a.codes[..], &b.codes[..]) {
@@ -147,18 +157,11 @@ pub fn compare(op: Compare, collation: Collation, a: &Column, b: &Column, env: &
             true => collate(env, collation, x.get(i), y.get(j)),
             false => Ordering::Equal,
         }),
-        (Data::Decimal(a), Data::Numeric(b)) if a.units.values.len() == b.len() => {
-            let holds = |(units, other): (&i64, _)| {
-                op.holds(Numeric::new((*units).into(), a.scale).compare(other)).into()
-            };
-            a.units.values.iter().zip(b.iter()).map(holds).collect()
-        }
-        (Data::Numeric(_), Data::Decimal(_)) => compare(op.flipped(), collation, b, a, env),
         _ => match ordinals(a).zip(ordinals(b)) {
             Some((a, b)) => compare_ints(op, &a.values, &b.values),
             None => compare_with_one(op, a, b)
                 .or_else(|| compare_with_one(op.flipped(), b, a))
-                .unwrap_or_else(|| each(&|i, j| a.numeric(i).compare(&b.numeric(j)))),
+                .unwrap_or_else(|| compare_numerics(op, a, b)),
         },
     }
 }

@@ -150,9 +150,10 @@ fn round(call: &mut Call) -> Result<Data> {
         return Ok(Data::Decimal(rounded));
     }
     let decimals = |row| constant.unwrap_or_else(|| call.integer(1, row)) as i32;
-    Ok(Data::numerics(call.each(Numeric::ZERO, |row| {
-        call.args[0].with_numeric(call.at(0, row), |value| value.round(decimals(row), rounding))
-    })?))
+    let values = call.small_numerics(0);
+    let quick =
+        |row| values(row).filter(|_| rounding == Rounding::Nearest)?.rounded(decimals(row).try_into().ok()?);
+    Ok(call.numerics(quick, |row| call.numeric(0, row).round(decimals(row), rounding))?)
 }
 
 /// The sign of a float's NaN is 0, and that of a numeric's is NaN.

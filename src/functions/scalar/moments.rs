@@ -2,10 +2,11 @@
 //!
 //! They divide by a count that is not zero, and take the root of what is not negative, so they cannot fail.
 
-use offload_plan::{Arith, DataError, Numeric, Result};
-use offload_vector::{Data, MAX_DECIMAL_SCALE};
+use offload_plan::{Arith, DataError, Numeric, Result, SmallNumeric};
+use offload_vector::Data;
 
-use super::call::{Absent, Call};
+use super::arithmetic::words;
+use super::call::{Call, at};
 use super::descriptor::{Kernel, LONG_DIVISION, Notation, Scalar, Spread, never};
 
 pub static FAMILY: &[&Scalar] = &[&AVERAGE, &VARIANCE];
@@ -20,19 +21,7 @@ pub static AVERAGE: Scalar = Scalar {
     shows_variants: true,
     cost: |_| LONG_DIVISION,
     spread: |_| Spread::Unknown,
-    kernel: Kernel::Plain(|call| {
-        // The rows of a window's partition have the same.
-        let mut last = (Numeric::ZERO, 0, Numeric::ZERO);
-        let average = |row| {
-            let (total, count) = (call.numeric(0, row), call.integer(1, row));
-            if count != last.1 || total != last.0 || count == 0 {
-                let average = divided(&total, count.into())?;
-                last = (total, count, average);
-            }
-            Ok::<_, DataError>(last.2.clone())
-        };
-        Ok(Data::numerics(call.each(Numeric::ZERO, average)?))
-    }),
+    kernel: Kernel::Plain(averages),
 };
 
 /// Of the count, the sum and the sum of squares. The options tell whether it is a sample's, and whether its root is wanted.
@@ -51,30 +40,58 @@ pub static VARIANCE: Scalar = Scalar {
     kernel: Kernel::Plain(variances),
 };
 
-/// By a positive count.
-#[inline(always)]
-fn divided(total: &Numeric, count: i128) -> Result<Numeric, DataError> {
-    if let Numeric::Small { units, scale: scale @ ..=MAX_DECIMAL_SCALE } = *total
-        && let (Ok(units), Ok(count)) = (units.try_into(), count.try_into())
-        && let Some((units, scale)) = Numeric::quotient((units, scale), (count, 0))
-    {
-        return Ok(Numeric::new(units, scale));
-    }
-    total.apply(Arith::Divide, &Numeric::new(count, 0))
+fn averages(call: &mut Call) -> Result<Data> {
+    let counts = &call.args[1].ints().values[..];
+    let general = |row| call.numeric(0, row).apply(Arith::Divide, &at(counts, row).into());
+    let Some(totals) = words(&call.args[0]) else {
+        let totals = call.small_numerics(0);
+        let quick = |row| totals(row)?.apply(Arith::Divide, SmallNumeric::integer(at(counts, row).into()));
+        return Ok(call.numerics(quick, general)?);
+    };
+    // The rows of a window's partition have the same.
+    let mut last = (((0, 0), 0), None);
+    let quick = |row| {
+        let (total, count) = (totals(row), at(counts, row));
+        if (total, count) != last.0 {
+            last = ((total, count), SmallNumeric::quotient(total, (count, 0)));
+        }
+        last.1
+    };
+    Ok(call.numerics(quick, general)?)
 }
 
 fn variances(call: &mut Call) -> Result<Data> {
     let (is_sample, is_root): (bool, bool) = call.options();
-    let mut error = None;
-    let data = call.answers(|row| {
+    let degrees = |count: i64| count - i64::from(is_sample);
+    let has_value = |row| u8::from(call.is_valid(row) && degrees(call.integer(0, row)) > 0);
+    call.valid = Some((0..call.len()).map(has_value).collect());
+    let (totals, squares) = (call.small_numerics(1), call.small_numerics(2));
+    let quick = |row| {
         let count = call.integer(0, row);
-        let degrees =
-            Some(count - i64::from(is_sample)).filter(|degrees| *degrees > 0).ok_or(Absent::Null)?;
-        let variance = variance(count, degrees, &call.numeric(1, row), &call.numeric(2, row));
-        let variance = variance.map_err(|fault| error = Some(fault)).or(Err(Absent::Null))?;
+        let variance = small_variance(count, degrees(count), totals(row)?, squares(row)?)?;
+        if is_root { variance.sqrt() } else { Some(variance) }
+    };
+    let general = |row| {
+        let count = call.integer(0, row);
+        let variance = variance(count, degrees(count), &call.numeric(1, row), &call.numeric(2, row))?;
         Ok(if is_root { variance.sqrt() } else { variance })
-    });
-    error.map_or(data, |error| Err(error.into()))
+    };
+    Ok(call.numerics(quick, general)?)
+}
+
+#[inline(always)]
+fn small_variance(
+    count: i64,
+    degrees: i64,
+    total: SmallNumeric,
+    squares: SmallNumeric,
+) -> Option<SmallNumeric> {
+    let scaled = squares.apply(Arith::Multiply, SmallNumeric::integer(count.into()))?;
+    let spread = scaled.apply(Arith::Subtract, total.apply(Arith::Multiply, total)?)?;
+    if spread.units <= 0 {
+        return Some(SmallNumeric::ZERO);
+    }
+    spread.apply(Arith::Divide, SmallNumeric::integer(i128::from(count) * i128::from(degrees)))
 }
 
 /// In the steps that give PostgreSQL's digits.
@@ -84,23 +101,10 @@ pub(crate) fn variance(
     total: &Numeric,
     squares: &Numeric,
 ) -> Result<Numeric, DataError> {
-    let narrow = || {
-        let (&Numeric::Small { units: total, scale }, &Numeric::Small { units: squares, scale: doubled }) =
-            (total, squares)
-        else {
-            return None;
-        };
-        let units = squares.checked_mul(count.into())?.checked_sub(total.checked_mul(total)?)?;
-        (doubled == 2 * scale).then(|| Numeric::new(units, doubled))
-    };
-    let spread = match narrow() {
-        Some(spread) => spread,
-        None => squares
-            .apply(Arith::Multiply, &count.into())?
-            .apply(Arith::Subtract, &total.apply(Arith::Multiply, total)?)?,
-    };
+    let scaled = squares.apply(Arith::Multiply, &count.into())?;
+    let spread = scaled.apply(Arith::Subtract, &total.apply(Arith::Multiply, total)?)?;
     if spread.sign() <= 0 {
         return Ok(Numeric::ZERO);
     }
-    divided(&spread, i128::from(count) * i128::from(degrees))
+    spread.apply(Arith::Divide, &Numeric::new(i128::from(count) * i128::from(degrees), 0))
 }

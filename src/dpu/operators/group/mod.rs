@@ -8,6 +8,7 @@
 mod lists;
 mod merge;
 mod padding;
+mod places;
 mod table;
 
 use std::collections::BTreeMap;
@@ -68,6 +69,8 @@ pub struct Group {
     linear_caches: Caches,
     /// The totals of the rows that the scan below did not pass on.
     pub scanned: Option<Arc<Totals>>,
+    /// The estimate for its input.
+    pub expected_rows: f64,
 }
 
 impl Group {
@@ -130,6 +133,7 @@ impl Group {
             stage: None,
             linear_caches: BTreeMap::new(),
             scanned: None,
+            expected_rows: 0.0,
         }
     }
 
@@ -288,6 +292,7 @@ impl Sink for Group {
     }
 
     fn start(&self) -> Local {
+        let own_rows = self.expected_rows / self.aggregation.threads.limit() as f64;
         Local {
             inputs: self.inputs.clone(),
             runs: vec![Vec::new(); self.tables.len()],
@@ -297,7 +302,7 @@ impl Sink for Group {
             tables: self
                 .tables
                 .iter()
-                .map(|(.., layout)| Table::adaptive(layout.clone(), &self.aggregation))
+                .map(|(.., layout)| Table::adaptive(layout.clone(), &self.aggregation).expecting(own_rows))
                 .collect(),
         }
     }

@@ -7,6 +7,7 @@ use offload_functions::{AggregateProperties, COMPUTED_BYTES, Environment};
 use offload_plan::{Aggregate, AggregateFunc, Expr, Result, Type};
 use offload_vector::{Batch, Bounds, Column, Data, GroupIndex};
 
+use super::places::{self, Places};
 use crate::runtime::{Memory, Observation, Threads, Work};
 
 /// A table with this many groups becomes a run rather than be indexed anew for keys outside its range.
@@ -62,6 +63,9 @@ pub struct Table {
     with: Aggregation,
     layout: Layout,
     index: GroupIndex,
+    /// What finds the groups instead of the index, and how many of them there may yet be.
+    places: Option<Places>,
+    most_places: usize,
     /// The rows of each group, kept if an aggregate counts.
     sizes: Vec<i64>,
     accumulators: Vec<Box<dyn Accumulator>>,
@@ -89,6 +93,8 @@ impl Table {
         Self {
             with: with.clone(),
             index,
+            places: None,
+            most_places: 0,
             sizes: Vec::new(),
             accumulators: layout.aggregates.iter().map(start).collect(),
             runs: Vec::new(),
@@ -108,16 +114,38 @@ impl Table {
         Self { is_adaptive: true, ..Self::new(layout, with) }
     }
 
+    /// For a thread that is estimated to get so many rows.
+    pub fn expecting(mut self, rows: f64) -> Self {
+        self.most_places = self.affordable_places().min((2.0 * rows) as usize);
+        self
+    }
+
+    fn affordable_places(&self) -> usize {
+        let Aggregation { memory, threads, .. } = &self.with;
+        let is_suited =
+            matches!(self.layout.keys[..], [key] if key.is_integral()) && !memory.scratchpad.is_strict;
+        let bytes = places::MOST_BYTES.min(memory.allowance() / (8 * threads.limit()));
+        let state = |call: &Aggregate| if call.ty == Type::Text { 64 } else { 8 };
+        bytes.checked_div(self.layout.aggregates.iter().map(state).sum()).filter(|_| is_suited).unwrap_or(0)
+    }
+
     /// Groups one batch, of any size but not empty, on its own.
     pub fn group(layout: &Layout, batch: Batch, with: &Aggregation) -> Result<Batch> {
         let mut table = Self::new(layout.clone(), with);
         table.index.borrows_codes = true;
+        if batch.rows <= table.affordable_places() {
+            table.places = Places::for_all(&batch.columns[0]);
+        }
         table.push(batch)?;
         Ok(table.finish()?.remove(0))
     }
 
     pub fn groups(&self) -> usize {
-        if self.passed.is_empty() { self.index.groups() } else { self.rows }
+        match &self.places {
+            Some(places) => places.occupied().len(),
+            None if self.passed.is_empty() => self.index.groups(),
+            None => self.rows,
+        }
     }
 
     /// With a word for each key, each aggregate and the index.
@@ -139,8 +167,29 @@ impl Table {
         self.layout.keys.first().filter(|ty| ty.is_integral()).map(|_| batch.columns[0].ints().bounds)
     }
 
+    /// The place of each row, if the table has places or now takes them. It does so once at most.
+    fn place(&mut self, keys: &[Column]) -> Result<Option<Vec<u32>>> {
+        if let Some(reach) = self.reach.filter(|_| self.most_places > 0 && self.passed.is_empty())
+            && let Some(places) =
+                Places::for_stream(&keys[0], reach, self.rows, self.groups(), self.most_places)
+        {
+            self.flush()?;
+            self.places = Some(places);
+            self.most_places = 0;
+        }
+        let Some(places) = &self.places else { return Ok(None) };
+        let ids = places.of(&keys[0]);
+        if ids.is_none() {
+            self.flush()?;
+        }
+        Ok(ids)
+    }
+
     /// The group of each row.
     fn assign(&mut self, keys: &[Column], rows: usize) -> Result<Vec<u32>> {
+        if let Some(ids) = self.place(keys)? {
+            return Ok(ids);
+        }
         let groups = self.groups();
         let limit = self.with.memory.scratchpad.bytes / SCRATCHPAD_FOR_GROUP;
         if self.with.memory.scratchpad.is_strict {
@@ -179,6 +228,16 @@ impl Table {
     }
 
     pub fn push(&mut self, batch: Batch) -> Result<()> {
+        self.add(batch).map(drop)
+    }
+
+    /// Like `push`. Gives each row's position in the table's one run, for as long as there are few groups.
+    pub fn push_numbered(&mut self, batch: Batch) -> Result<Option<Vec<u32>>> {
+        let ids = self.add(batch)?;
+        Ok((self.runs.is_empty() && self.groups() < GROUPS_BEFORE_MOVING_ON).then_some(ids))
+    }
+
+    fn add(&mut self, batch: Batch) -> Result<Vec<u32>> {
         let (keys, arguments) = batch.columns.split_at(self.layout.keys.len());
         let ids = self.assign(keys, batch.rows)?;
         self.rows += batch.rows;
@@ -186,7 +245,8 @@ impl Table {
         self.wide_bytes +=
             batch.columns.iter().filter(|it| it.may_be_wide()).map(Column::bytes).sum::<usize>();
         let ends = long_runs(&ids);
-        let groups = Groups::new(&ids, self.groups(), &ends);
+        let groups = Groups::new(&ids, self.groups(), &ends)
+            .with_vacancies(self.places.as_ref().map(Places::occupied));
         self.with
             .observer
             .report(|| Work::Grouped { rows: batch.rows * keys.len().min(1), table_bytes: self.bytes() });
@@ -198,24 +258,30 @@ impl Table {
             self.sizes.resize(groups.count(), 0);
             count_by_group(&mut self.sizes, groups, batch.rows);
         }
-        self.accumulators
-            .iter_mut()
-            .zip(arguments)
-            .try_for_each(|(accumulator, values)| accumulator.update(values, groups, &*self.with.env))
+        for (accumulator, values) in self.accumulators.iter_mut().zip(arguments) {
+            accumulator.update(values, groups, &*self.with.env)?;
+        }
+        if let Some(places) = &mut self.places {
+            places.occupy(&ids);
+        }
+        Ok(ids)
     }
 
     fn flush(&mut self) -> Result<()> {
-        let mut run = match self.passed.is_empty() {
-            true => self.index.take_keys()?,
-            false => self.with.threads.concat(&std::mem::take(&mut self.passed), &self.layout.keys)?,
-        };
         self.rows = 0;
         self.reach = None;
         self.wide_bytes = 0;
         let sizes: Column = Data::Int(std::mem::take(&mut self.sizes).into()).into();
+        let mut results = Vec::new();
         for (accumulator, call) in self.accumulators.iter_mut().zip(&self.layout.aggregates) {
-            run.columns.push(std::mem::replace(accumulator, start(call)).finish(&sizes, call.ty)?);
+            results.push(std::mem::replace(accumulator, start(call)).finish(&sizes, call.ty)?);
         }
+        let mut run = match self.places.take() {
+            Some(places) => places.into_run(std::mem::take(&mut results)),
+            None if self.passed.is_empty() => self.index.take_keys()?,
+            None => self.with.threads.concat(&std::mem::take(&mut self.passed), &self.layout.keys)?,
+        };
+        run.columns.append(&mut results);
         self.runs.push(run);
         Ok(())
     }

@@ -1,6 +1,7 @@
 //! Window functions. The rows of some partitions are sorted once, and each call is then computed over the whole of them.
 
 mod frame;
+mod totals;
 
 use std::ops::Range;
 
@@ -15,6 +16,7 @@ use super::holistic;
 use super::holistic::Order;
 use super::ranking::Sorter;
 use crate::runtime::threads_for;
+pub use totals::with_totals;
 
 /// Sorted rows, and their partitions and peer groups.
 struct Layout {
