@@ -97,6 +97,13 @@ def join(rng, rows):
     return f"SELECT few, value FROM {rows} {rng.choice(['', 'LEFT', 'FULL'])} JOIN ({side}) s USING ({key})"
 
 
+def totals_for_each(rng, rows):
+    key, value = rng.choice(["dense", "skewed", "sawing", "falling"]), rng.choice(NUMBERS)
+    total = rng.choice(["count(*)", f"count({value})", f"avg({value})", "max(coalesce(few, 9))", "sum(measure)::numeric"])
+    return f"""SELECT own, {total} FROM (SELECT id, {rng.choice(INTEGERS)} FROM big WHERE id < 95000) k (wanted, own)
+        LEFT JOIN {rows} ON {key} = wanted GROUP BY 1"""
+
+
 def same_keys_again(rng, rows):
     key = rng.choice(["dense", "rising", "sawing"])
     return f"""SELECT id, price FROM {rows} JOIN (SELECT id FROM big WHERE id % 41 = 3) k (wanted) ON wanted = {key}
@@ -149,7 +156,7 @@ def session(big, seed):
 def test_a_query_on_many_rows(session, seed):
     rng = random.Random(seed)
     rows = f"(SELECT * FROM big WHERE {rng.choice(FILTERS)}) b"
-    query = rng.choice([grouping] * 4 + [join, same_keys_again, sort, window, shares])(rng, rows)
+    query = rng.choice([grouping] * 4 + [join, totals_for_each, same_keys_again, sort, window, shares])(rng, rows)
     with session.configured(rng.choice(SETTINGS)):
         session.assert_offloaded(
             f"SELECT count(*), count(b), sum(a), sum(a::numeric * b), sum(b) FROM ({query}) q (a, b)"

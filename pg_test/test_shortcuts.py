@@ -24,6 +24,8 @@ ANALYZE
 SUMS = "sum({0} + 1), sum({0} - 2), sum({0} + 2), sum({0} + {1})"
 PIVOTS = """sum(price) FILTER (WHERE p.area > 2), count(units) FILTER (WHERE p.rent > 99), max(day) FILTER (WHERE name < 'shop 3'),
     sum(CASE WHEN p.area = 9 THEN units ELSE 0 END), sum(CASE WHEN p.rent > 1 THEN price ELSE 0 END), count(*) FILTER (WHERE p.id < 9)"""
+OF_SALES = """count(*), count(units), avg(price), max(day), min(note), sum(coalesce(units, 5)), bit_or(units),
+    count(*) FILTER (WHERE channel IS NULL), sum(CASE WHEN channel = 'web' THEN price ELSE 0 END)"""
 YEARS = "WITH y AS (SELECT year, shop, {} AS total FROM sale GROUP BY 1, 2) SELECT * FROM y a JOIN y b USING (shop) WHERE a.year = 2001 AND {}"
 
 
@@ -47,6 +49,9 @@ def shops(cluster):
         ("SELECT p.id, name, rent, sum(price) FROM shop p JOIN sale s ON s.shop = p.id GROUP BY ROLLUP (year), p.id", "only(p.name)"),
         ("SELECT year, string_agg(DISTINCT channel, ','), count(*), avg(price), count(DISTINCT units) FROM sale GROUP BY 1", "sum(count)"),
         ("SELECT array_agg(DISTINCT channel) FILTER (WHERE is_paid), array_agg(DISTINCT units ORDER BY units DESC) FROM sale", "sale.is_paid, sale.channel, sale.units"),
+        (f"SELECT p.id, name, {OF_SALES} FROM shop p LEFT JOIN sale s ON s.shop = p.id * 2 AND is_paid IS NOT NULL GROUP BY 1", "IS NULL) THEN"),
+        (f"SELECT code, area, {OF_SALES} FROM shop p LEFT JOIN sale s ON s.shop = p.id + 99 AND rent > 1 GROUP BY 1, 2", "IS NULL) THEN"),
+        ("SELECT product, count(*), sum(cents) FROM stock k LEFT JOIN sale s ON s.units = k.shop AND s.year = 2000 + product % 7 GROUP BY 1", "IS NULL) THEN"),
         ("SELECT product, sum(price), count(*) FROM stock JOIN sale USING (shop) GROUP BY 1", "sum(sum)"),
         (f"SELECT year, {PIVOTS} FROM sale s JOIN shop p ON p.id = s.shop GROUP BY 1", "THEN sum ELSE"),
         (f"SELECT {PIVOTS} FROM sale s JOIN shop p ON p.id = s.shop + 1000", "THEN sum ELSE"),
@@ -136,6 +141,10 @@ MEANS = "(SELECT shop, nullif(avg(wide::numeric * id) / 7, 0) AS mean FROM sale 
         "SELECT id, avg(price) OVER w, count(note) OVER w, max(note) OVER w, count(*) OVER w FROM sale WINDOW w AS (PARTITION BY channel, units)",
         "SELECT id, price - avg(price) OVER (), sum(units / 4::float8) OVER (), stddev(wide) OVER (), min(day) FILTER (WHERE id < 0) OVER () FROM sale",
         "SELECT id, price / sum(price + 1) OVER (PARTITION BY id % 30000), sum(wide) OVER (PARTITION BY price / 7) FROM sale",
+        # Distinct values of many groups, and of groups of which one has most rows.
+        "SELECT left(note, 18), channel, count(DISTINCT cents) FROM sale GROUP BY 1, 2",
+        "SELECT day, sum(DISTINCT id % 999), count(DISTINCT note), count(*) FROM sale GROUP BY 1",
+        "SELECT CASE WHEN id % 3 = 0 THEN day END, count(DISTINCT wide) FROM sale GROUP BY 1",
         # Many strings as keys, and constants that meet compressed ones.
         "SELECT left(note, 20), channel, count(*), min(id) FROM sale GROUP BY 1, 2",
         "SELECT count(DISTINCT note), count(DISTINCT doc ->> 'first'), count(DISTINCT right(note, 25)) FROM sale",

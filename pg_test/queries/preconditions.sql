@@ -108,6 +108,13 @@ SELECT other, count(DISTINCT score) FROM many JOIN nm ON id % 2 + 2 = length(s) 
 SELECT other, sum(id * length(other)) FROM many JOIN nm ON score = length(s) GROUP BY other
 SELECT other, count(*), sum(id) FROM many LEFT JOIN nm ON score = length(s) GROUP BY other
 
+-- A left join's right side is grouped first: only equalities and aggregates read it, and they cannot fail.
+SELECT n, sum(100 / (id % 50 - 49)) FROM o LEFT JOIN many ON id % 50 = n GROUP BY n
+SELECT n, count(*), sum(id * n) FROM o LEFT JOIN many ON id % 5 = n GROUP BY n
+SELECT n, count(*), max(id) FROM o LEFT JOIN many ON id % 5 = n AND id > 1000 * n GROUP BY n
+SELECT n, count(*), min(id) FROM o LEFT JOIN many ON nullif(id % 5, 4) IS NOT DISTINCT FROM nullif(n, 1) GROUP BY n
+SELECT id % 2, count(*) FROM o LEFT JOIN many ON id % 5 = n GROUP BY 1
+
 -- Joins are reordered: none of them is full, or lies within the null side of another.
 SELECT o.n, t.i, u.i FROM o FULL JOIN t ON t.i = n + 6 JOIN t u ON u.i = coalesce(t.i, 1)
 SELECT o.n, t.i, u.i FROM o LEFT JOIN (t JOIN t u ON u.i = t.i + 7) ON t.i = n

@@ -6,8 +6,8 @@
 //! `lazy` postpones columns that can fail,
 //! `ranks`, `first_groups`, `top_pairs` and `hashable` spare windows, groupings and joins needless rows,
 //! `once_for_group` moves work above groupings,
-//! `lower` picks operators (with `order` and `nearest` for joins, and `eager` and `repeats` for
-//! groupings), `once_for_build` moves work below joins,
+//! `lower` picks operators (with `order` and `nearest` for joins, and `eager`, `outer_totals` and `repeats`
+//! for groupings), `once_for_build` moves work below joins,
 //! `prune` drops unused columns, and `pruners` (with `join_filters`) says what the switch may drop.
 //!
 //! Around `lower`, `determinism` makes the result the same in every run.
@@ -36,6 +36,7 @@ mod nearest;
 mod once_for_build;
 mod once_for_group;
 mod order;
+mod outer_totals;
 mod planned;
 mod prune;
 mod pruners;

@@ -11,7 +11,7 @@ use crate::eager::{self, Aggregates, Eager, Keys};
 use crate::estimate::Domain;
 use crate::nearest::FirstRows;
 use crate::planned::Planned;
-use crate::{cost, repeats};
+use crate::{cost, outer_totals, repeats};
 
 /// Other forms are weighed for this many rows or more. An eager one must cost less than this share of the plain form.
 const MANY_ROWS: f64 = 50_000.0;
@@ -29,6 +29,7 @@ impl Lowering<'_> {
         aggregates: Aggregates,
     ) -> Result<Planned> {
         let eager = eager::candidate(&input, &keys, &aggregates, &mut self.query);
+        let outer = outer_totals::candidate(&input, &keys, &aggregates, &mut self.query);
         let input = self.first_rows(input, FirstRows::of_grouping(&keys, &aggregates))?;
         if input.rows < MANY_ROWS {
             return Ok(self.group(input, keys, aggregates));
@@ -50,7 +51,13 @@ impl Lowering<'_> {
             .filter(|eager| eager.spares_work || multiplies)
             .map(|eager| self.eager(eager))
             .transpose()?;
-        Ok(eager.filter(|eager| eager.work < EAGER_MARGIN * plain.work).unwrap_or(plain))
+        let mut forms = Vec::from_iter(eager);
+        if let Some((joined, keys, aggregates)) = outer {
+            let joined = self.lower(joined)?;
+            forms.push(self.group(joined, keys, aggregates));
+        }
+        let best = forms.into_iter().min_by(|a, b| a.work.total_cmp(&b.work));
+        Ok(best.filter(|best| best.work < EAGER_MARGIN * plain.work).unwrap_or(plain))
     }
 
     fn group(&mut self, input: Planned, mut keys: Keys, mut aggregates: Aggregates) -> Planned {

@@ -13,18 +13,45 @@ use crate::runtime::{Work, threads_for};
 /// A merge is split so that each partition has a row for about this many bytes of scratchpad.
 const SCRATCHPAD_FOR_ROW: usize = 64;
 const MAX_PARTITIONS: usize = 256;
+/// No partition of a sample of this many rows may have more than one in so many.
+const SAMPLE_ROWS: usize = 1024;
+const FAIR_PARTS: usize = 32;
 const PIECE_ROWS: usize = 64;
 /// Integer keys with at most this much range for each row are partitioned by range, which keeps them dense.
 const RANGE_PER_ROW: u64 = 64;
 
 /// Combines runs into batches in which each key appears once.
 pub fn merge(layout: &Layout, runs: Vec<Batch>, has_repeats: bool, with: &Aggregation) -> Result<Vec<Batch>> {
+    merge_by(layout.keys.len(), layout, runs, has_repeats, with)
+}
+
+/// Like `merge`. Rows that agree in so many `leading` keys also end up in one batch.
+pub fn merge_by(
+    leading: usize,
+    layout: &Layout,
+    runs: Vec<Batch>,
+    has_repeats: bool,
+    with: &Aggregation,
+) -> Result<Vec<Batch>> {
     if has_repeats || runs.len() < 2 || !layout.keys.first().is_some_and(|key| key.is_integral()) {
-        return merge_all(layout, runs, has_repeats, with);
+        return merge_all(leading, layout, runs, has_repeats, with);
     }
     let (mut done, rest) = set_apart(runs, with)?;
-    done.extend(merge_all(layout, rest, has_repeats, with)?);
+    done.extend(merge_all(leading, layout, rest, has_repeats, with)?);
     Ok(done)
+}
+
+/// Whether a sample shows that so many `leading` keys would alone divide the runs into partitions of a fair size.
+pub fn divides_evenly(runs: &[Batch], leading: usize) -> bool {
+    let mut counts = [0; MAX_PARTITIONS];
+    let step = runs.iter().map(|run| run.rows).sum::<usize>() / SAMPLE_ROWS + 1;
+    for run in runs {
+        let rows: Vec<u32> = (0..run.rows as u32).step_by(step).collect();
+        let keys: Vec<Column> = run.columns[..leading].iter().map(|key| key.take(&rows)).collect();
+        crc_rows(&keys, rows.len()).iter().for_each(|crc| counts[*crc as usize % MAX_PARTITIONS] += 1);
+    }
+    let sampled: usize = counts.iter().sum();
+    counts.iter().all(|count| FAIR_PARTS * count <= sampled)
 }
 
 /// Divides runs into the rows whose first key no other run can have, and the rest. With clustered keys, as for the lines
@@ -73,7 +100,13 @@ fn set_apart(mut runs: Vec<Batch>, with: &Aggregation) -> Result<(Vec<Batch>, Ve
     Ok((apart.into_iter().flatten().collect(), rest.into_iter().flatten().collect()))
 }
 
-fn merge_all(layout: &Layout, runs: Vec<Batch>, has_repeats: bool, with: &Aggregation) -> Result<Vec<Batch>> {
+fn merge_all(
+    leading: usize,
+    layout: &Layout,
+    runs: Vec<Batch>,
+    has_repeats: bool,
+    with: &Aggregation,
+) -> Result<Vec<Batch>> {
     let is_merged = |runs: &[Batch], has_repeats: bool| runs.len() <= usize::from(!has_repeats);
     if is_merged(&runs, has_repeats) {
         return Ok(runs);
@@ -128,7 +161,7 @@ fn merge_all(layout: &Layout, runs: Vec<Batch>, has_repeats: bool, with: &Aggreg
     let pieces = with.threads.map(threads, stretches, |(_, parts)| {
         let run = Batch::concat(&parts, &types)?;
         with.observer.report(|| Work::Partitioned { batch: &run, fan_out: partitions });
-        partition(run, &are_coded, partitions, range)
+        partition(run, leading, &are_coded, partitions, range)
     })?;
     // Each partition takes its own pieces, and frees them while they are in its cache.
     let mut shares = vec![Vec::new(); partitions];
@@ -141,10 +174,11 @@ fn merge_all(layout: &Layout, runs: Vec<Batch>, has_repeats: bool, with: &Aggreg
     Ok(merged.into_iter().flatten().collect())
 }
 
-/// Splits a run by the range of its first key if that is given, and by the hash of its keys if not. For each key,
-/// `are_coded` tells whether it is a string whose code means the same in all runs.
+/// Splits a run by the range of its first key if that is given, and by the hash of its `leading` keys if not. For each
+/// key, `are_coded` tells whether it is a string whose code means the same in all runs.
 fn partition(
     run: Batch,
+    leading: usize,
     are_coded: &[bool],
     partitions: usize,
     range: Option<Bounds>,
@@ -162,7 +196,7 @@ fn partition(
                 },
                 false => column.clone(),
             };
-            let keys: Vec<Column> = run.columns.iter().zip(are_coded).map(key).collect();
+            let keys: Vec<Column> = run.columns.iter().zip(&are_coded[..leading]).map(key).collect();
             simd::map(&crc_rows(&keys, run.rows), |crc| (crc >> (32 - partitions.ilog2())) as u8)
         }
     };

@@ -28,6 +28,7 @@ use super::scan::Totals;
 use crate::runtime::{Buffered, lock, rows_in, threads_for};
 use lists::{Caches, Holistic};
 pub use merge::merge;
+use merge::{divides_evenly, merge_by};
 pub use padding::check_padding;
 pub use table::{Aggregation, Layout, Table};
 
@@ -210,10 +211,13 @@ impl Group {
             if at == 0 || self.keys > 0 {
                 partial.extend(self.finish_holistic(kept, &mut caches)?);
             }
-            partial.extend(self.finish_tables(partition)?);
+            let (runs, is_merged) = self.finish_tables(partition)?;
+            partial.extend(runs);
             if self.keys > 0 {
-                let groups =
-                    merge(&self.merged, std::mem::take(&mut partial), self.has_repeats, &self.aggregation)?;
+                let mut groups = std::mem::take(&mut partial);
+                if !is_merged || !self.holistic.calls.is_empty() {
+                    groups = merge(&self.merged, groups, self.has_repeats, &self.aggregation)?;
+                }
                 self.partitioning.spill.keep_all(groups, &mut results)?;
             }
         }
@@ -232,8 +236,9 @@ impl Group {
         Ok(results)
     }
 
-    /// Turns the runs of each table into runs of all the aggregates.
-    fn finish_tables(&self, runs: Partition) -> Result<Vec<Batch>> {
+    /// Turns the runs of each table into runs of all the aggregates, and tells whether those have no key twice.
+    fn finish_tables(&self, runs: Partition) -> Result<(Vec<Batch>, bool)> {
+        let mut is_merged = false;
         let mut partial = Vec::new();
         for ((served, _, layout), runs) in self.tables.iter().zip(runs) {
             let threads = threads_for(rows_in(&runs));
@@ -243,7 +248,10 @@ impl Group {
                     keys: self.merged.keys.clone(),
                     aggregates: vec![self.aggregates[served[0]].clone()],
                 };
-                let values = merge(layout, own, self.has_repeats, &self.aggregation)?;
+                let has_whole_groups = self.keys > 0 && threads > 1 && divides_evenly(&own, self.keys);
+                is_merged = has_whole_groups && self.tables.len() == 1;
+                let leading = if has_whole_groups { self.keys } else { layout.keys.len() };
+                let values = merge_by(leading, layout, own, self.has_repeats, &self.aggregation)?;
                 own = self
                     .aggregation
                     .threads
@@ -251,7 +259,7 @@ impl Group {
             }
             partial.extend(own.into_iter().map(|run| self.widen(run, served)));
         }
-        Ok(partial)
+        Ok((partial, is_merged))
     }
 
     /// Gives a run a column for every aggregate: nulls for those that it does not serve.
