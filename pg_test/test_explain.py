@@ -74,5 +74,7 @@ def test_a_hint_reaches_explain(ledger):
 
 
 def test_a_constant_that_is_not_text_is_shown_by_its_length(ledger):
-    sql = "SELECT count(*) FROM ledger WHERE md5(memo)::uuid = 'ffeeddcc-bbaa-9988-7766-554433221110'"
+    sql = (
+        "SELECT count(*) FROM ledger WHERE md5(memo)::uuid = 'ffeeddcc-bbaa-9988-7766-554433221110'"
+    )
     assert "(16 bytes)" in json.dumps(ledger.plan(sql, "require"))

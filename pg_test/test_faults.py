@@ -67,7 +67,9 @@ def test_damaged_chunk(database, session, log, fault, when):
     assert "chunk" in line
 
 
-def test_a_checksum_that_another_connection_found_right_is_checked_again_after_a_write(database, session):
+def test_a_checksum_that_another_connection_found_right_is_checked_again_after_a_write(
+    database, session
+):
     session.run(LARGE.format(200_000))
     session.load("ledger")
     session.assert_offloaded(EVERYTHING)

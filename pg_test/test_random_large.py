@@ -99,7 +99,15 @@ def join(rng, rows):
 
 def totals_for_each(rng, rows):
     key, value = rng.choice(["dense", "skewed", "sawing", "falling"]), rng.choice(NUMBERS)
-    total = rng.choice(["count(*)", f"count({value})", f"avg({value})", "max(coalesce(few, 9))", "sum(measure)::numeric"])
+    total = rng.choice(
+        [
+            "count(*)",
+            f"count({value})",
+            f"avg({value})",
+            "max(coalesce(few, 9))",
+            "sum(measure)::numeric",
+        ]
+    )
     return f"""SELECT own, {total} FROM (SELECT id, {rng.choice(INTEGERS)} FROM big WHERE id < 95000) k (wanted, own)
         LEFT JOIN {rows} ON {key} = wanted GROUP BY 1"""
 
@@ -128,8 +136,12 @@ def window(rng, rows):
 
 def shares(rng, rows):
     value = rng.choice(NUMBERS)
-    call = rng.choice([f"avg({value})", f"sum({value})", f"max({value})", f"var_pop({value})", "count(few)"])
-    keys = ", ".join(rng.sample(["few", "few_text", "skewed", "falling", *PERIODS], rng.randint(0, 2)))
+    call = rng.choice(
+        [f"avg({value})", f"sum({value})", f"max({value})", f"var_pop({value})", "count(few)"]
+    )
+    keys = ", ".join(
+        rng.sample(["few", "few_text", "skewed", "falling", *PERIODS], rng.randint(0, 2))
+    )
     return f"SELECT id, price - {call} OVER ({keys and 'PARTITION BY ' + keys}) FROM {rows}"
 
 
@@ -156,7 +168,9 @@ def session(big, seed):
 def test_a_query_on_many_rows(session, seed):
     rng = random.Random(seed)
     rows = f"(SELECT * FROM big WHERE {rng.choice(FILTERS)}) b"
-    query = rng.choice([grouping] * 4 + [join, totals_for_each, same_keys_again, sort, window, shares])(rng, rows)
+    query = rng.choice(
+        [grouping] * 4 + [join, totals_for_each, same_keys_again, sort, window, shares]
+    )(rng, rows)
     with session.configured(rng.choice(SETTINGS)):
         session.assert_offloaded(
             f"SELECT count(*), count(b), sum(a), sum(a::numeric * b), sum(b) FROM ({query}) q (a, b)"
