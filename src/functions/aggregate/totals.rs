@@ -207,3 +207,28 @@ impl Accumulator for Sum {
         Ok(Column { data, valid: Some(self.has_wide.into()) })
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use offload_plan::Value;
+
+    use super::*;
+
+    #[test]
+    fn a_group_that_was_vacant_and_then_gets_only_nulls_has_no_sum() {
+        let cell = |units: i64, scale, valid: u8| Column {
+            data: Data::decimals(vec![units].into(), scale),
+            valid: Some(vec![valid].into()),
+        };
+        for later_scale in [1, 2] {
+            let mut sum = Box::new(Sum::default());
+            sum.add(&cell(15, 1, 1), Groups::new(&[0], 2, &[]).with_vacancies(Some(&[0, 0])));
+            sum.add(&cell(0, later_scale, 0), Groups::new(&[1], 2, &[]).with_vacancies(Some(&[1, 0])));
+            let totals = sum.finish(&cell(0, 0, 0), Type::Numeric).unwrap();
+            assert_eq!(
+                [0, 1].map(|group| totals.value(group)),
+                [Value::Numeric(Numeric::new(15, 1)), Value::Null]
+            );
+        }
+    }
+}

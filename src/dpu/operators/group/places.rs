@@ -80,3 +80,40 @@ impl Places {
         Batch { rows: places.len(), columns }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use offload_plan::Value;
+
+    use super::*;
+
+    fn column(keys: impl Iterator<Item = i64>) -> Column {
+        Data::Int(Vec::from_iter(keys).into()).into()
+    }
+
+    #[test]
+    fn only_keys_that_are_spread_over_a_lasting_range_get_places() {
+        let reach = Bounds { min: 0, max: 99_999 };
+        let spread = column((0..2000).map(|row| row * 50));
+        let is_placed = |keys, groups, most| Places::for_stream(keys, reach, 20_000, groups, most).is_some();
+        assert!(is_placed(&spread, 18_100, 200_000));
+        assert!(!is_placed(&spread, 9000, 200_000));
+        assert!(!is_placed(&spread, 18_100, 100_000));
+        assert!(!is_placed(&column((0..2000).map(|row| 100_000 + row * 50)), 18_100, 900_000));
+    }
+
+    #[test]
+    fn the_run_has_each_key_that_came_and_null_last() {
+        for max in [5000, i64::MAX] {
+            let mut places = Places::new(Bounds { min: max - 9, max });
+            let keys = column([max, max - 9, max - 4, max].into_iter());
+            let ids = places.of(&Column { valid: Some(vec![1, 1, 0, 1].into()), ..keys }).unwrap();
+            assert!(places.of(&column([max - 10].into_iter())).is_none());
+            places.occupy(&ids);
+            let run = places.into_run(vec![column(0..11)]);
+            let values = |at: usize| Vec::from_iter((0..run.rows).map(|row| run.columns[at].value(row)));
+            assert_eq!(values(0), [Value::Int(max - 9), Value::Int(max), Value::Null]);
+            assert_eq!(values(1), [0, 9, 10].map(Value::Int));
+        }
+    }
+}
