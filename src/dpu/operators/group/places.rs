@@ -31,8 +31,9 @@ impl Places {
         let half = reach.span() as f64 / 2.0;
         (groups as f64 >= -half * (-(rows as f64) / half).exp_m1()).then_some(())?;
         let next = Bounds::of(&keys.ints().values);
-        (next.span() >= reach.span() / 8 * 7).then_some(())?;
-        let (Bounds { min, max }, margin) = (reach.union(next), reach.span() / MARGIN);
+        let all @ Bounds { min, max } = reach.union(next);
+        (next.span() >= all.span() / 8 * 7).then_some(())?;
+        let margin = all.span() / MARGIN;
         let bounds =
             Bounds { min: min.saturating_sub_unsigned(margin), max: max.saturating_add_unsigned(margin) };
         (bounds.span() < most as u64).then(|| Self::new(bounds))
