@@ -52,6 +52,8 @@ def shops(cluster):
         (f"SELECT p.id, name, {OF_SALES} FROM shop p LEFT JOIN sale s ON s.shop = p.id * 2 AND is_paid IS NOT NULL GROUP BY 1", "IS NULL) THEN"),
         (f"SELECT code, area, {OF_SALES} FROM shop p LEFT JOIN sale s ON s.shop = p.id + 99 AND rent > 1 GROUP BY 1, 2", "IS NULL) THEN"),
         ("SELECT product, count(*), sum(cents) FROM stock k LEFT JOIN sale s ON s.units = k.shop AND s.year = 2000 + product % 7 GROUP BY 1", "IS NULL) THEN"),
+        ("SELECT p.id, count(s.id) FROM shop p LEFT JOIN sale s ON s.id < p.id AND name NOT LIKE '%1%2%' GROUP BY 1", "AND bound"),
+        ("SELECT count(*), sum(k.shop) FROM shop p JOIN stock k ON k.product > length(name || code) * 40", "(bound * 40)"),
         ("SELECT product, sum(price), count(*) FROM stock JOIN sale USING (shop) GROUP BY 1", "sum(sum)"),
         (f"SELECT year, {PIVOTS} FROM sale s JOIN shop p ON p.id = s.shop GROUP BY 1", "THEN sum ELSE"),
         (f"SELECT {PIVOTS} FROM sale s JOIN shop p ON p.id = s.shop + 1000", "THEN sum ELSE"),

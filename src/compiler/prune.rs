@@ -93,7 +93,8 @@ impl Pruner {
             }
             Op::Join(join) => {
                 let keys = join.keys.iter().flat_map(|key| [&key.probe, &key.build]);
-                keys.chain(&join.residual)
+                keys.chain(join.ranges.iter().flat_map(|range| [&range.probe, &range.build]))
+                    .chain(&join.residual)
                     .chain(join.kind.test().filter(|_| !join.null_aware))
                     .for_each(uses);
             }
