@@ -17,6 +17,7 @@ use offload_plan::logical::{Plan, Query};
 use offload_plan::{Aggregate, ColumnId, ColumnSet, Error, Expr, Func, JoinKind, Result, SortKey, Type};
 
 use crate::condition::is_gate;
+use crate::eager::column_for;
 
 pub fn run(query: &mut Query) -> Result<()> {
     query.root = decorrelate(std::mem::take(&mut query.root), query)?;
@@ -146,8 +147,7 @@ fn raise_into_keys(
         let (a, b, _) = predicate.as_equality()?;
         let fixes = |(inner, fixed): &(&Expr, &Expr)| !inner.uses_any(outer) && fixed.uses_only(outer);
         let inner = [(a, b), (b, a)].into_iter().find(fixes)?.0.clone();
-        let key =
-            inner.as_column().map(|id| query.twin(id)).unwrap_or_else(|| query.new_column("key", inner.ty));
+        let key = column_for(&inner, "key", query);
         predicate.replace(&mut |expr| (*expr == inner).then(|| Expr::column(key, inner.ty)));
         added.push((key, inner));
     }

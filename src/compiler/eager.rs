@@ -38,6 +38,38 @@ pub fn is_decomposable(call: &Aggregate) -> bool {
     call.merging() == Merging::Associative && !(call.descriptor().heeds_order)(call)
 }
 
+/// Each form of a grouping is lowered, which would take twice as long for each level of these below it.
+pub fn groupings_in(plan: &Plan) -> usize {
+    let mut groupings = 0;
+    plan.visit(&mut |node| groupings += usize::from(matches!(node, Plan::Group { .. })));
+    groupings
+}
+
+/// A grouping in terms of the input of `maps`, of which the outermost comes first.
+pub fn inlined<'a>(
+    keys: &Keys,
+    aggregates: &Aggregates,
+    maps: impl IntoIterator<Item = &'a Vec<(ColumnId, Expr)>>,
+) -> Option<(Keys, Aggregates)> {
+    let (mut keys, mut aggregates) = (keys.clone(), aggregates.clone());
+    for columns in maps {
+        for expr in
+            keys.iter_mut().map(|(_, key)| key).chain(aggregates.iter_mut().map(|(_, call)| &mut call.arg))
+        {
+            *expr = inline(expr, columns)?;
+        }
+    }
+    Some((keys, aggregates))
+}
+
+/// A new column for a key of a grouping. It has that name unless the key is a column itself.
+pub fn column_for(key: &Expr, name: &str, query: &mut Query) -> ColumnId {
+    match key.as_column() {
+        Some(column) => query.twin(column),
+        None => query.new_column(name, key.ty),
+    }
+}
+
 /// Of an aggregate such as `sum(CASE WHEN condition THEN value END)`, where the condition reads only `columns` and the
 /// value none of them: those two, and what a group of rows that fail the condition counts as.
 ///
@@ -64,21 +96,12 @@ fn pivot<'a>(call: &'a Aggregate, columns: &ColumnSet) -> Option<(&'a Expr, &'a 
 /// The form in which the relation with the most strings among the keys and conditions in the aggregates, or else the
 /// most keys, is joined last.
 pub fn candidate(input: &Plan, keys: &Keys, aggregates: &Aggregates, query: &mut Query) -> Option<Eager> {
-    // Both forms are lowered, which would take twice as long for each level of groupings.
-    let mut groupings = 0;
-    input.visit(&mut |node| groupings += usize::from(matches!(node, Plan::Group { .. })));
-    (is_reorderable(input) && groupings <= 1 && aggregates.iter().all(|(_, call)| is_decomposable(call)))
-        .then_some(())?;
+    (is_reorderable(input)
+        && groupings_in(input) <= 1
+        && aggregates.iter().all(|(_, call)| is_decomposable(call)))
+    .then_some(())?;
     let mut rest = Graph::of(input.clone());
-    let mut keys = keys.clone();
-    let mut aggregates = aggregates.clone();
-    for columns in std::mem::take(&mut rest.maps) {
-        for expr in
-            keys.iter_mut().map(|(_, key)| key).chain(aggregates.iter_mut().map(|(_, call)| &mut call.arg))
-        {
-            *expr = inline(expr, &columns)?;
-        }
-    }
+    let (mut keys, aggregates) = inlined(keys, aggregates, &std::mem::take(&mut rest.maps))?;
     let is_used = |columns: &ColumnSet| {
         let attached =
             rest.relations.iter().flat_map(|(_, it)| it).flat_map(|it| it.on.iter().chain(it.kind.test()));

@@ -8,8 +8,7 @@ use offload_functions::{AggregateProperties, Properties};
 use offload_plan::logical::{Plan, Query};
 use offload_plan::{Aggregate, AggregateFunc, Expr, JoinKind};
 
-use crate::eager::{Aggregates, Keys, is_decomposable};
-use crate::pushdown::inline;
+use crate::eager::{Aggregates, Keys, column_for, groupings_in, inlined, is_decomposable};
 
 /// The result of an aggregate for the one row that a left row without a partner becomes.
 fn without_partner(call: &Aggregate) -> Option<Expr> {
@@ -36,18 +35,12 @@ pub fn candidate(
         input = below;
     }
     let Plan::Join { kind: JoinKind::Left, left, right, on } = input else { return None };
-    // Both forms are lowered, which would take twice as long for each level of groupings.
-    let mut has_grouping = false;
-    input.visit(&mut |node| has_grouping |= matches!(node, Plan::Group { .. }));
-    (!has_grouping && !keys.is_empty() && aggregates.iter().all(|(_, call)| is_decomposable(call)))
-        .then_some(())?;
+    (groupings_in(input) == 0
+        && !keys.is_empty()
+        && aggregates.iter().all(|(_, call)| is_decomposable(call)))
+    .then_some(())?;
 
-    let (mut keys, mut aggregates) = (keys.clone(), aggregates.clone());
-    for expr in
-        keys.iter_mut().map(|(_, key)| key).chain(aggregates.iter_mut().map(|(_, call)| &mut call.arg))
-    {
-        *expr = maps.iter().try_fold(expr.clone(), |expr, columns| inline(&expr, columns))?;
-    }
+    let (keys, mut aggregates) = inlined(keys, aggregates, maps)?;
     let own = right.output();
     let is_own = |expr: &Expr| expr.uses_only(&own) && !expr.can_fail() && !expr.is_open();
     (keys.iter().all(|(_, key)| !key.uses_any(&own)) && aggregates.iter().all(|(_, call)| is_own(&call.arg)))
@@ -59,10 +52,7 @@ pub fn candidate(
         let (key, _) =
             [(a, b), (b, a)].into_iter().find(|(key, other)| is_own(key) && !other.uses_any(&own))?;
         let key = key.clone();
-        let id = match key.as_column() {
-            Some(column) => query.twin(column),
-            None => query.new_column("key", key.ty),
-        };
+        let id = column_for(&key, "key", query);
         term.replace(&mut |part| (*part == key).then(|| query.column(id)));
         below.push((id, key));
     }

@@ -6,7 +6,7 @@ use offload_functions::AggregateProperties;
 use offload_plan::Expr;
 use offload_plan::logical::Query;
 
-use crate::eager::{Aggregates, Keys, is_decomposable, is_exact};
+use crate::eager::{Aggregates, Keys, column_for, is_decomposable, is_exact};
 
 /// The grouping that drops the repeats, and the one above it.
 pub fn candidate(keys: &Keys, aggregates: &Aggregates, query: &mut Query) -> Option<[(Keys, Aggregates); 2]> {
@@ -26,10 +26,7 @@ pub fn candidate(keys: &Keys, aggregates: &Aggregates, query: &mut Query) -> Opt
     {
         is_exact(expr).then_some(())?;
         let known = fine.iter().find(|(_, known)| known == expr).map(|(id, _)| *id);
-        let id = known.unwrap_or_else(|| match expr.as_column() {
-            Some(column) => query.twin(column),
-            None => query.new_column("value", expr.ty),
-        });
+        let id = known.unwrap_or_else(|| column_for(expr, "value", query));
         let grouped = std::mem::replace(expr, Expr::column(id, expr.ty));
         fine.extend(known.is_none().then_some((id, grouped)));
     }
